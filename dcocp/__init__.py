@@ -1,0 +1,52 @@
+"""Sparse, nonconvex PDE-constrained optimal control on Firedrake."""
+
+try:
+    import firedrake  # noqa: F401
+except ModuleNotFoundError as error:
+    raise ImportError(
+        f"dcocp needs Firedrake 2026.10, and {error.name} is not installed in this Python. Activate your Firedrake "
+        "environment (https://www.firedrakeproject.org/install.html), or use ./run in a checkout of dcocp, "
+        "which builds one."
+    ) from error
+
+from dcocp.dc.accuracy import Adaptive, Fixed
+from dcocp.dc.extrapolation import Anderson, Boost, HeavyBall, Nesterov
+from dcocp.dc.iadca import iadca
+from dcocp.dc.program import DCProblem
+from dcocp.models.elliptic import elliptic
+from dcocp.penalties.base import Penalty
+from dcocp.penalties.budget import SupportBudget
+from dcocp.penalties.folded import MCP, SCAD, CappedL1, LogSum, Lp
+from dcocp.penalties.norms import L1, L1MinusL2
+from dcocp.problem import ControlProblem
+from dcocp.result import Result, load
+from dcocp.subproblem.active_set import ActiveSet
+from dcocp.subproblem.tao import Tao
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "L1",
+    "MCP",
+    "SCAD",
+    "ActiveSet",
+    "Adaptive",
+    "Anderson",
+    "Boost",
+    "CappedL1",
+    "ControlProblem",
+    "DCProblem",
+    "Fixed",
+    "HeavyBall",
+    "L1MinusL2",
+    "LogSum",
+    "Lp",
+    "Nesterov",
+    "Penalty",
+    "Result",
+    "SupportBudget",
+    "Tao",
+    "elliptic",
+    "iadca",
+    "load",
+]

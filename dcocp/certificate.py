@@ -1,0 +1,62 @@
+"""How far a control can be from the global minimum."""
+
+import math
+from dataclasses import dataclass
+
+from dcocp.control.regulariser import Regulariser
+from dcocp.control.relaxation import Relaxation, obstacle
+from dcocp.models.model import Model
+from dcocp.space import Array
+from dcocp.subproblem.smooth import Smooth
+from dcocp.table import Summary
+
+
+@dataclass(frozen=True, repr=False)
+class Certificate(Summary):
+    """A proved bound on the discrete problem's global minimum.
+
+    Attributes
+    ----------
+    objective : float
+        f at the certified control.
+    lower_bound : float
+        No feasible control has a lower f. It is minus infinity if nothing could be proved.
+    reason : str or None
+        Why nothing could be proved.
+    pde_solves : int
+        What the certificate cost.
+    """
+
+    objective: float
+    lower_bound: float
+    reason: str | None
+    pde_solves: int
+
+    @property
+    def gap(self) -> float:
+        """The most by which any control could lower f."""
+        return self.objective - self.lower_bound
+
+    def _facts(self) -> dict[str, str]:
+        if self.reason:
+            return {"objective": f"{self.objective:.10g}", "lower bound": f"none is proved, because {self.reason}"}
+        return {
+            "objective": f"{self.objective:.10g}",
+            "lower bound": f"{self.lower_bound:.10g}",
+            "gap": f"{self.gap:.2e}",
+            "PDE solves": str(self.pde_solves),
+        }
+
+
+def certify(model: Model, rest: Regulariser, u: Array, known: float | None) -> Certificate:
+    """Certify a feasible control. `known` is the relaxation's bound, if it has been solved already."""
+    solves = model.solves
+    model.reset()
+    objective, lower_bound = model.value(u) + rest.value(u), -math.inf
+    if not (reason := obstacle(model, rest)):
+        relaxation = Relaxation(model, rest)
+        own = relaxation.try_point(Smooth(model, rest.layout).sample(u))
+        if known is None and not (own and objective - own.lower <= own.tolerance):
+            relaxation.solve()
+        lower_bound = max(relaxation.lower_bound, -math.inf if known is None else known)
+    return Certificate(objective, lower_bound, reason, model.solves - solves)

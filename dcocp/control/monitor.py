@@ -1,0 +1,82 @@
+"""Watching a run: the progress bar, the log, and Ctrl-C."""
+
+import logging
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from dcocp.dc.history import Record
+from dcocp.space import Space
+
+logger = logging.getLogger("dcocp")
+
+
+@contextmanager
+def reporter(space: Space, progress: bool | None) -> Iterator[Callable[[Record], None]]:
+    """Yield a function that logs an iteration and shows it in a bar, on the first rank only."""
+    first, bar = space.comm.rank == 0, None
+    if first and (_is_watched() if progress is None else progress):
+        bar = _bar()
+
+    def report(record: Record) -> None:
+        text = f"f={record.f:.10g}, step={record.step:.1e}, eps={record.eps:.1e}"
+        if first:
+            logger.info("iteration %d: %s, PDE solves=%d", record.iteration, text, record.pde_solves)
+        if bar is not None:
+            bar.set_postfix_str(text, refresh=False)
+            bar.update()
+
+    try:
+        yield report
+    finally:
+        if bar is not None:
+            bar.close()
+
+
+def _in_notebook() -> bool:
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return hasattr(shell, "kernel")
+
+
+def _is_watched() -> bool:
+    return _in_notebook() or (sys.stderr is not None and sys.stderr.isatty())
+
+
+def _bar() -> Any:
+    from tqdm import tqdm
+
+    # The text bar needs no widget extension. Notebooks would paint stderr red.
+    stream = sys.stdout if _in_notebook() else sys.stderr
+    return tqdm(bar_format="I-ADCA: iteration {n} [{elapsed}{postfix}]", file=stream, leave=False)
+
+
+@contextmanager
+def deferred_interrupt(space: Space) -> Iterator[Callable[[], None]]:
+    """Yield a collective function that raises KeyboardInterrupt on every rank if any rank has had Ctrl-C.
+
+    Raised at once, it would break off inside PETSc or a file write. A second Ctrl-C does not wait.
+    """
+    pressed: list[bool] = []
+
+    def handler(*_: Any) -> None:
+        if pressed:
+            raise KeyboardInterrupt
+        pressed.append(True)
+
+    def poll() -> None:
+        if space.any(bool(pressed)):
+            pressed.clear()
+            raise KeyboardInterrupt
+
+    usual = signal.default_int_handler
+    ours = threading.current_thread() is threading.main_thread() and signal.getsignal(signal.SIGINT) is usual
+    if ours:
+        signal.signal(signal.SIGINT, handler)
+    try:
+        yield poll
+    finally:
+        if ours:
+            signal.signal(signal.SIGINT, usual)

@@ -1,0 +1,138 @@
+"""One solve of a control problem, from its start to its Result."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dcocp.control import checkpoint, monitor
+from dcocp.control.program import ControlProgram
+from dcocp.control.regulariser import Regulariser
+from dcocp.control.relaxation import optimality
+from dcocp.dc import loop
+from dcocp.dc.history import History, Record
+from dcocp.dc.loop import Ending, Method
+from dcocp.dc.state import State
+from dcocp.errors import SolveFailure
+from dcocp.models.model import Model
+from dcocp.result import Result
+from dcocp.space import Array
+from dcocp.subproblem.smooth import Sample, Smooth
+from dcocp.subproblem.solver import InnerSolver
+
+RUNNING = Ending("running", "Saved in the middle of a solve. Solve again with this checkpoint to go on.")
+
+
+def solve(
+    model: Model,
+    regulariser: Regulariser,
+    initial: Callable[[], Array],
+    method: Method,
+    inner: InnerSolver,
+    callback: Callable[[Record, Any], bool | None] | None,
+    progress: bool | None,
+    path: Path | None,
+) -> Result:
+    """Run I-ADCA from initial(), or from the checkpoint at `path` if there is one."""
+    layout, solves = model.layout, model.solves
+    settings = (
+        regulariser.describe() | {name: repr(value) for name, value in vars(method).items()} | {"inner": repr(inner)}
+    )
+    file = None if path is None else checkpoint.Checkpoint(path, regulariser, settings)
+    saved = file.read() if file else None
+    start = saved.u if saved else initial()
+    model.reset()
+    with monitor.deferred_interrupt(layout) as poll, inner.prepared(smooth := Smooth(model, layout, poll)) as step3:
+        try:
+            program = ControlProgram(regulariser, smooth, step3, start)
+            program.solves_before = solves
+            program.start_budgets()
+        except SolveFailure as failure:
+            raise ValueError(f"The model cannot be solved at initial. Start elsewhere. {failure}") from None
+        state = saved.restore(program, method) if saved else loop.start(program, start, method)
+        with monitor.reporter(layout, progress) as report:
+
+            def observe(state: State) -> bool:
+                report(state.records[-1])
+                if file:
+                    file.write(_result(program, state, RUNNING, settings, program.at(state.u)), program, state)
+                stop = callback is not None and layout.any(callback(state.records[-1], layout.functions(state.u)))
+                poll()
+                return stop
+
+            ending = loop.CONVERGED if saved and saved.finished else loop.run(program, state, method, observe)
+        result = _finish(model, program, state, method, ending, settings)
+        if file:
+            file.write(result, program, state)
+    if layout.comm.rank == 0:
+        (monitor.logger.info if result.converged else monitor.logger.warning)("%s: %s", result.status, result.message)
+    return result
+
+
+def _finish(
+    model: Model, program: ControlProgram, state: State, method: Method, ending: Ending, settings: dict[str, str]
+) -> Result:
+    """Report on the control from a fresh solve, which also checks the loop's verdict."""
+    u, y = state.lowest()[0], None
+    if ending is loop.CONVERGED:
+        # An eps-solution may hold 1e-17 where the exact one holds 0 or a bound.
+        t, pinned = _target(program, program.at(state.u), state.trail[-1].w)
+        u = np.where(pinned, t, state.u)
+    try:
+        y = None if model.quadratic else model.state(u)  # in case the solve works only from a warm start
+        model.reset()
+        sample = Sample(u, model.value(u), model.gradient(u))
+        y = model.state(u)
+    except SolveFailure as failure:
+        sample = Sample(u, state.lowest()[1] - program.regulariser.value(u), np.full_like(u, np.nan))
+        if ending.status != "unbounded":
+            ending = Ending("failed", f"{ending.message} But the model fails at this control. {failure}")
+    if ending is loop.CONVERGED:
+        size = max(1.0 if method.stopping == "paper" else 0.0, 1e-6 * state.largest)
+        residual = _stationarity(program, sample, state.trail[-1].w, size)
+        if residual > 10 * method.tol + 1e-10:
+            ending = Ending(
+                "stalled",
+                f"A fresh PDE solve finds a residual of {residual:.1e}. Tighten the PDE solver, or raise tol.",
+            )
+    return _result(program, state, ending, settings, sample, y)
+
+
+def _target(program: ControlProgram, at: Sample, w: Array) -> tuple[Array, Array]:
+    """Return the projection formula's control, with h linearised at w, and where that is zero or at a bound."""
+    rest, rho = program.regulariser, program.standard_rho
+    psi = rest.pointwise(rest.subgradient(w) + rho * at.u, rho)
+    t = psi.minimiser(at.gradient)
+    return t, psi.is_pinned(t)
+
+
+def _stationarity(program: ControlProgram, at: Sample, w: Array, size: float) -> float:
+    t = _target(program, at, w)[0]
+    distance = program.norm(t - at.u)
+    return distance and distance / max(program.norm(at.u), program.norm(t), size)
+
+
+def _result(
+    program: ControlProgram, state: State, ending: Ending, settings: dict[str, str], at: Sample, y: Any = None
+) -> Result:
+    rest, model = program.regulariser, program.smooth.model
+    assert isinstance(model, Model)
+    layout = rest.layout
+    return Result(
+        control=layout.functions(at.u),
+        state=y,
+        objective=at.value + rest.value(at.u),
+        misfit=at.value,
+        status=ending.status,
+        message=ending.message,
+        optimality=optimality(model, rest, at.u) if ending is loop.CONVERGED else "not shown",
+        stationarity=_stationarity(program, at, at.u, 1e-6 * state.largest),
+        support=layout.support(at.u),
+        iterations=state.k,
+        pde_solves=program.pde_solves,
+        history=History.of(state.records),
+        replay_reason=model.reason,
+        settings=settings,
+        _region=layout.region(),
+    )

@@ -1,0 +1,1 @@
+"""I-ADCA for any DC program in a Hilbert space. Nothing here knows a PDE."""

@@ -1,0 +1,160 @@
+"""Step 1: choose w^k with f(w^k) <= f(u^k)."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from dcocp.dc.program import Program
+from dcocp.dc.state import State
+from dcocp.dc.vectors import Vector, combine, subtract
+from dcocp.errors import SolveFailure, count, number
+
+
+class Extrapolation(ABC):
+    """A rule for Step 1."""
+
+    @property
+    def memory(self) -> int:
+        """How many finished steps the rule reads."""
+        return 2
+
+    @abstractmethod
+    def choose(self, program: Program, state: State) -> Vector: ...
+
+
+def _safeguard(program: Program, u: Vector, z: Vector, allowance: float = 0.0) -> Vector:
+    """Return z, moved into the domain, if f(z) <= f(u) + allowance. Otherwise return u."""
+    z = program.project(z)
+    try:
+        return z if program.change(u, z) <= allowance else u
+    except SolveFailure:
+        return u
+
+
+def _momentum(program: Program, state: State, factor: float, allowance: float = 0.0) -> Vector:
+    if not state.trail:
+        return state.u
+    # Nothing is extrapolated in the first iteration, so w^0 is u^0.
+    previous = state.trail[-2].u if len(state.trail) > 1 else state.trail[0].w
+    return _safeguard(program, state.u, combine([1 + factor, -factor], [state.u, previous]), allowance)
+
+
+@dataclass(frozen=True)
+class Nesterov(Extrapolation):
+    """Nesterov's point z = u^k + (t_k - 1) / t_{k+1} (u^k - u^{k-1}), as in the paper's Algorithm 1.
+
+    t_0 = 1 and t_{k+1} = (1 + sqrt(1 + 4 t_k^2)) / 2. z is taken if f(z) is at most the largest of
+    f(u^{k-q}), ..., f(u^k).
+
+    Parameters
+    ----------
+    lookback : int
+        q. With q > 0 the objective may rise, so that needs `Fixed` accuracy.
+    """
+
+    lookback: int = 0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "lookback", count("lookback", self.lookback))
+
+    def choose(self, program: Program, state: State) -> Vector:
+        """Return w^k."""
+        t, t_next = 1.0, 1.0
+        for _ in range(state.k + 1):
+            t, t_next = t_next, (1 + math.sqrt(1 + 4 * t_next**2)) / 2
+        recent = [record.f for record in state.records[-1 - self.lookback :]]
+        return _momentum(program, state, (t - 1) / t_next, max(recent) - recent[-1])
+
+
+@dataclass(frozen=True)
+class HeavyBall(Extrapolation):
+    """Polyak's point z = u^k + momentum (u^k - u^{k-1}), taken if f(z) <= f(u^k).
+
+    Parameters
+    ----------
+    momentum : float
+        In [0, 1).
+    """
+
+    momentum: float = 0.3
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "momentum", number("momentum", self.momentum, at_least=0, below=1))
+
+    def choose(self, program: Program, state: State) -> Vector:
+        """Return w^k."""
+        return _momentum(program, state, self.momentum)
+
+
+@dataclass(frozen=True)
+class Anderson(Extrapolation):
+    """Anderson's point z = sum c_j u^{j+1}, taken if f(z) <= f(u^k).
+
+    The c_j sum to one and minimise ||sum c_j (u^{j+1} - w^j)|| over the latest steps.
+
+    Parameters
+    ----------
+    depth : int
+        How many earlier steps join the latest one. With 1 this is the secant method.
+    """
+
+    depth: int = 3
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "depth", count("depth", self.depth, at_least=1))
+
+    @property
+    def memory(self) -> int:
+        """How many finished steps the rule reads."""
+        return self.depth + 1
+
+    def choose(self, program: Program, state: State) -> Vector:
+        """Return w^k."""
+        if len(state.trail) < 2:
+            return state.u
+        steps = [subtract(u, w) for w, u in state.trail]
+        gram = np.zeros((len(steps), len(steps)))
+        for i, j in zip(*np.triu_indices(len(steps)), strict=True):
+            gram[i, j] = gram[j, i] = program.inner(steps[i], steps[j])
+        lengths = np.sqrt(gram.diagonal())
+        if not lengths.all():
+            return state.u
+        # The steps shrink by orders of magnitude, and are nearly parallel: scale and regularise.
+        cosines = gram / np.outer(lengths, lengths) + 1e-10 * np.eye(len(steps))
+        c = np.linalg.solve(cosines, 1 / lengths) / lengths
+        return _safeguard(program, state.u, combine(list(c / c.sum()), [u for _, u in state.trail]))
+
+
+@dataclass(frozen=True)
+class Boost(Extrapolation):
+    """The boosted DCA's line search along the last step d = u^k - w^{k-1}.
+
+    It tries z = u^k + s d for s = length, length/4, ..., and takes the first with
+    f(z) <= f(u^k) - sigma/100 s^2 ||d||^2. Where g is not smooth, d need not lead downhill; then w^k = u^k.
+
+    Parameters
+    ----------
+    length : float
+        The first s.
+    trials : int
+        How many values of s to try.
+    """
+
+    length: float = 2.0
+    trials: int = 2
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "length", number("length", self.length, above=0))
+        object.__setattr__(self, "trials", count("trials", self.trials, at_least=1))
+
+    def choose(self, program: Program, state: State) -> Vector:
+        """Return w^k."""
+        for trial in range(self.trials if state.trail else 0):
+            s = self.length / 4**trial
+            decrease = program.sigma / 100 * (s * state.records[-1].step) ** 2
+            w = _safeguard(program, state.u, combine([1 + s, -s], [state.u, state.trail[-1].w]), -decrease)
+            if w is not state.u:
+                return w
+        return state.u

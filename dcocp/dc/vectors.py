@@ -1,0 +1,48 @@
+"""The vector operations of the loop, on NumPy arrays and on Firedrake ``Function``s."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+Vector = Any
+
+
+def is_function(u: Vector) -> bool:
+    return hasattr(u, "function_space")
+
+
+def combine(factors: Sequence[float], vectors: Sequence[Vector]) -> Vector:
+    """Return the linear combination as a new vector."""
+    total = float(factors[0]) * vectors[0]
+    for factor, vector in zip(factors[1:], vectors[1:], strict=True):
+        total += float(factor) * vector
+    if is_function(vectors[0]):
+        return type(vectors[0])(vectors[0].function_space()).assign(total, annotate=False)
+    return total
+
+
+def subtract(u: Vector, w: Vector) -> Vector:
+    return combine([1, -1], [u, w]) if is_function(u) else u - w
+
+
+def copy(u: Vector) -> Vector:
+    return u.copy(deepcopy=True, annotate=False) if is_function(u) else np.array(u, dtype=float)
+
+
+def inner_product(name: str) -> Callable[[Vector, Vector], float]:
+    """Return the L2 or H1 inner product. On arrays, L2 is the Euclidean one."""
+    if name not in ("L2", "H1"):
+        raise ValueError(f"inner is {name!r}. Pass 'L2', 'H1' or a function inner(u, v).")
+
+    def product(u: Vector, v: Vector) -> float:
+        if not is_function(u):
+            if name == "H1":
+                raise ValueError("inner='H1' needs Functions. For arrays, pass a function inner(u, v).")
+            return float(np.vdot(u, v))
+        from firedrake import assemble, dx, grad, inner
+
+        integrand = inner(u, v) + inner(grad(u), grad(v)) if name == "H1" else inner(u, v)
+        return float(assemble(integrand * dx, annotate=False))
+
+    return product

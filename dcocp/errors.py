@@ -1,0 +1,55 @@
+"""Checks of users' arguments, and the exceptions that cross rooms."""
+
+import math
+import operator
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+
+class SolveFailure(RuntimeError):
+    """The model has no value at the control that was tried: a PDE solve failed or gave NaN."""
+
+
+class Unbounded(RuntimeError):
+    """The objective falls without end."""
+
+
+def number(
+    name: str, value: Any, *, at_least: float = -math.inf, above: float = -math.inf, below: float = math.inf
+) -> float:
+    """Return `value` as a finite float in the given range. NumPy scalars and ``Constant`` are numbers too."""
+    try:
+        if isinstance(value, str | bytes) or getattr(value, "ndim", 0):
+            raise TypeError
+        result = float(value)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be a number, not {type(value).__name__}. Pass a float or a Constant.") from None
+    if not (math.isfinite(result) and result >= at_least and above < result < below):
+        limits = {">=": at_least, ">": above, "<": below}
+        wanted = " and ".join(f"{sign} {limit:g}" for sign, limit in limits.items() if math.isfinite(limit))
+        raise ValueError(f"{name} is {result:g}, which is not allowed. Pass a finite number {wanted}".strip() + ".")
+    return result
+
+
+def count(name: str, value: Any, at_least: int = 0) -> int:
+    """Return `value` as an int. A whole float such as ``1e3`` will do."""
+    result = number(name, value, at_least=at_least)
+    if not result.is_integer():
+        raise ValueError(f"{name} is {result:g}. Pass a whole number.")
+    return operator.index(int(result))
+
+
+def instance(name: str, value: Any, kind: type[T], examples: str) -> T:
+    """Return `value` if it is a `kind`; `examples` says what to pass instead."""
+    if not isinstance(value, kind):
+        got = f"the class {value.__name__} itself" if isinstance(value, type) else f"a {type(value).__name__}"
+        raise TypeError(f"{name} is {got}. Pass {examples}.")
+    return value
+
+
+def function(name: str, value: T, signature: str) -> T:
+    """Return `value` if it can be called."""
+    if not callable(value):
+        raise TypeError(f"{name} is a {type(value).__name__}. Pass a function {signature}.")
+    return value

@@ -1,0 +1,83 @@
+"""Nested Functions in a CheckpointFile, including those that it cannot hold by itself."""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from dcocp.space.layout import mapped
+from dcocp.space.values import discontinuous, with_values
+
+
+def is_cloud(mesh: Any) -> bool:
+    return bool(mesh.topological_dimension == 0)
+
+
+class Writer:
+    """Saves Functions, and describes each by a string that `Reader` understands."""
+
+    def __init__(self, file: Any, arrays: dict[str, np.ndarray]) -> None:
+        """Rows that the file cannot hold are added to `arrays`."""
+        self.file, self.arrays = file, arrays
+        self.meshes: dict[str, Any] = {}
+        self.entries: list[dict[str, Any]] = []
+
+    def write(self, functions: dict[str, Any]) -> dict[str, Any]:
+        return {"nest": mapped(lambda u: None if u is None else self._function(u), functions), "entries": self.entries}
+
+    def _mesh(self, mesh: Any) -> str:
+        if mesh.name not in self.meshes:
+            self.meshes[mesh.name] = mesh
+            self.file.save_mesh(mesh)
+        elif self.meshes[mesh.name] is not mesh:
+            raise ValueError(
+                f"The result lives on two meshes that are both called {mesh.name!r}, and a file cannot tell them "
+                "apart. Create each with a name of its own, as in UnitSquareMesh(8, 8, name='coarse')."
+            )
+        return str(mesh.name)
+
+    def _function(self, u: Any) -> int:
+        key, V = f"function_{len(self.entries)}", u.function_space()
+        mesh = V.mesh().unique()
+        entry = {"key": key, "name": u.name(), "mesh": self._mesh(mesh._parent_mesh if is_cloud(mesh) else mesh)}
+        if is_cloud(mesh):
+            entry |= {"kind": "points", "shape": u.ufl_shape}
+            points = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)
+            self.arrays[key] = np.c_[points, u.dat.data_ro.reshape(-1, V.block_size)]
+        else:
+            entry |= {"kind": "field"}
+            self.file.save_function(_renamed(u, key))
+        self.entries.append(entry)
+        return len(self.entries) - 1
+
+
+def _renamed(u: Any, name: str) -> Any:
+    copy = fd.Function(u.function_space() if len(u.dat) > 1 else u.function_space().collapse(), name=name)
+    u.dat.copy(copy.dat)
+    return copy
+
+
+class Reader:
+    """Undoes `Writer`."""
+
+    def __init__(self, file: Any, arrays: dict[str, np.ndarray]) -> None:
+        self.file, self.arrays = file, arrays
+
+    def read(self, saved: dict[str, Any]) -> dict[str, Any]:
+        entries = saved["entries"]
+        meshes = {name: self.file.load_mesh(name) for name in dict.fromkeys(entry["mesh"] for entry in entries)}
+        functions = [self._function(entry, meshes[entry["mesh"]]) for entry in entries]
+        return dict(mapped(lambda index: None if index is None else functions[index], saved["nest"]))
+
+    def _function(self, entry: dict[str, Any], mesh: Any) -> Any:
+        if entry["kind"] == "field":
+            u = self.file.load_function(mesh, entry["key"])
+        else:
+            points, values = np.hsplit(self.arrays[entry["key"]], [mesh.geometric_dimension])
+            cloud, shape = fd.VertexOnlyMesh(mesh, points), tuple(entry["shape"])
+            ordered = with_values(
+                discontinuous(cloud.input_ordering, shape), values[: None if mesh.comm.rank == 0 else 0]
+            )
+            u = fd.Function(discontinuous(cloud, shape)).interpolate(ordered)
+        u.rename(entry["name"])
+        return u

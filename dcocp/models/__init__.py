@@ -1,0 +1,1 @@
+"""F with its gradient and Hessian, from pyadjoint's tape. No other room knows pyadjoint."""

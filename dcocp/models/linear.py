@@ -1,0 +1,195 @@
+"""Solves with one operator and its transpose, on one factorisation."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake.assemble import get_assembler
+from firedrake.petsc import DEFAULT_KSP_PARAMETERS, PETSc
+from petsctools import OptionsManager, get_external_packages
+
+from dcocp.errors import SolveFailure
+from dcocp.models.options import SolveOptions
+
+LU = {name: value for name, value in DEFAULT_KSP_PARAMETERS.items() if not name.startswith(("mat_type", "ksp"))}
+# CHOLMOD's supernodal method fails on a matrix that is not definite, which is how that is found out.
+# Its solves are faster once the factor is converted to the simplicial form.
+CHOLMOD = {
+    "pc_type": "cholesky",
+    "pc_factor_mat_solver_type": "cholmod",
+    "mat_cholmod_factor": "supernodal",
+    "mat_cholmod_print": 0,
+}
+MUMPS_LDL = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
+
+
+@dataclass
+class Counts:
+    solves: int = 0
+    factorisations: int = 0
+
+
+class Assembly:
+    """A form that is assembled again and again into the same tensor."""
+
+    def __init__(self, form: Any, **options: Any) -> None:
+        self._rank = len(form.arguments())
+        self._assembler = get_assembler(form, **options, **({"mat_type": "aij"} if self._rank == 2 else {}))
+        self._tensor = None
+
+    def __call__(self) -> Any:
+        """Return a float, a new Vec, or the one Mat."""
+        if self._rank == 0:
+            return float(self._assembler.assemble())
+        self._tensor = tensor = self._assembler.assemble(tensor=self._tensor)
+        return tensor.petscmat if self._rank == 2 else vector(tensor)
+
+
+def vector(function: Any) -> PETSc.Vec:
+    """Return a copy of a function's entries."""
+    with function.dat.vec_ro as entries:
+        return entries.copy()
+
+
+def load(function: Any, entries: PETSc.Vec) -> None:
+    with function.dat.vec_wo as own:
+        entries.copy(own)
+
+
+class Operator:
+    """A bilinear form on the nodes that no Dirichlet condition fixes. Solutions are zero on the fixed ones."""
+
+    def __init__(self, form: Any, bcs: list[Any], options: SolveOptions, counts: Counts) -> None:
+        self.form, self.options, self.counts = form, options, counts
+        self.space = form.arguments()[0].function_space()
+        self.bcs = [bc.reconstruct(g=0) for bc in bcs]
+        free = fd.Function(self.space).assign(1.0)
+        for bc in self.bcs:
+            bc.zero(free)
+        self.free = vector(free)
+        self._rhs = self.free.duplicate()
+
+    def update(self) -> None:
+        """Take up new values of the form's coefficients."""
+        raise NotImplementedError
+
+    def solve(self, b: PETSc.Vec, x: PETSc.Vec, transpose: bool = False) -> None:
+        self.counts.solves += 1
+        self._rhs.pointwiseMult(b, self.free)
+        self._solve(self._rhs, x, transpose)
+        x.pointwiseMult(x, self.free)
+
+    def require_regular(self) -> None:
+        """Raise ValueError if the operator is singular."""
+
+    def _solve(self, b: PETSc.Vec, x: PETSc.Vec, transpose: bool) -> None:
+        raise NotImplementedError
+
+
+class Factorised(Operator):
+    """A direct solver: the user's, or else the fastest that is safe for the matrix."""
+
+    def __init__(self, form: Any, bcs: list[Any], options: SolveOptions, counts: Counts) -> None:
+        super().__init__(form, bcs, options, counts)
+        self._assembly = Assembly(form, bcs=self.bcs)
+        self._ksp: Any = None
+        self._parameters: dict[str, Any] = {}
+
+    def update(self) -> None:
+        self.matrix = self._assembly()
+        self.counts.factorisations += 1
+        for parameters in self._candidates():
+            if parameters != self._parameters or self._ksp is None:
+                self._ksp, self._parameters = PETSc.KSP().create(self.matrix.comm), parameters
+                self._manager = OptionsManager(parameters | {"ksp_type": "preonly"}, None)
+                self._ksp.setOperators(self.matrix)
+                self._manager.set_from_options(self._ksp)
+            try:
+                with self._manager.inserted_options():
+                    self._ksp.setUp()
+                if not self.space.comm.allreduce(abs(int(self._ksp.pc.getFailedReason()))):
+                    return
+            except PETSc.Error:
+                pass
+            self._ksp = None
+        raise SolveFailure("The PDE's matrix could not be factorised.")
+
+    def _candidates(self) -> list[dict[str, Any]]:
+        if "pc_type" in self.options.linear or "pc_factor_mat_solver_type" in self.options.linear:
+            return [{"pc_type": "lu"} | self.options.linear]
+        if not _is_symmetric_with_positive_diagonal(self.matrix):
+            return [LU]
+        packages = get_external_packages()
+        if self.matrix.comm.size == 1 and {"suitesparse", "cholmod"} & set(packages):
+            return [CHOLMOD, LU]
+        return [MUMPS_LDL, LU] if "mumps" in packages else [LU]
+
+    def _solve(self, b: PETSc.Vec, x: PETSc.Vec, transpose: bool) -> None:
+        if transpose and self._parameters["pc_type"] != "cholesky":
+            self._ksp.solveTranspose(b, x)
+        else:
+            self._ksp.solve(b, x)
+
+    def require_regular(self) -> None:
+        # A singular matrix often factorises, on a pivot of round-off. Then the solution misses its equation.
+        b, x, residual = (self.free.duplicate() for _ in range(3))
+        b.array[:] = np.random.default_rng(0).random(b.local_size) * self.free.array_r
+        self.solve(b, x)
+        self.matrix.mult(x, residual)
+        if not (residual - b).norm() <= 1e-4 * b.norm():
+            raise SolveFailure("The PDE's matrix is singular to working precision.")
+
+
+class Iterative(Operator):
+    """Firedrake's own solver, which multigrid, field splits and null spaces need."""
+
+    def __init__(self, form: Any, bcs: list[Any], options: SolveOptions, counts: Counts) -> None:
+        super().__init__(form, bcs, options, counts)
+        self._b, self._x = fd.Cofunction(self.space.dual()), fd.Function(self.space)
+        self._solvers: dict[bool, Any] = {}
+        self._symmetric = False
+
+    def update(self) -> None:
+        self._symmetric = False
+        for solver in self._solvers.values():
+            self.counts.factorisations += 1
+            solver.invalidate_jacobian()
+        self._checked = False
+
+    def _solve(self, b: PETSc.Vec, x: PETSc.Vec, transpose: bool) -> None:
+        transpose = transpose and not self._symmetric
+        if transpose not in self._solvers:
+            self.counts.factorisations += 1
+            form, options = (
+                (fd.adjoint(self.form), self.options.transposed()) if transpose else (self.form, self.options)
+            )
+            self._solvers[transpose] = options.solver(form, self._b, self._x, self.bcs, constant_jacobian=True)
+        load(self._b, b)
+        self._x.dat.zero()
+        self._solvers[transpose].solve()
+        with self._x.dat.vec_ro as solution:
+            solution.copy(x)
+        # With a null space the adjoint projects its right-hand side, so it keeps a solver of its own.
+        if not (transpose or self._checked or "nullspace" in self.options.keywords) and b.norm():
+            matrix, self._checked = self._solvers[False].snes.ksp.getOperators()[0], True
+            self._symmetric = matrix.getType().endswith("aij") and _is_symmetric_with_positive_diagonal(matrix)
+
+
+def operator(form: Any, bcs: list[Any], options: SolveOptions, counts: Counts) -> Operator:
+    plain = options.direct and "nullspace" not in options.keywords
+    return (Factorised if plain else Iterative)(form, bcs, options, counts)
+
+
+def _is_symmetric_with_positive_diagonal(matrix: PETSc.Mat) -> bool:
+    scale = matrix.getDiagonal()
+    if not scale.min()[1] > 0:
+        return False
+    scale.sqrtabs()
+    scale.reciprocal()
+    skew = matrix.transpose(PETSc.Mat())
+    skew.axpy(-1, matrix)
+    skew.diagonalScale(scale, scale)
+    symmetric = skew.norm(PETSc.NormType.INFINITY) <= 1e-13
+    skew.destroy()
+    return bool(symmetric)

@@ -1,0 +1,1 @@
+"""Sparsity penalties, each of the form weight ||u||_1 - h(u) with h convex."""

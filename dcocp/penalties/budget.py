@@ -1,0 +1,62 @@
+"""A limit on the measure of the support."""
+
+import numpy as np
+
+from dcocp.errors import number
+from dcocp.penalties.base import Penalty
+from dcocp.space import Array, Space
+
+
+class SupportBudget(Penalty):
+    """Use at most a share of the measure.
+
+    The penalty is beta times the L1 norm of u outside the set of that measure on which |u| is largest,
+    so it is zero exactly when the budget holds. `ControlProblem.solve` raises beta until it does.
+
+    Parameters
+    ----------
+    share : float
+        In (0, 1): 0.05 is 5 % of the measure.
+    beta : float
+        The first weight. With 0, `solve` chooses one from ``critical_beta()``.
+    """
+
+    def __init__(self, share: float, beta: float = 0.0) -> None:
+        self.share = number("share", share, above=0, below=1)
+        super().__init__(number("beta", beta, at_least=0))
+
+    def value(self, u: Array, space: Space) -> float:
+        """Return beta times the L1 norm outside the largest part."""
+        return self.beta * space.integral((1 - self._largest_part(u, space)) * abs(u))
+
+    def h(self, u: Array, space: Space) -> float:
+        """Return beta times the L1 norm of the largest part."""
+        return self.beta * space.integral(self._largest_part(u, space) * abs(u))
+
+    def subgradient(self, u: Array, space: Space) -> Array:
+        """Return beta sign(u) on the largest part."""
+        return self.beta * self._largest_part(u, space) * np.sign(u)
+
+    def _largest_part(self, u: Array, space: Space) -> Array:
+        """Return how much of each node lies in the largest part. Tied nodes share what is left of the budget."""
+        if space.support(u) <= self.share:
+            return np.ones_like(u)
+        size, budget = space.magnitude(u), self.share * space.volume
+        level = _level(size, space.nodes, budget)
+        above, tied = size > level, size == level
+        fraction = (budget - space.nodes.integral(above)) / space.nodes.integral(tied)
+        return (above + np.clip(fraction, 0, 1) * tied).repeat(space.components)
+
+
+def _level(size: Array, space: Space, budget: float) -> float:
+    """Return the least level such that the nodes above it fit the budget."""
+    order = np.argsort(size)
+    measure_from = np.append(np.cumsum(space.weights[order][::-1])[::-1], 0)
+    # Nonnegative floats sort as their bits do, so 63 bisections find the level exactly, with no gather.
+    bits = size[order].view(np.int64)
+    low, high = -1, int(np.float64(np.inf).view(np.int64))
+    while high - low > 1:
+        middle = (low + high) // 2
+        fits = space.sum(measure_from[np.searchsorted(bits, middle, side="right")]) <= budget
+        low, high = (low, middle) if fits else (middle, high)
+    return float(np.int64(high).view(np.float64))

@@ -1,0 +1,156 @@
+"""What a solve returns."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, Any
+
+from mpi4py import MPI
+
+from dcocp.dc.history import History
+from dcocp.files import paraview, storage
+from dcocp.models.taping import untaped
+from dcocp.table import Summary
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+FUNCTIONS = ("control", "state", "_region")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Result(Summary):
+    """The outcome of `ControlProblem.solve`. Later solves never change it.
+
+    Attributes
+    ----------
+    control : Function
+        The best control found; a list or dict of them if the problem's `space` is one.
+    state : Function, list, dict or None
+        What the model returns beside its cost, solved afresh at `control`.
+    objective, misfit : float
+        f and F at `control`.
+    status : str
+        "converged", "max_iterations", "stalled", "stopped", "interrupted", "failed" or "unbounded";
+        in a checkpoint, also "running".
+    message : str
+        What the status means here, and what to do.
+    optimality : str
+        "global minimum" where that is proved at no cost. Otherwise what is known, and what to try.
+    stationarity : float
+        ||u - T(u)|| / ||u||, where T is the projection formula. It is zero at critical points.
+    support : float
+        The share of the measure on which the control is not zero.
+    iterations, pde_solves : int
+        Outer iterations, and linear solves with the PDE's operator or its adjoint.
+    history : dict of columns
+        iteration, f, f_w, step, eps, gap, sigma, inner_iterations, pde_solves and time. Row 0 is the start.
+    replay_reason : str or None
+        Why the tape was replayed, or None if it was compiled.
+    settings : dict of str
+        The problem's and the method's settings, in words.
+    """
+
+    control: Any
+    state: Any
+    objective: float
+    misfit: float
+    status: str
+    message: str
+    optimality: str
+    stationarity: float
+    support: float
+    iterations: int
+    pde_solves: int
+    history: History
+    replay_reason: str | None
+    settings: dict[str, str]
+    _region: dict[str, Any]
+
+    @property
+    def converged(self) -> bool:
+        """Whether `control` is a critical point, to within the tolerance."""
+        return self.status == "converged"
+
+    def _facts(self) -> dict[str, str]:
+        return {
+            "status": self.status if self.converged else f"{self.status}. {self.message}",
+            "optimality": self.optimality,
+            "objective": f"{self.objective:.12g}",
+            "misfit": f"{self.misfit:.6g}",
+            "support": f"{self.support:.1%}",
+            "stationarity": f"{self.stationarity:.1e}",
+            "work": f"{self.iterations} iterations, {self.pde_solves} PDE solves, {self.history.time[-1]:.2f} s",
+            "derivatives": derivatives(self.replay_reason),
+        }
+
+    @untaped()
+    def plot(self, axes: "Axes | Sequence[Axes] | None" = None) -> "Figure":
+        """Plot the control, the state and the convergence. Where the control is zero, it is grey.
+
+        Under MPI every rank must call this, and each gets the whole picture.
+
+        Parameters
+        ----------
+        axes : matplotlib.axes.Axes or sequence of them, optional
+            The panels are drawn into these, in order, as far as they last. By default, in a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from dcocp.plot.figures import overview
+
+        return overview(self.control, self.state, self._region, self.history, axes)
+
+    @untaped()
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the whole result, with its meshes, to an HDF5 file that `load` reads. The write is atomic.
+
+        Parameters
+        ----------
+        path : str or Path
+        """
+        storage.write(storage.destination("path", path, self.control), *self._contents())
+
+    @untaped()
+    def export(self, path: str | os.PathLike[str]) -> None:
+        """Write the control and the state for ParaView. This needs the ``vtk`` extra.
+
+        Parameters
+        ----------
+        path : str or Path
+            A name that ends in ``.pvd``.
+        """
+        paraview.write(storage.destination("path", path, self.control), self.control, self.state)
+
+    def _contents(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Return the Functions, and the facts that JSON can hold."""
+        facts = {field.name: getattr(self, field.name) for field in fields(self) if field.name not in FUNCTIONS}
+        facts["history"] = {name: column.tolist() for name, column in self.history.items()}
+        return {name.lstrip("_"): getattr(self, name) for name in FUNCTIONS}, facts
+
+
+def derivatives(replay_reason: str | None) -> str:
+    return "compiled from the tape" if replay_reason is None else f"by replay of the tape, because {replay_reason}"
+
+
+@untaped()
+def load(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Result:
+    """Read a result that `Result.save` or ``solve(checkpoint=...)`` wrote, on any number of ranks.
+
+    Parameters
+    ----------
+    path : str or Path
+    comm : mpi4py.MPI.Comm
+        The communicator for the meshes in the file.
+
+    Returns
+    -------
+    Result
+        Its Functions live on new meshes. Its control can start another solve.
+    """
+    functions, facts = storage.read(storage.as_path("path", path), comm)
+    history = History.of(zip(*facts.pop("history").values(), strict=True))
+    return Result(**{name: functions[name.lstrip("_")] for name in FUNCTIONS}, **facts, history=history)

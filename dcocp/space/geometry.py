@@ -1,0 +1,77 @@
+"""Integrals and norms of nodal arrays."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+
+
+class Space:
+    """L2 with lumped weights. A control is the flat array of its values at this rank's nodes.
+
+    Every reduction is collective on `comm`.
+
+    Attributes
+    ----------
+    weights : ndarray
+        The measure that belongs to each entry.
+    components : int
+        How many neighbouring entries belong to one node.
+    comm : mpi4py.MPI.Comm
+    """
+
+    def __init__(self, weights: Array, comm: MPI.Comm, components: int = 1) -> None:
+        self.weights, self.comm, self.components = weights, comm, components
+
+    def sum(self, local: Any) -> float:
+        """Add one number from each rank."""
+        return float(self.comm.allreduce(float(local)))
+
+    def max(self, u: Any) -> float:
+        """Return the largest entry."""
+        return float(self.comm.allreduce(float(np.max(u, initial=-np.inf)), MPI.MAX))
+
+    def any(self, mask: Any) -> bool:
+        """Say whether any entry is true."""
+        return bool(self.comm.allreduce(bool(np.any(mask)), MPI.LOR))
+
+    def integral(self, u: Any) -> float:
+        """Return the integral of u, summed over its components."""
+        return self.sum(self.weights @ u)
+
+    def inner(self, u: Array, v: Array) -> float:
+        """Return the L2 inner product."""
+        return self.sum(np.einsum("i,i,i", self.weights, u, v))
+
+    def norm(self, u: Array) -> float:
+        """Return the L2 norm."""
+        return math.sqrt(self.inner(u, u))
+
+    @cached_property
+    def size(self) -> int:
+        """The number of unknowns on all ranks."""
+        return int(self.sum(len(self.weights)))
+
+    @cached_property
+    def nodes(self) -> "Space":
+        """The space of scalars on the same nodes."""
+        return Space(self.weights[:: self.components], self.comm)
+
+    @cached_property
+    def volume(self) -> float:
+        """The total measure."""
+        return self.sum(self.nodes.weights.sum())
+
+    def magnitude(self, u: Array) -> Array:
+        """Return the sum of the components' absolute values at each node."""
+        return abs(u).reshape(-1, self.components).sum(axis=1)
+
+    def support(self, u: Array) -> float:
+        """Return the share of the measure on which u is not zero."""
+        # Rounded, so that 5 of 100 equal cells are not above 0.05.
+        return round(self.nodes.integral(self.magnitude(u) > 0) / self.volume, 12)

@@ -1,0 +1,172 @@
+"""Where each control's nodes sit in the one flat array that the solver works on."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from mpi4py import MPI
+
+from dcocp.space.geometry import Array, Space
+from dcocp.space.values import nodal_values, with_values
+from dcocp.space.weights import coordinates, integral_types, lumped_weights, sample
+
+
+def leaves(nest: Any) -> list[Any]:
+    """Flatten a thing, a list of things, or a dict of either."""
+    if isinstance(nest, dict | list | tuple):
+        return [leaf for part in (nest.values() if isinstance(nest, dict) else nest) for leaf in leaves(part)]
+    return [nest]
+
+
+def mapped(function: Callable[[Any], Any], nest: Any) -> Any:
+    """Apply a function to each leaf, keeping the lists and dicts."""
+    if isinstance(nest, dict):
+        return {key: mapped(function, part) for key, part in nest.items()}
+    return [mapped(function, part) for part in nest] if isinstance(nest, list | tuple) else function(nest)
+
+
+def nested(like: Any, flat: Sequence[Any]) -> Any:
+    """Undo `leaves`."""
+    remaining = iter(flat)
+    return mapped(lambda _: next(remaining), like)
+
+
+def series(control: Any, state: Any) -> list[tuple[str, list[Any]]]:
+    """Return each field of the controls and states, with a name of its own, as a list of time steps."""
+    found: dict[str, list[Any]] = {}
+    for role, nest in (("control", control), ("state", {} if state is None else state)):
+        for name, part in nest.items() if isinstance(nest, dict) else [(role, nest)]:
+            steps, name = leaves(part), f"{role} {name}" if str(name) in found else str(name)
+            if steps and len(steps[0].function_space()) > 1:
+                found |= {f"{name} {i}": [u.sub(i) for u in steps] for i in range(len(steps[0].function_space()))}
+            elif steps:
+                found[name] = steps
+    return list(found.items())
+
+
+class Control(Space):
+    """One control: a function, or one function for each time step."""
+
+    def __init__(self, key: str | None, space: Any, measure: Any) -> None:
+        self.key, self.in_time = key, isinstance(space, list | tuple)
+        self.spaces = list(space) if self.in_time else [space]
+        if not self.spaces:
+            raise ValueError("space is an empty list. Pass one FunctionSpace for each time step.")
+        measures = self.per_step("measure", measure)
+        known: dict[tuple[int, int], Array] = {}
+        for V, dm in zip(self.spaces, measures, strict=True):
+            if (id(V), id(dm)) not in known:
+                known[id(V), id(dm)] = lumped_weights(V, dm).repeat(V.block_size)
+        if len({V.value_shape for V in self.spaces}) > 1:
+            raise ValueError("space lists spaces of different shapes. For several controls pass a dict.")
+        self.on_facets = "cell" not in integral_types(measures[0])
+        self.full_weights = [known[id(V), id(dm)] for V, dm in zip(self.spaces, measures, strict=True)]
+        weights = np.concatenate(self.full_weights)
+        self.inside = weights > 0
+        super().__init__(weights[self.inside], self.spaces[0].mesh().comm, self.spaces[0].block_size)
+
+    def label(self, name: str) -> str:
+        return name if self.key is None else f"{name}[{self.key!r}]"
+
+    def per_step(self, name: str, data: Any) -> list[Any]:
+        if not (self.in_time and isinstance(data, list | tuple | np.ndarray)):
+            return [data] * len(self.spaces)
+        if len(data) != len(self.spaces):
+            raise ValueError(f"{name} has {len(data)} entries. Pass one, or one for each of {len(self.spaces)} steps.")
+        return list(data)
+
+    def values(self, name: str, data: Any, *, infinite: bool = False, any_mesh: bool = False) -> Array:
+        """Return users' data at the nodes, as a copy."""
+        name = self.label(name)
+        steps = zip(self.per_step(name, data), self.spaces, strict=True)
+        values = np.concatenate([nodal_values(name, part, V, any_mesh) for part, V in steps])[self.inside]
+        if self.any(np.isnan(values) if infinite else ~np.isfinite(values)):
+            raise ValueError(f"{name} is NaN{'' if infinite else ' or infinite'} at some nodes. Pass finite values.")
+        return values
+
+
+class Layout(Space):
+    """All controls, one after the other. Nodes off a control's measure are left out, and are zero."""
+
+    def __init__(self, space: Any, measure: Any) -> None:
+        self.shape = space
+        self.keys: list[Any] = list(space) if isinstance(space, dict) else [None]
+        if not self.keys or (isinstance(space, dict) and not all(isinstance(key, str) for key in space)):
+            raise ValueError("space is a dict that is empty or has keys that are not strings. Name each control.")
+        pairs = zip(self.keys, self.each("space", space), self.each("measure", measure, fd.dx), strict=True)
+        self.controls = [Control(*pair) for pair in pairs]
+        comm = self.controls[0].comm
+        self.spaces = [V for control in self.controls for V in control.spaces]
+        if any(MPI.Comm.Compare(V.mesh().comm, comm) not in (MPI.IDENT, MPI.CONGRUENT) for V in self.spaces):
+            raise ValueError("space has meshes on different communicators. Build them all on one.")
+        super().__init__(np.concatenate([control.weights for control in self.controls]), comm)
+        self._ends = np.cumsum([len(control.weights) for control in self.controls])[:-1]
+        self._inside = np.concatenate([control.inside for control in self.controls])
+        self._full_ends = np.cumsum([len(w) for control in self.controls for w in control.full_weights])[:-1]
+
+    def each(self, name: str, setting: Any, *default: Any) -> list[Any]:
+        """Return a setting for each control. A dict sets them by name, and anything else sets them all."""
+        if not isinstance(setting, dict):
+            return [setting] * len(self.keys)
+        if self.keys == [None]:
+            raise TypeError(f"{name} is a dict, but there is one control. Pass the value itself.")
+        wrong = [key for key in setting if key not in self.keys]
+        wrong += [key for key in self.keys if key not in setting and not default]
+        if wrong:
+            raise ValueError(f"{name} has a missing or unknown key, {wrong[0]!r}. The controls are {self.keys}.")
+        return [setting.get(key, *default) for key in self.keys]
+
+    def split(self, u: Array) -> Iterator[tuple[Control, Array]]:
+        """Pair each control with its part of u."""
+        return zip(self.controls, np.split(u, self._ends), strict=True)
+
+    def values(self, name: str, data: Any, any_mesh: bool = False) -> Array:
+        """Return data shaped like the control as a flat array."""
+        pairs = zip(self.controls, self.each(name, data, 0), strict=True)
+        return np.concatenate([control.values(name, part, any_mesh=any_mesh) for control, part in pairs])
+
+    def extend(self, u: Array) -> list[Array]:
+        """Return the values of each function at all its nodes."""
+        if len(u) < len(self._inside):
+            full = np.zeros(len(self._inside))
+            full[self._inside] = u
+            u = full
+        return np.split(u, self._full_ends)
+
+    def restrict(self, parts: Sequence[Array]) -> Array:
+        """Undo `extend`, for entries or for rows."""
+        full = np.concatenate(parts)
+        return full if len(full) == len(self.weights) else full[self._inside]
+
+    def functions(self, u: Array, name: str = "control") -> Any:
+        """Return u as new Functions, nested as the user's spaces are."""
+        names = [control.key or name for control in self.controls for _ in control.spaces]
+        return nested(self.shape, list(map(with_values, self.spaces, self.extend(u), names)))
+
+    def region(self) -> dict[str, Any]:
+        """Return, by name, a function that is 1 on the nodes of each control that acts on facets."""
+        facets = [control for control in self.controls if control.on_facets]
+        return {
+            control.key or "control": with_values(control.spaces[0], control.full_weights[0] > 0) for control in facets
+        }
+
+    def support(self, u: Array) -> float:
+        """Return the share of the measure on which u is not zero; with several controls, the mean share."""
+        return float(np.mean([control.support(part) for control, part in self.split(u)]))
+
+    def positions(self) -> Array:
+        """Return a row for each entry that identifies it however the mesh is numbered or partitioned."""
+        known = {V: _positions(V) for V in dict.fromkeys(self.spaces)}
+        return self.restrict([np.c_[known[V], np.full(len(known[V]), i)] for i, V in enumerate(self.spaces)])
+
+
+def _positions(V: Any) -> Array:
+    points = coordinates(V)
+    mesh = V.mesh()
+    if V.finat_element.is_dg() and mesh.topological_dimension > 0:
+        # Discontinuous nodes may coincide, so each is moved towards the centre of its cell.
+        centres = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0)).interpolate(fd.SpatialCoordinate(mesh))
+        points = 0.75 * points + 0.25 * sample(V, centres)
+    points = np.pad(points, [(0, 0), (0, 3 - points.shape[1])]).repeat(V.block_size, axis=0)
+    return np.c_[points, np.arange(len(points)) % V.block_size]

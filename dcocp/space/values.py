@@ -1,0 +1,80 @@
+"""Users' numbers, expressions and Functions as values at a space's nodes."""
+
+import numbers
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from mpi4py import MPI
+from ufl.domain import extract_domains
+
+from dcocp.space.geometry import Array
+from dcocp.space.weights import coordinates
+
+
+def with_values(V: Any, values: Any, name: str | None = None) -> Any:
+    """Return a new Function with these values at this rank's nodes."""
+    function = fd.Function(V, name=name)
+    function.dat.data_wo.reshape(-1)[:] = np.ravel(values)
+    return function
+
+
+def discontinuous(mesh: Any, shape: tuple[int, ...], degree: int = 0) -> Any:
+    """Return the discontinuous space of this shape whose nodes are the cells, or with degree 1 their vertices."""
+    scalar = fd.FunctionSpace(mesh, "DG", degree, variant="equispaced" if degree else None)
+    if len(shape) == 1:
+        return fd.VectorFunctionSpace(mesh, scalar.ufl_element(), dim=shape[0])
+    return fd.TensorFunctionSpace(mesh, scalar.ufl_element(), shape=shape) if shape else scalar
+
+
+def nodal_values(name: str, data: Any, V: Any, any_mesh: bool = False) -> Array:
+    """Return `data` at this rank's nodes of V, flat. A scalar stands for every component."""
+    size = V.node_set.size * V.block_size
+    if isinstance(data, numbers.Real) or (isinstance(data, np.ndarray) and data.ndim == 0):
+        return np.full(size, float(data))
+    if isinstance(data, list | tuple | np.ndarray) and V.value_shape == (len(data),):
+        data = fd.Constant(data) if all(isinstance(x, numbers.Real) for x in data) else fd.as_vector(list(data))
+    if not isinstance(data, ufl.core.expr.Expr):
+        raise TypeError(f"{name} is a {type(data).__name__}. Pass a number, a UFL expression or a Function.")
+    if data.ufl_shape not in ((), V.value_shape):
+        raise ValueError(f"{name} has shape {data.ufl_shape}. Pass a scalar, or the control's shape {V.value_shape}.")
+    if isinstance(data, fd.Constant):
+        return np.resize(data.values(), size)
+    if isinstance(data, fd.Function) and data.function_space() == V:
+        return np.array(data.dat.data_ro).ravel()
+    if set(extract_domains(data)) - {V.mesh()}:
+        if not any_mesh:
+            raise ValueError(f"{name} lives on another mesh. Interpolate it onto the control's mesh first.")
+        return _from_another_mesh(name, data, V)
+    return _interpolate(data, V)
+
+
+def _interpolate(data: Any, V: Any) -> Array:
+    data = evaluable(data)
+    if data.ufl_shape != V.value_shape:
+        data = data * fd.Constant(np.ones(V.value_shape))
+    return np.array(fd.Function(V).interpolate(data).dat.data_ro).ravel()
+
+
+def evaluable(data: Any) -> Any:
+    """A quadrature function has values at its own points only. Return its cell means instead; leave others alone."""
+    if not (isinstance(data, fd.Function) and data.ufl_element().family() == "Quadrature"):
+        return data
+    P = discontinuous(data.function_space().mesh(), data.ufl_shape)
+    integrals, volumes = (
+        fd.assemble(fd.inner(u, fd.TestFunction(P)) * fd.dx).dat.data_ro for u in (data, fd.Function(P).assign(1.0))
+    )
+    return with_values(P, integrals / volumes, data.name())
+
+
+def _from_another_mesh(name: str, data: Any, V: Any) -> Array:
+    sources = extract_domains(data)
+    if len(sources) > 1 or sources[0].geometric_dimension != V.mesh().geometric_dimension:
+        raise ValueError(f"{name} lives on a mesh of another dimension, or on several. Interpolate it first.")
+    # A cloud of this space's nodes works for every element, which interpolation between meshes does not.
+    cloud = fd.VertexOnlyMesh(sources[0], coordinates(V), redundant=False, missing_points_behaviour="ignore")
+    found, ordered = (discontinuous(mesh, V.value_shape) for mesh in (cloud, cloud.input_ordering))
+    if V.mesh().comm.allreduce(found.node_set.size, MPI.SUM) == 0:
+        raise ValueError(f"{name} lives on a mesh that does not overlap the control's. Use the same domain.")
+    return _interpolate(with_values(found, _interpolate(data, found)), ordered)

@@ -1,0 +1,99 @@
+"""Lumped weights of a control space, and the check that the space has usable ones."""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from mpi4py import MPI
+
+from dcocp.errors import instance
+
+USABLE = "Use DG, DQ, CG1, Q, KMV or a Quadrature space, or a VectorFunctionSpace of one."
+
+
+def scalar_space(V: Any) -> Any:
+    """Return the space of one component of V, which has the same nodes."""
+    return fd.FunctionSpace(V.mesh(), V.ufl_element().sub_elements[0]) if V.value_shape else V
+
+
+def coordinates(V: Any) -> np.ndarray:
+    """Return the positions of this rank's nodes, one per row."""
+    return sample(V, fd.SpatialCoordinate(V.mesh()))
+
+
+def sample(V: Any, vector: Any) -> np.ndarray:
+    """Return a vector expression at this rank's nodes, one per row."""
+    (size,) = vector.ufl_shape
+    W = fd.VectorFunctionSpace(V.mesh(), scalar_space(V).ufl_element(), dim=size)
+    return fd.Function(W).interpolate(vector).dat.data_ro.reshape(-1, size)
+
+
+def lumped_weights(V: Any, measure: Any) -> np.ndarray:
+    """Return the integral of each of this rank's basis functions: positive on the measure, and 0 off it."""
+    _require_nodal(V)
+    S, comm = scalar_space(V), V.mesh().comm
+    v = fd.TestFunction(S)
+    weights = _integrate(v, measure, V)
+    # The integral of v^2 tells a node off the measure from one whose weight cancels, as CG2's vertices do.
+    squares = abs(weights) if _is_constant(V) else abs(_integrate(v * fd.TrialFunction(S), measure, V, diagonal=True))
+    largest = comm.allreduce(squares.max(initial=0), MPI.MAX)
+    if comm.allreduce(bool(np.isnan(weights).any()), MPI.LOR):
+        raise ValueError("measure has a density that is NaN somewhere. Pass a positive one.")
+    if largest == 0:
+        raise ValueError("measure covers no node of the control space. Check its tag against the mesh's tags.")
+    inside = squares > 1e-24 * largest
+    if comm.allreduce(bool((weights <= 1e-8 * squares)[inside].any()), MPI.LOR):
+        raise ValueError(f"space {V.ufl_element()} has lumped weights that are not positive on this measure. {USABLE}")
+    return np.where(inside, weights, 0.0)
+
+
+def integral_types(measure: Any) -> set[str]:
+    """Return the kinds of entity that a measure integrates over, such as "cell"."""
+    parts = measure.integrals() if isinstance(measure, ufl.Form) else getattr(measure, "_measures", [measure])
+    return {part.integral_type() for part in parts}
+
+
+def _integrate(integrand: Any, measure: Any, V: Any, diagonal: bool = False) -> np.ndarray:
+    if isinstance(measure, ufl.Form) and not measure.arguments():
+        form = measure
+    elif isinstance(measure, ufl.Measure | ufl.measure.MeasureSum):
+        form = sum(1.0 * part(domain=V.mesh()) for part in getattr(measure, "_measures", [measure]))
+    else:
+        raise TypeError(
+            f"measure is a {type(measure).__name__}. Pass dx, dx(3), ds(1), or dt * dx(mesh) for a density."
+        )
+    if form.ufl_domains() != (V.mesh(),):
+        raise ValueError("measure lives on another mesh than the control. Use the control's mesh.")
+    integrals = [
+        part.reconstruct(part.integrand() * (fd.avg(integrand) if "interior" in part.integral_type() else integrand))
+        for part in form.integrals()
+    ]
+    return fd.assemble(ufl.Form(integrals), diagonal=diagonal).dat.data_ro
+
+
+def _is_constant(V: Any) -> bool:
+    return bool(scalar_space(V).finat_element.space_dimension() == 1)
+
+
+def _require_nodal(V: Any) -> None:
+    instance("space", V, fd.functionspaceimpl.WithGeometry, "a FunctionSpace, or a list or dict of them")
+    element = V.ufl_element()
+    if len(V) > 1:
+        raise ValueError("space is mixed. For several controls pass a dict, such as {'heat': U, 'flux': B}.")
+    if element.family() == "Real" or element.mapping() != "identity" or not (_is_constant(V) or _is_nodal(V)):
+        raise ValueError(f"space {element} is not nodal, so bounds and sparsity have no meaning in it. {USABLE}")
+
+
+def _is_nodal(V: Any) -> bool:
+    """Point values, and no other degrees of freedom, keep 1 and commute with squaring."""
+    x = fd.SpatialCoordinate(V.mesh())
+    s = sum(x[i] / (i + np.pi) for i in range(x.ufl_shape[0]))
+    try:
+        one, value, square = sample(V, fd.as_vector([1, s, s * s])).T
+    except (NotImplementedError, ValueError):
+        return False
+    nodal = np.allclose(one, 1, rtol=1e-10) and np.allclose(
+        value**2, square, rtol=1e-12, atol=1e-13 * square.max(initial=0)
+    )
+    return bool(V.mesh().comm.allreduce(nodal, MPI.LAND))

@@ -1,0 +1,1 @@
+"""Step 3: min F(u) + psi(u), where psi is convex and acts node by node."""

@@ -1,0 +1,57 @@
+"""The part of the subproblem that acts node by node, and the duality gap that it gives."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dcocp.space import Array, Space
+
+
+@dataclass(frozen=True)
+class Pointwise:
+    """psi(t) = a/2 t^2 - c t + weight |t - kink| for lower <= t <= upper, with a > 0.
+
+    The kink is the feasible value nearest to zero, so this covers bounds that exclude zero. Each field is a
+    number or a nodal array.
+    """
+
+    a: Any
+    c: Any
+    weight: Any
+    kink: Any
+    lower: Any
+    upper: Any
+
+    def minimiser(self, q: Array) -> Array:
+        """Return the t that minimises q t + psi(t)."""
+        return np.clip(self._unbounded(q)[0], self.lower, self.upper)
+
+    def gaps(self, u: Array, q: Array) -> tuple[Array, Array]:
+        """Return q (u - t) + psi(u) - psi(t) at each node, and the minimiser t.
+
+        With q the gradient of a convex F at u, their integral bounds u's error in F + psi. Written as a sum
+        of nonnegative terms, it suffers no cancellation.
+        """
+        free, slope = self._unbounded(q)
+        t = np.clip(free, self.lower, self.upper)
+        step, excess = u - t, u - self.kink
+        return self.a * step * (step / 2 + (t - free)) + (self.weight * abs(excess) - slope * excess), t
+
+    def change(self, space: Space, old: Array, new: Array) -> float:
+        """Return the integral of psi(new) - psi(old)."""
+        smooth = (self.a / 2 * (old + new) - self.c) * (new - old)
+        return space.integral(smooth + self.weight * (abs(new - self.kink) - abs(old - self.kink)))
+
+    def noise(self, space: Space, u: Array, q: Array) -> float:
+        """Return the gap that round-off in q and u alone would leave."""
+        return space.integral((2 * np.finfo(float).eps * (abs(q) + abs(self.c) + self.a * abs(u))) ** 2 / self.a)
+
+    def is_pinned(self, t: Array) -> Array:
+        """Say where t sits at a bound or at the kink."""
+        return (t == self.lower) | (t == self.upper) | ((t == self.kink) & (self.weight > 0))
+
+    def _unbounded(self, q: Array) -> tuple[Array, Array]:
+        pull = self.c - self.a * self.kink - q
+        slope = np.clip(pull, -self.weight, self.weight)
+        return self.kink + (pull - slope) / self.a, slope

@@ -1,0 +1,230 @@
+"""The subproblem by TAO's bound-constrained solvers, in the L2 inner product."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from firedrake.petsc import PETSc
+from petsctools import OptionsManager, flatten_parameters
+
+from dcocp.errors import count, instance
+from dcocp.space import Array
+from dcocp.subproblem.pointwise import Pointwise
+from dcocp.subproblem.smooth import Sample, Smooth
+from dcocp.subproblem.solver import InnerSolver, Solution, Solve
+
+NEWTON = {"tao_bnk_init_type": "constant", "tao_bnk_pc_type": "none"}
+TYPES: dict[str, dict[str, Any]] = {
+    "bnls": NEWTON,
+    "bntr": NEWTON,
+    "bntl": NEWTON,
+    "tron": {"pc_type": "none"},
+    "bncg": {},
+    "blmvm": {},
+    "bqnls": {},
+}
+
+
+@dataclass(frozen=True)
+class Tao(InnerSolver):
+    """Solve the subproblem with PETSc's TAO, until its duality gap is at most eps.
+
+    On each side of zero the L1 term is linear. So TAO gets a smooth problem on a box, with each node held
+    to one side, and starts again when nodes need to cross. Unknowns are scaled by the square root of the
+    lumped mass, which makes TAO's inner product that of L2.
+
+    Parameters
+    ----------
+    type : str, optional
+        "bnls", "bntr", "bntl", "tron", "bncg", "blmvm" or "bqnls". The default is Newton's method, "bnls".
+    options : dict, optional
+        PETSc options, such as ``{"tao_monitor": None}``. TAO's own tolerances play no part.
+    max_iterations : int
+        The limit for one subproblem.
+    """
+
+    type: str | None = None
+    options: dict[str, Any] | None = None
+    max_iterations: int = 1000
+
+    def __post_init__(self) -> None:
+        options = {} if self.options is None else instance("options", self.options, dict, "a dict of PETSc options")
+        options = flatten_parameters(options)
+        kind = options.pop("tao_type", self.type)
+        if kind is not None and str(kind).lower() not in TYPES:
+            raise ValueError(f"The TAO type {kind!r} is unknown, or takes no bounds. Use one of {', '.join(TYPES)}.")
+        object.__setattr__(self, "type", kind and kind.lower())
+        object.__setattr__(self, "options", options)
+        object.__setattr__(self, "max_iterations", count("max_iterations", self.max_iterations, at_least=1))
+
+    @contextmanager
+    def prepared(self, smooth: Smooth) -> Iterator[Solve]:
+        """Create TAO's objects, for all the subproblems of one run."""
+        kind = self.type or "bnls"
+        manager = OptionsManager({"tao_type": kind, **TYPES[kind], **(self.options or {})}, None)
+        driver = _Driver(smooth, manager, self.max_iterations)
+        try:
+            yield driver.solve
+        finally:
+            driver.release()
+
+
+class _Box:
+    """The subproblem on one side of each kink, shifted and scaled so that TAO sees numbers near 1."""
+
+    def __init__(self, smooth: Smooth, psi: Pointwise, start: Sample, t: Array, root: Array) -> None:
+        space, u = smooth.space, start.u
+        self.smooth, self.psi, self.start = smooth, psi, start
+        up = np.where(u == psi.kink, psi.c - psi.a * u > start.gradient, u > psi.kink)
+        kinked = np.greater(psi.weight, 0)
+        self.lower = np.where(up & kinked, psi.kink, psi.lower)
+        self.upper = np.where(~up & kinked, psi.kink, psi.upper)
+        self._slope = np.where(up, psi.weight, -psi.weight) - psi.c + psi.a * u
+
+        length = space.norm(t - u) / math.sqrt(space.volume)
+        self.scale = length / root  # u = start + scale x
+        self._unit = space.max(psi.a) * length**2 * space.volume / space.size
+        self._dual = space.weights * self.scale / self._unit
+        self.x_lower, self.x_upper = (self.lower - u) / self.scale, (self.upper - u) / self.scale
+
+    def control(self, x: Array) -> Array:
+        u = np.clip(self.start.u + self.scale * x, self.lower, self.upper)
+        np.copyto(u, self.lower, where=x <= self.x_lower)
+        np.copyto(u, self.upper, where=x >= self.x_upper)
+        return u
+
+    def objective(self, sample: Sample) -> tuple[float, Array]:
+        """Return the change from the start, and the gradient by x."""
+        step = sample.u - self.start.u
+        pull = self.psi.a * step
+        change = self.smooth.change(self.start, sample) + self.smooth.space.inner(self._slope + pull / 2, step)
+        return change / self._unit, self._dual * (sample.gradient + self._slope + pull)
+
+    def hessian(self, at: Sample, x: Array) -> Array:
+        direction = self.scale * x
+        return self._dual * (self.smooth.hessian(at, direction) + self.psi.a * direction)
+
+
+class _Driver:
+    """TAO's objects and callbacks."""
+
+    def __init__(self, smooth: Smooth, manager: OptionsManager, limit: int) -> None:
+        self.smooth, self.manager, self.limit = smooth, manager, limit
+        space = smooth.space
+        self.root = np.sqrt(space.weights * space.size / space.volume)
+        self.x = PETSc.Vec().createMPI((len(space.weights), space.size), comm=space.comm)
+        self.lower, self.upper = self.x.duplicate(), self.x.duplicate()
+        self.hessian = PETSc.Mat().createPython((self.x.sizes, self.x.sizes), self, comm=space.comm)
+        self.hessian.setUp()
+        self.tao = tao = PETSc.TAO().create(space.comm)
+        tao.setSolution(self.x)
+        tao.setObjectiveGradient(self._objective)
+        tao.setHessian(self._linearise, self.hessian)
+        tao.setVariableBounds(self.lower, self.upper)
+        manager.set_from_options(tao)
+        # The exact step is no longer than twice the distance to the pointwise minimiser, which is sqrt(size).
+        tao.setInitialTrustRegionRadius(2 * math.sqrt(space.size))
+        tao.setConvergenceTest(self._test)
+        self.error: BaseException | None = None
+
+    def release(self) -> None:
+        # The callbacks tie these objects to this one, in a cycle that Python's collector cannot see.
+        for item in (self.tao, self.hessian, self.x, self.lower, self.upper):
+            item.destroy()
+
+    def solve(self, psi: Pointwise, start: Sample, eps: float) -> Solution:
+        self.psi, self.best, self.iterations = psi, start, 0
+        self._measure()
+        self.eps = eps if self.gap <= eps else max(eps, psi.noise(self.smooth.space, start.u, start.gradient))
+        setbacks = 0
+        while self.gap > self.eps and self.iterations < self.limit and setbacks < 3:
+            before, gap = self.best, self.gap
+            self._run()
+            if self.best is before:
+                break
+            setbacks += self.tao.getConvergedReason() < 0 and self.gap > gap / 2
+        return Solution(self.best, self.gap, self.iterations)
+
+    def _measure(self) -> None:
+        self.gaps, self.t = self.psi.gaps(self.best.u, self.best.gradient)
+        self.gap, self.measured = self.smooth.space.integral(self.gaps), self.best
+
+    def _run(self) -> None:
+        if not self.smooth.space.any(self.t != self.best.u):
+            return
+        self.box = box = _Box(self.smooth, self.psi, self.best, self.t, self.root)
+        self.first_gap, self.lowest = self.gap, 0.0
+        self.latest, self.latest_x = self.best, np.zeros_like(self.root)
+        self.x.zeroEntries()
+        self.lower.array_w[:] = np.maximum(box.x_lower, PETSc.NINFINITY)
+        self.upper.array_w[:] = np.minimum(box.x_upper, PETSc.INFINITY)
+        with self.manager.inserted_options():
+            self.tao.solve()
+        error, self.error = self.error, None
+        if error is not None:
+            raise error
+
+    def _sample(self, x: PETSc.Vec) -> Sample:
+        if self.smooth.space.any(x.array_r != self.latest_x):
+            self.latest = self.smooth.sample(self.box.control(x.array_r), self.best)
+            self.latest_x = x.array_r.copy()
+        return self.latest
+
+    @contextmanager
+    def _caught(self) -> Iterator[None]:
+        """An exception must not unwind through TAO. It is kept, and TAO is led to a quick end."""
+        try:
+            yield
+        except BaseException as error:
+            self.error = error
+
+    def _objective(self, tao: PETSc.TAO, x: PETSc.Vec, gradient: PETSc.Vec) -> float:
+        if self.error is None:
+            with self._caught():
+                value, gradient.array_w[:] = self.box.objective(sample := self._sample(x))
+                if value < self.lowest:
+                    self.best, self.lowest = sample, value
+                return value
+        gradient.zeroEntries()
+        return -1e100
+
+    def _linearise(self, tao: PETSc.TAO, x: PETSc.Vec, hessian: PETSc.Mat, preconditioner: PETSc.Mat) -> None:
+        if self.error is None and not self.smooth.incremental:
+            with self._caught():
+                self.linearised = self._sample(x)
+
+    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        if self.error is None:
+            with self._caught():
+                y.array_w[:] = self.box.hessian(self.best if self.smooth.incremental else self.linearised, x.array_r)
+                return
+        x.copy(y)
+
+    def _test(self, tao: PETSc.TAO) -> None:
+        done = True
+        if self.error is None:
+            with self._caught():
+                done = tao.getIterationNumber() > 0 and self._is_done()
+                if ksp := tao.getKSP():
+                    ksp.setTolerances(rtol=self._forcing(), atol=0.0)
+        if done and tao.getConvergedReason() == 0:
+            tao.setConvergedReason(PETSc.TAO.ConvergedReason.CONVERGED_USER)
+
+    def _is_done(self) -> bool:
+        self.iterations += 1
+        if self.measured is self.best:
+            return True
+        self._measure()
+        # Start again once the scaling is out of date, or most of the gap is at nodes that want to cross.
+        if self.gap <= max(self.eps, 1e-10 * self.first_gap) or self.iterations >= self.limit:
+            return True
+        u, box = self.best.u, self.box
+        blocked = ((self.t < u) & (u == box.lower)) | ((self.t > u) & (u == box.upper))
+        return self.smooth.space.inner(self.gaps, blocked) > self.gap / 2
+
+    def _forcing(self) -> float:
+        """The gap goes with the square of the residual, which says how far CG has to go."""
+        return min(max(0.3 * math.sqrt(self.eps / self.gap), 1e-2), 0.1) if self.gap else 0.1
