@@ -1,7 +1,8 @@
 """Checks of users' arguments, and the exceptions that cross rooms."""
 
 import math
-import operator
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -11,8 +12,21 @@ class SolveFailure(RuntimeError):
     """The model has no value at the control that was tried: a PDE solve failed or gave NaN."""
 
 
-class Unbounded(RuntimeError):
-    """The objective falls without end."""
+def is_bad_option(error: BaseException) -> bool:
+    """Say whether PETSc has raised for an unknown type, or for a package that it lacks."""
+    return hasattr(error, "ierr") and error.ierr in (86, 92)
+
+
+@contextmanager
+def petsc_options(name: str) -> Iterator[None]:
+    """Blame the argument `name` if PETSc does not know what it asks for."""
+    try:
+        yield
+    except RuntimeError as error:
+        if not is_bad_option(error):
+            raise
+        said = str(error).splitlines()[-1].split("] ", 1)[-1]
+        raise ValueError(f"{name} asks for something that this PETSc lacks. Check the spelling. {said}") from error
 
 
 def number(
@@ -37,13 +51,19 @@ def count(name: str, value: Any, at_least: int = 0) -> int:
     result = number(name, value, at_least=at_least)
     if not result.is_integer():
         raise ValueError(f"{name} is {result:g}. Pass a whole number.")
-    return operator.index(int(result))
+    return int(result)
+
+
+def kind_of(value: Any) -> str:
+    """Return "a float" or "an int", for messages."""
+    name = type(value).__name__
+    return f"{'an' if name[0] in 'aeiouAEIO' else 'a'} {name}"
 
 
 def instance(name: str, value: Any, kind: type[T], examples: str) -> T:
     """Return `value` if it is a `kind`; `examples` says what to pass instead."""
     if not isinstance(value, kind):
-        got = f"the class {value.__name__} itself" if isinstance(value, type) else f"a {type(value).__name__}"
+        got = f"the class {value.__name__} itself" if isinstance(value, type) else kind_of(value)
         raise TypeError(f"{name} is {got}. Pass {examples}.")
     return value
 
@@ -51,5 +71,5 @@ def instance(name: str, value: Any, kind: type[T], examples: str) -> T:
 def function(name: str, value: T, signature: str) -> T:
     """Return `value` if it can be called."""
     if not callable(value):
-        raise TypeError(f"{name} is a {type(value).__name__}. Pass a function {signature}.")
+        raise TypeError(f"{name} is {kind_of(value)}. Pass a function {signature}.")
     return value

@@ -1,6 +1,7 @@
 """The control problem, as the user sees it."""
 
 import copy
+import dataclasses
 import math
 import os
 from collections.abc import Callable, Iterable
@@ -18,7 +19,7 @@ from dcocp.dc.accuracy import Accuracy, Adaptive
 from dcocp.dc.extrapolation import Anderson, Extrapolation
 from dcocp.dc.history import Record
 from dcocp.dc.loop import Method
-from dcocp.errors import function, instance, number
+from dcocp.errors import function, instance, kind_of, number
 from dcocp.files.storage import destination
 from dcocp.models import taping
 from dcocp.models.model import Model
@@ -221,6 +222,11 @@ class ControlProblem(Summary):
         start = relaxation.solve if relaxation else self._rest.clip(self._values("initial", initial)).copy
         result = run.solve(self._model, self._rest, start, method, inner, callback, progress, path)
         if relaxation and math.isfinite(relaxation.lower_bound):
+            if result.converged and result.optimality != "global minimum":
+                gap = result.objective - relaxation.lower_bound
+                result = dataclasses.replace(
+                    result, optimality=f"critical point, within {gap:.1e} of the global minimum"
+                )
             self._bounds[result] = relaxation.lower_bound
         return result
 
@@ -240,7 +246,8 @@ class ControlProblem(Summary):
         """Return a control's values, or None if it breaks the bounds by more than round-off."""
         values = self._values(name, u)
         clipped = self._rest.clip(values)
-        return None if self._rest.layout.any(abs(values - clipped) > 1e-12 * abs(values)) else clipped
+        largest = self._rest.layout.max
+        return None if largest(abs(values - clipped)) > 1e-12 * largest(abs(values)) else clipped
 
     def _within_bounds(self, result: Any) -> Array:
         if (u := self._feasible("result", result)) is None:
@@ -332,7 +339,7 @@ class ControlProblem(Summary):
             A sequence of results, with a ``table`` and a ``plot()``. After Ctrl-C it holds those solved so far.
         """
         if not isinstance(betas, Iterable) or isinstance(betas, str):
-            raise TypeError(f"betas is a {type(betas).__name__}. Pass a list of numbers.")
+            raise TypeError(f"betas is {kind_of(betas)}. Pass a list of numbers.")
         betas, penalties = [number("betas", beta, at_least=0) for beta in betas], self._rest.penalties
         swept = [p for p in penalties if not isinstance(p, NoPenalty)]
         if not swept or any(isinstance(p, SupportBudget) or not isinstance(p.beta, float) for p in swept):

@@ -95,7 +95,7 @@ requirements() {
 stage() {
   say "[$2/6] $3"
   if [ "$1" = system ] && [ ${#sudo[@]} -gt 0 ]; then sudo -v; fi
-  trap 'say "stage \"$1\" failed; the next run resumes from it. The end of $log:"; tail -n 25 "$log" >&4' EXIT
+  trap '{ tail -n 25 "$log"; say "this stage did not finish; the next run resumes from it. See $log"; } >&4 2>&4' EXIT
   "$1" >>"$log" 2>&1 </dev/null
   trap - EXIT
   cp "$scripts/requirements.txt" "$home/done/$1"

@@ -1,5 +1,6 @@
 """Saving a run as it goes, and taking it up again."""
 
+import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from dcocp.files import storage
 from dcocp.penalties.budget import SupportBudget
 from dcocp.result import Result
 from dcocp.space import Array
+from dcocp.space.positions import match
 
 PROBLEM = ("alpha", "penalty")
 DATA = ("alpha", "reference", "lower", "upper")
@@ -33,6 +35,7 @@ class Checkpoint:
         arrays["trail"] = np.reshape(state.trail, (2 * len(state.trail), len(state.u))).T
         facts = {
             "value": at.value,
+            "h": rest.h(state.u),
             "budgets": [p.beta if isinstance(p, SupportBudget) else None for p in rest.penalties],
             **{name: getattr(state, name) for name in ("eps", "largest", "limit")},
             **{name: getattr(program, name) for name in ("rho", "curvature")},
@@ -51,22 +54,16 @@ class Checkpoint:
             )
         for name in PROBLEM:
             self.require(header["facts"]["settings"][name] == self.settings[name], name)
-        rows = self._rows(arrays["resume/positions"])
+        rows, found = match(arrays["resume/positions"], self.positions)
+        self.require(
+            len(arrays["resume/u"]) == self.layout.size and not self.layout.any(~found), "mesh, space or measure"
+        )
         return Saved(
             self,
             header["facts"],
             header["resume"],
             {name.removeprefix("resume/"): a[rows] for name, a in arrays.items() if name.startswith("resume/")},
         )
-
-    def _rows(self, saved: Array) -> Any:
-        from scipy.spatial import KDTree
-
-        self.require(len(saved) == self.layout.size, "mesh, space or measure")
-        scale = np.array([abs(saved[:, :3]).max() or 1.0] * 3 + [1, 1])
-        distance, rows = KDTree(saved / scale).query(self.positions / scale)
-        self.require(not self.layout.any(distance > 1e-10), "mesh, space or measure")
-        return rows
 
     def require(self, same: bool, what: str) -> None:
         if not same:
@@ -105,11 +102,12 @@ class Saved:
             saved = self.arrays[name]
             size = space.max(abs(saved[np.isfinite(saved)]))
             # The gradient is small at a smooth optimum, so it is measured against the terms that it balances.
-            slack = 1e-6 * (size + program.sigma * space.max(abs(self.u))) if name == "model" else 1e-12 * max(size, 0)
+            slack = 1e-6 * (size + program.sigma * space.max(abs(self.u))) if name == "model" else 1e-9 * max(size, 0)
             self.file.require(
                 not space.any(~np.isclose(values, saved, rtol=0, atol=slack)),
                 f"{name} bound" if name in ("lower", "upper") else name,
             )
+        self.file.require(math.isclose(program.regulariser.h(self.u), facts["h"], rel_tol=1e-9), "penalty")
         records = [Record(*row) for row in zip(*self.result["history"].values(), strict=True)]
         value = program.at(self.u).value
         self.file.require(abs(value - facts["value"]) <= 1e-6 * (abs(value) + abs(records[0].f)), "model")

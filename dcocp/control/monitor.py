@@ -26,8 +26,8 @@ def reporter(space: Space, progress: bool | None) -> Iterator[Callable[[Record],
         if first:
             logger.info("iteration %d: %s, PDE solves=%d", record.iteration, text, record.pde_solves)
         if bar is not None:
-            bar.set_postfix_str(text, refresh=False)
-            bar.update()
+            bar.n = record.iteration
+            bar.set_postfix_str(text)
 
     try:
         yield report

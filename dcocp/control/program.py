@@ -1,5 +1,7 @@
 """A control problem as the DC program that the loop runs on."""
 
+import numpy as np
+
 from dcocp.control.regulariser import Regulariser
 from dcocp.dc.program import Answer, Program
 from dcocp.penalties.budget import SupportBudget
@@ -19,7 +21,8 @@ class ControlProgram(Program):
     def __init__(self, regulariser: Regulariser, smooth: Smooth, solve: Solve, start: Array) -> None:
         self.regulariser, self.smooth, self.space, self._solve = regulariser, smooth, smooth.space, solve
         self._samples = [smooth.sample(start)]  # the latest few, found again by identity
-        self._values: list[tuple[Array, float]] = []
+        self._value: tuple[Array, float] | None = None
+        self._subgradient: tuple[Array, Array] | None = None
         self.alpha = min(regulariser.alphas)
         self.curvature = 0.0 if self.alpha else smooth.curvature(self._samples[0])
         self.rho = 0.1 * self.curvature
@@ -47,19 +50,23 @@ class ControlProgram(Program):
         return sample
 
     def f(self, u: Array) -> float:
-        if not (self._values and self._values[0][0] is u):
-            self._values = [(u, self.at(u).value + self.regulariser.value(u))]
-        return self._values[0][1]
+        if self._value is None or self._value[0] is not u:
+            self._value = u, self.at(u).value + self.regulariser.value(u)
+        return self._value[1]
 
     def inner(self, u: Array, v: Array) -> float:
         return self.space.inner(u, v)
 
-    def project(self, z: Array) -> Array:
-        return self.regulariser.clip(z)
+    def project(self, z: Array, u: Array) -> Array:
+        """Keep z on u's face of the box. Leaving zero or a bound costs at first order, and would spoil z."""
+        rest = self.regulariser
+        crossing = ((z > rest.kink) != (u > rest.kink)) & np.greater(rest.weight, 0)
+        return np.where(rest.pointwise(0.0).is_pinned(u), u, np.where(crossing, rest.kink, rest.clip(z)))
 
     def subgradient(self, w: Array, eps: float) -> Array:
-        v = self.regulariser.subgradient(w)
-        return v + self.rho * w if self.rho else v
+        if self._subgradient is None or self._subgradient[0] is not w:
+            self._subgradient = w, self.regulariser.subgradient(w, self.at(w).gradient)
+        return self._subgradient[1] + self.rho * w if self.rho else self._subgradient[1]
 
     def minimiser(self, v: Array, eps: float, start: Array) -> Answer:
         sample, gap, iterations = self._solve(self.regulariser.pointwise(v, self.rho), self.at(start), eps)
@@ -80,9 +87,9 @@ class ControlProgram(Program):
         return self.change(w, u) <= noise - decrease
 
     def damp(self) -> bool:
-        self.curvature = self.curvature or self.smooth.curvature(self._samples[-1])
-        self.rho = max(4 * self.rho, self.alpha, 0.01 * self.curvature)
-        return self.rho <= 1e8 * (self.alpha + self.curvature)
+        curvature = self.smooth.curvature(self._samples[-1])
+        self.rho = max(4 * self.rho, self.alpha, 0.01 * curvature)
+        return self.rho <= 1e8 * (self.alpha + curvature)
 
     def relax(self, slow: bool) -> None:
         if slow or self.alpha:
@@ -101,7 +108,7 @@ class ControlProgram(Program):
         ]
         if all(new is old for new, old in zip(penalties, self.regulariser.penalties, strict=True)):
             return False
-        self.regulariser, self._values = self.regulariser.with_penalties(penalties), []
+        self.regulariser, self._value, self._subgradient = self.regulariser.with_penalties(penalties), None, None
         return True
 
     def start_budgets(self) -> None:

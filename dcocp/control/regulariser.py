@@ -65,10 +65,13 @@ class Regulariser:
 
     def joined(self, parts: Any) -> Any:
         """Join a number or an array for each control. What is uniform stays a number, which is faster."""
-        pairs = zip(parts, self.layout.controls, strict=True)
-        values = np.concatenate([np.broadcast_to(part, control.weights.shape) for part, control in pairs])
+        values = self._concatenated(parts)
         largest = self.layout.max(values)
         return values if self.layout.any(values != largest) else largest
+
+    def _concatenated(self, parts: Any) -> Array:
+        pairs = zip(parts, self.layout.controls, strict=True)
+        return np.concatenate([np.broadcast_to(part, control.weights.shape) for part, control in pairs], dtype=float)
 
     def parts(self, u: Array) -> list[tuple[Penalty, Array, Control]]:
         pairs = zip(self.penalties, self.layout.split(u), strict=True)
@@ -89,11 +92,16 @@ class Regulariser:
     def h(self, u: Array) -> float:
         return float(sum(penalty.h(part, control) for penalty, part, control in self.parts(u)))
 
-    def subgradient(self, u: Array) -> Array:
-        parts = [
-            np.broadcast_to(penalty.subgradient(part, control), part.shape) for penalty, part, control in self.parts(u)
-        ]
-        v = np.concatenate(parts)
+    def subgradient(self, u: Array, gradient: Array | None = None) -> Array:
+        """Return a subgradient of h. F's gradient at u, if it is given, settles any choice."""
+        if gradient is None:
+            parts = [penalty.subgradient(part, control) for penalty, part, control in self.parts(u)]
+        else:
+            pull = self.alpha * self.reference - gradient
+            pull *= np.where(pull > 0, self.upper > 0, self.lower < 0)
+            pairs = zip(self.parts(u), self.layout.split(pull), strict=True)
+            parts = [penalty._steered_subgradient(part, own, control) for (penalty, part, control), (_, own) in pairs]
+        v = self._concatenated(parts)
         if self.layout.any(~np.isfinite(v)):
             raise ValueError("penalty gave a subgradient that is NaN or infinite. Give it a finite value, also at 0.")
         return v

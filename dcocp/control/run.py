@@ -17,7 +17,7 @@ from dcocp.dc.state import State
 from dcocp.errors import SolveFailure
 from dcocp.models.model import Model
 from dcocp.result import Result
-from dcocp.space import Array
+from dcocp.space import Array, Mask
 from dcocp.subproblem.smooth import Sample, Smooth
 from dcocp.subproblem.solver import InnerSolver
 
@@ -99,7 +99,7 @@ def _finish(
     return _result(program, state, ending, settings, sample, y)
 
 
-def _target(program: ControlProgram, at: Sample, w: Array) -> tuple[Array, Array]:
+def _target(program: ControlProgram, at: Sample, w: Array) -> tuple[Array, Mask]:
     """Return the projection formula's control, with h linearised at w, and where that is zero or at a bound."""
     rest, rho = program.regulariser, program.standard_rho
     psi = rest.pointwise(rest.subgradient(w) + rho * at.u, rho)

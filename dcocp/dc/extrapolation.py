@@ -26,7 +26,7 @@ class Extrapolation(ABC):
 
 def _safeguard(program: Program, u: Vector, z: Vector, allowance: float = 0.0) -> Vector:
     """Return z, moved into the domain, if f(z) <= f(u) + allowance. Otherwise return u."""
-    z = program.project(z)
+    z = program.project(z, u)
     try:
         return z if program.change(u, z) <= allowance else u
     except SolveFailure:

@@ -9,10 +9,10 @@ from typing import NamedTuple
 from dcocp.dc.accuracy import Accuracy, Adaptive
 from dcocp.dc.extrapolation import Extrapolation, Nesterov
 from dcocp.dc.history import Record
-from dcocp.dc.program import Answer, Program
+from dcocp.dc.program import Program
 from dcocp.dc.state import State, Step
 from dcocp.dc.vectors import Vector, subtract
-from dcocp.errors import SolveFailure, Unbounded, count, instance, number
+from dcocp.errors import SolveFailure, count, instance, number
 
 
 class Ending(NamedTuple):
@@ -24,6 +24,9 @@ class Ending(NamedTuple):
 
 CONVERGED = Ending("converged", "The step is within tol.")
 UNBOUNDED = Ending("unbounded", "f seems to be unbounded below. Bound the control, or raise alpha.")
+GAVE_UP = Ending(
+    "stalled", "The subproblems are too ill-conditioned to solve. Raise alpha or tol, or try inner=ActiveSet()."
+)
 INTERRUPTED = Ending("interrupted", "Interrupted. This is the best iterate; pass it as the start to go on.")
 
 
@@ -73,15 +76,13 @@ def run(program: Program, state: State, method: Method, observe: Callable[[State
                 return ending
     except KeyboardInterrupt:
         return INTERRUPTED
-    except Unbounded:
-        return UNBOUNDED
     except SolveFailure as failure:
         return Ending("failed", f"Even short steps from this iterate fail. {failure}")
     return Ending("max_iterations", "The iteration limit came first. Raise max_iterations, or go on from here.")
 
 
 def _iterate(program: Program, state: State, method: Method, began: float) -> Ending | None:
-    accuracy, eps, inner_iterations = method.accuracy, state.eps, 0
+    accuracy, eps, iterations = method.accuracy, state.eps, 0
 
     w = method.extrapolation.choose(program, state) if method.extrapolation else state.u  # Step 1
     f_w, u = program.f(w), w
@@ -95,7 +96,7 @@ def _iterate(program: Program, state: State, method: Method, began: float) -> En
                 raise
             u = w
             continue
-        u, inner_iterations = answer.u, inner_iterations + answer.iterations
+        u, iterations = answer.u, iterations + answer.iterations
         step = program.norm(subtract(u, w))
         if not math.isfinite(step):
             raise SolveFailure("Step 3 gave NaN or infinity.")
@@ -114,11 +115,11 @@ def _iterate(program: Program, state: State, method: Method, began: float) -> En
         else:
             return Ending("stalled", "f does not fall as its gradient predicts. Run check() on the problem.")
 
-    ending = _ending(program, state, method, answer, step, short, eps)
+    seconds = time.perf_counter() - began
     record = Record(
-        state.k + 1, program.f(u), f_w, step, eps, answer.gap, program.sigma,
-        inner_iterations, program.pde_solves, time.perf_counter() - began,
-    )  # fmt: skip
+        state.k + 1, program.f(u), f_w, step, eps, answer.gap, program.sigma, iterations, program.pde_solves, seconds
+    )
+    ending = _ending(program, state, method, u, record, short)
     _advance(program, state, method, Step(w, u), record)  # Step 5, with eps_{k+1} = eps_k
     if (ending or step <= 1e-2 * program.norm(u)) and program.tighten_penalty(u):
         state.trail, state.best, state.eps = [], None, accuracy.first(program.sigma * state.largest**2)
@@ -141,28 +142,37 @@ def _short_step(program: Program, state: State, method: Method, u: Vector) -> fl
     return method.tol * size / program.stiffness()
 
 
-def _ending(
-    program: Program, state: State, method: Method, answer: Answer, step: float, short: float, eps: float
-) -> Ending | None:
+def _missed(record: Record) -> bool:
+    """Say whether Step 3 fell short of both eps and Step 4's test."""
+    return record.gap > max(record.eps, record.sigma / 32 * record.step**2)
+
+
+def _ending(program: Program, state: State, method: Method, u: Vector, record: Record, short: float) -> Ending | None:
+    step, eps, gap = record.step, record.eps, record.gap
     if method.stopping == "paper":
-        step = max(step, program.norm(subtract(answer.u, state.u)))
+        step = max(step, program.norm(subtract(u, state.u)))
     if step > short:
-        return None
+        # An inner solver that gives up voids the method's guarantees, and each further try is as costly.
+        hopeless = _missed(record) and sum(map(_missed, state.records)) >= 2
+        return GAVE_UP if hopeless else None
     # An error of e in value leaves u up to sqrt(2 e / sigma) from the exact step.
-    error = answer.gap if program.exact_subgradient else eps
+    error = gap if program.exact_subgradient else eps
     enough = program.sigma / 2 * short**2
     if error <= enough:
         return CONVERGED
-    if answer.gap <= eps:
+    if gap <= eps:
         return Ending(
             "stalled", f"eps = {eps:.1e} is too loose to reach tol. Use Adaptive() or Fixed({enough / 2:.0e})."
         )
-    return Ending("stalled", f"The subproblem's gap stays at {answer.gap:.1e}, above the {enough:.1e} that tol needs. "
+    return Ending("stalled", f"The subproblem's gap stays at {gap:.1e}, above the {enough:.1e} that tol needs. "
                   "Raise tol, or tighten the PDE solver.")  # fmt: skip
 
 
 def _advance(program: Program, state: State, method: Method, step: Step, record: Record) -> None:
-    program.relax(slow=not record.step < state.records[-1].step / 4)
+    if _missed(record):
+        program.damp()
+    else:
+        program.relax(slow=not record.step < state.records[-1].step / 4)
     memory = method.extrapolation.memory if method.extrapolation else 1
     state.largest = max(state.largest, program.norm(step.u))
     if state.k == 0:

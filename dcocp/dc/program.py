@@ -41,8 +41,8 @@ class Program(ABC):
     def inner(self, u: Vector, v: Vector) -> float: ...
 
     @abstractmethod
-    def project(self, z: Vector) -> Vector:
-        """Move an extrapolated point into the domain of f."""
+    def project(self, z: Vector, u: Vector) -> Vector:
+        """Move a point that was extrapolated from u into the domain of f."""
 
     def norm(self, u: Vector) -> float:
         return math.sqrt(self.inner(u, u))
@@ -134,6 +134,6 @@ class DCProblem(Program):
         """Return <u, v>."""
         return float(self._inner(u, v))
 
-    def project(self, z: Vector) -> Vector:
+    def project(self, z: Vector, u: Vector) -> Vector:
         """Move z into the domain of g."""
         return z if self._project is None else vectors.copy(self._project(z))

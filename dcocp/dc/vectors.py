@@ -14,9 +14,8 @@ def is_function(u: Vector) -> bool:
 
 def combine(factors: Sequence[float], vectors: Sequence[Vector]) -> Vector:
     """Return the linear combination as a new vector."""
-    total = float(factors[0]) * vectors[0]
-    for factor, vector in zip(factors[1:], vectors[1:], strict=True):
-        total += float(factor) * vector
+    # Not +=: UFL reduces 1.0 * u to u itself, which that would overwrite.
+    total = sum(float(factor) * vector for factor, vector in zip(factors, vectors, strict=True))
     if is_function(vectors[0]):
         return type(vectors[0])(vectors[0].function_space()).assign(total, annotate=False)
     return total

@@ -5,7 +5,8 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from dcocp.space.layout import mapped
+from dcocp.space.nests import mapped
+from dcocp.space.positions import match, positions
 from dcocp.space.values import discontinuous, with_values
 
 
@@ -47,8 +48,15 @@ class Writer:
         else:
             entry |= {"kind": "field"}
             self.file.save_function(_renamed(u, key))
+            if _is_embedded(V):
+                self.arrays[key] = np.c_[positions(V), u.dat.data_ro.ravel()]
         self.entries.append(entry)
         return len(self.entries) - 1
+
+
+def _is_embedded(V: Any) -> bool:
+    """CheckpointFile projects these nodal elements onto others, which loses exact zeros and more."""
+    return len(V) == 1 and V.ufl_element().family() in ("Kong-Mulder-Veldhuizen", "Quadrature")
 
 
 def _renamed(u: Any, name: str) -> Any:
@@ -72,6 +80,9 @@ class Reader:
     def _function(self, entry: dict[str, Any], mesh: Any) -> Any:
         if entry["kind"] == "field":
             u = self.file.load_function(mesh, entry["key"])
+            if (exact := self.arrays.get(entry["key"])) is not None:
+                rows, found = match(exact[:, :-1], positions(u.function_space()))
+                u.dat.data.reshape(-1)[found] = exact[rows[found], -1]
         else:
             points, values = np.hsplit(self.arrays[entry["key"]], [mesh.geometric_dimension])
             cloud, shape = fd.VertexOnlyMesh(mesh, points), tuple(entry["shape"])

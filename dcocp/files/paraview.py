@@ -6,7 +6,7 @@ from typing import Any
 
 import firedrake as fd
 
-from dcocp.space.layout import series
+from dcocp.space.nests import series
 from dcocp.space.values import evaluable
 
 

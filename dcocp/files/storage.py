@@ -11,8 +11,9 @@ import h5py
 import numpy as np
 from mpi4py import MPI
 
+from dcocp.errors import kind_of
 from dcocp.files import functions as stored
-from dcocp.space.layout import leaves
+from dcocp.space.nests import leaves
 
 VERSION = 1
 T = TypeVar("T")
@@ -20,7 +21,7 @@ T = TypeVar("T")
 
 def as_path(name: str, path: Any) -> Path:
     if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"{name} is a {type(path).__name__}. Pass a string or a Path.")
+        raise TypeError(f"{name} is {kind_of(path)}. Pass a string or a Path.")
     return Path(path).expanduser()
 
 

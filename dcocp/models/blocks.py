@@ -7,12 +7,10 @@ from dataclasses import asdict, replace
 from typing import Any
 
 import firedrake as fd
-import numpy as np
 import sympy
 import ufl
 from firedrake.adjoint_utils import blocks as fb
 from firedrake.interpolation import InterpolateOptions
-from firedrake.matrix import MatrixBase
 from pyadjoint.adjfloat import AdjFloatExprBlock
 from tsfc.ufl_utils import extract_firedrake_constants
 from ufl.algorithms import expand_derivatives, extract_coefficients
@@ -111,8 +109,7 @@ def clone(block: Any, dependencies: list[Any], outputs: list[Any], data: dict[An
     elif isinstance(block, fb.AssembleBlock):
         other.form = pinned(other.form, {})
     elif type(block) in (fb.SolveVarFormBlock, fb.ProjectBlock, fb.NonlinearVariationalSolveBlock):
-        if not isinstance(getattr(block, "problem_J", None), MatrixBase):
-            _standardise(other, preconditioner)
+        _standardise(other, preconditioner)
     return other
 
 
@@ -207,7 +204,7 @@ def _value(variable: Any, functions: dict[Any, Any]) -> Any:
 def _in_graph(form: Any, block: Any, functions: dict[Any, Any], own: Any = None) -> tuple[Any, list[Any]]:
     """Return a block's form or expression in the graph's functions, and those of them that it reads."""
     if not isinstance(form, ufl.Form | ufl.core.expr.Expr) or extract_base_form_operators(form):
-        raise g.NotCompiled("a form holds a Cofunction, an assembled matrix, or an interpolation")
+        raise g.NotCompiled("a form holds a Cofunction or an interpolation")
     data = [v for v in block.get_dependencies() if isinstance(v.output, fd.Function | fd.Constant)]
     form = ufl.replace(form, {v.output: _value(v, functions) for v in data} | (own or {}))
     read = set(extract_coefficients(form))

@@ -66,8 +66,10 @@ class Compiled:
         for node in self.nodes:
             node.tangent(self._directions)
         self._clear_duals()
-        for part in (*self.terms, *reversed(self.nodes)):
-            part.second_adjoint(self._directions, self.duals)
+        for term in self.terms:
+            term.second_adjoint(self._directions, self.duals)
+        for node in reversed(self.nodes):
+            node.second_adjoint(self._directions, self.duals)
         return self._control_duals()
 
     def state(self) -> Any:

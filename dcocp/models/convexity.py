@@ -6,6 +6,7 @@ from typing import Any
 import firedrake as fd
 import ufl.classes as c
 from mpi4py import MPI
+from ufl.algorithms.renumbering import renumber_indices
 
 from dcocp.models.degree import degree, integrands
 from dcocp.models.graph import Assignment, Graph, Interpolation, Solve, Step
@@ -50,12 +51,7 @@ def _is_convex(e: Any, sign: float, variables: list[Any]) -> bool:
         sign *= math.prod(_sign(o) for o in factors if not degree(o, variables))
         if len(varying) == 1:
             return _is_convex(varying[0], sign, variables)
-        is_square = (
-            len(varying) == 2
-            and bool(varying[0] == varying[1])
-            and len(varying[0].ufl_shape) <= (1 if isinstance(e, c.Dot) else 4)
-        )
-        return sign > 0 and is_square and degree(varying[0], variables) == 1
+        return sign > 0 and len(varying) == 2 and not e.ufl_shape and _equal(*varying) and degree(e, variables) == 2
     if sign <= 0:
         return False
     if isinstance(e, c.Power) and isinstance(operands[1], c.RealValue) and (power := float(operands[1])) >= 1:
@@ -66,6 +62,15 @@ def _is_convex(e: Any, sign: float, variables: list[Any]) -> bool:
     if isinstance(e, c.Exp | c.MaxValue):
         return all(_is_convex(o, 1, variables) for o in operands)
     return isinstance(e, c.Abs) and degree(operands[0], variables) == 1
+
+
+def _equal(a: Any, b: Any) -> bool:
+    """Each y - target that a user writes has summation indices of its own, which make no difference."""
+    if a.ufl_free_indices != b.ufl_free_indices:
+        return False
+    if free := tuple(c.Index(i) for i in a.ufl_free_indices):
+        a, b = (c.ComponentTensor(e, c.MultiIndex(free)) for e in (a, b))
+    return bool(renumber_indices(a) == renumber_indices(b))
 
 
 def _factors(e: Any) -> list[Any]:

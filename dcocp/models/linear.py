@@ -9,7 +9,7 @@ from firedrake.assemble import get_assembler
 from firedrake.petsc import DEFAULT_KSP_PARAMETERS, PETSc
 from petsctools import OptionsManager, get_external_packages
 
-from dcocp.errors import SolveFailure
+from dcocp.errors import SolveFailure, is_bad_option
 from dcocp.models.options import SolveOptions
 
 LU = {name: value for name, value in DEFAULT_KSP_PARAMETERS.items() if not name.startswith(("mat_type", "ksp"))}
@@ -110,8 +110,9 @@ class Factorised(Operator):
                     self._ksp.setUp()
                 if not self.space.comm.allreduce(abs(int(self._ksp.pc.getFailedReason()))):
                     return
-            except PETSc.Error:
-                pass
+            except PETSc.Error as error:
+                if is_bad_option(error):
+                    raise
             self._ksp = None
         raise SolveFailure("The PDE's matrix could not be factorised.")
 

@@ -10,7 +10,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from dcocp.errors import SolveFailure
+from dcocp.errors import SolveFailure, petsc_options
 from dcocp.models import blocks
 from dcocp.models.compiled import Compiled
 from dcocp.models.convexity import classify
@@ -49,17 +49,12 @@ class Model:
         self.quadratic = self.convex = False
         self.engine: Compiled | Replay = Replay(recording)
         try:
-            self._compile(solver_parameters)
+            with petsc_options("solver_parameters"):
+                self._compile(solver_parameters)
         except NotCompiled as refusal:
             self.engine, self.reason, solver_parameters = Replay(recording), str(refusal), None
             logger.info("The tape is replayed, because %s.", self.reason)
-            if not self._matches_tape():
-                raise ValueError(
-                    "The model's tape does not reproduce its cost, so it did something that pyadjoint cannot see. "
-                    "Known causes: y += z (write y.assign(y + z)); writing to .dat.data or calling bc.apply on a "
-                    "function that depends on the control; form_compiler_parameters in assemble (write dx(degree=...)); "
-                    "in a ReducedFunctional, a Constant that changed (use a Function in FunctionSpace(mesh, 'R', 0))."
-                ) from None
+            self._require_replay()
         solves = [block.options for block in recording.blocks if isinstance(block, blocks.SolveBlock)]
         self.error = max((options.with_linear_solver(solver_parameters).error for options in solves), default=0.0)
         self._has_hessian = True
@@ -80,6 +75,23 @@ class Model:
             raise NotCompiled(f"Firedrake cannot assemble one of its derivatives ({error})") from error
         if not self._matches_tape():
             raise NotCompiled("the compiled cost differs from the taped one")
+
+    def _require_replay(self) -> None:
+        if not self._matches_tape():
+            raise ValueError(
+                "The model's tape does not reproduce its cost, so it did something that pyadjoint cannot see. Known "
+                "causes: y += z (write y.assign(y + z)); .dat.data or bc.apply on a function that depends on the "
+                "control; form_compiler_parameters in assemble (write dx(degree=...)); in a ReducedFunctional, a "
+                "Constant that changed (use a Function in FunctionSpace(mesh, 'R', 0))."
+            ) from None
+        try:
+            self.engine.adjoint()
+        except NotImplementedError as error:
+            raise ValueError(
+                "pyadjoint cannot differentiate the model. Rewrite the step that is named above."
+            ) from error
+        except fd.ConvergenceError as error:
+            raise ValueError(f"The model's adjoint cannot be solved. {CAUSES}") from error
 
     def _matches_tape(self) -> bool:
         controls, cost = self.taped

@@ -9,7 +9,7 @@ from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 
 from dcocp.models import blocks
-from dcocp.space.layout import leaves, mapped
+from dcocp.space.nests import leaves, mapped
 
 
 @dataclass

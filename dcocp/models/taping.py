@@ -6,15 +6,17 @@ from contextlib import contextmanager
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 import numpy_adjoint  # noqa: F401  (tapes NumPy floats; importing firedrake.adjoint would replace the working tape)
 import pyadjoint
 from firedrake.adjoint_utils.checkpointing import stop_disk_checkpointing
+from pyadjoint.overloaded_type import _overloaded_types
 
-from dcocp.errors import instance
+from dcocp.errors import instance, kind_of
 from dcocp.models import blocks
 from dcocp.models.recording import Recording, freeze
 from dcocp.models.snapshots import Snapshots
-from dcocp.space.layout import leaves, mapped
+from dcocp.space.nests import leaves, mapped
 
 CAUSES = "The PDE may be singular (give it a DirichletBC or a nullspace), or the data may hold NaN."
 
@@ -28,9 +30,16 @@ def untaped() -> Iterator[None]:
 
 @contextmanager
 def _taping(tape: pyadjoint.Tape) -> Iterator[None]:
-    with untaped(), pyadjoint.set_working_tape(tape):
-        pyadjoint.continue_annotation()
-        yield
+    # Plain Firedrake accepts t.assign(0), but breaks on it under annotation unless ints count as floats.
+    added = {int, np.int64} - set(_overloaded_types)
+    _overloaded_types.update(dict.fromkeys(added, pyadjoint.AdjFloat))
+    try:
+        with untaped(), pyadjoint.set_working_tape(tape):
+            pyadjoint.continue_annotation()
+            yield
+    finally:
+        for kind in added:
+            del _overloaded_types[kind]
 
 
 class _Recorder(pyadjoint.Tape):
@@ -136,7 +145,7 @@ def _require_plain(tape: pyadjoint.Tape) -> None:
 def _require_cost(cost: Any, snapshots: Snapshots) -> None:
     if not isinstance(cost, pyadjoint.AdjFloat):
         raise TypeError(
-            f"The model's cost is a {type(cost).__name__}, not a taped scalar. Return assemble(... * dx), or that "
+            f"The model's cost is {kind_of(cost)}, not a taped scalar. Return assemble(... * dx), or that "
             "and the state, and do not pass it through float()."
         )
     if not math.isfinite(cost):

@@ -47,6 +47,10 @@ class Penalty(ABC):
         """Return P(u)."""
         return space.integral(self.weight * abs(u)) - self.h(u, space)
 
+    def _steered_subgradient(self, u: Array, pull: Array, space: Space) -> Array:
+        """Return a subgradient. Given a choice, it may follow `pull`, the way in which f's other terms fall."""
+        return self.subgradient(u, space)
+
     def _with_beta(self, beta: Any) -> Self:
         other = copy.copy(self)
         other.beta = beta
@@ -62,9 +66,6 @@ class Penalty(ABC):
         return self._with_beta(beta)
 
     def __repr__(self) -> str:
-        shown = {
-            name: f"{value:.6g}" if np.isscalar(value) and not isinstance(value, str) else "..."
-            for name, value in vars(self).items()
-            if not name.startswith("_")
-        }
+        public = {name: value for name, value in vars(self).items() if not name.startswith("_")}
+        shown = {name: f"{value:.6g}" if isinstance(value, int | float) else "..." for name, value in public.items()}
         return f"{type(self).__name__}({', '.join(f'{name}={value}' for name, value in shown.items())})"

@@ -4,7 +4,7 @@ import numpy as np
 
 from dcocp.errors import number
 from dcocp.penalties.base import Penalty
-from dcocp.space import Array, Space
+from dcocp.space import Array, Mask, Space
 
 
 class SupportBudget(Penalty):
@@ -37,15 +37,33 @@ class SupportBudget(Penalty):
         """Return beta sign(u) on the largest part."""
         return self.beta * self._largest_part(u, space) * np.sign(u)
 
+    def _steered_subgradient(self, u: Array, pull: Array, space: Space) -> Array:
+        """Break ties in favour of the nodes that F pulls hardest.
+
+        Controls tie on whole regions: at their bounds, and at zero. Sharing there leaves much of the budget unused.
+        """
+        size, budget = space.magnitude(u), self.share * space.volume * (1 + 1e-13)
+        level = _level(size, space.nodes, budget)
+        above, tied = size > level, size == level
+        rank = np.where(above, np.finfo(float).max, tied * space.magnitude(pull))
+        chosen = above | (rank > _level(rank, space.nodes, budget))
+        # Unless the budget holds, h counts all of it, so a subgradient has to hand out the rest.
+        part = _filled(chosen, tied & ~chosen & (level > 0), space.nodes, budget)
+        return self.beta * part.repeat(space.components) * np.sign(np.where(u == 0, pull, u))
+
     def _largest_part(self, u: Array, space: Space) -> Array:
-        """Return how much of each node lies in the largest part. Tied nodes share what is left of the budget."""
+        """Return how much of each node lies in the largest part."""
         if space.support(u) <= self.share:
             return np.ones_like(u)
         size, budget = space.magnitude(u), self.share * space.volume
         level = _level(size, space.nodes, budget)
-        above, tied = size > level, size == level
-        fraction = (budget - space.nodes.integral(above)) / space.nodes.integral(tied)
-        return (above + np.clip(fraction, 0, 1) * tied).repeat(space.components)
+        return _filled(size > level, size == level, space.nodes, budget).repeat(space.components)
+
+
+def _filled(whole: Mask, tied: Mask, space: Space, budget: float) -> Array:
+    """Return 1 on the whole nodes, and on the tied ones an equal share of what is left of the budget."""
+    left, measure = budget - space.integral(whole), space.integral(tied)
+    return whole + (np.clip(left / measure, 0, 1) if measure else 0.0) * tied
 
 
 def _level(size: Array, space: Space, budget: float) -> float:

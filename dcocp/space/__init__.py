@@ -1,6 +1,6 @@
 """The L2 geometry of the control: lumped weights, norms, and users' data as nodal values."""
 
-from dcocp.space.geometry import Array, Space
+from dcocp.space.geometry import Array, Mask, Space
 from dcocp.space.layout import Layout
 
-__all__ = ["Array", "Layout", "Space"]
+__all__ = ["Array", "Layout", "Mask", "Space"]

@@ -1,6 +1,6 @@
 """Where each control's nodes sit in the one flat array that the solver works on."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import firedrake as fd
@@ -8,41 +8,10 @@ import numpy as np
 from mpi4py import MPI
 
 from dcocp.space.geometry import Array, Space
+from dcocp.space.nests import nested
+from dcocp.space.positions import positions
 from dcocp.space.values import nodal_values, with_values
-from dcocp.space.weights import coordinates, integral_types, lumped_weights, sample
-
-
-def leaves(nest: Any) -> list[Any]:
-    """Flatten a thing, a list of things, or a dict of either."""
-    if isinstance(nest, dict | list | tuple):
-        return [leaf for part in (nest.values() if isinstance(nest, dict) else nest) for leaf in leaves(part)]
-    return [nest]
-
-
-def mapped(function: Callable[[Any], Any], nest: Any) -> Any:
-    """Apply a function to each leaf, keeping the lists and dicts."""
-    if isinstance(nest, dict):
-        return {key: mapped(function, part) for key, part in nest.items()}
-    return [mapped(function, part) for part in nest] if isinstance(nest, list | tuple) else function(nest)
-
-
-def nested(like: Any, flat: Sequence[Any]) -> Any:
-    """Undo `leaves`."""
-    remaining = iter(flat)
-    return mapped(lambda _: next(remaining), like)
-
-
-def series(control: Any, state: Any) -> list[tuple[str, list[Any]]]:
-    """Return each field of the controls and states, with a name of its own, as a list of time steps."""
-    found: dict[str, list[Any]] = {}
-    for role, nest in (("control", control), ("state", {} if state is None else state)):
-        for name, part in nest.items() if isinstance(nest, dict) else [(role, nest)]:
-            steps, name = leaves(part), f"{role} {name}" if str(name) in found else str(name)
-            if steps and len(steps[0].function_space()) > 1:
-                found |= {f"{name} {i}": [u.sub(i) for u in steps] for i in range(len(steps[0].function_space()))}
-            elif steps:
-                found[name] = steps
-    return list(found.items())
+from dcocp.space.weights import integral_types, lumped_weights
 
 
 class Control(Space):
@@ -157,16 +126,5 @@ class Layout(Space):
 
     def positions(self) -> Array:
         """Return a row for each entry that identifies it however the mesh is numbered or partitioned."""
-        known = {V: _positions(V) for V in dict.fromkeys(self.spaces)}
+        known = {V: positions(V) for V in dict.fromkeys(self.spaces)}
         return self.restrict([np.c_[known[V], np.full(len(known[V]), i)] for i, V in enumerate(self.spaces)])
-
-
-def _positions(V: Any) -> Array:
-    points = coordinates(V)
-    mesh = V.mesh()
-    if V.finat_element.is_dg() and mesh.topological_dimension > 0:
-        # Discontinuous nodes may coincide, so each is moved towards the centre of its cell.
-        centres = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0)).interpolate(fd.SpatialCoordinate(mesh))
-        points = 0.75 * points + 0.25 * sample(V, centres)
-    points = np.pad(points, [(0, 0), (0, 3 - points.shape[1])]).repeat(V.block_size, axis=0)
-    return np.c_[points, np.arange(len(points)) % V.block_size]

@@ -9,6 +9,7 @@ import ufl
 from mpi4py import MPI
 from ufl.domain import extract_domains
 
+from dcocp.errors import kind_of
 from dcocp.space.geometry import Array
 from dcocp.space.weights import coordinates
 
@@ -22,7 +23,9 @@ def with_values(V: Any, values: Any, name: str | None = None) -> Any:
 
 def discontinuous(mesh: Any, shape: tuple[int, ...], degree: int = 0) -> Any:
     """Return the discontinuous space of this shape whose nodes are the cells, or with degree 1 their vertices."""
-    scalar = fd.FunctionSpace(mesh, "DG", degree, variant="equispaced" if degree else None)
+    cell = mesh.ufl_cell()
+    family = "DQ" if cell.num_vertices == 2**cell.topological_dimension > 2 else "DG"
+    scalar = fd.FunctionSpace(mesh, family, degree, variant="equispaced" if degree else None)
     if len(shape) == 1:
         return fd.VectorFunctionSpace(mesh, scalar.ufl_element(), dim=shape[0])
     return fd.TensorFunctionSpace(mesh, scalar.ufl_element(), shape=shape) if shape else scalar
@@ -36,7 +39,7 @@ def nodal_values(name: str, data: Any, V: Any, any_mesh: bool = False) -> Array:
     if isinstance(data, list | tuple | np.ndarray) and V.value_shape == (len(data),):
         data = fd.Constant(data) if all(isinstance(x, numbers.Real) for x in data) else fd.as_vector(list(data))
     if not isinstance(data, ufl.core.expr.Expr):
-        raise TypeError(f"{name} is a {type(data).__name__}. Pass a number, a UFL expression or a Function.")
+        raise TypeError(f"{name} is {kind_of(data)}. Pass a number, a UFL expression or a Function.")
     if data.ufl_shape not in ((), V.value_shape):
         raise ValueError(f"{name} has shape {data.ufl_shape}. Pass a scalar, or the control's shape {V.value_shape}.")
     if isinstance(data, fd.Constant):

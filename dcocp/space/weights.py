@@ -7,8 +7,9 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 
-from dcocp.errors import instance
+from dcocp.errors import instance, kind_of
 
+NO_NODE = "measure covers no node of the control space. Check its tag against the mesh's tags."
 USABLE = "Use DG, DQ, CG1, Q, KMV or a Quadrature space, or a VectorFunctionSpace of one."
 
 
@@ -41,7 +42,7 @@ def lumped_weights(V: Any, measure: Any) -> np.ndarray:
     if comm.allreduce(bool(np.isnan(weights).any()), MPI.LOR):
         raise ValueError("measure has a density that is NaN somewhere. Pass a positive one.")
     if largest == 0:
-        raise ValueError("measure covers no node of the control space. Check its tag against the mesh's tags.")
+        raise ValueError(NO_NODE)
     inside = squares > 1e-24 * largest
     if comm.allreduce(bool((weights <= 1e-8 * squares)[inside].any()), MPI.LOR):
         raise ValueError(f"space {V.ufl_element()} has lumped weights that are not positive on this measure. {USABLE}")
@@ -58,18 +59,21 @@ def _integrate(integrand: Any, measure: Any, V: Any, diagonal: bool = False) -> 
     if isinstance(measure, ufl.Form) and not measure.arguments():
         form = measure
     elif isinstance(measure, ufl.Measure | ufl.measure.MeasureSum):
-        form = sum(1.0 * part(domain=V.mesh()) for part in getattr(measure, "_measures", [measure]))
-    else:
-        raise TypeError(
-            f"measure is a {type(measure).__name__}. Pass dx, dx(3), ds(1), or dt * dx(mesh) for a density."
+        form = sum(
+            1.0 * part(domain=part.ufl_domain() or V.mesh()) for part in getattr(measure, "_measures", [measure])
         )
+    else:
+        raise TypeError(f"measure is {kind_of(measure)}. Pass dx, dx(3), ds(1), or dt * dx(mesh) for a density.")
     if form.ufl_domains() != (V.mesh(),):
         raise ValueError("measure lives on another mesh than the control. Use the control's mesh.")
     integrals = [
         part.reconstruct(part.integrand() * (fd.avg(integrand) if "interior" in part.integral_type() else integrand))
         for part in form.integrals()
     ]
-    return fd.assemble(ufl.Form(integrals), diagonal=diagonal).dat.data_ro
+    try:
+        return fd.assemble(ufl.Form(integrals), diagonal=diagonal).dat.data_ro
+    except LookupError as error:
+        raise ValueError(f"{NO_NODE} {error}") from None
 
 
 def _is_constant(V: Any) -> bool:

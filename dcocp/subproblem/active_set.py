@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from dcocp.errors import count
-from dcocp.space import Array, Space
+from dcocp.space import Array, Mask, Space
 from dcocp.subproblem.pointwise import Pointwise
 from dcocp.subproblem.smooth import Sample, Smooth
 from dcocp.subproblem.solver import InnerSolver, Solution, Solve
@@ -29,7 +29,7 @@ class ActiveSet(InnerSolver):
         The limit on Newton steps for one subproblem.
     """
 
-    max_iterations: int = 1000
+    max_iterations: int = 100
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "max_iterations", count("max_iterations", self.max_iterations, at_least=1))
@@ -79,7 +79,7 @@ def _newton(
 
 
 def _newton_step(
-    space: Space, a: Array, hessian: Callable[[Array], Array], residual: Array, pinned: Array
+    space: Space, a: Array, hessian: Callable[[Array], Array], residual: Array, pinned: Mask
 ) -> tuple[Array, Array]:
     """Solve (I + H / a) d = residual on the free nodes, with d = residual on the pinned ones. Return d and H d.
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dcocp.space import Array, Space
+from dcocp.space import Array, Mask, Space
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Pointwise:
         """Return the gap that round-off in q and u alone would leave."""
         return space.integral((2 * np.finfo(float).eps * (abs(q) + abs(self.c) + self.a * abs(u))) ** 2 / self.a)
 
-    def is_pinned(self, t: Array) -> Array:
+    def is_pinned(self, t: Array) -> Mask:
         """Say where t sits at a bound or at the kink."""
         return (t == self.lower) | (t == self.upper) | ((t == self.kink) & (self.weight > 0))
 

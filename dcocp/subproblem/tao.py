@@ -10,7 +10,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from petsctools import OptionsManager, flatten_parameters
 
-from dcocp.errors import count, instance
+from dcocp.errors import SolveFailure, count, instance, petsc_options
 from dcocp.space import Array
 from dcocp.subproblem.pointwise import Pointwise
 from dcocp.subproblem.smooth import Sample, Smooth
@@ -48,7 +48,7 @@ class Tao(InnerSolver):
 
     type: str | None = None
     options: dict[str, Any] | None = None
-    max_iterations: int = 1000
+    max_iterations: int = 300
 
     def __post_init__(self) -> None:
         options = {} if self.options is None else instance("options", self.options, dict, "a dict of PETSc options")
@@ -124,9 +124,11 @@ class _Driver:
         tao.setObjectiveGradient(self._objective)
         tao.setHessian(self._linearise, self.hessian)
         tao.setVariableBounds(self.lower, self.upper)
-        manager.set_from_options(tao)
+        with petsc_options("Tao's options"):
+            manager.set_from_options(tao)
         # The exact step is no longer than twice the distance to the pointwise minimiser, which is sqrt(size).
-        tao.setInitialTrustRegionRadius(2 * math.sqrt(space.size))
+        self.radius = 2 * math.sqrt(space.size)
+        tao.setInitialTrustRegionRadius(self.radius)
         tao.setConvergenceTest(self._test)
         self.error: BaseException | None = None
 
@@ -159,8 +161,9 @@ class _Driver:
         self.first_gap, self.lowest = self.gap, 0.0
         self.latest, self.latest_x = self.best, np.zeros_like(self.root)
         self.x.zeroEntries()
-        self.lower.array_w[:] = np.maximum(box.x_lower, PETSc.NINFINITY)
-        self.upper.array_w[:] = np.minimum(box.x_upper, PETSc.INFINITY)
+        # Huge bounds overflow inside TAO, unless they are its own infinity.
+        self.lower.array_w[:] = np.where(box.x_lower < -1e30, PETSc.NINFINITY, box.x_lower)
+        self.upper.array_w[:] = np.where(box.x_upper > 1e30, PETSc.INFINITY, box.x_upper)
         with self.manager.inserted_options():
             self.tao.solve()
         error, self.error = self.error, None
@@ -169,6 +172,8 @@ class _Driver:
 
     def _sample(self, x: PETSc.Vec) -> Sample:
         if self.smooth.space.any(x.array_r != self.latest_x):
+            if not self.smooth.model.convex and x.norm() > 30 * self.radius:
+                raise SolveFailure("The subproblem is far from convex.")
             self.latest = self.smooth.sample(self.box.control(x.array_r), self.best)
             self.latest_x = x.array_r.copy()
         return self.latest
@@ -209,7 +214,8 @@ class _Driver:
             with self._caught():
                 done = tao.getIterationNumber() > 0 and self._is_done()
                 if ksp := tao.getKSP():
-                    ksp.setTolerances(rtol=self._forcing(), atol=0.0)
+                    ksp.reset()  # TAO itself can miss that the number of free nodes has changed
+                    ksp.setTolerances(rtol=self._forcing(), atol=0.0, max_it=100)
         if done and tao.getConvergedReason() == 0:
             tao.setConvergedReason(PETSc.TAO.ConvergedReason.CONVERGED_USER)
 

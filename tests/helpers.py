@@ -1,0 +1,103 @@
+import functools
+import os
+import subprocess
+import sys
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import pyadjoint
+from common import paper_example
+from firedrake import *
+
+import dcocp
+
+ROOT = Path(__file__).parent.parent
+example = functools.cache(lambda number, n, alpha=1e-3, share=0.1: paper_example(number, n, alpha, share)[0])
+
+
+class Plate:
+    """Example 1's mesh, spaces and target, to build models from."""
+
+    def __init__(self, n=8, mesh=None):
+        self.mesh = mesh or UnitSquareMesh(n, n)
+        self.V, self.U = FunctionSpace(self.mesh, "CG", 1), FunctionSpace(self.mesh, "DG", 0)
+        self.x = x = SpatialCoordinate(self.mesh)
+        self.target = Function(self.V).interpolate(sin(2 * pi * x[0]) * sin(2 * pi * x[1]) * exp(2 * x[0]) / 6)
+        self.v, self.bc = TestFunction(self.V), DirichletBC(self.V, 0, "on_boundary")
+        self.a = inner(grad(TrialFunction(self.V)), grad(self.v)) * dx
+
+    def state(self, source, **options):
+        y = Function(self.V)
+        solve(inner(grad(y), grad(self.v)) * dx - source * self.v * dx == 0, y, self.bc, **options)
+        return y
+
+    def cost(self, y):
+        return assemble(0.5 * (y - self.target) ** 2 * dx), y
+
+    def model(self, u):
+        return self.cost(self.state(u))
+
+    def problem(self, model=None, space=None, **settings):
+        settings = {"alpha": 1e-3, "penalty": dcocp.L1MinusL2(1e-3), "bounds": (-20, 20)} | settings
+        return dcocp.ControlProblem(model or self.model, space or self.U, **settings)
+
+    def matrices(self):
+        """Return H, b and c of F = u.Hu/2 + b.u + c and the cell areas, by dense linear algebra."""
+        K = assemble(self.a, bcs=self.bc).M.values
+        B = assemble(TrialFunction(self.U) * self.v * dx).M.values
+        M = assemble(TrialFunction(self.V) * self.v * dx).M.values
+        B[self.bc.nodes] = 0
+        S, d = np.linalg.solve(K, B), self.target.dat.data_ro
+        return S.T @ M @ S, -S.T @ M @ d, d @ M @ d / 2, assemble(TestFunction(self.U) * dx).dat.data_ro.copy()
+
+
+def replayed(problem):
+    other = problem.replace()
+    other._model = problem._model.replayed()
+    return other
+
+
+def values(u):
+    return u.dat.data_ro.ravel()
+
+
+def distance(u, w):
+    return norm(u - w) / norm(w)
+
+
+@contextmanager
+def users_tape():
+    with pyadjoint.set_working_tape() as tape, pyadjoint.stop_annotating():
+        pyadjoint.continue_annotation()
+        yield tape
+
+
+def command(script, *arguments, ranks=1):
+    launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
+    return [*launcher, sys.executable, *(["-m", "mpi4py"] if ranks > 1 else []), str(script), *map(str, arguments)]
+
+
+ENVIRONMENT = {name: value for name, value in os.environ.items() if not name.startswith(("OMPI_", "PMIX_"))} | {
+    "PYTHONPATH": os.pathsep.join(str(ROOT / folder) for folder in ("", "demos", "tests")),
+    "MPLBACKEND": "Agg",
+    "OMP_NUM_THREADS": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "OMPI_MCA_btl": "^tcp",
+    # The ranks share the cores with other tests.
+    "OMPI_MCA_mpi_yield_when_idle": "1",
+    "OMPI_MCA_hwloc_base_binding_policy": "none",
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "PRTE_MCA_hwloc_default_binding_policy": "none",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+}
+
+
+def launch(script, *arguments, ranks=1):
+    """Run a script to its end, and return what it printed. A hang is a failure."""
+    done = subprocess.run(
+        command(script, *arguments, ranks=ranks), env=ENVIRONMENT, capture_output=True, text=True, timeout=600
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout

@@ -1,0 +1,95 @@
+"""What test_mpi.py runs on one rank and on two. Usage: on_ranks.py TASK FOLDER"""
+
+import json
+import os
+import signal
+import sys
+from pathlib import Path
+
+import pytest
+import test_errors
+import test_spaces
+from firedrake import *
+from helpers import Plate, example, replayed
+from mpi4py import MPI
+
+import dcocp
+
+
+def summary(result):
+    """Numbers that do not depend on the partition."""
+    u = result.control
+    x = SpatialCoordinate(u.function_space().mesh())
+    return [result.objective, result.support, float(assemble(u * exp(x[0] + 2 * x[1]) * dx))]
+
+
+def plate_in(family, degree):
+    plate = Plate(6)
+    return plate.problem(space=test_spaces.control_space(plate.mesh, family, degree))
+
+
+SAVED = {"DG1": ("DG", 1), "KMV": ("KMV", 2), "Quadrature": ("Quadrature", 3)}
+
+
+def solve_and_save(folder):
+    plate, hard = Plate(), example(1, 16, 1e-4, 0.5)
+    corner = conditional(plate.x[0] + plate.x[1] < 0.4, 1, 0) * dx
+    lonely = plate.problem(measure=corner, penalty=dcocp.L1(1e-5))
+    assert COMM_WORLD.size == 1 or 0 in COMM_WORLD.allgather(len(lonely._rest.layout.weights))
+    problems = {
+        "example": example(1, 16),
+        "replay": replayed(Plate(4).problem()),
+        "budget": Plate(12).problem(skewed, penalty=dcocp.SupportBudget(0.1), alpha=1e-5),
+        "a rank without controls": lonely,
+        "own communicator": Plate(mesh=UnitSquareMesh(4, 4, comm=MPI.COMM_SELF)).problem(),
+    }
+    found = {name: summary(problem.solve(tol=1e-11)) for name, problem in problems.items()}
+    found["active set"] = summary(lonely.solve(tol=1e-11, inner=dcocp.ActiveSet()))
+    found["coarse start"] = summary(example(1, 16).solve(example(1, 8).solve(), tol=1e-11))
+    best = hard.solve("relaxation")
+    assert hard.certify(best).gap < 1e-5 and lonely.check() and lonely.certify(lonely.solve()).gap < 1e-10
+    if COMM_WORLD.rank == 0:  # on its own communicator, one rank may work alone
+        assert problems["own communicator"].solve().converged
+    for name, element in SAVED.items():
+        result = plate_in(*element).solve(checkpoint=folder / f"{name}.h5", max_iterations=3)
+        found[f"saved {name}"] = summary(result)
+    return found
+
+
+def skewed(u):
+    """A model with no symmetry, so that round-off cannot pick between equally good supports."""
+    plate = Plate(mesh=u.function_space().mesh())
+    return plate.model(u * (1 + plate.x[1] / 7))
+
+
+def load_and_resume(folder):
+    found = {}
+    for name, element in SAVED.items():
+        found[f"saved {name}"] = summary(dcocp.load(folder / f"{name}.h5"))
+        resumed, whole = plate_in(*element).solve(checkpoint=folder / f"{name}.h5"), plate_in(*element).solve()
+        assert resumed.converged and resumed.history.f == pytest.approx(whole.history.f, rel=1e-10)
+    return found
+
+
+def fail_together(folder):
+    for make, message in test_errors.DATA.values():
+        with pytest.raises(ValueError, match=message):
+            make(Plate(4))
+    with pytest.raises(ValueError, match="truncated"):
+        dcocp.load(folder / "truncated.h5")
+
+    def ctrl_c_on_one_rank(record, control):
+        if COMM_WORLD.rank == 1 and record.iteration == 2:
+            os.kill(os.getpid(), signal.SIGINT)
+
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    return [
+        example(1, 8).solve(callback=callback).status
+        for callback in (ctrl_c_on_one_rank, lambda *_: COMM_WORLD.rank == 1)
+    ]
+
+
+if __name__ == "__main__":
+    answer = globals()[sys.argv[1]](Path(sys.argv[2]))
+    if COMM_WORLD.rank == 0:
+        print("\n" + json.dumps(answer))

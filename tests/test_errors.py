@@ -1,0 +1,179 @@
+"""Bad input gets an early error that names the argument and the cure. Natural input is accepted."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from firedrake import *
+from helpers import ROOT, Plate, distance, example, values
+
+import dcocp
+
+NAN = float("nan")
+
+
+def never(u):
+    raise AssertionError("The model ran before the arguments were checked.")
+
+
+def one_nan(V):
+    """NaN in a corner only, so that under MPI one rank sees it and the other does not."""
+    x = SpatialCoordinate(V.mesh())
+    return Function(V, name="spoilt").interpolate(conditional(x[0] + x[1] < 0.4, Constant(NAN), 0))
+
+
+def point_loads(p):
+    P = FunctionSpace(VertexOnlyMesh(p.mesh, [(0.7, 0.7)]), "DG", 0)
+
+    def model(u):
+        y = Function(p.V)
+        solve(p.a == assemble(interpolate(p.v, assemble(u * TestFunction(P) * dx))), y, p.bc)
+        return p.cost(y)
+
+    return p.problem(model, P)
+
+
+def neumann(p, u, **options):
+    y = Function(p.V)
+    solve(p.a == u * p.v * dx, y, **options)
+    return p.cost(y)
+
+
+# The cases that depend on data. test_mpi.py runs them on two ranks too.
+DATA = {
+    "crossed bounds": (
+        lambda p: p.problem(never, bounds=(0, p.x[0] + p.x[1] - 0.3)),
+        "bounds are crossed.*lower <= upper",
+    ),
+    "NaN bound": (lambda p: p.problem(never, bounds=(one_nan(p.U), 1)), "bounds is NaN.*Pass finite"),
+    "NaN reference": (lambda p: p.problem(never, reference=one_nan(p.U)), "reference is NaN.*Pass finite"),
+    "NaN initial": (lambda p: p.problem().solve(one_nan(p.U)), "initial is NaN.*Pass finite"),
+    "NaN target": (lambda p: p.problem(dcocp.elliptic(p.V, one_nan(p.V))), "'spoilt' holds NaN. Replace"),
+    "NaN source": (lambda p: p.problem(dcocp.elliptic(p.V, 0, source=one_nan(p.U))), "'spoilt' holds NaN. Replace"),
+    "negative weight": (
+        lambda p: p.problem(never, penalty=dcocp.L1(p.x[0] + p.x[1] - 0.3)),
+        "beta is negative.*at least 0",
+    ),
+    "bound on another mesh": (
+        lambda p: p.problem(never, bounds=(0, Plate(3).target)),
+        "bounds lives on another mesh. Interp",
+    ),
+    "reference on another mesh": (
+        lambda p: p.problem(never, reference=Plate(3).x[0]),
+        "reference lives on another mesh",
+    ),
+    "target on another mesh": (
+        lambda p: dcocp.elliptic(p.V, Plate(3).target),
+        "target lives on another mesh.*Interpolate",
+    ),
+    "measure on another mesh": (lambda p: p.problem(never, measure=dx(Plate(3).mesh)), "measure lives on another mesh"),
+    "empty measure": (lambda p: p.problem(never, measure=dx(7)), "measure covers no node.*Check its tag"),
+    "empty boundary": (lambda p: p.problem(never, p.V, measure=ds(7)), "measure covers no node"),
+    "unconnected": (
+        lambda p: p.problem(lambda u: p.cost(2 * p.target)[0]),
+        "cost does not depend on the control. Build",
+    ),
+    "singular": (lambda p: p.problem(lambda u: neumann(p, u)), "singular.*DirichletBC or a nullspace"),
+    "singular with a source": (
+        lambda p: p.problem(lambda u: neumann(p, u + 1)),
+        "singular.*DirichletBC or a nullspace",
+    ),
+    "impossible budget": (
+        lambda p: p.problem(never, penalty=dcocp.SupportBudget(0.1), bounds=(p.x[0] - 0.5, 1)),
+        "bounds exclude zero.*Relax",
+    ),
+    "infeasible certificate": (lambda p: p.problem().certify(100 * p.x[0]), "result breaks this problem's bounds"),
+    "missing folder": (
+        lambda p: p.problem().solve(checkpoint="absent/run.h5"),
+        "checkpoint .* Name a file in a folder",
+    ),
+}
+VALUES = {
+    "negative alpha": (lambda p: p.problem(never, alpha=-1), "alpha is -1.*Pass a finite number >= 0"),
+    "NaN alpha": (lambda p: p.problem(never, alpha=NAN), "alpha is nan.*Pass a finite number"),
+    "negative beta": (lambda p: dcocp.L1MinusL2(Constant(-1)), "beta is -1.*>= 0"),
+    "NaN ratio": (lambda p: dcocp.L1MinusL2(1, ratio=NAN), "ratio is nan"),
+    "theta": (lambda p: dcocp.MCP(1, 0), "theta is 0.*> 0"),
+    "p": (lambda p: dcocp.Lp(1, 1, 1), "p is 1.*> 0 and < 1"),
+    "share": (lambda p: dcocp.SupportBudget(5), "share is 5.*< 1"),
+    "gamma": (lambda p: dcocp.Adaptive(1), "gamma is 1.*< 1"),
+    "eps": (lambda p: dcocp.Fixed(-1), "eps is -1"),
+    "lookback": (lambda p: dcocp.Nesterov(0.5), "lookback is 0.5. Pass a whole number"),
+    "lookback with Adaptive": (
+        lambda p: p.problem().solve(extrapolation=dcocp.Nesterov(2)),
+        r"lookback.*accuracy=Fixed",
+    ),
+    "tol": (lambda p: p.problem().solve(tol=0), "tol is 0.*> 0"),
+    "stopping": (lambda p: p.problem().solve(stopping="x"), "stopping is 'x'. Pass 'relative' or 'paper'"),
+    "initial": (lambda p: p.problem().solve("zero"), "initial is 'zero'.*relaxation"),
+    "TAO type": (lambda p: dcocp.Tao("lmvm"), "TAO type 'lmvm'.*Use one of bnls"),
+    "TAO type option": (lambda p: dcocp.Tao(options={"tao_type": "x"}), "TAO type 'x'"),
+    "shape": (lambda p: p.problem(never, reference=p.x), r"reference has shape \(2,\). Pass a scalar"),
+    "mixed": (lambda p: p.problem(never, p.U * p.V), "space is mixed.*dict"),
+    "key": (lambda p: p.problem(never, {"a": p.U}, penalty={"b": None}), r"penalty .* 'b'. The controls are \['a'\]"),
+    "steps": (lambda p: p.problem(never, [p.U] * 3, reference=[0, 1]), "reference has 2 entries.*3 steps"),
+    "sigma": (lambda p: dcocp.DCProblem(abs, max, max), "sigma_g . sigma_h is 0.*Add rho"),
+    "path": (lambda p: p.problem(penalty=None).path([1]), "path needs a penalty"),
+    "export": (lambda p: p.problem().solve().export("result.vtk"), r"path .* ends in \.pvd"),
+    "no derivative": (point_loads, "pyadjoint cannot differentiate the model"),
+    "package": (lambda p: p.problem(solver_parameters={"pc_factor_mat_solver_type": "x"}), "solver_parameters"),
+    "solver": (lambda p: p.problem(solver_parameters={"pc_type": "gmag"}), "solver_parameters.*gmag"),
+    "TAO option": (lambda p: p.problem().solve(inner=dcocp.Tao(options={"tao_ls_type": "x"})), "options"),
+}
+TYPES = {
+    "text": (lambda p: p.problem(never, alpha="1"), "alpha must be a number, not str. Pass a float"),
+    "float cost": (
+        lambda p: p.problem(lambda u: float(p.model(u)[0])),
+        "cost is a float, not a taped scalar. Return assemble",
+    ),
+    "form cost": (lambda p: p.problem(lambda u: u * dx), "cost is a Form, not a taped scalar"),
+    "no cost": (lambda p: p.problem(lambda u: None), "cost is a NoneType"),
+    "state": (lambda p: p.problem(lambda u: (p.model(u)[0], 2 * u)), "state is a Product. Pass a Function"),
+    "model": (lambda p: p.problem(3), "model is an int. Pass a function"),
+    "space": (lambda p: p.problem(never, p.mesh), "space is a MeshGeometry. Pass a FunctionSpace"),
+    "penalty": (lambda p: p.problem(never, penalty=1e-3), "penalty is a float. Pass None, or a Penalty"),
+    "class": (lambda p: p.problem().solve(extrapolation=dcocp.Boost), "extrapolation is the class Boost itself"),
+    "bounds": (lambda p: p.problem(never, bounds=5), r"bounds is not a pair. Pass \(lower, upper\)"),
+    "measure": (lambda p: p.problem(never, measure=1), "measure is an int. Pass dx"),
+    "replace": (lambda p: p.problem().replace(beta=1), "replace cannot change 'beta'. It takes alpha, penalty"),
+    "rf": (
+        lambda p: dcocp.ControlProblem.from_reduced_functional(1.0, alpha=1),
+        "rf is a float. Pass ReducedFunctional",
+    ),
+    "file": (lambda p: dcocp.load(3), "path is an int. Pass a string"),
+}
+
+
+@pytest.mark.parametrize("name", DATA | VALUES | TYPES)
+def test_error(name):
+    make, message = (DATA | VALUES | TYPES)[name]
+    with pytest.raises(TypeError if name in TYPES else ValueError, match=message):
+        make(Plate(4))
+
+
+def test_what_people_naturally_pass():
+    plate = Plate()
+    expected = plate.problem(alpha=2.0**-10, bounds=(-3.0, 4.0), reference=1.0).solve().control
+    one = Function(FunctionSpace(plate.mesh, "R", 0)).assign(1)
+    for alpha, bounds, reference in [
+        (np.float32(2**-10), [-3, np.int64(4)], 1),
+        (Constant(2**-10), np.array([-3, 4]), Constant(1)),
+        (np.array(2**-10), (Constant(-3), 4 * one), one),
+    ]:
+        problem = plate.problem(
+            alpha=alpha, bounds=bounds, reference=reference, penalty=dcocp.L1MinusL2(Constant(1e-3), 1)
+        )
+        assert distance(problem.solve(max_iterations=1e2, tol=np.float64(1e-8)).control, expected) < 1e-10
+
+
+def test_an_infeasible_start_is_clipped():
+    result = example(1, 8).solve(100, max_iterations=0)
+    assert (values(result.control) == 20).all() and example(1, 8).objective(100) == np.inf
+
+
+def test_a_missing_firedrake_says_what_to_do():
+    done = subprocess.run(
+        [sys.executable, "-S", "-c", "import dcocp"], cwd=ROOT, env={}, capture_output=True, text=True
+    )
+    assert "ImportError: dcocp needs Firedrake" in done.stderr and "./run" in done.stderr

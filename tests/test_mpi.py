@@ -1,0 +1,22 @@
+import json
+
+import on_ranks
+import pytest
+from helpers import ROOT, launch
+
+
+def on_two_ranks(task, folder):
+    return json.loads(launch(ROOT / "tests/on_ranks.py", task, folder, ranks=2).splitlines()[-1])
+
+
+def test_one_and_two_ranks_agree_and_read_each_others_files(tmp_path):
+    (one := tmp_path / "one").mkdir(), (two := tmp_path / "two").mkdir()
+    serial, parallel = on_ranks.solve_and_save(one), on_two_ranks("solve_and_save", two)
+    for found in (parallel, on_ranks.load_and_resume(two), on_two_ranks("load_and_resume", one)):
+        for name in found:
+            assert found[name] == pytest.approx(serial[name], rel=1e-9), name
+
+
+def test_errors_and_interrupts_reach_every_rank(tmp_path):
+    (tmp_path / "truncated.h5").write_bytes((ROOT / "tests/data/version_1.h5").read_bytes()[:5000])
+    assert on_two_ranks("fail_together", tmp_path) == ["interrupted", "stopped"]

@@ -1,0 +1,208 @@
+"""Checkpoints, Ctrl-C and failing PDE solves: nothing that was computed is lost."""
+
+import os
+import signal
+import subprocess
+import threading
+import time
+
+import heat
+import numpy as np
+import pytest
+from firedrake import *
+from helpers import ENVIRONMENT, ROOT, Plate, command, distance, example, launch, replayed, values
+
+import dcocp
+from dcocp.space.nests import leaves
+
+
+def crash_at(iteration):
+    def callback(record, control):
+        if record.iteration == iteration:
+            raise KeyError
+
+    return callback
+
+
+@pytest.mark.parametrize(
+    "build, options",
+    [
+        (lambda: example(1, 16, 1e-4), {}),
+        (lambda: example(1, 16, 1e-4, 0.2), {"extrapolation": dcocp.Nesterov()}),
+        (lambda: example(1, 16, 1e-4).replace(penalty=dcocp.SupportBudget(0.3)), {}),
+        (lambda: example(1, 16, 0).replace(penalty=dcocp.L1(2e-3)), {}),
+        (lambda: heat.build(6), {}),
+    ],
+    ids=["Anderson", "Nesterov", "budget", "rho", "time steps"],
+)
+def test_a_resumed_run_takes_the_same_steps(build, options, tmp_path):
+    problem, path = build(), tmp_path / "run.h5"
+    whole = problem.solve(**options)
+    with pytest.raises(KeyError):
+        problem.solve(checkpoint=path, callback=crash_at(3), **options)
+    assert (dcocp.load(path).status, dcocp.load(path).iterations) == ("running", 3)
+    for _ in range(2):  # the second finds the run finished
+        resumed = problem.solve(checkpoint=path, **options)
+        assert resumed.converged and resumed.history.f == pytest.approx(whole.history.f, rel=1e-10)
+        assert distance(leaves(resumed.control)[0], leaves(whole.control)[0]) < 1e-9
+    assert dcocp.load(path).converged and dcocp.load(path).state is not None
+
+
+def test_a_finished_run_goes_on_to_a_tighter_tolerance(tmp_path):
+    rough = example(1, 8).solve(tol=1e-3, checkpoint=tmp_path / "run.h5")
+    fine = example(1, 8).solve(tol=1e-10, checkpoint=tmp_path / "run.h5")
+    assert (
+        fine.converged
+        and fine.stationarity < 1e-10
+        and list(fine.history.f[: rough.iterations + 1]) == list(rough.history.f)
+    )
+
+
+def test_a_checkpoint_of_a_different_problem_is_refused(tmp_path):
+    plate, path = Plate(4), tmp_path / "run.h5"
+    problem = plate.problem()
+    problem.solve(checkpoint=path, max_iterations=2)
+    before = path.read_bytes()
+    others = [
+        ("alpha", problem.replace(alpha=1.00000001e-3)),
+        ("penalty", problem.replace(penalty=dcocp.L1(1e-3))),
+        ("penalty", problem.replace(penalty=dcocp.L1MinusL2(1e-3, ratio=1 + 1e-7))),
+        ("upper bound", problem.replace(bounds=(-20, 19))),
+        ("lower bound", problem.replace(bounds=(None, 20))),
+        ("reference", problem.replace(reference=plate.x[0])),
+        ("mesh", Plate(5).problem()),
+        ("mesh", Plate(mesh=UnitSquareMesh(4, 4, diagonal="right")).problem()),
+        ("mesh, space", plate.problem(space=plate.V)),
+        ("model", plate.problem(lambda u: plate.model(u + 0.01))),
+        ("model", plate.problem(lambda u: plate.model(u)[0] + 1)),
+    ]
+    for what, other in others:
+        with pytest.raises(ValueError, match=f"checkpoint .* different problem: its {what}.*Name another file"):
+            other.solve(checkpoint=path)
+    assert path.read_bytes() == before
+
+
+@pytest.mark.parametrize("seed", range(int(os.environ.get("DCOCP_KILLS", 3))))
+def test_sigkill_at_any_moment(seed, tmp_path):
+    """Even seeds kill during a write. Set DCOCP_KILLS=20 for the long form."""
+    path, partial, random = tmp_path / "run.h5", tmp_path / ".run.h5.partial", np.random.default_rng(seed)
+    child = subprocess.Popen(command(ROOT / "tests/killed_solve.py", path), env=ENVIRONMENT)
+
+    def wait_for(condition):
+        while not condition():
+            assert child.poll() is None, "the solve ended before it was killed"
+            time.sleep(2e-4)
+
+    for _ in range(random.integers(0, 8)):
+        wait_for(partial.exists)
+        wait_for(lambda: not partial.exists())
+    if seed % 2:
+        wait_for(path.exists)
+        time.sleep(random.uniform(0, 0.03))
+    while seed % 2 == 0:
+        wait_for(partial.exists)
+        time.sleep(random.uniform(0, 0.02))
+        child.send_signal(signal.SIGSTOP)
+        os.waitpid(child.pid, os.WUNTRACED)
+        if partial.exists():
+            break
+        child.send_signal(signal.SIGCONT)
+    child.kill()
+    assert child.wait() == -signal.SIGKILL
+
+    problem = example(1, 16, 1e-4)
+    resumed, whole = problem.solve(checkpoint=path), problem.solve()
+    assert (
+        resumed.converged
+        and resumed.iterations == whole.iterations
+        and distance(resumed.control, whole.control) < 1e-10
+    )
+    assert os.listdir(tmp_path) == ["run.h5"]
+
+
+CTRL_C = """
+import logging, os, signal
+from helpers import example
+import dcocp
+
+class Press(dcocp.L1MinusL2):
+    calls = 0
+    def subgradient(self, u, space):
+        Press.calls += 1
+        if Press.calls == 4:  # just before Step 3, so the request is met inside TAO
+            os.kill(os.getpid(), signal.SIGINT)
+        return super().subgradient(u, space)
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+problem = example(1, 16).replace(penalty=Press(1e-3))
+result = problem.solve(extrapolation=None)
+assert result.objective == problem.objective(result) < result.history.f[0] and result.state is not None
+assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+print(result.status, result.iterations, problem.solve(result).status)
+"""
+
+
+def test_ctrl_c_returns_the_best_iterate(tmp_path):
+    (tmp_path / "script.py").write_text(CTRL_C)
+    assert launch(tmp_path / "script.py").split() == ["interrupted", "3", "converged"]
+
+
+def test_ctrl_c_keeps_the_solved_part_of_a_path():
+    seen = []
+
+    def callback(record, control):
+        seen.append(record.iteration)
+        if seen.count(2) == 2:
+            raise KeyboardInterrupt
+
+    path = example(1, 8).path([2e-3, 1e-3, 5e-4], callback=callback)
+    assert list(path.table.status) == ["converged", "interrupted"]
+
+
+def bratu(plate, level):
+    """-Laplace y = exp(y) + u has no solution once u is above about 35."""
+
+    def model(u):
+        y = Function(plate.V)
+        solve(action(plate.a, y) - (exp(y) + u) * plate.v * dx == 0, y, plate.bc)
+        return assemble((y - level * sin(pi * plate.x[0]) * sin(pi * plate.x[1])) ** 2 * dx(degree=4)), y
+
+    return plate.problem(model, alpha=1e-4, penalty=dcocp.L1(1e-4), bounds=None)
+
+
+@pytest.mark.parametrize("inner", [dcocp.Tao(), dcocp.ActiveSet()], ids=str)
+def test_a_failure_at_a_trial_point_only_shortens_the_step(inner):
+    problem = bratu(Plate(6), 3.2)
+    result = problem.solve(inner=inner)
+    assert result.converged and (np.diff(result.history.f) < 1e-14).all()
+    assert result.history.sigma[1] > 1e-4 == result.history.sigma[-1]
+    assert result.objective == pytest.approx(problem.solve(0.9 * result.control).objective, rel=1e-10)
+
+
+@pytest.mark.parametrize("path", [lambda problem: problem, replayed], ids=["compiled", "replay"])
+def test_a_failure_that_blocks_the_way_keeps_the_best_iterate(path):
+    plate = Plate(2)
+    # The cost falls towards u = 1, and is NaN beyond.
+    problem = path(plate.problem(lambda u: assemble((abs(sqrt(1 - u)) ** 4 - u) * dx), penalty=None, bounds=None))
+    result = problem.solve()
+    assert result.status == "failed" and "nan" in result.message.lower()
+    assert 0.999 < values(result.control).min() and result.objective == problem.objective(result)
+    assert problem.replace(bounds=(0, 0.5)).solve().converged
+
+
+def test_a_solve_works_outside_the_main_thread():
+    results = []
+    thread = threading.Thread(target=lambda: results.append(example(1, 8).solve()))
+    thread.start()
+    thread.join()
+    assert results[0].converged
+
+
+@pytest.mark.parametrize("alpha, power", [(0, 1), (1e-3, 2), (1e-3, 3)])
+def test_an_unbounded_problem_says_so(alpha, power):
+    plate = Plate(4)
+    problem = plate.problem(
+        lambda u: assemble(-((plate.state(u) + 1) ** power) * dx), alpha=alpha, penalty=None, bounds=None
+    )
+    result = problem.solve()
+    assert result.status == "unbounded" and "Bound the control" in result.message

@@ -1,0 +1,190 @@
+"""Exact solutions under refinement, in every kind of control space."""
+
+import bang_off_bang
+import numpy as np
+import paper_error
+import pytest
+from firedrake import *
+from helpers import Plate, distance, values
+
+import dcocp
+
+
+def orders(errors):
+    return -np.diff(np.log2(errors))
+
+
+def smooth_error(U, alpha=1e-3):
+    """The error against u = s / (1 + alpha lambda^2), for an eigenfunction s of the Laplacian."""
+    mesh = U.mesh()
+    x = SpatialCoordinate(mesh)
+    s, eigenvalue = np.prod([sin(pi * x[i]) for i in range(len(x))]), len(x) * pi**2
+    V = FunctionSpace(mesh, "CG", 2)
+    result = dcocp.ControlProblem(dcocp.elliptic(V, Function(V).interpolate(s / eigenvalue)), U, alpha=alpha).solve()
+    assert result.converged and result.replay_reason is None
+    return sqrt(assemble((result.control - s / (1 + alpha * eigenvalue**2)) ** 2 * dx(degree=4)))
+
+
+MESHES = {
+    "interval": UnitIntervalMesh,
+    "triangle": lambda n: UnitSquareMesh(n, n),
+    "quadrilateral": lambda n: UnitSquareMesh(n, n, quadrilateral=True),
+    "extruded interval": lambda n: ExtrudedMesh(UnitIntervalMesh(n), n),
+    "tetrahedron": lambda n: UnitCubeMesh(n, n, n),
+    "prism": lambda n: ExtrudedMesh(UnitSquareMesh(n, n), n),
+}
+
+
+@pytest.mark.parametrize(
+    "cell, family, degree, order",
+    [
+        ("interval", "DG", 4, 2),
+        ("triangle", "DG", 0, 1),
+        ("quadrilateral", "Q", 3, 2),
+        ("extruded interval", "DG", 1, 2),
+        ("tetrahedron", "CG", 1, 1.5),
+        ("prism", "DG", 0, 1),
+    ],
+)
+def test_smooth_solution(cell, family, degree, order):
+    errors = [smooth_error(FunctionSpace(MESHES[cell](n), family, degree)) for n in (4, 8)]
+    assert orders(errors) > 0.9 * order
+
+
+def control_space(mesh, family, degree):
+    if family == "Quadrature":
+        return FunctionSpace(mesh, FiniteElement(family, mesh.ufl_cell(), degree, quad_scheme="default"))
+    return FunctionSpace(mesh, family, degree)
+
+
+@pytest.mark.parametrize(
+    "cell, family, degree",
+    [
+        *(
+            ("triangle", *element)
+            for element in [("DG", 0), ("DG", 1), ("DG", 2), ("DG", 3), ("CG", 1), ("KMV", 2), ("Quadrature", 2)]
+        ),
+        *(("quadrilateral", *element) for element in [("DQ", 0), ("DQ", 2), ("Q", 2)]),
+    ],
+)
+def test_one_sparse_problem_in_many_spaces(cell, family, degree, tmp_path):
+    errors = []
+    for n in (8, 32):
+        result, exact = paper_error.solved(control_space(MESHES[cell](n), family, degree))
+        assert result.converged and result.optimality == "global minimum"
+        errors.append(sqrt(assemble((result.control - exact) ** 2 * dx(degree=2 if family == "Quadrature" else 6))))
+    assert orders(errors) / 2 > 0.9 and errors[1] < 0.25
+
+    result.save(tmp_path / "result.h5")
+    loaded = dcocp.load(tmp_path / "result.h5").control
+    assert loaded.ufl_element() == result.control.ufl_element()
+    assert np.array_equal(np.sort(values(loaded)), np.sort(values(result.control)))
+    assert len(result.plot().axes) == 3
+
+
+def test_the_error_theorem_in_both_norms():
+    assert (np.log2(np.divide(paper_error.errors(32), paper_error.errors(128))) / 2 >= 0.9).all()
+
+
+def test_bang_off_bang():
+    errors = []
+    for n in (24, 48):
+        result = bang_off_bang.build(n).solve()
+        (x,) = SpatialCoordinate(result.control.function_space().mesh())
+        exact = conditional(abs(x - 0.25) < 1 / 6, -30, conditional(abs(x - 0.75) < 1 / 6, 30, 0))
+        assert result.converged and np.array_equal(
+            values(result.control), values(Function(result.control).interpolate(exact))
+        )
+        errors.append(abs(result.objective - 10 - 4 * pi**4))
+    assert orders(errors) > 1.9
+
+
+def test_neumann_problem_with_a_boundary_cost():
+    """OPTPDE's ccdist1, after Troeltzsch."""
+
+    def error(n):
+        p = Plate(n)
+        r2 = (p.x[0] - 0.5) ** 2 + (p.x[1] - 0.5) ** 2
+        exact = max_value(0, min_value(1, 12 * r2 - 1 / 3))
+
+        def model(u):
+            y = Function(p.V)
+            solve(action(p.a, y) + (y - u - 1 + exact) * p.v * dx == 0, y)
+            return assemble(0.5 * (y - 12 * r2 + 142 / 3) ** 2 * dx - 12 * y * ds), y
+
+        result = dcocp.ControlProblem(model, p.U, alpha=1, bounds=(0, 1)).solve()
+        assert result.optimality == "global minimum" and norm(result.state - 1) < 1 / n**2
+        return norm(result.control - exact)
+
+    assert orders([error(16), error(32)]) > 0.9
+
+
+def test_an_l1_solution_solves_an_l1_minus_l2_problem():
+    problem = Plate().problem(penalty=dcocp.L1(1e-3))
+    convex = problem.solve()
+    size = norm(convex.control)
+    result = problem.replace(alpha=1e-3 + 1e-3 / size, penalty=dcocp.L1MinusL2(1e-3)).solve()
+    assert distance(result.control, convex.control) < 1e-7
+    assert result.objective == pytest.approx(convex.objective - 1e-3 * size / 2, rel=1e-12)
+
+
+@pytest.mark.parametrize("cell", ["interval", "triangle", "tetrahedron"])
+def test_the_general_operator(cell):
+    def error(n):
+        mesh = MESHES[cell](n)
+        x = SpatialCoordinate(mesh)
+        d, V = len(x), FunctionSpace(mesh, "CG", 1)
+        a = [[2 + x[0] if i == j else x[0] / 2 for j in range(d)] for i in range(d)]
+        y = np.prod([4 * x[i] * (1 - x[i]) for i in range(d)])
+        Ay = -div(as_matrix(a) * grad(y)) + x[0] * y
+        # With the adjoint -y, the control is y / alpha.
+        model = dcocp.elliptic(V, y + Ay, a=a, a0=x[0], source=Ay - y / 2)
+        return norm(dcocp.ControlProblem(model, FunctionSpace(mesh, "DG", 1), alpha=2).solve().control - y / 2)
+
+    assert orders([error(6), error(12)]) > 1.7
+
+
+@pytest.mark.parametrize("family, degree", [("CG", 2), ("RT", 1), ("Bernstein", 2), ("Hermite", 3), ("R", 0)])
+def test_unusable_spaces_name_the_usable_ones(family, degree):
+    plate = Plate(2)
+    with pytest.raises(ValueError, match="space .* Use DG, DQ, CG1, Q, KMV or a Quadrature space"):
+        plate.problem(space=FunctionSpace(plate.mesh, family, degree))
+
+
+def test_bounds_that_vary_meet_and_exclude_zero():
+    plate = Plate()
+    H, b, _, w = plate.matrices()
+    lower = Function(plate.U).interpolate(12 * plate.x[0] - 8)
+    upper = Function(plate.U).interpolate(conditional(plate.x[1] > 0.8, lower, lower + 5))
+    result = plate.problem(penalty=dcocp.L1(1e-3), bounds=(lower, upper), reference=plate.x[1]).solve()
+    u, reference = values(result.control), values(Function(plate.U).interpolate(plate.x[1]))
+    pull = 1e-3 * reference - (H @ u + b) / w
+    formula = np.clip((pull - np.clip(pull, -1e-3, 1e-3)) / 1e-3, values(lower), values(upper))
+    assert result.converged and u == pytest.approx(formula, abs=1e-7)
+    assert (u >= values(lower)).all() and (u <= values(upper)).all()
+    assert plate.problem(bounds=(3, 3)).solve().converged
+
+
+@pytest.mark.parametrize("family, degree", [("CG", 1), ("DG", 1), ("Quadrature", 2)])
+def test_initial_from_another_mesh_or_space(family, degree):
+    coarse = Plate(8)
+    start = coarse.problem(space=control_space(coarse.mesh, family, degree)).solve().control
+    for plate in (coarse, Plate(12)):
+        problem = plate.problem()
+        cold, warm = problem.solve(), problem.solve(start)
+        assert warm.history.f[0] - cold.objective < (cold.history.f[0] - cold.objective) / 5
+        assert distance(warm.control, cold.control) < 1e-7
+
+
+def test_measures_weigh_the_norms():
+    plate = Plate(4)
+    problem = plate.problem(lambda u: 0 * assemble(u * dx), plate.V, alpha=2, penalty=dcocp.L1(1))
+    for measure, size in [
+        (dx, 1),
+        (ds(1), 1),
+        (ds(1) + ds(3), 2),
+        (ds, 4),
+        (0.1 * dx(plate.mesh), 0.1),
+        (plate.x[0] * dx, 0.5),
+    ]:
+        assert problem.replace(measure=measure).objective(3) == pytest.approx(12 * size)

@@ -1,0 +1,145 @@
+"""Saved results."""
+
+import dataclasses
+import math
+import os
+
+import actuators
+import boundary_control
+import h5py
+import heat
+import pandas
+import pollution
+import pytest
+import two_controls
+from firedrake import *
+from helpers import ROOT, Plate, distance, example, values
+
+import dcocp
+from dcocp.space.nests import mapped
+
+
+def fingerprint(u):
+    x = SpatialCoordinate(u.function_space().mesh().unique())
+    return u.name(), u.ufl_element(), round(float(assemble(inner(u, u) * (1 + x[0] + x[len(x) - 1] ** 2) * dx)), 9)
+
+
+BUILDS = {
+    "one function": lambda folder: example(1, 8),
+    "no state": lambda folder: Plate().problem(lambda u: assemble((u - 1) ** 2 * dx)),
+    "time steps": lambda folder: heat.build(6),
+    "vector and mixed": lambda folder: actuators.build(3),
+    "named controls": lambda folder: two_controls.build(6),
+    "boundary": lambda folder: boundary_control.build(6),
+    "sensors": lambda folder: pollution.build(6, folder),
+}
+
+
+@pytest.mark.parametrize("name", BUILDS)
+def test_a_result_comes_back_whole(name, tmp_path):
+    problem = BUILDS[name](tmp_path)
+    result = problem.solve()
+    result.save(str(tmp_path / "result.h5"))
+    loaded = dcocp.load(tmp_path / "result.h5")
+    for field in dataclasses.fields(result):
+        old, new = getattr(result, field.name), getattr(loaded, field.name)
+        if field.name == "history":
+            pandas.testing.assert_frame_equal(pandas.DataFrame(old), pandas.DataFrame(new), check_exact=True)
+        elif field.name in ("control", "state", "_region") and old is not None:
+            assert mapped(fingerprint, new) == mapped(fingerprint, old)
+        else:
+            assert new == old
+    assert problem.objective(loaded) == pytest.approx(result.objective, rel=1e-12)
+    assert len(loaded.plot().axes) == len(result.plot().axes)
+    loaded.save(tmp_path / "result.h5")
+    assert dcocp.load(tmp_path / "result.h5").objective == result.objective
+
+    result.export(tmp_path / "result.pvd")
+    assert (tmp_path / "result.pvd").read_text().count("<DataSet") == (3 if name == "time steps" else 1)
+
+
+def test_paraview_gets_the_values(tmp_path):
+    from vtkmodules.util.numpy_support import vtk_to_numpy
+    from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
+
+    result = example(1, 8).solve()
+    result.export(tmp_path / "result.pvd")
+    reader = vtkXMLUnstructuredGridReader()
+    reader.SetFileName(str(next(tmp_path.rglob("*.vtu"))))
+    reader.Update()
+    for name in ("control", "state"):
+        written = vtk_to_numpy(reader.GetOutput().GetPointData().GetArray(name))
+        assert written.max() == pytest.approx(values(getattr(result, name)).max())
+
+
+def test_a_whole_mixed_state(tmp_path):
+    plate = Plate(4)
+
+    def model(u):
+        w = Function(plate.V * plate.U)
+        w.sub(0).assign(plate.state(u))
+        return plate.cost(w[0])[0], w
+
+    result = plate.problem(model).solve()
+    result.save(tmp_path / "result.h5")
+    assert fingerprint(dcocp.load(tmp_path / "result.h5").state) == fingerprint(result.state)
+    assert len(result.plot().axes) == 4
+
+
+def test_a_version_1_file_opens_and_resumes(tmp_path):
+    """The fixture is Example 1 at n = 4 after three iterations. Every release has to pass this."""
+    path = tmp_path / "version_1.h5"
+    path.write_bytes((ROOT / "tests/data/version_1.h5").read_bytes())
+    problem, old = Plate(4).problem(), dcocp.load(path)
+    assert (old.status, old.iterations, old.settings["alpha"]) == ("max_iterations", 3, "0.001")
+    assert old.objective == pytest.approx(problem.objective(old.control), rel=1e-12) == old.history.f[3]
+    assert norm(old.state) == pytest.approx(norm(Plate(mesh=old.control.function_space().mesh()).state(old.control)))
+    resumed = problem.solve(checkpoint=path)
+    assert resumed.converged and list(resumed.history.f[:4]) == list(old.history.f)
+    assert distance(resumed.control, problem.solve().control) < 1e-7
+
+
+def test_files_that_cannot_be_read(tmp_path):
+    good, bad = tmp_path / "good.h5", tmp_path / "bad.h5"
+    example(1, 8).solve().save(good)
+    whole = good.read_bytes()
+
+    def newer():
+        bad.write_bytes(whole)
+        with h5py.File(bad, "r+") as file:
+            file["dcocp"].attrs["version"] = 2
+
+    def firedrakes():
+        with CheckpointFile(str(bad), "w") as file:
+            file.save_mesh(UnitIntervalMesh(2))
+
+    cases = [
+        (lambda n=n: bad.write_bytes(whole[:n]), "truncated or damaged. Copy it again")
+        for n in (0, 5, 100, len(whole) // 2, -1)
+    ]
+    cases += [
+        (lambda: bad.write_text("x,y\n1,2\n3,4\n"), "not a dcocp result. Pass a file"),
+        (firedrakes, "not a dcocp result"),
+        (newer, "format 2.*Upgrade dcocp"),
+    ]
+    for make, message in cases:
+        make()
+        before = bad.read_bytes()
+        with pytest.raises(ValueError, match=f"path .*{message}"):
+            dcocp.load(bad)
+        with pytest.raises(ValueError, match=f"checkpoint .*{message}"):
+            example(1, 8).solve(checkpoint=bad)
+        assert bad.read_bytes() == before
+    with pytest.raises(FileNotFoundError, match="path .* is not a file"):
+        dcocp.load(tmp_path / "absent.h5")
+    with pytest.raises(ValueError, match="is a saved result, and would be overwritten"):
+        example(1, 8).solve(checkpoint=good)
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path):
+    result = example(1, 8).solve()
+    result.save(tmp_path / "result.h5")
+    clash = dataclasses.replace(result, state=Plate(3).target, objective=math.pi)
+    with pytest.raises(ValueError, match="two meshes.*a name of its own"):
+        clash.save(tmp_path / "result.h5")
+    assert os.listdir(tmp_path) == ["result.h5"] and dcocp.load(tmp_path / "result.h5").objective == result.objective
