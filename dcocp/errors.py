@@ -14,7 +14,7 @@ class SolveFailure(RuntimeError):
 
 def is_bad_option(error: BaseException) -> bool:
     """Say whether PETSc has raised for an unknown type, or for a package that it lacks."""
-    return hasattr(error, "ierr") and error.ierr in (86, 92)
+    return getattr(error, "ierr", None) in (86, 92)
 
 
 @contextmanager
@@ -34,7 +34,7 @@ def number(
 ) -> float:
     """Return `value` as a finite float in the given range. NumPy scalars and ``Constant`` are numbers too."""
     try:
-        if isinstance(value, str | bytes) or getattr(value, "ndim", 0):
+        if isinstance(value, str | bytes) or getattr(value, "ndim", 0) > 0:
             raise TypeError
         result = float(value)
     except (TypeError, ValueError):

@@ -8,10 +8,16 @@ from firedrake import *
 
 import dcocp
 
-MULTIGRID = {"ksp_type": "cg", "ksp_rtol": 1e-10, "pc_type": "gamg"}
+MULTIGRID = {
+    "ksp_type": "cg",
+    "ksp_rtol": 1e-10,
+    "pc_type": "gamg",
+    "pc_gamg_threshold": 0.01,
+    "mg_levels": {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"},
+}
 
 
-def build(n: int, solver_parameters: dict[str, object] = MULTIGRID) -> dcocp.ControlProblem:
+def build(n: int) -> dcocp.ControlProblem:
     mesh = UnitCubeMesh(n, n, n)
     V, U = FunctionSpace(mesh, "CG", 1), FunctionSpace(mesh, "DG", 0)
     x, y, z = SpatialCoordinate(mesh)
@@ -22,7 +28,7 @@ def build(n: int, solver_parameters: dict[str, object] = MULTIGRID) -> dcocp.Con
         alpha=1e-3,
         penalty=dcocp.L1MinusL2(1e-3),
         bounds=(-20, 20),
-        solver_parameters=solver_parameters,
+        solver_parameters=MULTIGRID,
     )
 
 

@@ -50,8 +50,8 @@ def errors(n: int) -> tuple[float, float]:
 if __name__ == "__main__":
     options = arguments(__doc__, n=128)
     sizes = np.array([max(options.n, 16) // 2**i for i in (3, 2, 1, 0)])
-    found = np.array([errors(int(n)) for n in sizes])
-    orders = np.diff(np.log(found), axis=0) / np.diff(-np.log(sizes))[:, None]
+    measured = np.array([errors(int(n)) for n in sizes])
+    orders = np.diff(np.log(measured), axis=0) / np.diff(-np.log(sizes))[:, None]
     rows = [
         {
             "h": f"1/{n}",
@@ -60,12 +60,12 @@ if __name__ == "__main__":
             "max error": f"{e[1]:.3e}",
             "max order": f"{o[1]:.2f}",
         }
-        for n, e, o in zip(sizes[1:], found[1:], orders, strict=True)
+        for n, e, o in zip(sizes[1:], measured[1:], orders, strict=True)
     ]
     show(table(rows))
 
     figure, axes = pyplot.subplots(layout="constrained")
-    axes.loglog(1 / sizes, found, "o-", label=["L2 norm", "maximum norm"])
+    axes.loglog(1 / sizes, measured, "o-", label=["L2 norm", "maximum norm"])
     axes.loglog(1 / sizes, 20 / sizes, "k:", label="O(h)")
     axes.set(xlabel="h", ylabel="error of the control")
     axes.legend()

@@ -54,7 +54,9 @@ def power(p: int, iterations: int) -> np.ndarray:
 if __name__ == "__main__":
     options = arguments(__doc__, n=16)
     sizes_in_l2 = in_l2(options.n, alpha=0.6)
-    show(table([{"k": k, "||u^k||": f"{size:.10f}", "alpha^k": f"{0.6**k:.10f}"} for k, size in enumerate(sizes_in_l2)]))
+    show(
+        table([{"k": k, "||u^k||": f"{size:.10f}", "alpha^k": f"{0.6**k:.10f}"} for k, size in enumerate(sizes_in_l2)])
+    )
 
     f = {p: power(p, iterations=100 if p <= 2 else 4000) for p in (1, 2, 4, 6)}
     slopes = {p: np.log2(f[p][-1] / f[p][len(f[p]) // 2]) for p in (4, 6)}

@@ -27,7 +27,7 @@ def numbers(variables):
     assert all(result.converged for result in results)
     found = [result.objective for result in results] + [*variables.get("sizes_in_l2", [])]
     found += [float(row["E_2"]) for rows in variables.get("tables", {}).values() for row in rows]
-    return found + [error for pair in variables.get("found", []) for error in pair]
+    return found + [error for pair in variables.get("measured", []) for error in pair]
 
 
 if __name__ == "__main__":

@@ -62,7 +62,7 @@ class Check(Summary):
 
     def _facts(self) -> dict[str, str]:
         return {
-            name: f"{'exact' if math.isinf(value) else format(value, '.3g')}, {'passed' if good else 'FAILED: ' + advice}"
+            name: ("exact" if math.isinf(value) else f"{value:.3g}") + (", passed" if good else f", FAILED: {advice}")
             for name, (value, good, advice) in self._verdicts().items()
             if value is not None
         }

@@ -5,8 +5,10 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from firedrake import dmhooks
 from firedrake.assemble import get_assembler
 from firedrake.petsc import DEFAULT_KSP_PARAMETERS, PETSc
+from firedrake.solving_utils import KSPReasons
 from petsctools import OptionsManager, get_external_packages
 
 from dcocp.errors import SolveFailure, is_bad_option
@@ -14,13 +16,20 @@ from dcocp.models.options import SolveOptions
 
 LU = {name: value for name, value in DEFAULT_KSP_PARAMETERS.items() if not name.startswith(("mat_type", "ksp"))}
 # CHOLMOD's supernodal method fails on a matrix that is not definite, which is how that is found out.
-# Its solves are faster once the factor is converted to the simplicial form.
 CHOLMOD = {
     "pc_type": "cholesky",
     "pc_factor_mat_solver_type": "cholmod",
     "mat_cholmod_factor": "supernodal",
     "mat_cholmod_print": 0,
 }
+# In 1D and 2D the supernodes are small, and a simplicial copy of the factor solves up to twice as fast.
+SIMPLICIAL = {
+    "mat_cholmod_final_asis": 0,
+    "mat_cholmod_final_super": 0,
+    "mat_cholmod_final_ll": 1,
+    "mat_cholmod_final_resymbol": 1,
+}
+UMFPACK = {"pc_type": "lu", "pc_factor_mat_solver_type": "umfpack", "mat_umfpack_irstep": 0}
 MUMPS_LDL = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
 
 
@@ -75,13 +84,16 @@ class Operator:
         raise NotImplementedError
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec, transpose: bool = False) -> None:
-        self.counts.solves += 1
         self._rhs.pointwiseMult(b, self.free)
+        if self._rhs.norm(PETSc.NormType.NORM_1) == 0:
+            x.zeroEntries()
+            return
+        self.counts.solves += 1
         self._solve(self._rhs, x, transpose)
         x.pointwiseMult(x, self.free)
 
     def require_regular(self) -> None:
-        """Raise ValueError if the operator is singular."""
+        """Raise SolveFailure if the operator is singular. An iterative solver finds that out by failing."""
 
     def _solve(self, b: PETSc.Vec, x: PETSc.Vec, transpose: bool) -> None:
         raise NotImplementedError
@@ -119,12 +131,15 @@ class Factorised(Operator):
     def _candidates(self) -> list[dict[str, Any]]:
         if "pc_type" in self.options.linear or "pc_factor_mat_solver_type" in self.options.linear:
             return [{"pc_type": "lu"} | self.options.linear]
-        if not _is_symmetric_with_positive_diagonal(self.matrix):
-            return [LU]
         packages = get_external_packages()
-        if self.matrix.comm.size == 1 and {"suitesparse", "cholmod"} & set(packages):
-            return [CHOLMOD, LU]
-        return [MUMPS_LDL, LU] if "mumps" in packages else [LU]
+        suitesparse = self.matrix.comm.size == 1 and "cholmod" in packages
+        flat = self.space.mesh().topological_dimension < 3
+        general = [UMFPACK, LU] if suitesparse and flat else [LU]
+        if not _is_symmetric_with_positive_diagonal(self.matrix):
+            return general
+        if suitesparse:
+            return [CHOLMOD | SIMPLICIAL if flat else CHOLMOD, *general]
+        return [MUMPS_LDL, *general] if "mumps" in packages else general
 
     def _solve(self, b: PETSc.Vec, x: PETSc.Vec, transpose: bool) -> None:
         if transpose and self._parameters["pc_type"] != "cholesky":
@@ -148,32 +163,48 @@ class Iterative(Operator):
     def __init__(self, form: Any, bcs: list[Any], options: SolveOptions, counts: Counts) -> None:
         super().__init__(form, bcs, options, counts)
         self._b, self._x = fd.Cofunction(self.space.dual()), fd.Function(self.space)
-        self._solvers: dict[bool, Any] = {}
+        self._solvers: dict[bool, Any] = {}  # by whether they transpose
+        self._ready: set[bool] = set()
         self._symmetric = False
 
     def update(self) -> None:
-        self._symmetric = False
-        for solver in self._solvers.values():
-            self.counts.factorisations += 1
-            solver.invalidate_jacobian()
-        self._checked = False
+        self._symmetric, self._ready = False, set()
 
     def _solve(self, b: PETSc.Vec, x: PETSc.Vec, transpose: bool) -> None:
+        if transpose and not self._ready and "nullspace" not in self.options.keywords:
+            # The forward solver is needed anyway, and its matrix shows whether it serves the adjoint too.
+            self._set_up(b, x, False)
+            if self._symmetric:
+                return
         transpose = transpose and not self._symmetric
+        if transpose not in self._ready:
+            self._set_up(b, x, transpose)
+            return
+        # Firedrake's solve would assemble a residual first, which costs a fifth as much as multigrid.
+        solver = self._solvers[transpose]
+        with solver.inserted_options(), dmhooks.add_hooks(solver.snes.getDM(), solver, appctx=solver._ctx):
+            x.zeroEntries()
+            solver.snes.ksp.solve(b, x)
+        if (reason := solver.snes.ksp.getConvergedReason()) < 0:
+            raise SolveFailure(f"The linear solver failed with {KSPReasons[reason]}.")
+
+    def _set_up(self, b: PETSc.Vec, x: PETSc.Vec, transpose: bool) -> None:
+        """Solve once through Firedrake, which assembles the matrix and builds the preconditioner."""
         if transpose not in self._solvers:
-            self.counts.factorisations += 1
-            form, options = (
-                (fd.adjoint(self.form), self.options.transposed()) if transpose else (self.form, self.options)
-            )
+            form = fd.adjoint(self.form) if transpose else self.form
+            options = self.options.transposed() if transpose else self.options
             self._solvers[transpose] = options.solver(form, self._b, self._x, self.bcs, constant_jacobian=True)
+        solver = self._solvers[transpose]
+        self.counts.factorisations += 1
         load(self._b, b)
         self._x.dat.zero()
-        self._solvers[transpose].solve()
-        with self._x.dat.vec_ro as solution:
-            solution.copy(x)
+        solver.invalidate_jacobian()
+        solver.solve()
+        vector(self._x).copy(x)
+        self._ready.add(transpose)
         # With a null space the adjoint projects its right-hand side, so it keeps a solver of its own.
-        if not (transpose or self._checked or "nullspace" in self.options.keywords) and b.norm():
-            matrix, self._checked = self._solvers[False].snes.ksp.getOperators()[0], True
+        if not transpose and "nullspace" not in self.options.keywords:
+            matrix = solver.snes.ksp.getOperators()[0]
             self._symmetric = matrix.getType().endswith("aij") and _is_symmetric_with_positive_diagonal(matrix)
 
 

@@ -5,7 +5,6 @@ from abc import ABC, abstractmethod
 from typing import Any, Self
 
 import firedrake as fd
-import numpy as np
 import ufl
 
 from dcocp.errors import number

@@ -59,7 +59,15 @@ def space_time(axes: Axes, steps: list[Any], sparse: bool) -> None:
     """Draw the time steps of a function on an interval."""
     x = _along_interval(steps[0])[0]
     values = np.array([_along_interval(u)[1].mean(axis=1) for u in steps])
-    _image(axes, np.append(x[:, 0], x[-1, 1]), np.linspace(0.5, len(steps) + 0.5, len(steps) + 1), values, sparse, None, "auto")
+    _image(
+        axes,
+        np.append(x[:, 0], x[-1, 1]),
+        np.linspace(0.5, len(steps) + 0.5, len(steps) + 1),
+        values,
+        sparse,
+        None,
+        "auto",
+    )
     axes.set_ylabel("time step")
 
 

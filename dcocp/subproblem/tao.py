@@ -38,7 +38,7 @@ class Tao(InnerSolver):
 
     Parameters
     ----------
-    type : str, optional
+    type : str
         "bnls", "bntr", "bntl", "tron", "bncg", "blmvm" or "bqnls". The default is Newton's method, "bnls".
     options : dict, optional
         PETSc options, such as ``{"tao_monitor": None}``. TAO's own tolerances play no part.
@@ -46,7 +46,7 @@ class Tao(InnerSolver):
         The limit for one subproblem.
     """
 
-    type: str | None = None
+    type: str = "bnls"
     options: dict[str, Any] | None = None
     max_iterations: int = 300
 
@@ -54,17 +54,16 @@ class Tao(InnerSolver):
         options = {} if self.options is None else instance("options", self.options, dict, "a dict of PETSc options")
         options = flatten_parameters(options)
         kind = options.pop("tao_type", self.type)
-        if kind is not None and str(kind).lower() not in TYPES:
+        if str(kind).lower() not in TYPES:
             raise ValueError(f"The TAO type {kind!r} is unknown, or takes no bounds. Use one of {', '.join(TYPES)}.")
-        object.__setattr__(self, "type", kind and kind.lower())
+        object.__setattr__(self, "type", kind.lower())
         object.__setattr__(self, "options", options)
         object.__setattr__(self, "max_iterations", count("max_iterations", self.max_iterations, at_least=1))
 
     @contextmanager
     def prepared(self, smooth: Smooth) -> Iterator[Solve]:
         """Create TAO's objects, for all the subproblems of one run."""
-        kind = self.type or "bnls"
-        manager = OptionsManager({"tao_type": kind, **TYPES[kind], **(self.options or {})}, None)
+        manager = OptionsManager({"tao_type": self.type, **TYPES[self.type], **(self.options or {})}, None)
         driver = _Driver(smooth, manager, self.max_iterations)
         try:
             yield driver.solve

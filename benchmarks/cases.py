@@ -1,0 +1,129 @@
+"""Runs one case in this process, and prints what it measured as JSON. Usage: cases.py NAME N [JSON]
+
+A case first runs on a tiny mesh, so that no timing includes the compilation of kernels.
+"""
+
+import json
+import resource
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import rivals
+from firedrake import *
+from firedrake.petsc import PETSc
+
+import dcocp
+from dcocp.models.linear import Counts, Factorised
+from dcocp.models.options import SolveOptions
+
+sys.path.insert(0, str(Path(__file__).parent.parent / "demos"))
+Timed = Callable[[], dict[str, Any]]  # each case prepares its mesh and data, and returns the part to time
+KERNELS = ["MatSolve", "MatCholFctrSym", "MatCholFctrNum", "ParLoopExecute", "CreateSparsity", "MatZeroInitial"]
+
+
+def solved(problem: dcocp.ControlProblem, replay: bool = False, method: str = "{}") -> dict[str, Any]:
+    """`method` is the source of a dict of options for solve, in dcocp's names."""
+    if replay:
+        problem._model = problem._model.replayed()
+    result = problem.solve(**{"tol": rivals.TOL, "progress": False} | eval(method, vars(dcocp)))
+    assert result.converged, result
+    return {"f": result.objective, "solves": result.pde_solves, "iterations": result.iterations}
+
+
+def example_problem(e: rivals.Example, alpha: float) -> dcocp.ControlProblem:
+    def model(u: Function) -> float:
+        y = Function(e.V)
+        solve(action(e.a, y) - u * e.v * dx == 0, y, e.bc)
+        return assemble(0.5 * (y - e.target) ** 2 * dx)
+
+    return dcocp.ControlProblem(model, e.U, alpha=alpha, penalty=dcocp.L1MinusL2(rivals.BETA), bounds=(-20, 20))
+
+
+def example(n: int, alpha: float = rivals.ALPHA, **options: Any) -> Timed:
+    e = rivals.Example(n)
+    return lambda: solved(example_problem(e, alpha), **options)
+
+
+def solver_object(n: int) -> Timed:
+    """The model as the pyadjoint script writes it. Taping it costs a factorisation of its own."""
+    e = rivals.Example(n)
+
+    def model(u: Function) -> float:
+        y = Function(e.V)
+        problem = LinearVariationalProblem(e.a, u * e.v * dx, y, bcs=e.bc, constant_jacobian=True)
+        LinearVariationalSolver(problem, solver_parameters=rivals.CHOLMOD).solve()
+        return assemble(0.5 * (y - e.target) ** 2 * dx)
+
+    return lambda: solved(dcocp.ControlProblem(model, e.U, alpha=1e-3, penalty=dcocp.L1MinusL2(1e-3), bounds=(-20, 20)))
+
+
+def coarse_start(n: int) -> Timed:
+    coarse, fine = rivals.Example(max(n // 4, 2)), rivals.Example(n)
+
+    def timed() -> dict[str, Any]:
+        start = example_problem(coarse, rivals.ALPHA).solve(tol=1e-3)
+        result = example_problem(fine, rivals.ALPHA).solve(start, tol=rivals.TOL)
+        return {"f": result.objective, "solves": result.pde_solves}
+
+    return timed
+
+
+def rival(n: int, script: str) -> Timed:
+    e = rivals.Example(n)
+    return lambda: dict(zip(("f", "solves"), getattr(rivals, script)(e), strict=True))
+
+
+def floor(n: int, solves: int) -> Timed:
+    e = rivals.Example(n)
+
+    def timed() -> dict[str, Any]:
+        operator = Factorised(e.a, [e.bc], SolveOptions(), Counts())
+        operator.update()
+        x = operator.free.duplicate()
+        for _ in range(solves):
+            operator.solve(operator.free, x)
+        return {"solves": solves}
+
+    return timed
+
+
+def demo(n: int, name: str, **options: Any) -> Timed:
+    """A demo builds its own mesh, so that is timed too."""
+    return lambda: solved(__import__(name).build(n), **options)
+
+
+def paper(n: int, number: int, **options: Any) -> Timed:
+    """The solve alone, which is all that the choice of method affects."""
+    from common import paper_example
+
+    problem = paper_example(number, n, 1e-3 if number == 1 else 1e-4, 0.1)[0]
+    return lambda: solved(problem, **options)
+
+
+def in_kernels() -> float:
+    return sum(PETSc.Log.Event(name).getPerfInfo()["time"] for name in KERNELS)
+
+
+def measure(name: str, n: int, /, repeats: int = 1, **options: Any) -> dict[str, Any]:
+    case = globals()[name]
+    case(6, **options)()
+    PETSc.Log.begin()
+    runs = []
+    for _ in range(repeats):
+        timed = case(n, **options)
+        COMM_WORLD.barrier()
+        kernels, began = in_kernels(), time.perf_counter()
+        found = timed()
+        seconds = time.perf_counter() - began
+        peak = COMM_WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) / 1e6
+        runs.append(found | {"seconds": seconds, "kernels": (in_kernels() - kernels) / seconds, "GB": peak})
+    return min(runs, key=lambda run: run["seconds"]) | {"GB": runs[0]["GB"]}
+
+
+if __name__ == "__main__":
+    answer = measure(sys.argv[1], int(sys.argv[2]), **json.loads(sys.argv[3] if sys.argv[3:] else "{}"))
+    if COMM_WORLD.rank == 0:
+        print(json.dumps(answer))
