@@ -71,9 +71,9 @@ def coarse_start(n: int) -> Timed:
     return timed
 
 
-def rival(n: int, script: str) -> Timed:
+def rival(n: int, script: str, **options: Any) -> Timed:
     e = rivals.Example(n)
-    return lambda: dict(zip(("f", "solves"), getattr(rivals, script)(e), strict=True))
+    return lambda: dict(zip(("f", "solves"), getattr(rivals, script)(e, **options), strict=True))
 
 
 def floor(n: int, solves: int) -> Timed:
@@ -81,6 +81,7 @@ def floor(n: int, solves: int) -> Timed:
 
     def timed() -> dict[str, Any]:
         operator = Factorised(e.a, [e.bc], SolveOptions(), Counts())
+        operator.constant = True
         operator.update()
         x = operator.free.duplicate()
         for _ in range(solves):

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 from firedrake import *
-from firedrake.adjoint import Control, ReducedFunctional, continue_annotation, pause_annotation, set_working_tape
+from firedrake.adjoint import Control, ReducedFunctional, Tape, continue_annotation, pause_annotation, set_working_tape
 from scipy import optimize, sparse
 
 ALPHA, BETA, BOUND, TOL = 1e-3, 1e-3, 20.0, 1e-6
@@ -35,15 +35,21 @@ class Example:
         return misfit(u) + ALPHA / 2 * self.size(u) ** 2 + BETA * (self.areas @ abs(u) - self.size(u))
 
 
-def pyadjoint_script(e: Example) -> tuple[float, int]:
-    """DCA by hand around L-BFGS-B, with the good tricks: sign splitting, one factorisation, a scaled objective."""
+def pyadjoint_script(e: Example, keep_factor: bool = False) -> tuple[float, int]:
+    """DCA by hand around L-BFGS-B, with the good tricks: sign splitting, a constant Jacobian, a scaled objective.
+
+    Firedrake factorises again at each evaluation of the working tape, even with a constant Jacobian.
+    `keep_factor` avoids that by making another tape the working one, which few users would know to do.
+    """
     y, u, trial = Function(e.V), Function(e.U), Function(e.U)
-    with set_working_tape():
-        continue_annotation()
-        problem = LinearVariationalProblem(e.a, u * e.v * dx, y, bcs=e.bc, constant_jacobian=True)
-        LinearVariationalSolver(problem, solver_parameters=CHOLMOD).solve()
-        tracking = ReducedFunctional(assemble(0.5 * (y - e.target) ** 2 * dx), Control(u))
-        pause_annotation()
+    set_working_tape(Tape())
+    continue_annotation()
+    problem = LinearVariationalProblem(e.a, u * e.v * dx, y, bcs=e.bc, constant_jacobian=True)
+    LinearVariationalSolver(problem, solver_parameters=CHOLMOD).solve()
+    tracking = ReducedFunctional(assemble(0.5 * (y - e.target) ** 2 * dx), Control(u))
+    pause_annotation()
+    if keep_factor:
+        set_working_tape(Tape())
     root, cells = np.sqrt(np.r_[e.areas, e.areas]), len(e.areas)
     scaled, gradients = np.zeros(2 * cells), 0
 

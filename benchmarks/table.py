@@ -48,6 +48,7 @@ def rivals() -> None:
         row("floor", run("floor", n, repeats=5, solves=ours["solves"]), ours)
         row("dcocp, model with a solver object", run("solver_object", n, repeats=5), ours)
         row("pyadjoint script", run("rival", n, repeats=2, script="pyadjoint_script"), ours)
+        row("the same, factor kept", run("rival", n, repeats=2, script="pyadjoint_script", keep_factor=True), ours)
         if n == 128:
             row("dcocp by replay", run("example", n, repeats=2, replay=True), ours)
         if n == 128 and find_spec("cvxpy"):

@@ -75,6 +75,10 @@ DATA = {
         "cost does not depend on the control. Build",
     ),
     "singular": (lambda p: p.problem(lambda u: neumann(p, u)), "singular.*DirichletBC or a nullspace"),
+    "singular for CG": (
+        lambda p: p.problem(lambda u: neumann(p, u), solver_parameters={"ksp_type": "cg", "pc_type": "jacobi"}),
+        "singular.*DirichletBC or a nullspace",
+    ),
     "singular with a source": (
         lambda p: p.problem(lambda u: neumann(p, u + 1)),
         "singular.*DirichletBC or a nullspace",

@@ -145,6 +145,23 @@ def test_a_solution_of_zero_is_reached_from_elsewhere():
     assert result.converged and norm(result.control) < 1e-12
 
 
+@pytest.mark.parametrize("penalty", [dcocp.L1(1e-3), dcocp.LogSum(9e-5, 2), dcocp.Lp(1e-3, 0.5, 0.5)], ids=str)
+def test_with_alpha_zero_converged_means_stationary(penalty):
+    result = Plate(12).problem(alpha=0, penalty=penalty, bounds=(1, 9)).solve()
+    assert result.converged and result.stationarity < 1e-7
+
+
+@pytest.mark.parametrize("inner", SOLVERS, ids=str)
+def test_rho_adapts_where_f_is_far_from_convex(inner):
+    plate = Plate(6)
+    problem = plate.problem(
+        lambda u: assemble((((30 * plate.state(u)) ** 2 - 1) ** 2) * dx), alpha=1e-4, penalty=None, bounds=None
+    )
+    h = (result := problem.solve(initial=1e-3, inner=inner)).history
+    assert result.converged and np.nanmax(h.sigma) > 1e-4
+    assert ((h.sigma / 8 * h.step**2)[1:] <= (h.f_w - h.f)[1:] + 1e-14).all()
+
+
 def test_a_loose_fixed_eps_is_not_convergence():
     result = example(1, 16).solve(accuracy=dcocp.Fixed(1e-6))
     assert result.status == "stalled" and "too loose" in result.message and result.stationarity > 1e-5

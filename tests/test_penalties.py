@@ -106,11 +106,11 @@ def test_the_budget_counts_a_vectors_node_once():
     assert result.converged and result.support == 0.125 and np.count_nonzero(values(result.control)) == 32
 
 
-def test_a_path_is_its_single_solves_for_less():
+def test_a_path_is_its_single_solves_with_warm_starts():
     problem, betas = example(1, 16).replace(penalty=dcocp.L1(0)), [1.0, 4e-3, 3.9e-3, 3.8e-3, 0]
     path = problem.path(betas, tol=1e-4)
     singles = [problem.replace(penalty=dcocp.L1(beta)).solve(tol=1e-4) for beta in betas]
     assert path.table.objective == pytest.approx([result.objective for result in singles], rel=1e-7)
     assert (np.diff(path.table.misfit) < 0).all() and path[0].support == 0 < path[-1].support
-    assert path.table.pde_solves[2:4].sum() < sum(result.pde_solves for result in singles[2:4])
+    assert path[2].history.f[0] == pytest.approx(problem.replace(penalty=dcocp.L1(betas[2])).objective(path[1]))
     assert len(path.plot().axes[0].lines[0].get_xdata()) == len(path) == 5

@@ -33,7 +33,10 @@ class Checkpoint:
         at, rest = program.at(state.u), program.regulariser
         arrays = {"positions": self.positions, "u": state.u, **_fingerprint(program, state.u)}
         arrays["trail"] = np.reshape(state.trail, (2 * len(state.trail), len(state.u))).T
+        arrays["memory"] = program.smooth.memory.factors.T
         facts = {
+            "memory_error": program.smooth.memory.error,
+            "memory_modulus": program.smooth.memory.modulus,
             "value": at.value,
             "h": rest.h(state.u),
             "budgets": [p.beta if isinstance(p, SupportBudget) else None for p in rest.penalties],
@@ -113,6 +116,7 @@ class Saved:
         self.file.require(abs(value - facts["value"]) <= 1e-6 * (abs(value) + abs(records[0].f)), "model")
 
         program.rho, program.curvature = facts["rho"], facts["curvature"]
+        program.smooth.memory.restore(self.arrays["memory"].T, facts["memory_error"], facts["memory_modulus"])
         program.solves_before -= records[-1].pde_solves
         columns = np.ascontiguousarray(self.arrays["trail"].T)
         trail = list(map(Step, columns[::2], columns[1::2]))

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from dcocp.control.regulariser import Regulariser
+from dcocp.control.regulariser import NoPenalty, Regulariser
 from dcocp.dc.program import Answer, Program
 from dcocp.penalties.budget import SupportBudget
+from dcocp.penalties.norms import L1
 from dcocp.space import Array
 from dcocp.subproblem.smooth import Sample, Smooth, refined
 from dcocp.subproblem.solver import Solve
@@ -91,12 +92,15 @@ class ControlProgram(Program):
         self.rho = max(4 * self.rho, self.alpha, 0.01 * curvature)
         return self.rho <= 1e8 * (self.alpha + curvature)
 
-    def relax(self, slow: bool) -> None:
-        if slow or self.alpha:
+    def relax(self, slow: bool, far: bool) -> None:
+        # Near the end, a tiny rho would ask for gaps below round-off.
+        if self.alpha or (slow and (far or self.rho > 1e-2 * self.standard_rho)):
             self.rho = self.rho / 4 if self.rho > 0.01 * self.alpha else 0.0
 
     def stiffness(self) -> float:
-        return max((self.alpha + self.rho) / (self.alpha + self.standard_rho), 1e-4)
+        # With h = 0 the residual is rho times the step, so a small rho allows a longer one. Another h adds its own.
+        least = 1e-4 if all(type(p) in (L1, NoPenalty) for p in self.regulariser.penalties) else 1.0
+        return max((self.alpha + self.rho) / (self.alpha + self.standard_rho), least)
 
     def tighten_penalty(self, u: Array) -> bool:
         """Raise the weight of each SupportBudget that u exceeds."""

@@ -92,7 +92,8 @@ class HeavyBall(Extrapolation):
 class Anderson(Extrapolation):
     """Anderson's point z = sum c_j u^{j+1}, taken if f(z) <= f(u^k).
 
-    The c_j sum to one and minimise ||sum c_j (u^{j+1} - w^j)|| over the latest steps.
+    The c_j sum to one and minimise ||sum c_j (u^{j+1} - w^j)|| over the latest steps. If z is rejected,
+    as it can be for long while the support changes, Nesterov's point is tried.
 
     Parameters
     ----------
@@ -100,7 +101,7 @@ class Anderson(Extrapolation):
         How many earlier steps join the latest one. With 1 this is the secant method.
     """
 
-    depth: int = 3
+    depth: int = 5
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "depth", count("depth", self.depth, at_least=1))
@@ -124,7 +125,8 @@ class Anderson(Extrapolation):
         # The steps shrink by orders of magnitude, and are nearly parallel: scale and regularise.
         cosines = gram / np.outer(lengths, lengths) + 1e-10 * np.eye(len(steps))
         c = np.linalg.solve(cosines, 1 / lengths) / lengths
-        return _safeguard(program, state.u, combine(list(c / c.sum()), [u for _, u in state.trail]))
+        w = _safeguard(program, state.u, combine(list(c / c.sum()), [u for _, u in state.trail]))
+        return Nesterov().choose(program, state) if w is state.u else w
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,7 @@ class Ending(NamedTuple):
 CONVERGED = Ending("converged", "The step is within tol.")
 UNBOUNDED = Ending("unbounded", "f seems to be unbounded below. Bound the control, or raise alpha.")
 GAVE_UP = Ending(
-    "stalled", "The subproblems are too ill-conditioned to solve. Raise alpha or tol, or try inner=ActiveSet()."
+    "stalled", "The subproblems are too ill-conditioned to solve. Raise alpha or tol, or try the other inner solver."
 )
 INTERRUPTED = Ending("interrupted", "Interrupted. This is the best iterate; pass it as the start to go on.")
 
@@ -169,12 +169,13 @@ def _ending(program: Program, state: State, method: Method, u: Vector, record: R
 
 
 def _advance(program: Program, state: State, method: Method, step: Step, record: Record) -> None:
+    size = program.norm(step.u)
     if _missed(record):
         program.damp()
     else:
-        program.relax(slow=not record.step < state.records[-1].step / 4)
+        program.relax(slow=not record.step < state.records[-1].step / 4, far=record.step > 1e-3 * size)
     memory = method.extrapolation.memory if method.extrapolation else 1
-    state.largest = max(state.largest, program.norm(step.u))
+    state.largest = max(state.largest, size)
     if state.k == 0:
         state.limit = 1e20 * state.largest
     if record.f <= state.lowest()[1] + 1e-12 * abs(record.f):

@@ -59,8 +59,8 @@ class Program(ABC):
         """Shorten the steps by adding more of rho/2 ||u||^2 to both g and h, if that can be done."""
         return False
 
-    def relax(self, slow: bool) -> None:  # noqa: B027
-        """Lengthen the steps again after one that succeeded."""
+    def relax(self, slow: bool, far: bool) -> None:  # noqa: B027
+        """Lengthen the steps again after one that succeeded. It was `slow` to shrink, or `far` from the end."""
 
     def tighten_penalty(self, u: Vector) -> bool:
         """Change f, now that the iterates have settled at u, if u is not yet acceptable. Say whether f changed."""

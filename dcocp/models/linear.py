@@ -69,6 +69,8 @@ def load(function: Any, entries: PETSc.Vec) -> None:
 class Operator:
     """A bilinear form on the nodes that no Dirichlet condition fixes. Solutions are zero on the fixed ones."""
 
+    constant = False  # if so, `update` is called once only
+
     def __init__(self, form: Any, bcs: list[Any], options: SolveOptions, counts: Counts) -> None:
         self.form, self.options, self.counts = form, options, counts
         self.space = form.arguments()[0].function_space()
@@ -93,7 +95,14 @@ class Operator:
         x.pointwiseMult(x, self.free)
 
     def require_regular(self) -> None:
-        """Raise SolveFailure if the operator is singular. An iterative solver finds that out by failing."""
+        """Solve once, and raise SolveFailure if the operator is singular."""
+        raise NotImplementedError
+
+    def _trial_solve(self) -> tuple[PETSc.Vec, PETSc.Vec]:
+        b, x = self.free.duplicate(), self.free.duplicate()
+        b.array[:] = np.random.default_rng(0).random(b.local_size) * self.free.array_r
+        self.solve(b, x)
+        return b, x
 
     def _solve(self, b: PETSc.Vec, x: PETSc.Vec, transpose: bool) -> None:
         raise NotImplementedError
@@ -104,12 +113,14 @@ class Factorised(Operator):
 
     def __init__(self, form: Any, bcs: list[Any], options: SolveOptions, counts: Counts) -> None:
         super().__init__(form, bcs, options, counts)
-        self._assembly = Assembly(form, bcs=self.bcs)
+        self._assembly: Any = Assembly(form, bcs=self.bcs)
         self._ksp: Any = None
         self._parameters: dict[str, Any] = {}
 
     def update(self) -> None:
         self.matrix = self._assembly()
+        if self.constant:
+            self.matrix, self._assembly = _without_zeros(self.matrix), None
         self.counts.factorisations += 1
         for parameters in self._candidates():
             if parameters != self._parameters or self._ksp is None:
@@ -149,9 +160,8 @@ class Factorised(Operator):
 
     def require_regular(self) -> None:
         # A singular matrix often factorises, on a pivot of round-off. Then the solution misses its equation.
-        b, x, residual = (self.free.duplicate() for _ in range(3))
-        b.array[:] = np.random.default_rng(0).random(b.local_size) * self.free.array_r
-        self.solve(b, x)
+        b, x = self._trial_solve()
+        residual = b.duplicate()
         self.matrix.mult(x, residual)
         if not (residual - b).norm() <= 1e-4 * b.norm():
             raise SolveFailure("The PDE's matrix is singular to working precision.")
@@ -170,12 +180,11 @@ class Iterative(Operator):
     def update(self) -> None:
         self._symmetric, self._ready = False, set()
 
+    def require_regular(self) -> None:
+        if "nullspace" not in self.options.keywords:
+            self._trial_solve()
+
     def _solve(self, b: PETSc.Vec, x: PETSc.Vec, transpose: bool) -> None:
-        if transpose and not self._ready and "nullspace" not in self.options.keywords:
-            # The forward solver is needed anyway, and its matrix shows whether it serves the adjoint too.
-            self._set_up(b, x, False)
-            if self._symmetric:
-                return
         transpose = transpose and not self._symmetric
         if transpose not in self._ready:
             self._set_up(b, x, transpose)
@@ -211,6 +220,14 @@ class Iterative(Operator):
 def operator(form: Any, bcs: list[Any], options: SolveOptions, counts: Counts) -> Operator:
     plain = options.direct and "nullspace" not in options.keywords
     return (Factorised if plain else Iterative)(form, bcs, options, counts)
+
+
+def _without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
+    """Drop stored zeros off the diagonal. Right-angled cells give many, and they would fill the factor."""
+    starts, columns, values = matrix.getValuesCSR()
+    keep = (values != 0) | (columns == np.repeat(np.arange(*matrix.owner_range), np.diff(starts)))
+    kept_before = np.append(0, np.cumsum(keep)).astype(PETSc.IntType)
+    return PETSc.Mat().createAIJ(matrix.sizes, csr=(kept_before[starts], columns[keep], values[keep]), comm=matrix.comm)
 
 
 def _is_symmetric_with_positive_diagonal(matrix: PETSc.Mat) -> bool:

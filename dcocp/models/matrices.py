@@ -49,6 +49,7 @@ class Library:
         )
         if key not in self._operators:
             self._operators[key] = operator = linear.operator(form, bcs, options, self.counts)
+            operator.constant = True
             operator.update()
             operator.require_regular()
         return self._operators[key]

@@ -69,7 +69,7 @@ class Model:
             raise NotCompiled(self.reason)
         try:
             self.engine = Compiled(self.recording, graph, solver_parameters)
-        except SolveFailure as failure:
+        except (SolveFailure, fd.ConvergenceError) as failure:
             raise ValueError(f"The model cannot be solved. {failure} {CAUSES}") from None
         except NotImplementedError as error:
             raise NotCompiled(f"Firedrake cannot assemble one of its derivatives ({error})") from error

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 from scipy.optimize import brentq
 
-from dcocp.errors import count
+from dcocp.errors import SolveFailure, count
 from dcocp.space import Array, Mask, Space
 from dcocp.subproblem.pointwise import Pointwise
 from dcocp.subproblem.smooth import Sample, Smooth
@@ -97,7 +97,7 @@ def _newton_step(
         hp = hessian(p)
         ap = ~pinned * hp + a * p
         if (curvature := space.inner(p, ap)) <= 0:
-            break
+            raise SolveFailure("The subproblem is not convex.")
         length = rr / curvature
         step, action, r = step + length * p, action + length * hp, r - length * ap
         previous, rr = rr, space.inner(r, r)

@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from dcocp.space import Array, Space
+from dcocp.subproblem.memory import HessianMemory
 
 
 class Model(Protocol):
@@ -39,6 +40,7 @@ class Smooth:
     def __init__(self, model: Model, space: Space, poll: Callable[[], None] = lambda: None) -> None:
         self.model, self.space, self._poll = model, space, poll
         self.incremental = model.quadratic and model.compiled
+        self.memory = HessianMemory(space)
 
     def sample(self, u: Array, near: Sample | None = None) -> Sample:
         """Evaluate F at u.
@@ -59,7 +61,10 @@ class Smooth:
 
     def hessian(self, at: Sample, direction: Array) -> Array:
         self._poll()
-        return self.model.hessian(at.u, direction)
+        action = self.model.hessian(at.u, direction)
+        if self.incremental and self.model.convex:
+            self.memory.learn(direction, action)
+        return action
 
     def curvature(self, at: Sample) -> float:
         """Return a positive estimate of the size of F's Hessian, from its action on the gradient."""

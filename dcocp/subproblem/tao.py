@@ -11,7 +11,7 @@ from firedrake.petsc import PETSc
 from petsctools import OptionsManager, flatten_parameters
 
 from dcocp.errors import SolveFailure, count, instance, petsc_options
-from dcocp.space import Array
+from dcocp.subproblem.box import Box
 from dcocp.subproblem.pointwise import Pointwise
 from dcocp.subproblem.smooth import Sample, Smooth
 from dcocp.subproblem.solver import InnerSolver, Solution, Solve
@@ -71,42 +71,6 @@ class Tao(InnerSolver):
             driver.release()
 
 
-class _Box:
-    """The subproblem on one side of each kink, shifted and scaled so that TAO sees numbers near 1."""
-
-    def __init__(self, smooth: Smooth, psi: Pointwise, start: Sample, t: Array, root: Array) -> None:
-        space, u = smooth.space, start.u
-        self.smooth, self.psi, self.start = smooth, psi, start
-        up = np.where(u == psi.kink, psi.c - psi.a * u > start.gradient, u > psi.kink)
-        kinked = np.greater(psi.weight, 0)
-        self.lower = np.where(up & kinked, psi.kink, psi.lower)
-        self.upper = np.where(~up & kinked, psi.kink, psi.upper)
-        self._slope = np.where(up, psi.weight, -psi.weight) - psi.c + psi.a * u
-
-        length = space.norm(t - u) / math.sqrt(space.volume)
-        self.scale = length / root  # u = start + scale x
-        self._unit = space.max(psi.a) * length**2 * space.volume / space.size
-        self._dual = space.weights * self.scale / self._unit
-        self.x_lower, self.x_upper = (self.lower - u) / self.scale, (self.upper - u) / self.scale
-
-    def control(self, x: Array) -> Array:
-        u = np.clip(self.start.u + self.scale * x, self.lower, self.upper)
-        np.copyto(u, self.lower, where=x <= self.x_lower)
-        np.copyto(u, self.upper, where=x >= self.x_upper)
-        return u
-
-    def objective(self, sample: Sample) -> tuple[float, Array]:
-        """Return the change from the start, and the gradient by x."""
-        step = sample.u - self.start.u
-        pull = self.psi.a * step
-        change = self.smooth.change(self.start, sample) + self.smooth.space.inner(self._slope + pull / 2, step)
-        return change / self._unit, self._dual * (sample.gradient + self._slope + pull)
-
-    def hessian(self, at: Sample, x: Array) -> Array:
-        direction = self.scale * x
-        return self._dual * (self.smooth.hessian(at, direction) + self.psi.a * direction)
-
-
 class _Driver:
     """TAO's objects and callbacks."""
 
@@ -130,6 +94,7 @@ class _Driver:
         tao.setInitialTrustRegionRadius(self.radius)
         tao.setConvergenceTest(self._test)
         self.error: BaseException | None = None
+        self._shift = 0.0
 
     def release(self) -> None:
         # The callbacks tie these objects to this one, in a cycle that Python's collector cannot see.
@@ -138,6 +103,7 @@ class _Driver:
 
     def solve(self, psi: Pointwise, start: Sample, eps: float) -> Solution:
         self.psi, self.best, self.iterations = psi, start, 0
+        self.smooth.memory.modulus = -self.smooth.space.max(-psi.a)
         self._measure()
         self.eps = eps if self.gap <= eps else max(eps, psi.noise(self.smooth.space, start.u, start.gradient))
         setbacks = 0
@@ -156,7 +122,7 @@ class _Driver:
     def _run(self) -> None:
         if not self.smooth.space.any(self.t != self.best.u):
             return
-        self.box = box = _Box(self.smooth, self.psi, self.best, self.t, self.root)
+        self.box = box = Box(self.smooth, self.psi, self.best, self.t, self.root)
         self.first_gap, self.lowest = self.gap, 0.0
         self.latest, self.latest_x = self.best, np.zeros_like(self.root)
         self.x.zeroEntries()
@@ -196,14 +162,20 @@ class _Driver:
         return -1e100
 
     def _linearise(self, tao: PETSc.TAO, x: PETSc.Vec, hessian: PETSc.Mat, preconditioner: PETSc.Mat) -> None:
+        self._shift = 0.0
         if self.error is None and not self.smooth.incremental:
             with self._caught():
                 self.linearised = self._sample(x)
+
+    def shift(self, matrix: PETSc.Mat, amount: float) -> None:
+        """TAO adds a multiple of the identity when Newton's direction leads uphill."""
+        self._shift += amount
 
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         if self.error is None:
             with self._caught():
                 y.array_w[:] = self.box.hessian(self.best if self.smooth.incremental else self.linearised, x.array_r)
+                y.axpy(self._shift, x)
                 return
         x.copy(y)
 
@@ -231,5 +203,7 @@ class _Driver:
         return self.smooth.space.inner(self.gaps, blocked) > self.gap / 2
 
     def _forcing(self) -> float:
-        """The gap goes with the square of the residual, which says how far CG has to go."""
+        """Return CG's tolerance. The gap goes with the square of the residual, which says how far to go."""
+        if self.smooth.memory.trusted:
+            return 5e-3  # these iterations cost no PDE solve
         return min(max(0.3 * math.sqrt(self.eps / self.gap), 1e-2), 0.1) if self.gap else 0.1

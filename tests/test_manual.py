@@ -1,0 +1,80 @@
+"""The manual's code, the notebooks, and the run script."""
+
+import os
+import re
+import runpy
+import shutil
+import subprocess
+import sys
+
+import nbclient
+import nbformat
+import pyadjoint
+import pytest
+from helpers import ENVIRONMENT, ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.name
+)
+def test_code_samples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    variables = {}
+    with pyadjoint.set_working_tape():
+        for sample in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
+            exec(sample, variables)
+    assert next(variables[name] for name in ("result", "chosen", "found") if name in variables).converged
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target, anchor in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", page.read_text()):
+            assert (page.parent / target).exists(), (page, target)
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text(), re.MULTILINE)
+                assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+def test_the_api_reference_is_current():
+    assert runpy.run_path(ROOT / "scripts/api_reference.py")["page"]() == (ROOT / "docs/api.md").read_text()
+
+
+@pytest.mark.parametrize("name", ["tour", "choosing_beta"])
+def test_notebooks_run_and_repeat(name, tmp_path):
+    """Every cell runs twice, and must show the same both times, apart from timings."""
+    notebook = nbformat.read(ROOT / f"notebooks/{name}.ipynb", as_version=4)
+    code = [cell.source for cell in notebook.cells if cell.cell_type == "code"]
+    notebook.cells = [nbformat.v4.new_code_cell(source) for source in code for _ in range(2)]
+    environment = {name: value for name, value in ENVIRONMENT.items() if name != "MPLBACKEND"}
+    nbclient.NotebookClient(notebook, timeout=600).execute(cwd=tmp_path, env=environment)
+
+    def shown(cell):
+        data = [output.data for output in cell.outputs if "data" in output]
+        return [item.get("image/png") or re.sub(r"[\d.]+ s\b", "", item["text/plain"]) for item in data]
+
+    outputs = list(map(shown, notebook.cells))
+    assert outputs[::2] == outputs[1::2]
+    kinds = {kind for cell in notebook.cells for output in cell.outputs for kind in output.get("data", {})}
+    assert {"image/png", "text/html"} <= kinds
+
+
+def test_run_uses_the_active_firedrake_and_its_own_checkout(tmp_path):
+    for part in ("scripts", "dcocp"):
+        shutil.copytree(ROOT / part, tmp_path / "a clone" / part)
+    run = shutil.copy(ROOT / "run", tmp_path / "a clone")
+    path = os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])
+    environment = ENVIRONMENT | {"PATH": path, "XDG_CACHE_HOME": str(tmp_path / "cache")}
+    script = "from importlib.util import find_spec; print(find_spec('dcocp').origin)"
+    printed = subprocess.check_output([run, "-c", script], cwd=tmp_path, env=environment, text=True)
+    assert printed.strip() == str(tmp_path / "a clone/dcocp/__init__.py") and not (tmp_path / "cache").exists()
+
+
+def test_run_without_apt_points_to_firedrakes_instructions(tmp_path):
+    for tool in ("bash", "dirname", "readlink", "cmp"):
+        (tmp_path / tool).symlink_to(shutil.which(tool))
+    done = subprocess.run(
+        [ROOT / "run"], env={"PATH": str(tmp_path), "HOME": str(tmp_path)}, capture_output=True, text=True
+    )
+    assert done.returncode == 1 and "firedrakeproject.org/install" in done.stderr
