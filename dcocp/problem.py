@@ -12,7 +12,7 @@ import firedrake as fd
 import numpy as np
 
 from dcocp.certificate import Certificate, certify
-from dcocp.control import diagnostics, run
+from dcocp.control import diagnostics, kkt, run
 from dcocp.control.regulariser import NoPenalty, Regulariser
 from dcocp.control.relaxation import Relaxation, obstacle
 from dcocp.dc.accuracy import Accuracy, Adaptive
@@ -39,7 +39,8 @@ class ControlProblem(Summary):
     """Minimise f(u) = F(u) + alpha/2 ||u - reference||^2 + penalty(u) over lower <= u <= upper.
 
     The model is taped once, here, and its data is copied: changing a ``Function`` or ``Constant`` later does
-    not change this problem. Norms use the lumped weights of `space` on `measure`.
+    not change this problem. If the tape may have missed a step, the model is run a second time to test it.
+    Norms use the lumped weights of `space` on `measure`.
 
     Parameters
     ----------
@@ -53,7 +54,8 @@ class ControlProblem(Summary):
         At least 0.
     penalty : Penalty, optional
     bounds : (lower, upper), optional
-        Each is a number, a UFL expression, a ``Function`` or None.
+        Each is a number, a UFL expression, a ``Function`` or None. A list has one for each time step or,
+        without time steps, for each component.
     reference : float, UFL expression or Function
     measure : Measure or Form
         Where the control acts, such as ``dx(3)`` or ``ds(1)``. ``dt * dx(mesh)`` gives it a density.
@@ -81,6 +83,7 @@ class ControlProblem(Summary):
         layout, start = self._rest.layout, self._rest.sparsest()
         recording, cost = taping.record_model(model, layout.functions(start))
         self._model = Model(recording, layout, (layout.extend(start), cost), solver_parameters)
+        diagnostics.screen(self._model, self._rest, model)
 
     @classmethod
     @untaped()
@@ -129,6 +132,7 @@ class ControlProblem(Summary):
         recording, cost = taping.record_functional(rf, state)
         taped = [np.ravel(u.dat.data_ro) for u in controls], cost
         self._model = Model(recording, self._rest.layout, taped, solver_parameters)
+        diagnostics.screen(self._model, self._rest, None)
         return self
 
     def _set(self, layout: Layout, solver_parameters: Any, **settings: Any) -> None:
@@ -288,7 +292,7 @@ class ControlProblem(Summary):
         return diagnostics.check(self._model, self._rest, self._function)
 
     @untaped()
-    def kkt_residual(self, result: Any) -> diagnostics.KKTResidual:
+    def kkt_residual(self, result: Any) -> kkt.KKTResidual:
         """Return the paper's residual eta of the optimality system. It needs the compiled path.
 
         Parameters
@@ -300,7 +304,7 @@ class ControlProblem(Summary):
         KKTResidual
             With ``state``, ``adjoint``, ``stationarity``, ``complementarity``, and their maximum ``eta``.
         """
-        return diagnostics.kkt_residual(self._model, self._rest, self._within_bounds(result))
+        return kkt.kkt_residual(self._model, self._rest, self._within_bounds(result))
 
     @untaped()
     def certify(self, result: Any) -> Certificate:

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from firedrake import *
+from firedrake.petsc import PETSc
 
 import dcocp
 
@@ -17,6 +18,8 @@ def arguments(description: str, n: int) -> argparse.Namespace:
     parser.add_argument("-n", type=int, default=n, help=f"cells along a side (default {n})")
     parser.add_argument("--output", type=Path, default=Path("output"), help="folder for pictures (default output)")
     options = parser.parse_args()
+    for name in ("-n", "--output"):  # PETSc reads the command line too, and would warn of these
+        PETSc.Options().delValue(name)
     if options.n < 2:
         parser.error("-n must be at least 2")
     options.output.mkdir(parents=True, exist_ok=True)

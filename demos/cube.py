@@ -23,12 +23,11 @@ def build(n: int) -> dcocp.ControlProblem:
     x, y, z = SpatialCoordinate(mesh)
     target = Function(V).interpolate(sin(2 * pi * x) * sin(2 * pi * y) * sin(pi * z) * exp(2 * x) / 6)
     return dcocp.ControlProblem(
-        dcocp.elliptic(V, target),
+        dcocp.elliptic(V, target, solver_parameters=MULTIGRID),
         U,
         alpha=1e-3,
         penalty=dcocp.L1MinusL2(1e-3),
         bounds=(-20, 20),
-        solver_parameters=MULTIGRID,
     )
 
 

@@ -2,6 +2,7 @@
 
 import json
 import os
+import resource
 import signal
 import sys
 from pathlib import Path
@@ -69,6 +70,16 @@ def load_and_resume(folder):
         resumed, whole = plate_in(*element).solve(checkpoint=folder / f"{name}.h5"), plate_in(*element).solve()
         assert resumed.converged and resumed.history.f == pytest.approx(whole.history.f, rel=1e-10)
     return found
+
+
+def memory_growth(folder):
+    """Return the growth of the peak over 100 solves, in units of one state vector."""
+    peaks = []
+    for solves in (10, 100):
+        for _ in range(solves):
+            example(1, 64).solve(tol=1e-3)
+        peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+    return COMM_WORLD.allreduce(peaks[1] - peaks[0]) * 1024 / (8 * 65**2)
 
 
 def fail_together(folder):

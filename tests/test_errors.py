@@ -34,6 +34,12 @@ def point_loads(p):
     return p.problem(model, P)
 
 
+def restricted(p, u):
+    y = Function(p.V)
+    LinearVariationalSolver(LinearVariationalProblem(p.a, u * p.v * dx, y, [p.bc], restrict=True)).solve()
+    return p.cost(y)[0] + assemble(u**2 * dx)
+
+
 def neumann(p, u, **options):
     y = Function(p.V)
     solve(p.a == u * p.v * dx, y, **options)
@@ -68,20 +74,24 @@ DATA = {
         "target lives on another mesh.*Interpolate",
     ),
     "measure on another mesh": (lambda p: p.problem(never, measure=dx(Plate(3).mesh)), "measure lives on another mesh"),
+    "model on two meshes": (
+        lambda p: p.problem(lambda u: Plate(3).model(u)),
+        "model mixes data from two meshes.*interpolate",
+    ),
     "empty measure": (lambda p: p.problem(never, measure=dx(7)), "measure covers no node.*Check its tag"),
     "empty boundary": (lambda p: p.problem(never, p.V, measure=ds(7)), "measure covers no node"),
     "unconnected": (
         lambda p: p.problem(lambda u: p.cost(2 * p.target)[0]),
         "cost does not depend on the control. Build",
     ),
-    "singular": (lambda p: p.problem(lambda u: neumann(p, u)), "singular.*DirichletBC or a nullspace"),
+    "singular": (lambda p: p.problem(lambda u: neumann(p, u)), "singular.*DirichletBC, or a nullspace"),
     "singular for CG": (
         lambda p: p.problem(lambda u: neumann(p, u), solver_parameters={"ksp_type": "cg", "pc_type": "jacobi"}),
-        "singular.*DirichletBC or a nullspace",
+        "singular.*DirichletBC, or a nullspace",
     ),
     "singular with a source": (
         lambda p: p.problem(lambda u: neumann(p, u + 1)),
-        "singular.*DirichletBC or a nullspace",
+        "singular.*DirichletBC, or a nullspace",
     ),
     "impossible budget": (
         lambda p: p.problem(never, penalty=dcocp.SupportBudget(0.1), bounds=(p.x[0] - 0.5, 1)),
@@ -120,6 +130,12 @@ VALUES = {
     "sigma": (lambda p: dcocp.DCProblem(abs, max, max), "sigma_g . sigma_h is 0.*Add rho"),
     "path": (lambda p: p.problem(penalty=None).path([1]), "path needs a penalty"),
     "export": (lambda p: p.problem().solve().export("result.vtk"), r"path .* ends in \.pvd"),
+    "restrict": (lambda p: p.problem(lambda u: restricted(p, u)), "Remove restrict=True"),
+    "incompatible": (
+        lambda p: p.problem(lambda u: neumann(p, u, nullspace=VectorSpaceBasis(constant=True, comm=p.mesh.comm))),
+        "Pass transpose_nullspace as well",
+    ),
+    "square root": (lambda p: p.problem(lambda u: norm(p.state(u)) ** 2).solve(), r"square root.*assemble\(inner"),
     "no derivative": (point_loads, "pyadjoint cannot differentiate the model"),
     "package": (lambda p: p.problem(solver_parameters={"pc_factor_mat_solver_type": "x"}), "solver_parameters"),
     "solver": (lambda p: p.problem(solver_parameters={"pc_type": "gmag"}), "solver_parameters.*gmag"),

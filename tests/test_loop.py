@@ -152,13 +152,11 @@ def test_with_alpha_zero_converged_means_stationary(penalty):
 
 
 @pytest.mark.parametrize("inner", SOLVERS, ids=str)
-def test_rho_adapts_where_f_is_far_from_convex(inner):
-    plate = Plate(6)
-    problem = plate.problem(
-        lambda u: assemble((((30 * plate.state(u)) ** 2 - 1) ** 2) * dx), alpha=1e-4, penalty=None, bounds=None
-    )
-    h = (result := problem.solve(initial=1e-3, inner=inner)).history
-    assert result.converged and np.nanmax(h.sigma) > 1e-4
+def test_rho_adapts_where_f_is_concave(inner):
+    """F cancels 90 % of the alpha term, so a full step falls by less than Lemma 3.4 demands."""
+    problem = Plate(2).problem(lambda u: assemble((-0.45 * u**2 - u) * dx), alpha=1, penalty=None, bounds=None)
+    h = (result := problem.solve(inner=inner)).history
+    assert result.converged and values(result.control) == pytest.approx(10) and h.sigma[1] > 1
     assert ((h.sigma / 8 * h.step**2)[1:] <= (h.f_w - h.f)[1:] + 1e-14).all()
 
 

@@ -17,6 +17,11 @@ def test_one_and_two_ranks_agree_and_read_each_others_files(tmp_path):
             assert found[name] == pytest.approx(serial[name], rel=1e-9), name
 
 
+def test_dead_vectors_do_not_pile_up_on_two_ranks(tmp_path):
+    # Each solve makes about 20 temporary vectors.
+    assert on_two_ranks("memory_growth", tmp_path) < 300
+
+
 def test_errors_and_interrupts_reach_every_rank(tmp_path):
     (tmp_path / "truncated.h5").write_bytes((ROOT / "tests/data/version_1.h5").read_bytes()[:5000])
     assert on_two_ranks("fail_together", tmp_path) == ["interrupted", "stopped"]

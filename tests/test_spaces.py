@@ -188,3 +188,11 @@ def test_measures_weigh_the_norms():
         (plate.x[0] * dx, 0.5),
     ]:
         assert problem.replace(measure=measure).objective(3) == pytest.approx(12 * size)
+
+
+def test_bounds_for_each_component():
+    plate = Plate(4)
+    U = VectorFunctionSpace(plate.mesh, "DG", 0)
+    problem = plate.problem(lambda u: plate.model(u[0] + u[1]), U, penalty=None, bounds=((-1, None), (0.5, 2)))
+    u = problem.solve().control.dat.data_ro
+    assert list(u.max(axis=0)) == [0.5, 2] and u[:, 0].min() == -1 > u[:, 1].min()

@@ -271,6 +271,28 @@ def time_steps_with_changing_data(p, u):
 
 
 @case()
+def solver_object_in_a_time_loop(p, u):
+    y, old = Function(p.V), Function(p.V)
+    problem = LinearVariationalProblem(p.a + 9 * TrialFunction(p.V) * p.v * dx, (9 * old + u) * p.v * dx, y, p.bc)
+    solver = LinearVariationalSolver(problem)
+    for _ in range(3):
+        solver.solve()
+        old.assign(y)
+    return p.cost(y)
+
+
+@case(convex=False)
+def nonlinear_time_loop(p, u):
+    y, old = Function(p.V), Function(p.V)
+    residual = action(p.a, y) + (9 * (y - old) + 99 * y**3 - u) * p.v * dx
+    solver = NonlinearVariationalSolver(NonlinearVariationalProblem(residual, y, p.bc))
+    for _ in range(9):
+        solver.solve()
+        old.assign(y)
+    return p.cost(y)
+
+
+@case()
 def post_processed_state(p, u):
     cost, y = p.model(u)
     return cost, {"size": Function(p.V).interpolate(sqrt(1 + y**2)), "target": p.target}
@@ -336,19 +358,102 @@ def test_cholesky_is_for_definite_operators_only(name, kind):
     assert problem._model.engine.nodes[0].operator._ksp.pc.getType() == kind
 
 
-def test_geometric_multigrid():
-    plate = Plate(mesh=MeshHierarchy(UnitSquareMesh(4, 4), 2)[-1])
-    result = plate.problem(solver_parameters={"ksp_type": "cg", "pc_type": "mg"}).solve()
-    assert result.converged and result.objective == pytest.approx(plate.problem().solve().objective, rel=1e-10)
+@pytest.mark.parametrize("name", ["bilinear_form", "convection_with_boundary_data", "two_coupled_solves", "semilinear"])
+def test_geometric_multigrid(name):
+    plate = Plate(mesh=MeshHierarchy(UnitSquareMesh(4, 4), 1)[-1])
+    direct = plate.problem(lambda u: MODELS[name][0](plate, u))
+    result = direct.replace(solver_parameters={"ksp_type": "gmres", "pc_type": "mg"}).solve()
+    assert result.converged and result.objective == pytest.approx(direct.solve().objective, rel=1e-10)
 
 
-def test_check_finds_what_the_tape_misses():
+def test_multigrid_in_the_model_replays():
+    plate = Plate(mesh=MeshHierarchy(UnitSquareMesh(4, 4), 1)[-1])
+    assert plate.problem(
+        lambda u: plate.cost(plate.state(u, solver_parameters={"ksp_type": "cg", "pc_type": "mg"}))
+    ).check()
+
+
+@pytest.mark.parametrize("power", [1, 2], ids=["compiled", "replay"])
+def test_a_solver_that_does_not_solve_is_refused(power):
+    plate, options = Plate(), {"ksp_type": "preonly", "pc_type": "ilu"}
+
+    def model(u):
+        cost = plate.cost(plate.state(u, solver_parameters=options))[0]
+        return cost**2 if power == 2 else cost
+
+    with pytest.raises(ValueError, match="solver_parameters do not solve the PDE.*cg or gmres"):
+        plate.problem(model)
+
+
+def test_an_absolute_tolerance_does_not_spoil_the_bound():
+    exact = Plate().problem()
+    loose = exact.replace(solver_parameters={"ksp_type": "cg", "pc_type": "jacobi", "ksp_atol": 1e-4})
+    assert loose.certify(loose.solve()).lower_bound == pytest.approx(exact.solve().objective, rel=1e-8)
+
+
+def picard(p, u):
+    y, old = Function(p.V), Function(p.V)
+    while True:
+        solve(p.a == (u - 300 * old**3) * p.v * dx, y, p.bc)
+        if errornorm(y, old) < 1e-10:
+            return p.cost(y)
+        old.assign(y)
+
+
+def written_to(p, u):
+    y = p.state(u)
+    y.dat.data[:] *= 2
+    return p.cost(y)
+
+
+def condition_applied(p, u):
+    y = p.state(u)
+    DirichletBC(p.V, 0, 1).apply(z := Function(p.V).interpolate(y + u * p.x[1]))
+    return p.cost(z)
+
+
+def floated(p, u):
+    cost, y = p.model(u)
+    return cost + float(assemble(y**2 * dx))
+
+
+def partly_assigned(p, u):
+    return p.cost(Function(p.V).assign(p.state(u), subset=p.bc.node_set))
+
+
+def not_reset(p, u):
+    p.target.assign(p.target + p.state(u + 9))
+    return assemble(p.target**2 * dx)
+
+
+@pytest.mark.parametrize("model", [picard, written_to, condition_applied, floated, partly_assigned, not_reset])
+def test_a_step_that_is_invisible_at_zero_is_found_at_once(model):
+    plate = Plate(4)
+    with pytest.raises(ValueError, match="the tape has missed a step. Known causes"):
+        plate.problem(lambda u: model(plate, u))
+
+
+def test_a_plain_model_runs_once():
+    plate, runs = Plate(4), []
+    plate.problem(lambda u: runs.append(u) or plate.model(u)).solve()
+    assert len(runs) == 1
+
+
+def test_check_finds_what_nothing_else_can():
+    plate = Plate(4)
+    report = plate.problem(lambda u: plate.model(u + Function(plate.U, val=u.dat.data_ro.copy()))).check()
+    assert not report and report.rerun_error > 1e-3 and "FAILED" in repr(report)
+
+
+def test_a_forgotten_boundary_measure_gets_a_warning(caplog):
     plate = Plate(4)
 
     def model(u):
-        y = plate.state(u)
-        y.dat.data[:] *= 2
+        y = Function(plate.V)
+        solve(plate.a == u * plate.v * ds(1), y, DirichletBC(plate.V, 0, 2))
         return plate.cost(y)
 
-    report = plate.problem(model).check()
-    assert not report and report.rerun_error > 1e-3 and "FAILED" in repr(report)
+    plate.problem(model, plate.V, measure=ds(1)), plate.problem()
+    assert "measure=ds" not in caplog.text
+    plate.problem(model, plate.V)
+    assert "measure=ds" in caplog.text

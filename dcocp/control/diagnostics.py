@@ -1,20 +1,32 @@
-"""Checks of a model's derivatives, and the paper's KKT residual."""
+"""Checks of a model's derivatives and of its tape."""
 
+import logging
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import firedrake as fd
 import numpy as np
 
 from dcocp.control.regulariser import Regulariser
 from dcocp.errors import SolveFailure
-from dcocp.models.compiled import Compiled
 from dcocp.models.model import Model
 from dcocp.models.taping import call
 from dcocp.space import Array
 from dcocp.subproblem.smooth import Smooth
 from dcocp.table import Summary
+
+logger = logging.getLogger("dcocp")
+INCOMPATIBLE = (
+    "The model solves a singular PDE whose right-hand side is not in the operator's range for every control. "
+    "Pass transpose_nullspace as well as nullspace."
+)
+UNFAITHFUL = (
+    "The model's cost at a second control differs from its tape's, so the tape has missed a step. Known causes: "
+    "a loop or an if that tests a computed value (use Newton's method, or a fixed count); float(); .dat.data, "
+    "bc.apply or assign(subset=...); a Function from outside the model that it does not reset."
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -68,15 +80,53 @@ class Check(Summary):
         }
 
 
+def screen(model: Model, rest: Regulariser, function: Callable[[Any], Any] | None) -> None:
+    """Test a new model away from the start, if its tape gives cause for doubt. Most tapes cost nothing here."""
+    layout, first = model.layout, 0
+    for control in layout.controls:
+        if not control.on_facets and model.recording.only_on_facets(first) and layout.comm.rank == 0:
+            logger.warning(
+                "The model uses %s only on facets, but its measure is dx. Pass measure=ds(...).",
+                control.key or "the control",
+            )
+        first += len(control.spaces)
+    rerun = function if model.recording.doubtful else None
+    if not (rerun or model.may_be_incompatible):
+        return
+    try:
+        at_start = model.value(start := rest.sparsest())
+        model.gradient(start)
+    except SolveFailure:
+        return  # a solve from another start may still work
+    u, direction = _probe(model, rest)
+    if model.may_be_incompatible and _taylor(model, u, direction)[0] < 1.5:
+        raise ValueError(INCOMPATIBLE)
+    value = model.value(u)
+    try:
+        miss = abs(float(call(rerun, layout.functions(u))[0]) - value) if rerun else 0.0
+    except fd.ConvergenceError:
+        return
+    if miss > 1e-4 * abs(value - at_start) + max(1e-6, 100 * model.error) * abs(value):
+        raise ValueError(UNFAITHFUL)
+
+
+def _taylor(model: Model, u: Array, direction: Array) -> tuple[float, float]:
+    """Return the orders of the first and second Taylor remainders."""
+    layout = model.layout
+    value, gradient, action = model.value(u), model.gradient(u), model.hessian(u, direction)
+    slope, bend = layout.inner(gradient, direction), layout.inner(action, direction)
+    noise = max(1e-12, 10 * model.error) * (abs(value) + layout.integral(abs(gradient * direction)))
+    steps = 0.25 ** np.arange(1, 6)
+    first = np.array([model.value(u + step * direction) - value - step * slope for step in steps])
+    return _order(first, noise), _order(first - steps**2 / 2 * bend, noise)
+
+
 def check(model: Model, rest: Regulariser, function: Callable[[Any], Any] | None) -> Check:
     layout = model.layout
     u, direction = _probe(model, rest)
     value, gradient, action = model.value(u), model.gradient(u), model.hessian(u, direction)
-    slope, bend = layout.inner(gradient, direction), layout.inner(action, direction)
     size = abs(value) + layout.integral(abs(gradient * direction))
-    steps = 0.25 ** np.arange(1, 6)
-    first = np.array([model.value(u + step * direction) - value - step * slope for step in steps])
-    noise = max(1e-12, 10 * model.error) * size
+    orders = _taylor(model, u, direction)
 
     replay_error = rerun_error = None
     if model.compiled:
@@ -86,16 +136,20 @@ def check(model: Model, rest: Regulariser, function: Callable[[Any], Any] | None
         replay_error = max(abs(replay.value(u) - value) / (size or 1), *errors)
     if function is not None:
         rerun_error = abs(float(call(function, layout.functions(u))[0]) - value) / (size or 1)
-    return Check(_order(first, noise), _order(first - steps**2 / 2 * bend, noise), replay_error, rerun_error)
+    return Check(*orders, replay_error, rerun_error)
 
 
 def _probe(model: Model, rest: Regulariser) -> tuple[Array, Array]:
     """Return a feasible point away from zero, where faults can hide, and a feasible direction of its size."""
     layout, smooth = model.layout, Smooth(model, model.layout)
     model.reset()
-    start = smooth.sample(rest.sparsest())
-    slope = layout.norm(start.gradient)
-    size = slope / smooth.curvature(start) / math.sqrt(layout.volume) or 1.0
+    try:
+        start = smooth.sample(rest.sparsest())
+        size = layout.norm(start.gradient) / smooth.curvature(start) / math.sqrt(layout.volume) or 1.0
+    except SolveFailure as failure:
+        raise ValueError(
+            f"{INCOMPATIBLE if model.may_be_incompatible else 'The model cannot be checked.'} {failure}"
+        ) from None
     random = np.random.default_rng(layout.comm.rank)
     downhill = -start.gradient / (layout.max(abs(start.gradient)) or 1)
     for _ in range(12):
@@ -115,49 +169,3 @@ def _order(remainders: Array, noise: float) -> float:
     """Return the last order of convergence that shows above round-off."""
     visible = abs(remainders[: np.argmax(np.append(abs(remainders) <= noise, True))])
     return math.log(visible[-2] / visible[-1], 4) if len(visible) > 1 else math.inf
-
-
-@dataclass(frozen=True, repr=False)
-class KKTResidual(Summary):
-    """The L2 norms of the residuals of the paper's four optimality conditions.
-
-    Attributes
-    ----------
-    state, adjoint : float
-        Of the two PDEs.
-    stationarity : float
-        Of grad F(u) + alpha (u - reference) - v + mu = 0, where v is h's subgradient at u.
-    complementarity : float
-        Of the condition that mu is a subgradient, at u, of the L1 term and the bounds.
-    """
-
-    state: float
-    adjoint: float
-    stationarity: float
-    complementarity: float
-
-    @property
-    def eta(self) -> float:
-        """The largest of the four."""
-        return max(vars(self).values())
-
-    def _facts(self) -> dict[str, str]:
-        return {name: f"{value:.2e}" for name, value in (vars(self) | {"eta": self.eta}).items()}
-
-
-def kkt_residual(model: Model, rest: Regulariser, u: Array) -> KKTResidual:
-    if not isinstance(model.engine, Compiled):
-        raise ValueError(
-            f"The KKT residual needs the compiled path, and this tape is replayed, because {model.reason}."
-        )
-    model.reset()
-    smooth, layout = Smooth(model, model.layout), model.layout
-    at = smooth.sample(u)
-    state, adjoint = model.engine.residuals()
-    rho = 0.0 if min(rest.alphas) else smooth.curvature(at)
-    psi = rest.pointwise(rest.subgradient(u) + rho * u, rho)
-    # mu is the multiplier that the projection formula gives, so each residual vanishes at a critical point.
-    t = psi.minimiser(at.gradient)
-    mu = psi.c - at.gradient - psi.a * t
-    projected = psi.minimiser(psi.c - psi.a * u - mu)
-    return KKTResidual(state, adjoint, layout.norm(psi.a * (u - t)), layout.norm(u - projected))

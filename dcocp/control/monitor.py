@@ -19,15 +19,15 @@ def reporter(space: Space, progress: bool | None) -> Iterator[Callable[[Record],
     """Yield a function that logs an iteration and shows it in a bar, on the first rank only."""
     first, bar = space.comm.rank == 0, None
     if first and (_is_watched() if progress is None else progress):
-        bar = _bar()
+        bar = _bar(delay=0 if progress else 0.3)
 
     def report(record: Record) -> None:
         text = f"f={record.f:.10g}, step={record.step:.1e}, eps={record.eps:.1e}"
         if first:
             logger.info("iteration %d: %s, PDE solves=%d", record.iteration, text, record.pde_solves)
         if bar is not None:
-            bar.n = record.iteration
-            bar.set_postfix_str(text)
+            bar.set_postfix_str(text, refresh=False)
+            bar.update(record.iteration - bar.n)
 
     try:
         yield report
@@ -45,12 +45,13 @@ def _is_watched() -> bool:
     return _in_notebook() or (sys.stderr is not None and sys.stderr.isatty())
 
 
-def _bar() -> Any:
+def _bar(delay: float) -> Any:
     from tqdm import tqdm
 
     # The text bar needs no widget extension. Notebooks would paint stderr red.
     stream = sys.stdout if _in_notebook() else sys.stderr
-    return tqdm(bar_format="I-ADCA: iteration {n} [{elapsed}{postfix}]", file=stream, leave=False)
+    layout = "I-ADCA: iteration {n} [{elapsed}{postfix}]"
+    return tqdm(bar_format=layout, file=stream, leave=False, delay=delay, mininterval=delay, miniters=1)
 
 
 @contextmanager

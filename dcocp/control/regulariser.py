@@ -2,6 +2,7 @@
 
 import copy
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from dcocp.penalties.budget import SupportBudget
 from dcocp.penalties.norms import L1
 from dcocp.space import Array, Layout
 from dcocp.space.layout import Control
+from dcocp.space.nests import mapped
 from dcocp.subproblem.pointwise import Pointwise
 
 
@@ -152,6 +154,10 @@ def _penalty(control: Control, penalty: Any) -> Penalty:
     return instance(control.label("penalty"), penalty, Penalty, "None, or a Penalty such as L1(1e-3)")._on(control)
 
 
+def _or(default: float, side: Any) -> Any:
+    return default if side is None else side
+
+
 def _bounds(control: Control, bounds: Any) -> tuple[Array, Array]:
     name = control.label("bounds")
     bounds = (None, None) if bounds is None else bounds
@@ -159,7 +165,7 @@ def _bounds(control: Control, bounds: Any) -> tuple[Array, Array]:
     if not isinstance(bounds, list | tuple) or len(bounds) != 2:
         raise TypeError(f"{name} is not a pair. Pass (lower, upper), with None for a side that is free.")
     lower, upper = (
-        control.values("bounds", free if side is None else side, infinite=True)
+        control.values("bounds", mapped(partial(_or, free), side), infinite=True)
         for side, free in zip(bounds, (-math.inf, math.inf), strict=True)
     )
     if control.any((lower > upper) | (lower == math.inf) | (upper == -math.inf)):

@@ -39,16 +39,16 @@ class SolveBlock(fb.GenericSolveBlock):
         options.solver(lhs, rhs if self.linear else None, func, bcs).solve()
         return func
 
-    def _assembled_solve(self, lhs: Any, rhs: Any, func: Any, bcs: list[Any], options: Any = None) -> Any:
-        options = options or self.options
-        P = None if options.preconditioner is None else fd.assemble(options.preconditioner, bcs=bcs)
-        fd.solve(lhs, func, rhs, P=P, solver_parameters=options.linear, **options.keywords)
+    def _assembled_solve(self, lhs: Any, rhs: Any, func: Any, bcs: list[Any]) -> Any:
+        # From the form, because multigrid cannot coarsen an assembled matrix.
+        self.options.solver(lhs.a, rhs, func, bcs).solve()
         return func
 
     def _assemble_and_solve_adj_eq(self, form: Any, rhs: Any, on_boundary: bool) -> tuple[Any, Any]:
-        bcs, solution = self._homogenize_bcs(), fd.Function(self.function_space)
-        matrix = fd.assemble(form, bcs=bcs, **self.assemble_kwargs)
-        self._assembled_solve(matrix, rhs.copy(), solution, bcs, self.options.transposed())
+        solution = fd.Function(self.function_space)
+        solver = self.options.transposed().solver(form, rhs, solution, self._homogenize_bcs())
+        solver.solve()
+        self.options.require_solved(solver.snes.ksp)
         return solution, self._compute_adj_bdy(solution, None, form, rhs) if on_boundary else None
 
     def evaluate_adj_component(self, inputs: Any, adj: Any, variable: Any, idx: int, prepared: Any = None) -> Any:
@@ -78,6 +78,23 @@ def is_solve(block: Any) -> bool:
 
 def is_merge(block: Any) -> bool:
     return isinstance(block, fb.FunctionMergeBlock)
+
+
+def is_assignment(block: Any) -> bool:
+    return isinstance(block, fb.FunctionAssignBlock)
+
+
+def is_restricted(block: Any) -> bool:
+    return isinstance(block, fb.NonlinearVariationalSolveBlock) and bool(block.function_space.boundary_set)
+
+
+def is_in_cells(block: Any, variable: Any) -> bool:
+    """Say whether a block may read a variable inside the cells, and not only on facets."""
+    forms = [form for form in _forms(block).values() if isinstance(form, ufl.Form)]
+    cells = (part for form in forms for part in form.integrals_by_type("cell"))
+    if not forms:
+        return not isinstance(block, fb.DirichletBCBlock)
+    return any(variable.output in extract_coefficients(part) for part in cells)
 
 
 def _forms(block: Any) -> dict[str, Any]:
@@ -138,6 +155,9 @@ def _standardise(block: Any, preconditioner: Any) -> None:
             block.rhs = fd.action(pinned(jacobian, compiler), y) - residual
         block.lhs, block.linear = jacobian, True
     block.lhs = pinned(block.lhs, compiler)
+    # pyadjoint breaks on a dependency that no form holds, as the old y of a linear solver object is by now.
+    held = {*block.lhs.coefficients(), *(block.rhs.coefficients() if block.linear else ())}
+    block._dependencies = [v for v in block._dependencies if not isinstance(v.output, fd.Function) or v.output in held]
     block.bcs = [v.output for v in block.get_dependencies() if isinstance(v.output, fd.DirichletBC)]
     block.__class__ = SolveBlock
     for name in ("_ad_solvers", "_adj_cache", "_dFdm_cache"):

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from firedrake.petsc import PETSc
 
 from dcocp.models import nodes
 from dcocp.models.convexity import is_affine
@@ -12,7 +13,8 @@ from dcocp.models.matrices import Library, Vectors
 from dcocp.models.recording import Recording
 from dcocp.space import Array
 
-MOST_NONLINEAR_SOLVES = 8
+# Each nonlinear solve keeps its own factorisations. Beyond both of these limits they would take gigabytes.
+MOST_NONLINEAR_SOLVES, MOST_NONLINEAR_UNKNOWNS = 8, 500_000
 
 
 class Compiled:
@@ -24,8 +26,10 @@ class Compiled:
         functions = [*graph.controls, *(step.output for step in graph.steps)]
         if any(V.ufl_element().family() == "Real" for u in functions for V in u.function_space()):
             raise NotCompiled("an unknown lives in a Real space")
-        if sum(isinstance(step, Solve) and not is_affine(step) for step in graph.steps) > MOST_NONLINEAR_SOLVES:
-            raise NotCompiled("there are many nonlinear solves, and each would keep a factorisation")
+        nonlinear = [step.output for step in graph.steps if isinstance(step, Solve) and not is_affine(step)]
+        unknowns = sum(max(y.function_space().dim(), 1000) for y in nonlinear)
+        if len(nonlinear) > MOST_NONLINEAR_SOLVES and unknowns > MOST_NONLINEAR_UNKNOWNS:
+            raise NotCompiled("a factorisation for each of its nonlinear solves would take too much memory")
         self.recording, self.graph = recording, graph
         for u in functions:
             u.dat.zero()
@@ -96,6 +100,8 @@ class Compiled:
     def _clear_duals(self) -> None:
         for dual in self.duals.values():
             dual.zeroEntries()
+        # Under MPI, petsc4py holds on to dead vectors until it is told that all ranks are done with them.
+        PETSc.garbage_cleanup(self.graph.controls[0].comm)
 
     def _control_duals(self) -> list[Array]:
         return [np.asarray(self.duals[u].array_r) for u in self.graph.controls]

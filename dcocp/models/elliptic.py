@@ -11,7 +11,9 @@ from ufl.domain import extract_domains
 from dcocp.errors import instance, number
 
 
-def elliptic(V: Any, target: Any, *, a: Any = 1, a0: Any = 0, source: Any = 0) -> Callable[[Any], tuple[Any, Any]]:
+def elliptic(
+    V: Any, target: Any, *, a: Any = 1, a0: Any = 0, source: Any = 0, solver_parameters: dict[str, Any] | None = None
+) -> Callable[[Any], tuple[Any, Any]]:
     """Return the model with cost 1/2 ||y - target||^2, where -div(a grad y) + a0 y = source + u.
 
     The state y is zero on the boundary. The mesh may have 1, 2 or 3 dimensions.
@@ -24,6 +26,8 @@ def elliptic(V: Any, target: Any, *, a: Any = 1, a0: Any = 0, source: Any = 0) -
         The paper's y_d, a_0 and phi.
     a : float, UFL expression, Function or nested list
         A scalar, or the matrix of the a_ij.
+    solver_parameters : dict, optional
+        For Firedrake's ``solve``.
 
     Returns
     -------
@@ -41,7 +45,9 @@ def elliptic(V: Any, target: Any, *, a: Any = 1, a0: Any = 0, source: Any = 0) -
     def model(u: Any) -> tuple[Any, Any]:
         y, v = fd.Function(V, name="state"), fd.TestFunction(V)
         residual = (fd.inner(a * fd.grad(y), fd.grad(v)) + (a0 * y - source - u) * v) * fd.dx
-        fd.solve(residual == 0, y, [fd.DirichletBC(V, 0, part) for part in boundary])
+        fd.solve(
+            residual == 0, y, [fd.DirichletBC(V, 0, part) for part in boundary], solver_parameters=solver_parameters
+        )
         return fd.assemble(0.5 * (y - target) ** 2 * fd.dx), y
 
     return model

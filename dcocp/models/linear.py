@@ -199,9 +199,9 @@ class Iterative(Operator):
 
     def _set_up(self, b: PETSc.Vec, x: PETSc.Vec, transpose: bool) -> None:
         """Solve once through Firedrake, which assembles the matrix and builds the preconditioner."""
+        options = self.options.transposed() if transpose else self.options
         if transpose not in self._solvers:
             form = fd.adjoint(self.form) if transpose else self.form
-            options = self.options.transposed() if transpose else self.options
             self._solvers[transpose] = options.solver(form, self._b, self._x, self.bcs, constant_jacobian=True)
         solver = self._solvers[transpose]
         self.counts.factorisations += 1
@@ -209,6 +209,8 @@ class Iterative(Operator):
         self._x.dat.zero()
         solver.invalidate_jacobian()
         solver.solve()
+        if transpose or "nullspace" not in self.options.keywords:
+            options.require_solved(solver.snes.ksp)
         vector(self._x).copy(x)
         self._ready.add(transpose)
         # With a null space the adjoint projects its right-hand side, so it keeps a solver of its own.

@@ -34,6 +34,8 @@ class Model:
         What the forms prove of F.
     error : float
         The relative residual that linear solves may leave.
+    may_be_incompatible : bool
+        Whether a singular system is solved without projecting its right-hand side.
     """
 
     def __init__(
@@ -57,6 +59,9 @@ class Model:
             self._require_replay()
         solves = [block.options for block in recording.blocks if isinstance(block, blocks.SolveBlock)]
         self.error = max((options.with_linear_solver(solver_parameters).error for options in solves), default=0.0)
+        self.may_be_incompatible = any(
+            {"nullspace"} == {"nullspace", "transpose_nullspace"} & {*o.keywords} for o in solves
+        )
         self._has_hessian = True
         self.reset()
 
@@ -150,7 +155,10 @@ class Model:
             with _failures():
                 gradient = self._primal(self.engine.adjoint())
             if self.layout.any(~np.isfinite(gradient)):
-                raise SolveFailure("The gradient holds NaN or infinity.")
+                raise SolveFailure(
+                    "The gradient holds NaN or infinity, as that of a square root does at zero. "
+                    "For norm(y)**2, write assemble(inner(y, y) * dx)."
+                )
             point.gradient = gradient
         return point.gradient
 

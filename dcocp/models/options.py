@@ -34,9 +34,13 @@ class SolveOptions:
 
     @property
     def linear(self) -> dict[str, Any]:
-        """The options of the linear solver. Gradients need a tight tolerance, so that is the default."""
+        """The options of the linear solver.
+
+        Gradients need a tight tolerance, so that is the default. It has to be relative, as their size is arbitrary.
+        """
         options = {name: value for name, value in self.parameters.items() if name not in self.newton}
-        return {"ksp_rtol": 1e-12, **options} if options else {}
+        rtol = max(float(options.get("ksp_rtol", 1e-12)), 1e-14)
+        return options and options | {"ksp_rtol": rtol, "ksp_atol": 1e-50}
 
     @property
     def direct(self) -> bool:
@@ -52,6 +56,22 @@ class SolveOptions:
     def error(self) -> float:
         """The relative residual that a linear solve may leave."""
         return 0.0 if self.direct else float(self.linear.get("ksp_rtol", 0.0))
+
+    def require_solved(self, ksp: PETSc.KSP) -> None:
+        """Check the last solve of a method that has no convergence test, and so may be no solver at all."""
+        untested = ksp.getType() == "preonly" or ksp.getNormType() == PETSc.KSP.NormType.NONE
+        if self.direct or not (untested or self.parameters.get("ksp_convergence_test") == "skip"):
+            return
+        matrix, residual = ksp.getOperators()[0], ksp.getRhs().duplicate()
+        matrix.mult(ksp.getSolution(), residual)
+        residual.axpy(-1, ksp.getRhs())
+        if "transpose_nullspace" in self.keywords:
+            matrix.getTransposeNullSpace().remove(residual)
+        if residual.norm() > 1e-8 * ksp.getRhs().norm():
+            raise ValueError(
+                f"solver_parameters do not solve the PDE: they leave {residual.norm() / ksp.getRhs().norm():.0e} of "
+                "the residual. Use a factorisation, or a ksp_type with a convergence test, such as cg or gmres."
+            )
 
     def with_linear_solver(self, parameters: dict[str, Any] | None) -> "SolveOptions":
         return self if parameters is None else replace(self, parameters=self.newton | flatten_parameters(parameters))

@@ -23,6 +23,12 @@ class Recording:
     scale: float
     state: Any  # variables, nested as the model returned them
     mesh_moves: bool
+    doubtful: bool  # whether the tape may have missed a step that is invisible at the starting control
+
+    def only_on_facets(self, control: int) -> bool:
+        variable = self.controls[control]
+        readers = [block for block in self.blocks if variable in block.get_dependencies()]
+        return bool(readers) and not any(blocks.is_in_cells(block, variable) for block in readers)
 
     def read_state(self) -> Any:
         """Return the state as new Functions. The variables of `blocks` must hold their values."""
@@ -42,6 +48,12 @@ def freeze(
 ) -> Recording:
     """Copy what matters of a tape. `data` holds, for each block, snapshots of what it read."""
     active = _downstream(tape, controls)
+    read = {v for block in tape for v in block.get_dependencies()}
+    if any(blocks.is_restricted(b) and b.get_outputs()[0] in active - read for b in tape):
+        raise ValueError(
+            "The model has a solver object with restrict=True, whose solution pyadjoint loses. Remove restrict=True, "
+            "or call solve(..., restrict=True)."
+        )
     if cost not in active:
         raise ValueError(
             "The model's cost does not depend on the control. Build it from the Function that the model is given, "
@@ -53,6 +65,10 @@ def freeze(
     copies = [block for block in tape if any(v in states for v in block.get_outputs())]
     epilogue = [block for block in _upstream(list(dict.fromkeys(kept + copies)), states) if block not in main]
     _refuse_hidden_links(tape, {*main, *epilogue}, controls, active)
+
+    # Work that leads nowhere was read by Python, as in float(J) or the test of a Picard loop. An assignment may
+    # have had a subset, or carry a value over from the model's last run.
+    doubtful = not {*kept} <= {*main, *epilogue} or any(map(blocks.is_assignment, main))
 
     meshes = {v for block in main for v in block.get_dependencies() if isinstance(v.output, fd.MeshGeometry)}
     mesh_moves = len(meshes) > len({id(v.output) for v in meshes}) or not active.isdisjoint(meshes)
@@ -71,14 +87,13 @@ def freeze(
         return passive
 
     def clone(block: Any) -> Any:
-        read = data[block]
-        dependencies = [variable(v, read) for v in block.get_dependencies()]
-        untaped = {item: read[item] for item in blocks.untaped_data(block)}
-        return blocks.clone(block, dependencies, [variable(v, read) for v in block.get_outputs()], untaped)
+        dependencies = [variable(v, data[block]) for v in block.get_dependencies()]
+        untaped = {item: data[block][item] for item in blocks.untaped_data(block)}
+        return blocks.clone(block, dependencies, [variable(v, {}) for v in block.get_outputs()], untaped)
 
     main, epilogue = list(map(clone, main)), list(map(clone, epilogue))
     state = None if state is None else mapped(own.__getitem__, state)
-    return Recording(main, epilogue, [variable(v, {}) for v in controls], own[cost], scale, state, mesh_moves)
+    return Recording(main, epilogue, [variable(v, {}) for v in controls], own[cost], scale, state, mesh_moves, doubtful)
 
 
 def _downstream(tape: list[Any], sources: list[Any]) -> set[Any]:

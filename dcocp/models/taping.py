@@ -11,6 +11,7 @@ import numpy_adjoint  # noqa: F401  (tapes NumPy floats; importing firedrake.adj
 import pyadjoint
 from firedrake.adjoint_utils.checkpointing import stop_disk_checkpointing
 from pyadjoint.overloaded_type import _overloaded_types
+from tsfc.exceptions import MismatchingDomainError
 
 from dcocp.errors import instance, kind_of
 from dcocp.models import blocks
@@ -18,7 +19,10 @@ from dcocp.models.recording import Recording, freeze
 from dcocp.models.snapshots import Snapshots
 from dcocp.space.nests import leaves, mapped
 
-CAUSES = "The PDE may be singular (give it a DirichletBC or a nullspace), or the data may hold NaN."
+CAUSES = (
+    "The PDE may be singular (give it a DirichletBC, or a nullspace and a transpose_nullspace), "
+    "or the data may hold NaN."
+)
 
 
 @contextmanager
@@ -53,14 +57,26 @@ class _Recorder(pyadjoint.Tape):
         self.snapshots, self.active = Snapshots(), set(controls)
         self.data: dict[Any, dict[Any, Any]] = {}
         self._open: list[Any] = []  # blocks that may not have their outputs yet
+        self._versions = {v: _version(v) for v in controls}
+        self.touched = False  # whether a function was written to behind the tape's back
+
+    def add_to_adjoint_dependencies(self, variable: Any, last_used: int) -> None:
+        """pyadjoint calls this for each output, just after it was computed."""
+        self._versions[variable] = _version(variable)
+        super().add_to_adjoint_dependencies(variable, last_used)
 
     def add_block(self, block: Any) -> int:
         for earlier in self._open:
             if not self.active.isdisjoint(earlier.get_dependencies()):
                 self.active.update(earlier.get_outputs())
         self._open = [earlier for earlier in self._open if not earlier.get_outputs()] + [block]
+        self.touched |= any(self._versions[v] != _version(v) for v in block.get_dependencies() if v in self.active)
         self.data[block] = _snapshot(block, self.snapshots, self.active, lambda v: v.output)
         return super().add_block(block)
+
+
+def _version(variable: Any) -> list[int]:
+    return [dat.dat_version for dat in variable.output.dat] if isinstance(variable.output, fd.Function) else []
 
 
 @pyadjoint.no_annotations
@@ -86,6 +102,13 @@ def record_model(model: Callable[[Any], Any], controls: Any) -> tuple[Recording,
             copies = _tape_copies(state)
     except fd.ConvergenceError as error:
         raise ValueError(f"The model's solve fails at the starting control. {_diagnosis(tape.snapshots)}") from error
+    except (ValueError, MismatchingDomainError) as error:
+        if isinstance(error, ValueError) and "Multiple domains" not in str(error):
+            raise
+        raise ValueError(
+            "The model mixes data from two meshes in one form. Put space on the model's mesh, and interpolate "
+            "data from another mesh onto it."
+        ) from error
     _require_plain(tape)
     _require_cost(cost, tape.snapshots)
     for block, read in tape.data.items():
@@ -93,7 +116,9 @@ def record_model(model: Callable[[Any], Any], controls: Any) -> tuple[Recording,
         for v in block.get_dependencies():
             if v in read and not blocks.is_solve(block) and any(v.output is w.output for w in block.get_outputs()):
                 read[v] = v.saved_output
-    return freeze(list(tape.get_blocks()), tape.data, variables, cost.block_variable, 1.0, copies), float(cost)
+    recording = freeze(list(tape.get_blocks()), tape.data, variables, cost.block_variable, 1.0, copies)
+    recording.doubtful |= any(leaves(controls)[0].comm.allgather(tape.touched))
+    return recording, float(cost)
 
 
 def controls_of(rf: Any) -> list[Any]:
@@ -146,7 +171,7 @@ def _require_cost(cost: Any, snapshots: Snapshots) -> None:
     if not isinstance(cost, pyadjoint.AdjFloat):
         raise TypeError(
             f"The model's cost is {kind_of(cost)}, not a taped scalar. Return assemble(... * dx), or that "
-            "and the state, and do not pass it through float()."
+            "and the state, and combine it only with numbers and NumPy functions: not float(), math, UFL or Constants."
         )
     if not math.isfinite(cost):
         raise ValueError(f"The model's cost is {float(cost)} at the starting control. {_diagnosis(snapshots)}")

@@ -11,7 +11,8 @@ class SupportBudget(Penalty):
     """Use at most a share of the measure.
 
     The penalty is beta times the L1 norm of u outside the set of that measure on which |u| is largest,
-    so it is zero exactly when the budget holds. `ControlProblem.solve` raises beta until it does.
+    so it is zero exactly when the budget holds. `ControlProblem.solve` raises beta until it does;
+    `ControlProblem.objective` uses the beta that is given here.
 
     Parameters
     ----------

@@ -28,7 +28,9 @@ def _colours(values: Array, limit: float | None) -> dict[str, Any]:
 
 
 def _finish(axes: Axes, image: Any, aspect: Any = "equal", labels: str = "xy") -> None:
-    axes.set(aspect=aspect, xlabel=labels[0], ylabel=labels[1])
+    """Add the labels and the colour bar. True shapes are kept, unless they are too thin to see."""
+    width, height = np.ptp(axes.dataLim.get_points(), axis=0)
+    axes.set(aspect=aspect if height / 5 < width < 5 * height else "auto", xlabel=labels[0], ylabel=labels[1])
     axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.04, 1)))
 
 
@@ -145,9 +147,4 @@ def dots(axes: Axes, u: Any, region: Any, sparse: bool, limit: float | None) -> 
         if mesh.geometric_dimension > 1:
             axes.update_datalim(sampling.at_nodes(mesh.coordinates)[0][:, shown])
             axes.autoscale_view()
-    _finish(
-        axes,
-        image,
-        "equal" if np.ptp(axes.dataLim.get_points(), axis=0).all() else "auto",
-        "".join("xyz"[i] for i in shown),
-    )
+    _finish(axes, image, labels="".join("xyz"[i] for i in shown))

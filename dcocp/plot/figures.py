@@ -65,7 +65,7 @@ def _convergence(axes: Axes, history: Table) -> None:
     k = history.iteration
     for label, values in (("step", history.step), ("f - least f", history.f - history.f.min()), ("eps", history.eps)):
         axes.plot(k[values > 0], values[values > 0], ".-", label=label)
-    axes.set(yscale="log", xlabel="iteration")
+    axes.set(yscale="log", xlabel="iteration", xlim=(-0.5, max(k[-1], 1) + 0.5))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.grid(alpha=0.3)
     axes.legend()
