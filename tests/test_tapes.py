@@ -246,6 +246,13 @@ def semilinear(p, u):
 
 
 @case(convex=False)
+def zero_state_from_a_nonzero_guess(p, u):
+    y = Function(p.V).assign(p.target)
+    solve(action(p.a, y) + (99 * y**3 - u) * p.v * dx == 0, y, p.bc)
+    return p.cost(y)
+
+
+@case(convex=False)
 def piecewise_linear_pde(p, u):
     y = Function(p.V)
     solve(action(p.a, y) + (max_value(y, -5) - u) * p.v * dx == 0, y, p.bc)

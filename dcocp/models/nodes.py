@@ -128,6 +128,7 @@ class NonlinearSolve(SolveNode):
         self._linear_in_state = degree(step.residual, [step.output]) == 1
         self._solver = None if self._linear_in_state else options.solver(step.residual, None, step.output, step.bcs)
         self._warm = self._factorised_here = False
+        self._least = 0.0  # stands in for the state's size, should the solution be zero
 
     def reset(self) -> None:
         self._warm = False
@@ -136,11 +137,13 @@ class NonlinearSolve(SolveNode):
         y, warm, self._warm = self.output, self._warm, False
         for x in self.step.inputs:
             load(x, values[x])
+        self._least = 1e-4 * y.dat.norm
         if not (warm and not self._linear_in_state and self._newton()):
             guess = self.step.guess
             y.dat.zero() if guess is None else load(y, values[guess] if guess in values else vector(guess))
             for bc in self.step.bcs:
                 bc.apply(y)
+            self._least = 1e-4 * y.dat.norm
             if self._solver is not None:
                 self._solver.solve()
                 self.operator.counts.solves += self._solver.snes.getIterationNumber()
@@ -159,7 +162,7 @@ class NonlinearSolve(SolveNode):
         self.operator.solve(self._residual(), self._rhs)
         with self.output.dat.vec as y:
             y.axpy(-1, self._rhs)
-            return float(self._rhs.norm() and self._rhs.norm() / max(y.norm(), 1e-300))
+            return float(self._rhs.norm() and self._rhs.norm() / max(y.norm(), self._least, 1e-300))
 
     def _newton(self) -> bool:
         """Iterate to round-off, and factorise again only when convergence slows. Say whether that worked."""
