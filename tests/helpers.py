@@ -84,7 +84,8 @@ ENVIRONMENT = {name: value for name, value in os.environ.items() if not name.sta
     "OMP_NUM_THREADS": "1",
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
-    "OMPI_MCA_btl": "^tcp",
+    # Shared memory only. "^tcp" alone would undo Debian's own exclusions.
+    "OMPI_MCA_btl": "^tcp,ofi,openib,uct",
     # The ranks share the cores with other tests.
     "OMPI_MCA_mpi_yield_when_idle": "1",
     "OMPI_MCA_hwloc_base_binding_policy": "none",
@@ -97,7 +98,7 @@ ENVIRONMENT = {name: value for name, value in os.environ.items() if not name.sta
 def launch(script, *arguments, ranks=1):
     """Run a script to its end, and return what it printed. A hang is a failure."""
     done = subprocess.run(
-        command(script, *arguments, ranks=ranks), env=ENVIRONMENT, capture_output=True, text=True, timeout=600
+        command(script, *arguments, ranks=ranks), env=ENVIRONMENT, capture_output=True, text=True, timeout=300
     )
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout

@@ -1,6 +1,7 @@
 """F on flat arrays, by whichever path understands the tape."""
 
 import copy
+import functools
 import logging
 import math
 from collections.abc import Iterator
@@ -9,6 +10,8 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
 
 from dcocp.errors import SolveFailure, petsc_options
 from dcocp.models import blocks
@@ -49,6 +52,8 @@ class Model:
         """`taped` is the controls and the cost of the taped run. Giving a reason forces replay."""
         self.recording, self.layout, self.taped, self.reason = recording, layout, taped, reason
         self.quadratic = self.convex = False
+        if layout.comm.size > 1 and layout.comm == MPI.COMM_WORLD:
+            _pin_world()
         self.engine: Compiled | Replay = Replay(recording)
         try:
             with petsc_options("solver_parameters"):
@@ -196,6 +201,17 @@ class Point:
     def __init__(self, u: Array, value: float) -> None:
         self.u, self.value = u, value
         self.gradient: Array | None = None
+
+
+@functools.cache
+def _pin_world() -> None:
+    """Keep PETSc's state for COMM_WORLD alive on every rank until the end.
+
+    PetscFinalize collects garbage, collectively, but only on ranks that still have that state. Whether they do
+    depends on when Python freed their objects, so without this a finished program can hang on exit.
+    """
+    PETSc.Vec().createMPI(1, comm=MPI.COMM_WORLD).incRef()
+    PETSc.garbage_cleanup(MPI.COMM_WORLD)
 
 
 @contextmanager
