@@ -32,6 +32,7 @@ TYPES: dict[str, dict[str, Any]] = {
 class Tao(InnerSolver):
     """Solve the subproblem with PETSc's TAO, until its duality gap is at most eps.
 
+    For a convex quadratic F, CG runs on a learnt model of the Hessian while that predicts well.
     On each side of zero the L1 term is linear. So TAO gets a smooth problem on a box, with each node held
     to one side, and starts again when nodes need to cross. Unknowns are scaled by the square root of the
     lumped mass, which makes TAO's inner product that of L2.
