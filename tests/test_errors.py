@@ -132,7 +132,14 @@ VALUES = {
     "export": (lambda p: p.problem().solve().export("result.vtk"), r"path .* ends in \.pvd"),
     "restrict": (lambda p: p.problem(lambda u: restricted(p, u)), "Remove restrict=True"),
     "incompatible": (
-        lambda p: p.problem(lambda u: neumann(p, u, nullspace=VectorSpaceBasis(constant=True, comm=p.mesh.comm))),
+        lambda p: p.problem(
+            lambda u: neumann(
+                p,
+                u,
+                nullspace=VectorSpaceBasis(constant=True, comm=p.mesh.comm),
+                solver_parameters={"ksp_type": "cg", "pc_type": "sor"},
+            )
+        ),
         "Pass transpose_nullspace as well",
     ),
     "square root": (lambda p: p.problem(lambda u: norm(p.state(u)) ** 2).solve(), r"square root.*assemble\(inner"),

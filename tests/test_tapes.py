@@ -213,7 +213,7 @@ def lagrange_multiplier(p, u):
     W = p.V * FunctionSpace(p.mesh, "R", 0)
     w = Function(W)
     (y, c), (v, d) = split(w), TestFunctions(W)
-    solve((inner(grad(y), grad(v)) + c * v + y * d - u * v) * dx == 0, w)
+    solve((inner(grad(y), grad(v)) + (y + c) * v + y * d - u * v) * dx == 0, w)
     return assemble((y - p.target) ** 2 * dx), w.sub(0)
 
 
