@@ -14,7 +14,7 @@ from dcocp.errors import SolveFailure
 from dcocp.models.model import Model
 from dcocp.models.taping import call
 from dcocp.space import Array
-from dcocp.subproblem.smooth import Smooth
+from dcocp.subproblem.smooth import Sample, Smooth
 from dcocp.table import Summary
 
 logger = logging.getLogger("dcocp")
@@ -99,9 +99,11 @@ def screen(model: Model, rest: Regulariser, function: Callable[[Any], Any] | Non
     except SolveFailure:
         return  # a solve from another start may still work
     u, direction = _probe(model, rest)
-    if model.may_be_incompatible and _taylor(model, u, direction)[0] < 1.5:
-        raise ValueError(INCOMPATIBLE)
     value = model.value(u)
+    if model.may_be_incompatible:
+        at = Sample(u, value, model.gradient(u))
+        if _taylor(model, at, direction, model.hessian(u, direction))[0] < 1.5:
+            raise ValueError(INCOMPATIBLE)
     try:
         miss = abs(float(call(rerun, layout.functions(u))[0]) - value) if rerun else 0.0
     except fd.ConvergenceError:
@@ -110,12 +112,16 @@ def screen(model: Model, rest: Regulariser, function: Callable[[Any], Any] | Non
         raise ValueError(UNFAITHFUL)
 
 
-def _taylor(model: Model, u: Array, direction: Array) -> tuple[float, float]:
-    """Return the orders of the first and second Taylor remainders."""
-    layout = model.layout
-    value, gradient, action = model.value(u), model.gradient(u), model.hessian(u, direction)
-    slope, bend = layout.inner(gradient, direction), layout.inner(action, direction)
-    noise = max(1e-12, 10 * model.error) * (abs(value) + layout.integral(abs(gradient * direction)))
+def _size(model: Model, at: Sample, direction: Array) -> float:
+    """Return the size of F and of its change along the direction, against which errors are measured."""
+    return abs(at.value) + model.layout.integral(abs(at.gradient * direction))
+
+
+def _taylor(model: Model, at: Sample, direction: Array, action: Array) -> tuple[float, float]:
+    """Return the orders of the first and second Taylor remainders, given the Hessian's action on the direction."""
+    u, value, gradient = at
+    slope, bend = model.layout.inner(gradient, direction), model.layout.inner(action, direction)
+    noise = max(1e-12, 10 * model.error) * _size(model, at, direction)
     steps = 0.25 ** np.arange(1, 6)
     first = np.array([model.value(u + step * direction) - value - step * slope for step in steps])
     return _order(first, noise), _order(first - steps**2 / 2 * bend, noise)
@@ -125,8 +131,8 @@ def check(model: Model, rest: Regulariser, function: Callable[[Any], Any] | None
     layout = model.layout
     u, direction = _probe(model, rest)
     value, gradient, action = model.value(u), model.gradient(u), model.hessian(u, direction)
-    size = abs(value) + layout.integral(abs(gradient * direction))
-    orders = _taylor(model, u, direction)
+    at = Sample(u, value, gradient)
+    size, orders = _size(model, at, direction), _taylor(model, at, direction, action)
 
     replay_error = rerun_error = None
     if model.compiled:

@@ -181,7 +181,7 @@ class Iterative(Operator):
         self._symmetric, self._ready = False, set()
 
     def require_regular(self) -> None:
-        if "nullspace" not in self.options.keywords:
+        if not self.options.singular:
             self._trial_solve()
 
     def _solve(self, b: PETSc.Vec, x: PETSc.Vec, transpose: bool) -> None:
@@ -209,18 +209,18 @@ class Iterative(Operator):
         self._x.dat.zero()
         solver.invalidate_jacobian()
         solver.solve()
-        if transpose or "nullspace" not in self.options.keywords:
+        if transpose or not self.options.singular:
             options.require_solved(solver.snes.ksp)
         vector(self._x).copy(x)
         self._ready.add(transpose)
         # With a null space the adjoint projects its right-hand side, so it keeps a solver of its own.
-        if not transpose and "nullspace" not in self.options.keywords:
+        if not transpose and not self.options.singular:
             matrix = solver.snes.ksp.getOperators()[0]
             self._symmetric = matrix.getType().endswith("aij") and _is_symmetric_with_positive_diagonal(matrix)
 
 
 def operator(form: Any, bcs: list[Any], options: SolveOptions, counts: Counts) -> Operator:
-    plain = options.direct and "nullspace" not in options.keywords
+    plain = options.direct and not options.singular
     return (Factorised if plain else Iterative)(form, bcs, options, counts)
 
 

@@ -54,7 +54,7 @@ class Model:
         self.quadratic = self.convex = False
         if layout.comm.size > 1 and layout.comm == MPI.COMM_WORLD:
             _pin_world()
-        self.engine: Compiled | Replay = Replay(recording)
+        self.engine: Compiled | Replay
         try:
             with petsc_options("solver_parameters"):
                 self._compile(solver_parameters)
@@ -64,9 +64,7 @@ class Model:
             self._require_replay()
         solves = [block.options for block in recording.blocks if isinstance(block, blocks.SolveBlock)]
         self.error = max((options.with_linear_solver(solver_parameters).error for options in solves), default=0.0)
-        self.may_be_incompatible = any(
-            {"nullspace"} == {"nullspace", "transpose_nullspace"} & {*o.keywords} for o in solves
-        )
+        self.may_be_incompatible = any(o.singular and "transpose_nullspace" not in o.keywords for o in solves)
         self._has_hessian = True
         self.reset()
 

@@ -53,6 +53,10 @@ class SolveOptions:
         )
 
     @property
+    def singular(self) -> bool:
+        return "nullspace" in self.keywords
+
+    @property
     def error(self) -> float:
         """The relative residual that a linear solve may leave."""
         return 0.0 if self.direct else float(self.linear.get("ksp_rtol", 0.0))
@@ -79,7 +83,7 @@ class SolveOptions:
     def transposed(self) -> "SolveOptions":
         """Return the options of the adjoint solve, in which the two null spaces change places."""
         keywords = dict(self.keywords)
-        if "nullspace" in keywords:
+        if self.singular:
             keywords["transpose_nullspace"] = self.keywords["nullspace"]
             keywords["nullspace"] = self.keywords.get("transpose_nullspace", self.keywords["nullspace"])
         preconditioner = None if self.preconditioner is None else fd.adjoint(self.preconditioner)
