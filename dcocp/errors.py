@@ -1,11 +1,16 @@
 """Checks of users' arguments, and the exceptions that cross rooms."""
 
+import logging
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
 T = TypeVar("T")
+logger = logging.getLogger("dcocp")
 
 
 class SolveFailure(RuntimeError):
@@ -27,6 +32,17 @@ def petsc_options(name: str) -> Iterator[None]:
             raise
         said = str(error).splitlines()[-1].split("] ", 1)[-1]
         raise ValueError(f"{name} asks for something that this PETSc lacks. Check the spelling. {said}") from error
+
+
+def warn_of_unused(name: str, options: Iterable[str], prefix: str, comm: MPI.Comm) -> None:
+    """Warn once, from the first rank, of the flat options in the argument `name` that PETSc has not read.
+
+    Call it after the first solve. The options must have stayed inserted since they were set up, because PETSc
+    forgets the use of an option that is removed.
+    """
+    database = PETSc.Options()
+    if comm.rank == 0 and (unused := [key for key in options if not database.used(prefix + key)]):
+        logger.warning("%s: %s had no effect. Check the spelling, and that they apply.", name, ", ".join(unused))
 
 
 def number(

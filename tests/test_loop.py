@@ -185,6 +185,25 @@ def test_an_inner_solver_that_gives_up_ends_the_run():
     assert not result.converged and result.objective < result.history.f[0]
 
 
+@pytest.mark.parametrize("kind", ["bnls", "bntr", "tron", "blmvm"])
+def test_taos_own_limits_play_no_part(kind, caplog):
+    limits = {f"tao_{name}": 1e3 for name in ("gatol", "grtol", "gttol", "catol", "crtol", "steptol", "fmin")}
+    limits |= {"tao_max_it": 0, "tao_max_funcs": 1, "tao_bnk_ksp_max_it": 1, "ksp_divtol": 1e-9}
+    plain, limited = (example(1, 8).solve(inner=dcocp.Tao(kind, options)) for options in (None, limits))
+    assert limited.converged and limited.pde_solves == plain.pde_solves
+    assert limited.history.f == pytest.approx(plain.history.f, rel=1e-12)
+    (warning,) = caplog.messages
+    assert all(name in warning for name in limits)
+
+
+def test_a_misspelt_tao_option_gets_one_warning(caplog):
+    good = {"tao_ls_type": "armijo", "tao_bnk": {"ksp_type": "stcg"}}
+    assert example(1, 8).solve(inner=dcocp.Tao(options=good)).converged and not caplog.messages
+    assert example(1, 8).solve(inner=dcocp.Tao(options=good | {"tao_moniter": None})).converged
+    (record,) = caplog.records
+    assert (record.name, record.levelname) == ("dcocp", "WARNING") and ": tao_moniter had no effect" in record.message
+
+
 def test_a_loose_pde_solver_is_not_convergence():
     problem = example(1, 32).replace(solver_parameters={"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-3})
     result = problem.solve(tol=1e-9)

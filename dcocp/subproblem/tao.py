@@ -1,6 +1,7 @@
 """The subproblem by TAO's bound-constrained solvers, in the L2 inner product."""
 
 import math
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -10,7 +11,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from petsctools import OptionsManager, flatten_parameters
 
-from dcocp.errors import SolveFailure, count, instance, petsc_options
+from dcocp.errors import SolveFailure, count, instance, petsc_options, warn_of_unused
 from dcocp.subproblem.box import Box
 from dcocp.subproblem.pointwise import Pointwise
 from dcocp.subproblem.smooth import Sample, Smooth
@@ -26,6 +27,8 @@ TYPES: dict[str, dict[str, Any]] = {
     "blmvm": {},
     "bqnls": {},
 }
+# The duality gap decides when TAO and its CG stop. TAO would apply these first, so it never sees them.
+LIMITS = re.compile(r"tao_(g[art]tol|c[ar]tol|steptol|fmin|max_it|max_funcs)|(tao_bnk_)?ksp_([ar]tol|divtol|max_it)")
 
 
 @dataclass(frozen=True)
@@ -42,7 +45,8 @@ class Tao(InnerSolver):
     type : str
         "bnls", "bntr", "bntl", "tron", "bncg", "blmvm" or "bqnls". The default is Newton's method, "bnls".
     options : dict, optional
-        PETSc options, such as ``{"tao_monitor": None}``. TAO's own tolerances play no part.
+        PETSc options, such as ``{"tao_monitor": None}``. TAO's own tolerances and limits play no part.
+        Options that have no effect get a warning.
     max_iterations : int
         The limit for one subproblem.
     """
@@ -64,19 +68,22 @@ class Tao(InnerSolver):
     @contextmanager
     def prepared(self, smooth: Smooth) -> Iterator[Solve]:
         """Create TAO's objects, for all the subproblems of one run."""
-        manager = OptionsManager({"tao_type": self.type, **TYPES[self.type], **(self.options or {})}, None)
-        driver = _Driver(smooth, manager, self.max_iterations)
-        try:
-            yield driver.solve
-        finally:
-            driver.release()
+        given = self.options or {}
+        passed = {key: value for key, value in given.items() if not LIMITS.fullmatch(key.lower())}
+        manager = OptionsManager({"tao_type": self.type, **TYPES[self.type], **passed}, None)
+        with manager.inserted_options():
+            driver = _Driver(smooth, manager.options_prefix, list(given), self.max_iterations)
+            try:
+                yield driver.solve
+            finally:
+                driver.release()
 
 
 class _Driver:
     """TAO's objects and callbacks."""
 
-    def __init__(self, smooth: Smooth, manager: OptionsManager, limit: int) -> None:
-        self.smooth, self.manager, self.limit = smooth, manager, limit
+    def __init__(self, smooth: Smooth, prefix: str, options: list[str], limit: int) -> None:
+        self.smooth, self.unchecked_options, self.limit = smooth, options, limit
         space = smooth.space
         self.root = np.sqrt(space.weights * space.size / space.volume)
         self.x = PETSc.Vec().createMPI((len(space.weights), space.size), comm=space.comm)
@@ -88,8 +95,9 @@ class _Driver:
         tao.setObjectiveGradient(self._objective)
         tao.setHessian(self._linearise, self.hessian)
         tao.setVariableBounds(self.lower, self.upper)
+        tao.setOptionsPrefix(prefix)
         with petsc_options("Tao's options"):
-            manager.set_from_options(tao)
+            tao.setFromOptions()
         # The exact step is no longer than twice the distance to the pointwise minimiser, which is sqrt(size).
         self.radius = 2 * math.sqrt(space.size)
         tao.setInitialTrustRegionRadius(self.radius)
@@ -130,11 +138,13 @@ class _Driver:
         # Huge bounds overflow inside TAO, unless they are its own infinity.
         self.lower.array_w[:] = np.where(box.x_lower < -1e30, PETSc.NINFINITY, box.x_lower)
         self.upper.array_w[:] = np.where(box.x_upper > 1e30, PETSc.INFINITY, box.x_upper)
-        with self.manager.inserted_options():
-            self.tao.solve()
+        self.tao.solve()
         error, self.error = self.error, None
         if error is not None:
             raise error
+        if self.unchecked_options:
+            warn_of_unused("Tao's options", self.unchecked_options, self.tao.getOptionsPrefix(), self.smooth.space.comm)
+            self.unchecked_options = []
 
     def _sample(self, x: PETSc.Vec) -> Sample:
         if self.smooth.space.any(x.array_r != self.latest_x):
