@@ -13,6 +13,7 @@ import numpy as np
 
 from dcocp.certificate import Certificate, certify
 from dcocp.control import diagnostics, kkt, run
+from dcocp.control.monitor import CtrlC
 from dcocp.control.regulariser import NoPenalty, Regulariser
 from dcocp.control.relaxation import Relaxation, obstacle
 from dcocp.dc.accuracy import Accuracy, Adaptive
@@ -221,10 +222,16 @@ class ControlProblem(Summary):
         instance("inner", inner, InnerSolver, "Tao() or ActiveSet()")
         if callback is not None:
             function("callback", callback, "callback(record, control)")
-        path = None if checkpoint is None else destination("checkpoint", checkpoint, self._rest.layout.spaces)
-        relaxation = self._relaxation(initial) if isinstance(initial, str) else None
-        start = relaxation.solve if relaxation else self._rest.clip(self._values("initial", initial)).copy
-        result = run.solve(self._model, self._rest, start, method, inner, callback, progress, path)
+        with CtrlC(self._rest.layout) as ctrl_c:
+            path = None if checkpoint is None else destination("checkpoint", checkpoint, self._rest.layout.spaces)
+            relaxation = self._relaxation(initial) if isinstance(initial, str) else None
+
+            def start() -> Array:
+                if relaxation:
+                    return relaxation.solve(ctrl_c=ctrl_c)
+                return self._rest.clip(self._values("initial", initial))
+
+            result = run.solve(self._model, self._rest, start, method, inner, callback, progress, path, ctrl_c)
         if relaxation and math.isfinite(relaxation.lower_bound):
             if result.converged and result.optimality != "global minimum":
                 gap = result.objective - relaxation.lower_bound

@@ -1,5 +1,6 @@
 """Checkpoints, Ctrl-C and failing PDE solves: nothing that was computed is lost."""
 
+import itertools
 import os
 import signal
 import subprocess
@@ -13,7 +14,9 @@ from firedrake import *
 from helpers import ENVIRONMENT, ROOT, Plate, command, distance, example, launch, replayed, values
 
 import dcocp
+from dcocp.space import Layout
 from dcocp.space.nests import leaves
+from dcocp.subproblem.smooth import Smooth
 
 
 def crash_at(iteration):
@@ -145,6 +148,71 @@ print(result.status, result.iterations, problem.solve(result).status)
 def test_ctrl_c_returns_the_best_iterate(tmp_path):
     (tmp_path / "script.py").write_text(CTRL_C)
     assert launch(tmp_path / "script.py").split() == ["interrupted", "3", "converged"]
+
+
+@pytest.fixture
+def press(monkeypatch):
+    """press(owner, method, call, times) sends real Ctrl-Cs just before that call of the real method."""
+    usual = signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    def arrange(owner, method, call=1, times=1):
+        real, calls = getattr(owner, method), itertools.count(1)
+
+        def pressing(*arguments, **keywords):
+            for _ in range(times if next(calls) == call else 0):
+                signal.raise_signal(signal.SIGINT)
+            return real(*arguments, **keywords)
+
+        monkeypatch.setattr(owner, method, pressing)
+
+    yield arrange
+    assert signal.signal(signal.SIGINT, usual) is signal.default_int_handler
+
+
+@pytest.mark.parametrize("owner, method", [(Layout, "values"), (Smooth, "sample"), (Smooth, "curvature")])
+def test_ctrl_c_before_the_loop_returns_the_start(owner, method, press):
+    problem = example(1, 8, 0)
+    press(owner, method)
+    result = problem.solve(initial=3)
+    assert (result.status, result.iterations) == ("interrupted", 0) and (values(result.control) == 3).all()
+    assert result.objective == problem.objective(3) and result.state is not None
+
+
+@pytest.mark.parametrize("call", [1, 40])
+def test_ctrl_c_in_the_relaxation_keeps_its_progress(call, press):
+    problem = example(1, 16, 1e-4, 0.5)
+    press(Smooth, "hessian", call)
+    result = problem.solve(initial="relaxation")
+    assert (result.status, result.iterations) == ("interrupted", 0) and result.pde_solves <= 2 * call + 10
+    assert result.objective == problem.objective(result) and (result.objective < problem.objective(0)) == (call > 1)
+
+
+def test_ctrl_c_while_resuming_loses_nothing(press, tmp_path):
+    problem, path = example(1, 8, 0), tmp_path / "run.h5"
+    part = problem.solve(checkpoint=path, max_iterations=3)
+    press(Smooth, "curvature")
+    result = problem.solve(checkpoint=path)
+    assert (result.status, result.iterations, result.objective) == ("interrupted", 3, part.objective)
+    assert problem.solve(checkpoint=path).history.f == pytest.approx(problem.solve().history.f, rel=1e-10)
+
+
+@pytest.mark.parametrize("times", [1, 2])
+def test_ctrl_c_in_the_finish_keeps_the_solution(times, press):
+    problem = example(1, 8)
+    whole = problem.solve()
+    press(type(problem._model), "state", times=times)
+    result = problem.solve()
+    assert (result.status, result.iterations, result.state is None) == ("interrupted", whole.iterations, times == 2)
+    assert result.objective == pytest.approx(whole.objective, rel=1e-12)
+    assert distance(result.control, whole.control) < 1e-8
+
+
+def test_a_second_ctrl_c_before_the_loop_does_not_wait(press):
+    problem = example(1, 8, 0)
+    press(Smooth, "sample", times=2)
+    result = problem.solve(initial=3)
+    assert (result.status, result.pde_solves) == ("interrupted", 0) and np.isnan(result.objective)
+    assert (values(result.control) == 3).all() and "interrupted" in repr(result)
 
 
 def test_ctrl_c_keeps_the_solved_part_of_a_path():

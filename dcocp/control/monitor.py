@@ -6,7 +6,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Self
 
 from dcocp.dc.history import Record
 from dcocp.space import Space
@@ -54,30 +54,45 @@ def _bar(delay: float) -> Any:
     return tqdm(bar_format=layout, file=stream, leave=False, delay=delay, mininterval=delay, miniters=1)
 
 
-@contextmanager
-def deferred_interrupt(space: Space) -> Iterator[Callable[[], None]]:
-    """Yield a collective function that raises KeyboardInterrupt on every rank if any rank has had Ctrl-C.
+class CtrlC:
+    """Holds back a first Ctrl-C, which would break off inside PETSc or a file write. A second does not wait."""
 
-    Raised at once, it would break off inside PETSc or a file write. A second Ctrl-C does not wait.
-    """
-    pressed: list[bool] = []
+    def __init__(self, space: Space) -> None:
+        self.space, self._pressed, self._heeded = space, False, False
 
-    def handler(*_: Any) -> None:
-        if pressed:
+    def __enter__(self) -> Self:
+        in_main = threading.current_thread() is threading.main_thread()
+        self._ours = in_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        if self._ours:
+            signal.signal(signal.SIGINT, self._handle)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._ours:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    def _handle(self, *_: object) -> None:
+        if self._pressed:
             raise KeyboardInterrupt
-        pressed.append(True)
+        self._pressed = True
 
-    def poll() -> None:
-        if space.any(bool(pressed)):
-            pressed.clear()
+    @property
+    def pressed(self) -> bool:
+        """Whether any rank has had Ctrl-C."""
+        return self.space.any(self._pressed)
+
+    def poll(self) -> None:
+        """Raise KeyboardInterrupt on every rank, if Ctrl-C has been pressed and is being heeded."""
+        if self._heeded and self.pressed:
             raise KeyboardInterrupt
 
-    usual = signal.default_int_handler
-    ours = threading.current_thread() is threading.main_thread() and signal.getsignal(signal.SIGINT) is usual
-    if ours:
-        signal.signal(signal.SIGINT, handler)
-    try:
-        yield poll
-    finally:
-        if ours:
-            signal.signal(signal.SIGINT, usual)
+    @contextmanager
+    def heeded(self) -> Iterator[None]:
+        """Let Ctrl-C end this block early. Other work is needed for any result, and is finished first."""
+        self._heeded = True
+        try:
+            yield
+        except KeyboardInterrupt:
+            self._pressed = True
+        finally:
+            self._heeded = False

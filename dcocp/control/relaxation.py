@@ -7,10 +7,12 @@ in which each node's function is replaced by its convex envelope.
 """
 
 import math
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from dcocp.control.monitor import CtrlC
 from dcocp.control.regulariser import NoPenalty, Regulariser
 from dcocp.models.model import Model
 from dcocp.penalties.base import Penalty
@@ -157,15 +159,15 @@ class Relaxation:
         radius = math.sqrt(self.space.inner(self.beta2 * at.u, at.u))
         return self.bounds(at, radius, self.envelope(radius)) if radius > self.floor or not self.first else None
 
-    def solve(self, limit: int = 300) -> Array:
+    def solve(self, limit: int = 300, ctrl_c: CtrlC | None = None) -> Array:
         """Improve the bound by at most `limit` proximal steps. Return a control to start I-ADCA from."""
         self.model.reset()
-        smooth = Smooth(self.model, self.space)
+        smooth = Smooth(self.model, self.space, ctrl_c.poll) if ctrl_c else Smooth(self.model, self.space)
         at = smooth.sample(self.rest.sparsest())
         scale = smooth.curvature(at)
         rho, search = 0.1 * scale, _RadiusSearch(self.floor, self.first)
         envelope = self.envelope(search.radius)
-        with Tao().prepared(smooth) as step:
+        with Tao().prepared(smooth) as step, ctrl_c.heeded() if ctrl_c else nullcontext():
             for _ in range(limit):
                 now = self.bounds(at, search.radius, envelope)
                 if now.inner_gap > max(now.tolerance, now.radius_gap / 10):

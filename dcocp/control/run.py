@@ -1,6 +1,8 @@
 """One solve of a control problem, from its start to its Result."""
 
+import math
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +35,7 @@ def solve(
     callback: Callable[[Record, Any], bool | None] | None,
     progress: bool | None,
     path: Path | None,
+    ctrl_c: monitor.CtrlC,
 ) -> Result:
     """Run I-ADCA from initial(), or from the checkpoint at `path` if there is one."""
     layout, solves = model.layout, model.solves
@@ -40,34 +43,68 @@ def solve(
         regulariser.describe() | {name: repr(value) for name, value in vars(method).items()} | {"inner": repr(inner)}
     )
     file = None if path is None else checkpoint.Checkpoint(path, regulariser, settings)
-    saved = file.read() if file else None
-    start = saved.u if saved else initial()
-    model.reset()
-    with monitor.deferred_interrupt(layout) as poll, inner.prepared(smooth := Smooth(model, layout, poll)) as step3:
-        try:
-            program = ControlProgram(regulariser, smooth, step3, start)
-            program.solves_before = solves
-            program.start_budgets()
-        except SolveFailure as failure:
-            raise ValueError(f"The model cannot be solved at initial. Start elsewhere. {failure}") from None
-        state = saved.restore(program, method) if saved else loop.start(program, start, method)
-        with monitor.reporter(layout, progress) as report:
+    start, state = regulariser.sparsest(), None
+    try:
+        saved = file.read() if file else None
+        start = saved.u if saved else initial()
+        model.reset()
+        with inner.prepared(smooth := Smooth(model, layout, ctrl_c.poll)) as step3:
+            try:
+                program = ControlProgram(regulariser, smooth, step3, start)
+                program.solves_before = solves
+                program.start_budgets()
+            except SolveFailure as failure:
+                raise ValueError(f"The model cannot be solved at initial. Start elsewhere. {failure}") from None
+            state = saved.restore(program, method) if saved else loop.start(program, start, method)
+            ending = loop.INTERRUPTED
+            with monitor.reporter(layout, progress) as report, ctrl_c.heeded():
 
-            def observe(state: State) -> bool:
-                report(state.records[-1])
-                if file:
-                    file.write(_result(program, state, RUNNING, settings, program.at(state.u)), program, state)
-                stop = callback is not None and layout.any(callback(state.records[-1], layout.functions(state.u)))
-                poll()
-                return stop
+                def observe(state: State) -> bool:
+                    report(state.records[-1])
+                    if file:
+                        file.write(_result(program, state, RUNNING, settings, program.at(state.u)), program, state)
+                    stop = callback is not None and layout.any(callback(state.records[-1], layout.functions(state.u)))
+                    ctrl_c.poll()
+                    return stop
 
-            ending = loop.CONVERGED if saved and saved.finished else loop.run(program, state, method, observe)
-        result = _finish(model, program, state, method, ending, settings)
-        if file:
-            file.write(result, program, state)
+                ctrl_c.poll()
+                ending = loop.CONVERGED if saved and saved.finished else loop.run(program, state, method, observe)
+            result = _finish(model, program, state, method, ending, settings)
+            if file:
+                file.write(result, program, state)
+    except KeyboardInterrupt:
+        result = _abandoned(model, regulariser, start, state, settings, model.solves - solves)
+    # Also if it came too late to save any work: a path, or the user's own loop, has to hear of it.
+    if ctrl_c.pressed and result.status != "failed":
+        result = replace(result, **loop.INTERRUPTED._asdict(), optimality="not shown")
     if layout.comm.rank == 0:
         (monitor.logger.info if result.converged else monitor.logger.warning)("%s: %s", result.status, result.message)
     return result
+
+
+def _abandoned(
+    model: Model, rest: Regulariser, start: Array, state: State | None, settings: dict[str, str], solves: int
+) -> Result:
+    """Report what is known with no further PDE solve, after a Ctrl-C that would not wait."""
+    nan, layout = math.nan, rest.layout
+    state = state or State(start, nan, nan, records=[Record(0, nan, nan, nan, nan, nan, nan, 0, solves, 0.0)])
+    u, f = state.lowest()
+    return Result(
+        control=layout.functions(u),
+        state=None,
+        objective=f,
+        misfit=f - rest.value(u),
+        **loop.INTERRUPTED._asdict(),
+        optimality="not shown",
+        stationarity=nan,
+        support=layout.support(u),
+        iterations=state.k,
+        pde_solves=solves,
+        history=History.of(state.records),
+        replay_reason=model.reason,
+        settings=settings,
+        _region=layout.region(),
+    )
 
 
 def _finish(
