@@ -1,13 +1,19 @@
 """Export for ParaView."""
 
+import re
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 import firedrake as fd
 
+from dcocp.files.storage import on_first_rank
 from dcocp.space.nests import series
 from dcocp.space.values import evaluable
+
+# Firedrake pastes names into its XML as they are, and encodes that as ASCII.
+UNSAFE = re.compile(r'[^ -~]|[<>&"]')
 
 
 def write(path: Path, control: Any, state: Any) -> None:
@@ -18,10 +24,22 @@ def write(path: Path, control: Any, state: Any) -> None:
         raise ImportError("Export to ParaView needs the vtk package. Run: pip install vtk")
     by_mesh: dict[Any, dict[str, list[Any]]] = {}
     for name, steps in series(control, state):
-        by_mesh.setdefault(steps[0].function_space().mesh(), {})[name] = steps
+        by_mesh.setdefault(steps[0].function_space().mesh(), {})[UNSAFE.sub(_reference, name)] = steps
     for i, (mesh, fields) in enumerate(by_mesh.items()):
-        file = fd.VTKFile(str(path.with_stem(f"{path.stem}_{i}") if i else path), comm=mesh.comm)
-        length = max(map(len, fields.values()))
-        for step in range(length):
-            now = {name: evaluable(steps[max(step - length, -len(steps))]) for name, steps in fields.items()}
-            file.write(*(fd.Function(u.function_space(), val=u.dat, name=name) for name, u in now.items()), time=step)
+        _write_steps(path.with_stem(f"{path.stem}_{i}") if i else path, mesh, fields)
+
+
+def _reference(character: re.Match[str]) -> str:
+    """Return the XML for a character. Most control characters have none, and become spaces."""
+    return f"&#{ord(character[0])};" if character[0] >= " " or character[0] in "\t\n\r" else " "
+
+
+def _write_steps(path: Path, mesh: Any, fields: dict[str, list[Any]]) -> None:
+    # The .pvd file lists the data files, which take their names from its own.
+    plain = path.with_name(UNSAFE.sub(lambda character: quote(character[0]), path.name))
+    file = fd.VTKFile(str(plain), comm=mesh.comm)
+    length = max(map(len, fields.values()))
+    for step in range(length):
+        now = {name: evaluable(steps[max(step - length, -len(steps))]) for name, steps in fields.items()}
+        file.write(*(fd.Function(u.function_space(), val=u.dat, name=name) for name, u in now.items()), time=step)
+    on_first_rank(mesh.comm, lambda: plain.replace(path))

@@ -34,7 +34,7 @@ def overview(control: Any, state: Any, regions: dict[str, Any], history: Table, 
     targets = _axes(axes, len(panels))
     for target, (title, draw) in zip(targets, panels, strict=False):
         draw(target)
-        target.set_title(title)
+        target.set_title(title, parse_math=False, usetex=False)  # it holds a name of the user's
     return _figure(targets[0])
 
 
