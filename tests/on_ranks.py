@@ -66,7 +66,8 @@ def skewed(u):
 def load_and_resume(folder):
     found = {}
     for name, element in SAVED.items():
-        found[f"saved {name}"] = summary(dcocp.load(folder / f"{name}.h5"))
+        found[f"saved {name}"] = summary(loaded := dcocp.load(folder / f"{name}.h5"))
+        assert plate_in(*element).objective(loaded) == pytest.approx(loaded.objective, rel=1e-12)
         resumed, whole = plate_in(*element).solve(checkpoint=folder / f"{name}.h5"), plate_in(*element).solve()
         assert resumed.converged and resumed.history.f == pytest.approx(whole.history.f, rel=1e-10)
     return found

@@ -3,11 +3,13 @@
 import dataclasses
 import math
 import os
+from xml.etree import ElementTree
 
 import actuators
 import boundary_control
 import h5py
 import heat
+import numpy as np
 import pandas
 import pollution
 import pytest
@@ -56,6 +58,97 @@ def test_a_result_comes_back_whole(name, tmp_path):
 
     result.export(tmp_path / "result.pvd")
     assert (tmp_path / "result.pvd").read_text().count("<DataSet") == (3 if name == "time steps" else 1)
+
+
+def extruded_square():
+    return ExtrudedMesh(UnitIntervalMesh(3), 3)
+
+
+NODAL = {
+    "equispaced DG1": lambda: FunctionSpace(UnitSquareMesh(3, 3), "DG", 1, variant="equispaced"),
+    "vector DG1": lambda: VectorFunctionSpace(UnitSquareMesh(3, 3), "DG", 1, variant="equispaced"),
+    "equispaced DQ2": lambda: FunctionSpace(UnitSquareMesh(3, 3, quadrilateral=True), "DQ", 2, variant="equispaced"),
+    "Lobatto DG3": lambda: FunctionSpace(UnitIntervalMesh(3), "DG", 3, variant="gll"),
+    "DG1": lambda: FunctionSpace(UnitSquareMesh(3, 3), "DG", 1),
+    "broken CG1": lambda: FunctionSpace(UnitSquareMesh(3, 3), BrokenElement(FiniteElement("CG", triangle, 1))),
+    "DG1 by CG1": lambda: FunctionSpace(
+        extruded_square(),
+        TensorProductElement(FiniteElement("DG", interval, 1, variant="equispaced"), FiniteElement("CG", interval, 1)),
+    ),
+    "extruded Q1": lambda: FunctionSpace(extruded_square(), "CG", 1),
+    "CR": lambda: FunctionSpace(UnitSquareMesh(3, 3), "CR", 1, variant="point"),
+    "KMV": lambda: FunctionSpace(UnitSquareMesh(3, 3), "KMV", 2),
+    "Quadrature": lambda: FunctionSpace(
+        UnitSquareMesh(3, 3), FiniteElement("Quadrature", triangle, 2, quad_scheme="default")
+    ),
+    "sphere": lambda: FunctionSpace(UnitIcosahedralSphereMesh(0), "DG", 1, variant="equispaced"),
+    "periodic DG1": lambda: FunctionSpace(PeriodicUnitSquareMesh(3, 3), "DG", 1, variant="equispaced"),
+    "periodic CG1": lambda: FunctionSpace(PeriodicUnitSquareMesh(3, 3), "CG", 1),
+    "points": lambda: FunctionSpace(VertexOnlyMesh(UnitSquareMesh(2, 2), [[0.1, 0.2], [0.5, 0.5], [1, 0]]), "DG", 0),
+}
+
+
+@pytest.mark.parametrize("name", NODAL)
+def test_a_loaded_control_keeps_every_nodal_value(name, tmp_path):
+    U = NODAL[name]()
+    rough = Function(U)
+    rough.dat.data[:] = np.random.default_rng(0).normal(size=rough.dat.data.shape)
+    problem = dcocp.ControlProblem(
+        lambda u: assemble(inner(u - rough, u - rough) * dx(degree=2)), U, alpha=1, penalty=dcocp.L1(1), bounds=(-1, 1)
+    )
+    result = problem.solve(rough, max_iterations=0, checkpoint=tmp_path / "result.h5")
+    loaded = dcocp.load(tmp_path / "result.h5")
+    assert problem.objective(loaded) == result.objective
+    for again in (
+        problem.solve(loaded, max_iterations=0),
+        problem.solve(checkpoint=tmp_path / "result.h5", max_iterations=0),
+    ):
+        assert np.array_equal(values(again.control), np.clip(values(rough), -1, 1))
+
+
+@pytest.mark.parametrize("degree", [0, 1])
+def test_a_node_on_a_jump_takes_the_value_in_its_own_cell(degree):
+    def stairs(n):
+        U = FunctionSpace(UnitSquareMesh(n, n), "DG", 1, variant="equispaced")
+        x, z = SpatialCoordinate(U.mesh())
+        high = Function(FunctionSpace(U.mesh(), "DG", 0)).interpolate(conditional(x > 0.5, 3, 1))
+        return Function(U).interpolate(high * z) if degree else high, U
+
+    (coarse, _), (fine, U) = stairs(2), stairs(4)
+    start = dcocp.ControlProblem(lambda u: assemble(u**2 * dx), U, alpha=1).solve(coarse, max_iterations=0).control
+    assert values(start) == pytest.approx(values(Function(U).interpolate(fine)), abs=1e-13)
+
+
+NAMES = ["débit", "a<b> & c", "'single' \"double\"", "$a_$", "in/out\\", "%s {0} &amp;"]
+
+
+def test_names_stay_text(tmp_path):
+    from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
+
+    plate, states = Plate(mesh=UnitSquareMesh(4, 4, name="tôle <1>/a")), [f"y {name}" for name in NAMES]
+
+    def model(u):
+        cost, y = plate.model(sum(u.values()))
+        return cost, dict.fromkeys(states, y)
+
+    problem = plate.problem(model, dict.fromkeys(NAMES, plate.U))
+    problem.solve(checkpoint=tmp_path / "é & <.h5").save(tmp_path / "é & <.h5")
+    result = dcocp.load(tmp_path / "é & <.h5")
+    assert [u.name() for u in result.control.values()] == list(result.control) == NAMES and list(result.state) == states
+    assert problem.objective(result) == pytest.approx(result.objective, rel=1e-12)
+    shown = "".join(ElementTree.fromstring(f"<p>{problem._repr_html_()}</p>").itertext())
+    assert all(f"{name}: 0.001" in shown for name in NAMES)
+
+    figure = result.plot()
+    figure.canvas.draw()
+    assert [axes.get_title().removesuffix(" (grey: zero)") for axes in figure.axes[:-1]] == NAMES + states
+
+    result.export(tmp_path / "é & <.pvd")
+    reader = vtkXMLUnstructuredGridReader()
+    reader.SetFileName(str(tmp_path / ElementTree.parse(tmp_path / "é & <.pvd").find(".//DataSet").get("file")))
+    reader.Update()
+    for name, u in (result.control | result.state).items():
+        assert reader.GetOutput().GetPointData().GetArray(name).GetRange()[1] == pytest.approx(values(u).max())
 
 
 def test_paraview_gets_the_values(tmp_path):

@@ -4,10 +4,12 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from firedrake.embedding import native_elements_for_checkpointing
 
 from dcocp.space.nests import mapped
 from dcocp.space.positions import match, positions
 from dcocp.space.values import discontinuous, with_values
+from dcocp.space.weights import is_nodal
 
 
 def is_cloud(mesh: Any) -> bool:
@@ -55,8 +57,8 @@ class Writer:
 
 
 def _is_embedded(V: Any) -> bool:
-    """CheckpointFile projects these nodal elements onto others, which loses exact zeros and more."""
-    return len(V) == 1 and V.ufl_element().family() in ("Kong-Mulder-Veldhuizen", "Quadrature")
+    """CheckpointFile turns most nodal elements into others and back, which loses exact zeros and more."""
+    return len(V) == 1 and V.ufl_element().family() not in native_elements_for_checkpointing and is_nodal(V)
 
 
 def _renamed(u: Any, name: str) -> Any:

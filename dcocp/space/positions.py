@@ -4,21 +4,47 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 
 from dcocp.space.geometry import Array
-from dcocp.space.values import discontinuous
-from dcocp.space.weights import coordinates, sample
+from dcocp.space.weights import coordinates, scalar_space
+
+SAME_PLACE = 1e-10  # a distance, relative to the largest coordinate
 
 
 def positions(V: Any) -> Array:
     """Return x, y, z and the component, for each of this rank's entries."""
-    points, mesh = coordinates(V), V.mesh()
-    if V.finat_element.is_dg() and mesh.topological_dimension > 0:
-        # Discontinuous nodes may coincide, so each is moved towards the centre of its cell.
-        x = fd.SpatialCoordinate(mesh)
-        points = 0.75 * points + 0.25 * sample(V, fd.Function(discontinuous(mesh, x.ufl_shape)).interpolate(x))
+    points = coordinates(V)
+    if is_broken(V):
+        # Its nodes may coincide, so each is moved towards the centre of its cell.
+        points = 0.75 * points + 0.25 * centres(V)
     points = np.pad(points, [(0, 0), (0, 3 - points.shape[1])]).repeat(V.block_size, axis=0)
     return np.c_[points, np.arange(len(points)) % V.block_size]
+
+
+def is_broken(V: Any) -> bool:
+    """Say whether cells that share a point may each have a node of their own there."""
+    if V.mesh().topological_dimension == 0 or V.ufl_element() in ufl.H1:
+        return False
+    if V.finat_element.is_dg():
+        return True
+    # Continuous in part, as DG1 by CG1 is on an extruded mesh: it depends on where the nodes lie.
+    from scipy.spatial import KDTree
+
+    points = np.concatenate(V.mesh().comm.allgather(coordinates(V)))
+    return bool(KDTree(points).query_pairs(SAME_PLACE * abs(points).max()))
+
+
+def centres(V: Any) -> Array:
+    """Return the centre of each node's cell, or the mean of the centres if it has several cells."""
+    mesh = V.mesh()
+    x_and_one = fd.as_vector([*fd.SpatialCoordinate(mesh), 1])
+    cells, nodes = (
+        fd.VectorFunctionSpace(mesh, scalar.ufl_element(), dim=len(x_and_one))
+        for scalar in (fd.FunctionSpace(mesh, "DG", 0), scalar_space(V))
+    )
+    sums = fd.assemble(fd.interpolate(fd.Function(cells).interpolate(x_and_one), nodes, access=fd.INC)).dat.data_ro
+    return sums[:, :-1] / sums[:, -1:]
 
 
 def match(saved: Array, wanted: Array) -> tuple[Any, Any]:
@@ -28,4 +54,4 @@ def match(saved: Array, wanted: Array) -> tuple[Any, Any]:
     scale = np.ones(saved.shape[1])
     scale[:3] = abs(saved[:, :3]).max() or 1.0
     distance, rows = KDTree(saved / scale).query(wanted / scale)
-    return rows, distance <= 1e-10
+    return rows, distance <= SAME_PLACE

@@ -11,7 +11,11 @@ from ufl.domain import extract_domains
 
 from dcocp.errors import kind_of
 from dcocp.space.geometry import Array
+from dcocp.space.positions import centres, is_broken, match, positions
 from dcocp.space.weights import coordinates
+
+# The share of the way to its cell's centre that puts a node safely inside. Its square is round-off.
+INWARD = 1e-7
 
 
 def with_values(V: Any, values: Any, name: str | None = None) -> Any:
@@ -75,8 +79,30 @@ def _from_another_mesh(name: str, data: Any, V: Any) -> Array:
     sources = extract_domains(data)
     if len(sources) > 1 or sources[0].geometric_dimension != V.mesh().geometric_dimension:
         raise ValueError(f"{name} lives on a mesh of another dimension, or on several. Interpolate it first.")
+    if isinstance(data, fd.Function) and (values := _from_a_twin(data, V)) is not None:
+        return values
+    points = coordinates(V)
+    if not is_broken(V) or V.finat_element.space_dimension() == 1:
+        return _at_points(name, data, points, V)
+    # The data may jump at a node on a cell's boundary. It takes the limit from inside its own cell.
+    near, far = (_at_points(name, data, points + k * INWARD * (centres(V) - points), V) for k in (1, 2))
+    return 2 * near - far
+
+
+def _from_a_twin(u: Any, V: Any) -> Array | None:
+    """Return u's own values if it has the same nodes as V, as a loaded control does, or else None."""
+    W, comm = u.function_space(), V.mesh().comm
+    if W.ufl_element() != V.ufl_element() or W.dim() != V.dim():
+        return None
+    theirs = np.concatenate(W.mesh().comm.allgather(np.c_[positions(W), u.dat.data_ro.ravel()]))
+    rows, found = match(theirs[:, :-1], positions(V))
+    return theirs[rows, -1] if comm.allreduce(bool(found.all()), MPI.LAND) else None
+
+
+def _at_points(name: str, data: Any, points: Array, V: Any) -> Array:
     # A cloud of this space's nodes works for every element, which interpolation between meshes does not.
-    cloud = fd.VertexOnlyMesh(sources[0], coordinates(V), redundant=False, missing_points_behaviour="ignore")
+    (source,) = extract_domains(data)
+    cloud = fd.VertexOnlyMesh(source, points, redundant=False, missing_points_behaviour="ignore")
     found, ordered = (discontinuous(mesh, V.value_shape) for mesh in (cloud, cloud.input_ordering))
     if V.mesh().comm.allreduce(found.node_set.size, MPI.SUM) == 0:
         raise ValueError(f"{name} lives on a mesh that does not overlap the control's. Use the same domain.")

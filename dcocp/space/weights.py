@@ -85,11 +85,16 @@ def _require_nodal(V: Any) -> None:
     element = V.ufl_element()
     if len(V) > 1:
         raise ValueError("space is mixed. For several controls pass a dict, such as {'heat': U, 'flux': B}.")
-    if element.family() == "Real" or element.mapping() != "identity" or not (_is_constant(V) or _is_nodal(V)):
+    if element.family() == "Real" or not is_nodal(V):
         raise ValueError(f"space {element} is not nodal, so bounds and sparsity have no meaning in it. {USABLE}")
 
 
-def _is_nodal(V: Any) -> bool:
+def is_nodal(V: Any) -> bool:
+    """Say whether the degrees of freedom of a space that is not mixed are point values."""
+    return V.ufl_element().mapping() == "identity" and (_is_constant(V) or _has_point_values(V))
+
+
+def _has_point_values(V: Any) -> bool:
     """Point values, and no other degrees of freedom, keep 1 and commute with squaring."""
     x = fd.SpatialCoordinate(V.mesh())
     s = sum(x[i] / (i + np.pi) for i in range(x.ufl_shape[0]))
