@@ -16,8 +16,10 @@ from firedrake import *
 from firedrake.petsc import PETSc
 
 import dcocp
-from dcocp.models.linear import Counts, Factorised
-from dcocp.models.options import SolveOptions
+from dcocp.compiler.algebra import Assembler
+from dcocp.compiler.operators import Counts, Factorised, Restriction
+from dcocp.compiler.options import SolveOptions
+from dcocp.tape.snapshots import Snapshots
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "demos"))
 Timed = Callable[[], dict[str, Any]]  # each case prepares its mesh and data, and returns the part to time
@@ -80,12 +82,11 @@ def floor(n: int, solves: int) -> Timed:
     e = rivals.Example(n)
 
     def timed() -> dict[str, Any]:
-        operator = Factorised(e.a, [e.bc], SolveOptions(), Counts())
-        operator.constant = True
-        operator.update()
-        x = operator.free.duplicate()
+        nodes = Restriction(e.a, [Snapshots().condition(e.bc)])
+        operator, x = Factorised(e.a, nodes, SolveOptions(), Counts()), nodes.free.duplicate()
+        operator.update(Assembler(e.a), final=True)
         for _ in range(solves):
-            operator.solve(operator.free, x)
+            operator.solve(nodes.free, x)
         return {"solves": solves}
 
     return timed

@@ -13,17 +13,21 @@ from dcocp.dc.accuracy import Adaptive, Fixed
 from dcocp.dc.extrapolation import Anderson, Boost, HeavyBall, Nesterov
 from dcocp.dc.iadca import iadca
 from dcocp.dc.program import DCProblem
-from dcocp.models.elliptic import elliptic
+from dcocp.elliptic import elliptic
 from dcocp.penalties.base import Penalty
 from dcocp.penalties.budget import SupportBudget
 from dcocp.penalties.folded import MCP, SCAD, CappedL1, LogSum, Lp
 from dcocp.penalties.norms import L1, L1MinusL2
+from dcocp.privates import warn_if_untested
 from dcocp.problem import ControlProblem
 from dcocp.result import Result, load
 from dcocp.subproblem.active_set import ActiveSet
 from dcocp.subproblem.tao import Tao
 
 __version__ = "0.1.0"
+
+warn_if_untested()
+del warn_if_untested
 
 __all__ = [
     "L1",

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from dcocp.control.regulariser import Regulariser
 from dcocp.control.relaxation import Relaxation, obstacle
-from dcocp.models.model import Model
+from dcocp.tape.functional import Functional
 from dcocp.space import Array
 from dcocp.subproblem.smooth import Smooth
 from dcocp.table import Summary
@@ -48,7 +48,7 @@ class Certificate(Summary):
         }
 
 
-def certify(model: Model, rest: Regulariser, u: Array, known: float | None) -> Certificate:
+def certify(model: Functional, rest: Regulariser, u: Array, known: float | None) -> Certificate:
     """Certify a feasible control. `known` is the relaxation's bound, if it has been solved already."""
     solves = model.solves
     model.reset()

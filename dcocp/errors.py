@@ -17,6 +17,10 @@ class SolveFailure(RuntimeError):
     """The model has no value at the control that was tried: a PDE solve failed or gave NaN."""
 
 
+class Refusal(ValueError):
+    """dcocp cannot take this model. The message gives the cause and the cure."""
+
+
 def is_bad_option(error: BaseException) -> bool:
     """Say whether PETSc has raised for an unknown type, or for a package that it lacks."""
     return getattr(error, "ierr", None) in (86, 92)
@@ -68,6 +72,12 @@ def count(name: str, value: Any, at_least: int = 0) -> int:
     if not result.is_integer():
         raise ValueError(f"{name} is {result:g}. Pass a whole number.")
     return int(result)
+
+
+def flag(name: str, value: Any) -> bool:
+    if value not in (True, False):
+        raise TypeError(f"{name} is {kind_of(value)}. Pass True or False.")
+    return bool(value)
 
 
 def kind_of(value: Any) -> str:

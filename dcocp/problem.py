@@ -9,7 +9,6 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 import firedrake as fd
-import numpy as np
 
 from dcocp.certificate import Certificate, certify
 from dcocp.control import diagnostics, kkt, run
@@ -20,11 +19,8 @@ from dcocp.dc.accuracy import Accuracy, Adaptive
 from dcocp.dc.extrapolation import Anderson, Extrapolation
 from dcocp.dc.history import Record
 from dcocp.dc.loop import Method
-from dcocp.errors import function, instance, kind_of, number
+from dcocp.errors import flag, function, instance, kind_of, number
 from dcocp.files.storage import destination
-from dcocp.models import taping
-from dcocp.models.model import Model
-from dcocp.models.taping import untaped
 from dcocp.path import Path
 from dcocp.penalties.budget import SupportBudget
 from dcocp.result import Result, derivatives
@@ -32,6 +28,9 @@ from dcocp.space import Array, Layout
 from dcocp.subproblem.solver import InnerSolver
 from dcocp.subproblem.tao import Tao
 from dcocp.table import Summary
+from dcocp.tape.functional import Functional
+from dcocp.tape.hooks import untaped
+from dcocp.tape.originals import ModelFunction, UsersTape, controls_of
 
 SETTINGS = ("alpha", "penalty", "bounds", "reference")
 
@@ -40,8 +39,7 @@ class ControlProblem(Summary):
     """Minimise f(u) = F(u) + alpha/2 ||u - reference||^2 + penalty(u) over lower <= u <= upper.
 
     The model is taped once, here, and its data is copied: changing a ``Function`` or ``Constant`` later does
-    not change this problem. If the tape may have missed a step, the model is run a second time to test it.
-    Norms use the lumped weights of `space` on `measure`.
+    not change this problem. Norms use the lumped weights of `space` on `measure`.
 
     Parameters
     ----------
@@ -62,6 +60,8 @@ class ControlProblem(Summary):
         Where the control acts, such as ``dx(3)`` or ``ds(1)``. ``dt * dx(mesh)`` gives it a density.
     solver_parameters : dict, optional
         Replaces the options of the model's linear solves on the compiled path.
+    verify : bool
+        Whether each result and certificate is confirmed by a plain run of the model, in value and in slope.
     """
 
     @untaped()
@@ -76,15 +76,22 @@ class ControlProblem(Summary):
         reference: Any = 0,
         measure: Any = fd.dx,
         solver_parameters: dict[str, Any] | None = None,
+        verify: bool = True,
     ) -> None:
-        self._function: Callable[[Any], Any] | None = function("model", model, "model(u) that returns the cost")
+        function("model", model, "model(u) that returns the cost")
         self._set(
-            Layout(space, measure), solver_parameters, alpha=alpha, penalty=penalty, bounds=bounds, reference=reference
+            Layout(space, measure),
+            solver_parameters,
+            verify,
+            alpha=alpha,
+            penalty=penalty,
+            bounds=bounds,
+            reference=reference,
         )
-        layout, start = self._rest.layout, self._rest.sparsest()
-        recording, cost = taping.record_model(model, layout.functions(start))
-        self._model = Model(recording, layout, (layout.extend(start), cost), solver_parameters)
-        diagnostics.screen(self._model, self._rest, model)
+        layout = self._rest.layout
+        original = ModelFunction(model, layout.nest, layout.extend(self._rest.sparsest()))
+        self._model = Functional(original, original.record(), layout, solver_parameters)
+        diagnostics.screen(self._model, self._rest)
 
     @classmethod
     @untaped()
@@ -99,6 +106,7 @@ class ControlProblem(Summary):
         reference: Any = 0,
         measure: Any = fd.dx,
         solver_parameters: dict[str, Any] | None = None,
+        verify: bool = True,
     ) -> "ControlProblem":
         """Build the problem from a pyadjoint ``ReducedFunctional``, whose tape is copied and left unchanged.
 
@@ -109,14 +117,14 @@ class ControlProblem(Summary):
             differ: then they are separate controls, known by their Functions' names.
         state : Function, list or dict, optional
             The taped Functions to report as the state.
-        alpha, penalty, bounds, reference, measure, solver_parameters
-            As in `ControlProblem`.
+        alpha, penalty, bounds, reference, measure, solver_parameters, verify
+            As in `ControlProblem`. Results are confirmed by pyadjoint's own replay of `rf`.
 
         Returns
         -------
         ControlProblem
         """
-        controls = taping.controls_of(rf)
+        controls = controls_of(rf)
         space: Any = [u.function_space() for u in controls]
         named = any(isinstance(setting, dict) for setting in (alpha, penalty, bounds, reference, measure))
         if named or len({u.ufl_shape for u in controls}) > 1:
@@ -126,18 +134,23 @@ class ControlProblem(Summary):
         elif len(controls) == 1:
             space = space[0]
         self = cls.__new__(cls)
-        self._function = None
         self._set(
-            Layout(space, measure), solver_parameters, alpha=alpha, penalty=penalty, bounds=bounds, reference=reference
+            Layout(space, measure),
+            solver_parameters,
+            verify,
+            alpha=alpha,
+            penalty=penalty,
+            bounds=bounds,
+            reference=reference,
         )
-        recording, cost = taping.record_functional(rf, state)
-        taped = [np.ravel(u.dat.data_ro) for u in controls], cost
-        self._model = Model(recording, self._rest.layout, taped, solver_parameters)
-        diagnostics.screen(self._model, self._rest, None)
+        original = UsersTape(rf, state)
+        self._model = Functional(original, original.record(), self._rest.layout, solver_parameters)
+        diagnostics.screen(self._model, self._rest)
         return self
 
-    def _set(self, layout: Layout, solver_parameters: Any, **settings: Any) -> None:
+    def _set(self, layout: Layout, solver_parameters: Any, verify: bool, **settings: Any) -> None:
         _require_options(solver_parameters)
+        self._verify = flag("verify", verify)
         self._given, self._rest = settings, Regulariser(layout, **settings)
         self._bounds: WeakKeyDictionary[Result, float] = WeakKeyDictionary()  # from initial="relaxation"
 
@@ -148,27 +161,28 @@ class ControlProblem(Summary):
         Parameters
         ----------
         **changes
-            Any of `alpha`, `penalty`, `bounds`, `reference`, `measure` and `solver_parameters`.
+            Any of `alpha`, `penalty`, `bounds`, `reference`, `measure`, `solver_parameters` and `verify`.
             New solver parameters need new factorisations.
 
         Returns
         -------
         ControlProblem
         """
-        if unknown := set(changes) - {*SETTINGS, "measure", "solver_parameters"}:
+        if unknown := set(changes) - {*SETTINGS, "measure", "solver_parameters", "verify"}:
             raise TypeError(
-                f"replace cannot change {min(unknown)!r}. It takes {', '.join(SETTINGS)}, measure and "
-                "solver_parameters; for anything else build a new ControlProblem."
+                f"replace cannot change {min(unknown)!r}. It takes {', '.join(SETTINGS)}, measure, "
+                "solver_parameters and verify; for anything else build a new ControlProblem."
             )
         other, model = copy.copy(self), self._model
         settings = {name: changes[name] for name in SETTINGS if name in changes}
         other._given, other._bounds = self._given | settings, WeakKeyDictionary()
+        other._verify = flag("verify", changes.get("verify"))
         if "measure" in changes:
             other._rest = Regulariser(Layout(model.layout.shape, changes["measure"]), **other._given)
         else:
             other._rest = self._rest.replace(**settings)
         if "solver_parameters" in changes:
-            model = Model(model.recording, model.layout, model.taped, _require_options(changes["solver_parameters"]))
+            model = model.with_solver(_require_options(changes["solver_parameters"]))
         other._model = model.on(other._rest.layout)
         return other
 
@@ -231,7 +245,9 @@ class ControlProblem(Summary):
                     return relaxation.solve(ctrl_c=ctrl_c)
                 return self._rest.clip(self._values("initial", initial))
 
-            result = run.solve(self._model, self._rest, start, method, inner, callback, progress, path, ctrl_c)
+            result = run.solve(
+                self._model, self._rest, start, method, inner, callback, progress, path, ctrl_c
+            )
         if relaxation and math.isfinite(relaxation.lower_bound):
             if result.converged and result.optimality != "global minimum":
                 gap = result.objective - relaxation.lower_bound
@@ -289,14 +305,14 @@ class ControlProblem(Summary):
 
     @untaped()
     def check(self) -> diagnostics.Check:
-        """Run Taylor tests on F, and compare the compiled path with replay, and the tape with the model function.
+        """Run Taylor tests on F, and compare the compiled path with replay, and F with a run of the model itself.
 
         Returns
         -------
         Check
             With ``passed``, ``gradient_order``, ``hessian_order``, ``replay_error`` and ``rerun_error``.
         """
-        return diagnostics.check(self._model, self._rest, self._function)
+        return diagnostics.check(self._model, self._rest)
 
     @untaped()
     def kkt_residual(self, result: Any) -> kkt.KKTResidual:
@@ -326,7 +342,7 @@ class ControlProblem(Summary):
         Returns
         -------
         Certificate
-            With ``lower_bound``, ``objective``, their difference ``gap``, ``reason`` and ``pde_solves``.
+            With ``lower_bound``, ``objective``, their difference ``gap``, ``reason``, ``verified`` and ``pde_solves``.
         """
         known = self._bounds.get(result) if isinstance(result, Result) else None
         return certify(self._model, self._rest, self._within_bounds(result), known)

@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from dcocp.dc.history import History
 from dcocp.files import paraview, storage
-from dcocp.models.taping import untaped
+from dcocp.tape.hooks import untaped
 from dcocp.table import Summary
 
 if TYPE_CHECKING:

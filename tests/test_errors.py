@@ -23,17 +23,6 @@ def one_nan(V):
     return Function(V, name="spoilt").interpolate(conditional(x[0] + x[1] < 0.4, Constant(NAN), 0))
 
 
-def point_loads(p):
-    P = FunctionSpace(VertexOnlyMesh(p.mesh, [(0.7, 0.7)]), "DG", 0)
-
-    def model(u):
-        y = Function(p.V)
-        solve(p.a == assemble(interpolate(p.v, assemble(u * TestFunction(P) * dx))), y, p.bc)
-        return p.cost(y)
-
-    return p.problem(model, P)
-
-
 def restricted(p, u):
     y = Function(p.V)
     LinearVariationalSolver(LinearVariationalProblem(p.a, u * p.v * dx, y, [p.bc], restrict=True)).solve()
@@ -142,8 +131,12 @@ VALUES = {
         ),
         "Pass transpose_nullspace as well",
     ),
-    "square root": (lambda p: p.problem(lambda u: norm(p.state(u)) ** 2).solve(), r"square root.*assemble\(inner"),
-    "no derivative": (point_loads, "pyadjoint cannot differentiate the model"),
+    "square root": (lambda p: p.problem(lambda u: norm(p.state(u))).solve(), r"square root.*assemble\(inner"),
+    "untapable": (lambda p: p.problem(lambda u: p.model(u.copy())), "Firedrake runs the model, but cannot tape it"),
+    "assembly keyword": (
+        lambda p: p.problem(lambda u: assemble(action(assemble(u * p.v * dx, weight=2.0), p.target))),
+        "assembles with weight=.*Leave it out",
+    ),
     "package": (lambda p: p.problem(solver_parameters={"pc_factor_mat_solver_type": "x"}), "solver_parameters"),
     "solver": (lambda p: p.problem(solver_parameters={"pc_type": "gmag"}), "solver_parameters.*gmag"),
     "TAO option": (lambda p: p.problem().solve(inner=dcocp.Tao(options={"tao_ls_type": "x"})), "options"),
@@ -157,6 +150,7 @@ TYPES = {
     "form cost": (lambda p: p.problem(lambda u: u * dx), "cost is a Form, not a taped scalar"),
     "no cost": (lambda p: p.problem(lambda u: None), "cost is a NoneType"),
     "state": (lambda p: p.problem(lambda u: (p.model(u)[0], 2 * u)), "state is a Product. Pass a Function"),
+    "verify": (lambda p: p.problem(never, verify="no"), "verify is a str. Pass True or False"),
     "model": (lambda p: p.problem(3), "model is an int. Pass a function"),
     "space": (lambda p: p.problem(never, p.mesh), "space is a MeshGeometry. Pass a FunctionSpace"),
     "penalty": (lambda p: p.problem(never, penalty=1e-3), "penalty is a float. Pass None, or a Penalty"),

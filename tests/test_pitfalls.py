@@ -222,31 +222,15 @@ def test_a_control_that_slips_past_the_tape_is_an_error():
         w.dat.data[:] = u.dat.data_ro
         return plate.model(w)
 
-    def boundary_expression(u):
-        y = Function(plate.V)
-        solve(plate.a == u * plate.v * dx, y, DirichletBC(plate.V, 2 * u, 1))
-        return plate.cost(y)
-
     def component(u):
-        w = Function(VectorFunctionSpace(plate.mesh, "DG", 0))
-        w.sub(0).assign(u)
-        return plate.model(u + w[0])
+        outside.assign(u)
+        return plate.model(u + vector[0])
 
     def constant(u):
         return plate.model(u + Constant(assemble(u * dx)))
 
-    def in_place(u):
-        total = Function(plate.V).assign(0, annotate=False)
-        total += plate.state(u + 30)
-        return plate.cost(total)
-
-    cures = {
-        copied: "does not depend on the control",
-        boundary_expression: "Pass a Function",
-        component: r"y\[0\]",
-        constant: "'R', 0",
-        in_place: r"y.assign\(y \+ z\)",
-    }
+    outside = (vector := Function(VectorFunctionSpace(plate.mesh, "DG", 0))).sub(0)
+    cures = {copied: "does not depend on the control", component: r"y\[0\]", constant: "'R', 0"}
     for model, cure in cures.items():
         with pytest.raises(ValueError, match=cure):
             plate.problem(model)
@@ -266,7 +250,7 @@ def test_a_checkpoint_schedule_is_refused():
 
 def test_nothing_piles_up_over_100_solves():
     problem = example(1, 32)
-    blocks = len(problem._model.recording.blocks)
+    blocks = len(problem._model.recording.entries)
     tracemalloc.start()
     try:
         held = []
@@ -278,7 +262,7 @@ def test_nothing_piles_up_over_100_solves():
     finally:
         tracemalloc.stop()
     assert held[1] - held[0] < 100 * 2048 * 8 / 8  # an eighth of one control for each solve
-    assert len(problem._model.recording.blocks) == blocks
+    assert len(problem._model.recording.entries) == blocks
 
 
 def factorisations():
@@ -290,7 +274,7 @@ def test_one_factorisation_for_each_distinct_operator():
     for problem in (Plate().problem(), heat.build(8)):
         before = factorisations()
         problem.solve(), problem.replace(alpha=1e-2).path([1e-3, 1e-4])
-        assert problem._model.engine.factorisations == 1 and factorisations() == before > 0
+        assert problem._model.engine.counts.factorisations == 1 and factorisations() == before > 0
 
 
 def test_gradient_and_hessian_share_a_nonlinear_factorisation():

@@ -63,14 +63,14 @@ def no_pde(p, u):
     return assemble((u / 30 - p.target) ** 2 * dx), u
 
 
-@case(compiled=False, space="V", measure=ds(1))
+@case(space="V", measure=ds(1))
 def control_in_boundary_data(p, u):
     y = Function(p.V)
     solve(p.a == p.v * dx, y, [DirichletBC(p.V, u, 1), DirichletBC(p.V, 0, (2, 3))])
     return p.cost(y)
 
 
-@case(compiled=False, space="V", measure=ds(1))
+@case(space="V", measure=ds(1))
 def boundary_data_through_a_solver_object(p, u):
     y, bcs = Function(p.V), [DirichletBC(p.V, 0, (2, 3)), DirichletBC(p.V, u, 1)]
     LinearVariationalSolver(LinearVariationalProblem(p.a, p.v * dx, y, bcs)).solve()
@@ -89,7 +89,7 @@ def interpolated(p, u):
     return p.model(Function(FunctionSpace(p.mesh, "DG", 1)).interpolate((1 + p.x[0]) * u + 1))
 
 
-@case(compiled=False, convex=False)
+@case(convex=False)
 def interpolated_nonlinearly(p, u):
     return p.model(Function(p.U).interpolate(u + u**3 / 100))
 
@@ -141,7 +141,7 @@ def transposed_product(p, u):
     return assemble((G[i, j] * G[j, i] / 10 - y * p.target) * dx), y
 
 
-@case(compiled=False, convex=False)
+@case(convex=False)
 def nonlinear_function_of_integrals(p, u):
     cost, y = p.model(u)
     return cost**2 + cost * assemble(y * dx), y
@@ -208,7 +208,7 @@ def assigned_into_a_mixed_function(p, u):
     return p.model(w[0] + w[1])
 
 
-@case(compiled=False)
+@case()
 def lagrange_multiplier(p, u):
     W = p.V * FunctionSpace(p.mesh, "R", 0)
     w = Function(W)
@@ -231,7 +231,7 @@ def observed_on_another_mesh(p, u):
     return assemble((seen - 0.1) ** 2 * dx), y
 
 
-@case(compiled=False, convex=False)
+@case()
 def assembled_right_hand_side(p, u):
     y = Function(p.V)
     solve(p.a == assemble(u * p.v * dx), y, p.bc)
@@ -319,6 +319,20 @@ def preconditioning_form(p, u):
     return p.cost(y)
 
 
+@case()
+def condition_applied(p, u):
+    y = p.state(u)
+    DirichletBC(p.V, 0, 1).apply(z := Function(p.V).interpolate(y + u * p.x[1]))
+    return p.cost(z)
+
+
+@case()
+def partly_assigned(p, u):
+    return p.cost(
+        Function(p.V).assign(p.state(u) + Function(p.V).interpolate(u / 9), subset=DirichletBC(p.V, 0, 1).node_set)
+    )
+
+
 @pytest.mark.parametrize("name", MODELS)
 def test_tape(name):
     function, compiled, convex, space, measure = MODELS[name]
@@ -350,9 +364,9 @@ def test_the_users_solver_is_honoured_and_can_be_replaced():
     )
     direct = problem.replace(solver_parameters={"pc_type": "lu"})
     assert problem.solve().objective == pytest.approx(direct.solve().objective, rel=1e-11)
-    ksp = problem._model.engine.nodes[0].operator._solvers[False].snes.ksp
+    ksp = problem._model.engine.nodes[0].jacobian.operator._solvers[False].snes.ksp
     assert (ksp.getType(), ksp.pc.getType()) == ("cg", "sor")
-    assert direct._model.engine.nodes[0].operator._ksp.pc.getType() == "lu"
+    assert direct._model.engine.nodes[0].jacobian.operator._ksp.pc.getType() == "lu"
 
 
 @pytest.mark.parametrize(
@@ -362,7 +376,7 @@ def test_the_users_solver_is_honoured_and_can_be_replaced():
 def test_cholesky_is_for_definite_operators_only(name, kind):
     plate = Plate()
     problem = plate.problem(lambda u: MODELS[name][0](plate, u))
-    assert problem._model.engine.nodes[0].operator._ksp.pc.getType() == kind
+    assert problem._model.engine.nodes[0].jacobian.operator._ksp.pc.getType() == kind
 
 
 @pytest.mark.parametrize("name", ["bilinear_form", "convection_with_boundary_data", "two_coupled_solves", "semilinear"])
@@ -413,19 +427,9 @@ def written_to(p, u):
     return p.cost(y)
 
 
-def condition_applied(p, u):
-    y = p.state(u)
-    DirichletBC(p.V, 0, 1).apply(z := Function(p.V).interpolate(y + u * p.x[1]))
-    return p.cost(z)
-
-
 def floated(p, u):
     cost, y = p.model(u)
     return cost + float(assemble(y**2 * dx))
-
-
-def partly_assigned(p, u):
-    return p.cost(Function(p.V).assign(p.state(u), subset=p.bc.node_set))
 
 
 def not_reset(p, u):
@@ -433,17 +437,11 @@ def not_reset(p, u):
     return assemble(p.target**2 * dx)
 
 
-@pytest.mark.parametrize("model", [picard, written_to, condition_applied, floated, partly_assigned, not_reset])
+@pytest.mark.parametrize("model", [picard, written_to, floated, not_reset])
 def test_a_step_that_is_invisible_at_zero_is_found_at_once(model):
     plate = Plate(4)
     with pytest.raises(ValueError, match="the tape has missed a step. Known causes"):
         plate.problem(lambda u: model(plate, u))
-
-
-def test_a_plain_model_runs_once():
-    plate, runs = Plate(4), []
-    plate.problem(lambda u: runs.append(u) or plate.model(u)).solve()
-    assert len(runs) == 1
 
 
 def test_check_finds_what_nothing_else_can():

@@ -2,20 +2,17 @@
 
 import logging
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 
 from dcocp.control.regulariser import Regulariser
-from dcocp.errors import SolveFailure
-from dcocp.models.model import Model
-from dcocp.models.taping import call
+from dcocp.errors import Refusal, SolveFailure
 from dcocp.space import Array
 from dcocp.subproblem.smooth import Sample, Smooth
 from dcocp.table import Summary
+from dcocp.tape.functional import Functional
 
 logger = logging.getLogger("dcocp")
 INCOMPATIBLE = (
@@ -24,8 +21,8 @@ INCOMPATIBLE = (
 )
 UNFAITHFUL = (
     "The model's cost at a second control differs from its tape's, so the tape has missed a step. Known causes: "
-    "a loop or an if that tests a computed value (use Newton's method, or a fixed count); float(); .dat.data, "
-    "bc.apply or assign(subset=...); a Function from outside the model that it does not reset."
+    "a loop or an if that tests a computed value (use Newton's method, or a fixed count); float(); .dat.data; "
+    "annotate=False; a Function from outside the model that it does not reset."
 )
 
 
@@ -40,7 +37,7 @@ class Check(Summary):
     replay_error : float or None
         The relative difference of the compiled value, gradient and Hessian from the replayed ones.
     rerun_error : float or None
-        The relative difference of F from a new, untaped run of the model function.
+        The relative difference of F from a plain run of the model function, or from pyadjoint's replay of `rf`.
     """
 
     gradient_order: float
@@ -80,7 +77,7 @@ class Check(Summary):
         }
 
 
-def screen(model: Model, rest: Regulariser, function: Callable[[Any], Any] | None) -> None:
+def screen(model: Functional, rest: Regulariser) -> None:
     """Test a new model away from the start, if its tape gives cause for doubt. Most tapes cost nothing here."""
     layout, first = model.layout, 0
     for control in layout.controls:
@@ -90,34 +87,35 @@ def screen(model: Model, rest: Regulariser, function: Callable[[Any], Any] | Non
                 control.key or "the control",
             )
         first += len(control.spaces)
-    rerun = function if model.recording.doubtful else None
-    if not (rerun or model.may_be_incompatible):
+    if not (model.recording.doubtful or model.may_be_incompatible):
         return
     try:
         at_start = model.value(start := rest.sparsest())
         model.gradient(start)
     except SolveFailure:
         return  # a solve from another start may still work
-    u, direction = _probe(model, rest)
-    value = model.value(u)
-    if model.may_be_incompatible:
-        at = Sample(u, value, model.gradient(u))
-        if _taylor(model, at, direction, model.hessian(u, direction))[0] < 1.5:
-            raise ValueError(INCOMPATIBLE)
-    try:
-        miss = abs(float(call(rerun, layout.functions(u))[0]) - value) if rerun else 0.0
-    except fd.ConvergenceError:
-        return
-    if miss > 1e-4 * abs(value - at_start) + max(1e-6, 100 * model.error) * abs(value):
-        raise ValueError(UNFAITHFUL)
+    u = _probe(model, rest)[0]
+    # Where F has a kink at the start, the probe is tiny and may see only round-off. So a larger one must agree.
+    for point in (u, rest.clip(start + (u - start) / min(layout.max(abs(u - start)) or 1, 1))):
+        try:
+            value = model.value(point)
+            miss = abs(model.original.run(layout.extend(point)).cost - value)
+        except (fd.ConvergenceError, SolveFailure):
+            if point is u and model.may_be_incompatible and model.quadratic:
+                raise Refusal(INCOMPATIBLE) from None
+            return
+        if miss <= 1e-4 * abs(value - at_start) + max(1e-6, 100 * model.error, 100 * model.tolerance) * abs(value):
+            return
+    cause = UNFAITHFUL if model.recording.doubtful else INCOMPATIBLE
+    raise Refusal(cause + model.explanation(layout.extend(point)))
 
 
-def _size(model: Model, at: Sample, direction: Array) -> float:
+def _size(model: Functional, at: Sample, direction: Array) -> float:
     """Return the size of F and of its change along the direction, against which errors are measured."""
     return abs(at.value) + model.layout.integral(abs(at.gradient * direction))
 
 
-def _taylor(model: Model, at: Sample, direction: Array, action: Array) -> tuple[float, float]:
+def _taylor(model: Functional, at: Sample, direction: Array, action: Array) -> tuple[float, float]:
     """Return the orders of the first and second Taylor remainders, given the Hessian's action on the direction."""
     u, value, gradient = at
     slope, bend = model.layout.inner(gradient, direction), model.layout.inner(action, direction)
@@ -127,7 +125,7 @@ def _taylor(model: Model, at: Sample, direction: Array, action: Array) -> tuple[
     return _order(first, noise), _order(first - steps**2 / 2 * bend, noise)
 
 
-def check(model: Model, rest: Regulariser, function: Callable[[Any], Any] | None) -> Check:
+def check(model: Functional, rest: Regulariser) -> Check:
     layout = model.layout
     u, direction = _probe(model, rest)
     value, gradient, action = model.value(u), model.gradient(u), model.hessian(u, direction)
@@ -140,12 +138,12 @@ def check(model: Model, rest: Regulariser, function: Callable[[Any], Any] | None
         pairs = ((gradient, replay.gradient(u)), (action, replay.hessian(u, direction)))
         errors = [layout.norm(mine - theirs) / (layout.norm(theirs) or 1) for mine, theirs in pairs]
         replay_error = max(abs(replay.value(u) - value) / (size or 1), *errors)
-    if function is not None:
-        rerun_error = abs(float(call(function, layout.functions(u))[0]) - value) / (size or 1)
+    if not model.original.unable:
+        rerun_error = abs(model.original.run(layout.extend(u)).cost - value) / (size or 1)
     return Check(*orders, replay_error, rerun_error)
 
 
-def _probe(model: Model, rest: Regulariser) -> tuple[Array, Array]:
+def _probe(model: Functional, rest: Regulariser) -> tuple[Array, Array]:
     """Return a feasible point away from zero, where faults can hide, and a feasible direction of its size."""
     layout, smooth = model.layout, Smooth(model, model.layout)
     model.reset()

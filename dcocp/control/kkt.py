@@ -3,11 +3,10 @@
 from dataclasses import dataclass
 
 from dcocp.control.regulariser import Regulariser
-from dcocp.models.compiled import Compiled
-from dcocp.models.model import Model
 from dcocp.space import Array
 from dcocp.subproblem.smooth import Smooth
 from dcocp.table import Summary
+from dcocp.tape.functional import Functional
 
 
 @dataclass(frozen=True, repr=False)
@@ -38,8 +37,8 @@ class KKTResidual(Summary):
         return {name: f"{value:.2e}" for name, value in (vars(self) | {"eta": self.eta}).items()}
 
 
-def kkt_residual(model: Model, rest: Regulariser, u: Array) -> KKTResidual:
-    if not isinstance(model.engine, Compiled):
+def kkt_residual(model: Functional, rest: Regulariser, u: Array) -> KKTResidual:
+    if not model.compiled:
         raise ValueError(
             f"The KKT residual needs the compiled path, and this tape is replayed, because {model.reason}."
         )

@@ -14,13 +14,13 @@ import numpy as np
 
 from dcocp.control.monitor import CtrlC
 from dcocp.control.regulariser import NoPenalty, Regulariser
-from dcocp.models.model import Model
 from dcocp.penalties.base import Penalty
 from dcocp.penalties.norms import L1, L1MinusL2
 from dcocp.space import Array
 from dcocp.subproblem.pointwise import Pointwise
 from dcocp.subproblem.smooth import Sample, Smooth
 from dcocp.subproblem.tao import Tao
+from dcocp.tape.functional import Functional
 
 TOLERANCE = 1e-6  # of the bound, relative to the size of the terms in f that hold the control
 
@@ -33,12 +33,12 @@ def _is_covered(rest: Regulariser) -> bool:
     return all(type(penalty) in (NoPenalty, L1, L1MinusL2) for penalty in rest.penalties)
 
 
-def obstacle(model: Model, rest: Regulariser) -> str | None:
+def obstacle(model: Functional, rest: Regulariser) -> str | None:
     """Say why no bound can be proved, or return None if one can."""
     if not model.convex:
         return "F is not known to be convex"
-    if model.error > 1e-10:
-        return "the PDE solver's ksp_rtol is above 1e-10"
+    if model.loose:
+        return "the PDE solver's ksp_rtol is above 1e-10, or it leaves residuals above 1e-8"
     if not _is_covered(rest):
         return "only L1 and L1MinusL2 have a relaxation"
     if sum(map(_is_concave, rest.penalties)) > 1:
@@ -48,7 +48,7 @@ def obstacle(model: Model, rest: Regulariser) -> str | None:
     return None
 
 
-def optimality(model: Model, rest: Regulariser, u: Array) -> str:
+def optimality(model: Functional, rest: Regulariser, u: Array) -> str:
     """Say what is known, at no cost, of a critical point."""
     if not model.convex:
         return "critical point. F is not known to be convex, so the gap is only a local measure; try other starts"
@@ -121,7 +121,7 @@ class Bounds(NamedTuple):
 class Relaxation:
     """The search for the best bound. `lower_bound` is valid at every moment."""
 
-    def __init__(self, model: Model, rest: Regulariser) -> None:
+    def __init__(self, model: Functional, rest: Regulariser) -> None:
         self.model, self.rest, self.space = model, rest, rest.layout
         self.ratio = max((p.ratio for p in rest.penalties if isinstance(p, L1MinusL2)), default=0.0)
         self.beta2: Any = np.zeros_like(self.space.weights) + rest.joined(
@@ -135,6 +135,7 @@ class Relaxation:
             self.space.integral(self.beta2 * np.where(self.beta2 > 0, reach, 0) ** 2)
         )
         self.lower_bound = -math.inf
+        self.witness: Sample | None = None  # the point whose tangent gives that bound
 
     def envelope(self, radius: float) -> Envelope:
         return Envelope(self.rest, self.rest.alpha - self.ratio * self.beta2 / (radius or math.inf))
@@ -149,7 +150,8 @@ class Relaxation:
         # The allowance for round-off and for the linear solver's error.
         noise = max(1e-11, 100 * self.model.error) * (abs(value) + abs(constant) + size + space.integral(abs(least)))
         lower = value + constant + space.integral(least) - noise
-        self.lower_bound = max(self.lower_bound, lower)
+        if lower > self.lower_bound:
+            self.lower_bound, self.witness = lower, at
         best = math.sqrt(space.integral(self.beta2 * square))
         gain = self.ratio / 2 * (best - radius) ** 2 / radius if radius else 0.0
         return Bounds(lower, space.integral(here - least), best, gain, TOLERANCE * size + noise)

@@ -17,7 +17,7 @@ from dcocp.dc.history import History, Record
 from dcocp.dc.loop import Ending, Method
 from dcocp.dc.state import State
 from dcocp.errors import SolveFailure
-from dcocp.models.model import Model
+from dcocp.tape.functional import Functional
 from dcocp.result import Result
 from dcocp.space import Array, Mask
 from dcocp.subproblem.smooth import Sample, Smooth
@@ -27,7 +27,7 @@ RUNNING = Ending("running", "Saved in the middle of a solve. Solve again with th
 
 
 def solve(
-    model: Model,
+    model: Functional,
     regulariser: Regulariser,
     initial: Callable[[], Array],
     method: Method,
@@ -83,7 +83,7 @@ def solve(
 
 
 def _abandoned(
-    model: Model, rest: Regulariser, start: Array, state: State | None, settings: dict[str, str], solves: int
+    model: Functional, rest: Regulariser, start: Array, state: State | None, settings: dict[str, str], solves: int
 ) -> Result:
     """Report what is known with no further PDE solve, after a Ctrl-C that would not wait."""
     nan, layout = math.nan, rest.layout
@@ -108,7 +108,7 @@ def _abandoned(
 
 
 def _finish(
-    model: Model, program: ControlProgram, state: State, method: Method, ending: Ending, settings: dict[str, str]
+    model: Functional, program: ControlProgram, state: State, method: Method, ending: Ending, settings: dict[str, str]
 ) -> Result:
     """Report on the control from a fresh solve, which also checks the loop's verdict."""
     u, y = state.lowest()[0], None
@@ -154,7 +154,7 @@ def _result(
     program: ControlProgram, state: State, ending: Ending, settings: dict[str, str], at: Sample, y: Any = None
 ) -> Result:
     rest, model = program.regulariser, program.smooth.model
-    assert isinstance(model, Model)
+    assert isinstance(model, Functional)
     layout = rest.layout
     return Result(
         control=layout.functions(at.u),

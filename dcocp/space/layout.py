@@ -110,8 +110,12 @@ class Layout(Space):
 
     def functions(self, u: Array, name: str = "control") -> Any:
         """Return u as new Functions, nested as the user's spaces are."""
+        return self.nest(self.extend(u), name)
+
+    def nest(self, parts: Sequence[Array], name: str = "control") -> Any:
+        """Return the values of each function as new Functions, nested as the user's spaces are."""
         names = [control.key or name for control in self.controls for _ in control.spaces]
-        return nested(self.shape, list(map(with_values, self.spaces, self.extend(u), names)))
+        return nested(self.shape, list(map(with_values, self.spaces, parts, names)))
 
     def region(self) -> dict[str, Any]:
         """Return, by name, a function that is 1 on the nodes of each control that acts on facets."""

@@ -7,7 +7,9 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 
+from dcocp.aliases import AS_WRITTEN
 from dcocp.errors import instance, kind_of
+from dcocp.privates import private
 
 NO_NODE = "measure covers no node of the control space. Check its tag against the mesh's tags."
 USABLE = "Use DG, DQ, CG1, Q, KMV or a Quadrature space, or a VectorFunctionSpace of one."
@@ -51,17 +53,19 @@ def lumped_weights(V: Any, measure: Any) -> np.ndarray:
 
 def integral_types(measure: Any) -> set[str]:
     """Return the kinds of entity that a measure integrates over, such as "cell"."""
-    parts = measure.integrals() if isinstance(measure, ufl.Form) else getattr(measure, "_measures", [measure])
+    parts = measure.integrals() if isinstance(measure, ufl.Form) else _summands(measure)
     return {part.integral_type() for part in parts}
+
+
+def _summands(measure: ufl.Measure | ufl.measure.MeasureSum) -> list[ufl.Measure]:
+    return list(private(measure, "_measures")) if isinstance(measure, ufl.measure.MeasureSum) else [measure]
 
 
 def _integrate(integrand: Any, measure: Any, V: Any, diagonal: bool = False) -> np.ndarray:
     if isinstance(measure, ufl.Form) and not measure.arguments():
         form = measure
     elif isinstance(measure, ufl.Measure | ufl.measure.MeasureSum):
-        form = sum(
-            1.0 * part(domain=part.ufl_domain() or V.mesh()) for part in getattr(measure, "_measures", [measure])
-        )
+        form = sum(1.0 * part(domain=part.ufl_domain() or V.mesh()) for part in _summands(measure))
     else:
         raise TypeError(f"measure is {kind_of(measure)}. Pass dx, dx(3), ds(1), or dt * dx(mesh) for a density.")
     if form.ufl_domains() != (V.mesh(),):
@@ -71,7 +75,7 @@ def _integrate(integrand: Any, measure: Any, V: Any, diagonal: bool = False) -> 
         for part in form.integrals()
     ]
     try:
-        return fd.assemble(ufl.Form(integrals), diagonal=diagonal).dat.data_ro
+        return fd.assemble(ufl.Form(integrals), diagonal=diagonal, form_compiler_parameters=AS_WRITTEN).dat.data_ro
     except LookupError as error:
         raise ValueError(f"{NO_NODE} {error}") from None
 

@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Callable, Collection
-from typing import Any
 
+import firedrake as fd
 import ufl.classes as c
 from ufl.corealg.traversal import unique_post_traversal
+
+from dcocp.compiler.structure import Symbolic
 
 LINEAR = (
     c.Grad, c.Div, c.Curl, c.NablaGrad, c.NablaDiv, c.Indexed, c.IndexSum, c.ComponentTensor, c.Restricted,
@@ -15,11 +17,13 @@ LINEAR = (
 PRODUCTS = (c.Product, c.Inner, c.Dot, c.Outer, c.Cross)
 
 
-def integrands(form: Any) -> list[Any]:
+def integrands(form: Symbolic) -> list[c.Expr]:
+    if isinstance(form, fd.Interpolate):
+        return [form.ufl_operands[0]]
     return [part.integrand() for part in form.integrals()] if isinstance(form, c.Form) else [form]
 
 
-def degree(form: Any, variables: Collection[Any]) -> float:
+def degree(form: Symbolic, variables: Collection[c.Terminal]) -> float:
     """Return the polynomial degree of a form or expression in `variables`; infinite if it is no polynomial.
 
     A vanishing second derivative would not do: abs(y) has one.
@@ -28,7 +32,7 @@ def degree(form: Any, variables: Collection[Any]) -> float:
     return max((_degree(e, chosen.__contains__) for e in integrands(form)), default=0)
 
 
-def is_polynomial(form: Any) -> bool:
+def is_polynomial(form: c.Form) -> bool:
     """Say whether the integrands are polynomials on each cell, so that Firedrake integrates them exactly."""
     varying = (c.FormArgument, c.SpatialCoordinate)
     return all(mesh.is_piecewise_linear_simplex_domain() for mesh in form.ufl_domains()) and all(
@@ -36,8 +40,28 @@ def is_polynomial(form: Any) -> bool:
     )
 
 
-def _degree(expression: Any, is_variable: Callable[[Any], bool]) -> float:
-    known: dict[Any, float] = {}
+def left_over(form: Symbolic, zeros: Collection[c.Terminal]) -> set[c.Terminal] | None:
+    """Return the terminals that still matter when `zeros` are zero, or None if the whole form then is."""
+    chosen = set(zeros)
+    known: dict[c.Expr, set[c.Terminal] | None] = {}
+    for node in (node for e in integrands(form) for node in unique_post_traversal(e)):
+        operands = [known[o] for o in node.ufl_operands if not isinstance(o, c.MultiIndex | c.Label)]
+        if node._ufl_is_terminal_:
+            known[node] = None if node in chosen or isinstance(node, c.Zero) else {node}
+        elif (
+            (isinstance(node, LINEAR) and all(o is None for o in operands))
+            or (isinstance(node, PRODUCTS) and None in operands)
+            or (isinstance(node, c.Division) and operands[0] is None)
+        ):
+            known[node] = None
+        else:
+            known[node] = set().union(*filter(None, operands))
+    parts = [part for e in integrands(form) if (part := known[e]) is not None]
+    return set().union(*parts) if parts else None
+
+
+def _degree(expression: c.Expr, is_variable: Callable[[c.Terminal], bool]) -> float:
+    known: dict[c.Expr, float] = {}
     for node in unique_post_traversal(expression):
         known[node] = (
             is_variable(node) if node._ufl_is_terminal_ else _rule(node, [known[o] for o in node.ufl_operands])
@@ -45,7 +69,7 @@ def _degree(expression: Any, is_variable: Callable[[Any], bool]) -> float:
     return known[expression]
 
 
-def _rule(node: Any, operands: list[float]) -> float:
+def _rule(node: c.Expr, operands: list[float]) -> float:
     if not any(operands):
         return 0
     if isinstance(node, LINEAR):

@@ -1,0 +1,18 @@
+"""Names for the types that flow between the rooms, and one setting that they share."""
+
+from typing import Any, TypeAlias, TypeVar
+
+import firedrake as fd
+import numpy as np
+from numpy.typing import NDArray
+
+T = TypeVar("T")
+
+Array: TypeAlias = NDArray[np.float64]
+Mask: TypeAlias = NDArray[np.bool_]
+FunctionSpace: TypeAlias = fd.functionspaceimpl.WithGeometryBase
+Nest: TypeAlias = T | list[Any] | dict[str, Any]  # one thing, a list of time steps, or a dict of either
+Options: TypeAlias = dict[str, Any]  # PETSc's options, or keyword arguments
+
+# The form compiler's parameters for dcocp's own forms, which a user's global quadrature must not reach.
+AS_WRITTEN: Options = {"quadrature_degree": "auto", "quadrature_rule": "auto", "max_quadrature_degree": 10**6}

@@ -1,0 +1,90 @@
+"""From a graph's steps to its nodes."""
+
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
+
+import firedrake as fd
+
+from dcocp.compiler import graph as g
+from dcocp.compiler import nodes
+from dcocp.compiler.derivatives import Derivatives
+from dcocp.compiler.library import Library, Values
+from dcocp.compiler.newton import NonlinearSolve, UsersSolver
+from dcocp.compiler.solves import LinearSolve
+from dcocp.compiler.storage import Storage
+from dcocp.errors import Refusal
+
+
+def pattern(step: g.Step) -> Hashable:
+    """Return what the steps that repeat this one have in common: a form, and which of its placeholders vary."""
+    if not isinstance(step, g.Assembly | g.Solve):
+        return step
+    form = step.form if isinstance(step, g.Assembly) else step.equation
+    return id(form), *(isinstance(source, g.Variable) for source in step.binding.values())
+
+
+class Builder:
+    def __init__(self, steps: list[g.Step], storage: Storage, library: Library) -> None:
+        self.storage, self.library = storage, library
+        self._repeats: dict[Hashable, list[g.Step]] = {}
+        for step in steps:
+            self._repeats.setdefault(pattern(step), []).append(step)
+        self._derivatives: dict[Hashable, Derivatives] = {}
+        self._solvers: dict[g.Equation, UsersSolver] = {}
+
+    @contextmanager
+    def attempt(self, step: g.Step) -> Iterator[None]:
+        """Give up on a step and its repeats if UFL or Firedrake cannot make what its node needs."""
+        try:
+            yield
+        except (NotImplementedError, AssertionError, AttributeError, LookupError, TypeError, ValueError) as error:
+            if isinstance(error, Refusal) or isinstance(step, g.Foreign):
+                raise
+            origins = [other.origin for other in self._repeats[pattern(step)]]
+            raise g.NotCompiled(f"Firedrake cannot assemble one of its derivatives ({error!r})", origins) from error
+
+    def node(self, step: g.Step, differentiated: bool = True) -> nodes.Node:
+        slots, library = self.storage.slot, self.library
+        match step:
+            case g.Linear():
+                return (nodes.NumberSum if step.output.space is None else nodes.VectorSum)(step, slots)
+            case g.Formula():
+                return nodes.Formula(step, slots)
+            case g.Scaling():
+                return nodes.Scaling(step, slots)
+            case g.Pairing():
+                return nodes.Pairing(step, slots)
+            case g.Foreign():
+                return step.node(slots, library.counts)
+            case g.Assembly() if not differentiated:
+                return nodes.Evaluation(slots(step.output), library.tensor(step.form, self._values(step)))
+            case g.Assembly():
+                kind = nodes.Integral if step.output.space is None else nodes.Field
+                return kind(slots(step.output), self._differentiate(step), self._values(step), library)
+        assert isinstance(step, g.Solve)
+        derivatives, equation = self._differentiate(step), step.equation
+        common = step, slots, derivatives, self._values(step), library, self.storage.spare(step.output)
+        if any(x is equation.unknown for x in derivatives.affine) and not equation.options.has_callbacks:
+            return LinearSolve(*common)
+        if equation not in self._solvers:
+            self._solvers[equation] = UsersSolver(equation, derivatives.slopes[equation.unknown], library)
+        return NonlinearSolve(*common, self._solvers[equation])
+
+    def _values(self, step: g.Assembly | g.Solve) -> Values:
+        return {x: self.storage.slot(s) if isinstance(s, g.Variable) else s for x, s in step.binding.items()}
+
+    def _differentiate(self, step: g.Assembly | g.Solve) -> Derivatives:
+        if (key := pattern(step)) not in self._derivatives:
+            repeats = [other.binding for other in self._repeats[key] if isinstance(other, g.Assembly | g.Solve)]
+
+            def sameness(x: fd.Function) -> int:
+                """A variable that all steps share, such as a wave speed, is best left inside shared matrices."""
+                return -len({binding[x] for binding in repeats})
+
+            variables = sorted((x for x, s in step.binding.items() if isinstance(s, g.Variable)), key=sameness)
+            self._derivatives[key] = (
+                Derivatives(step.form, variables)
+                if isinstance(step, g.Assembly)
+                else Derivatives(step.equation.residual, [step.equation.unknown, *variables])
+            )
+        return self._derivatives[key]

@@ -1,0 +1,148 @@
+"""The derivatives of a form: worked out once, and then bound to each step that repeats it."""
+
+import itertools
+from collections.abc import Callable
+from functools import cached_property
+from typing import TypeAlias
+
+import firedrake as fd
+import ufl
+from firedrake.petsc import PETSc
+from ufl.algorithms import expand_derivatives
+
+from dcocp.compiler import algebra
+from dcocp.compiler.degree import degree, left_over
+from dcocp.compiler.library import Library, Slot, Tensor, Values
+
+Form: TypeAlias = ufl.Form | fd.Interpolate
+
+
+def derivative(form: Form, x: fd.Function, direction: ufl.core.expr.Expr | None = None) -> Form | None:
+    """Return the derivative of a form or an interpolation by x, or None if it is zero."""
+    if isinstance(form, fd.Interpolate):
+        direction = fd.TrialFunction(x.function_space()) if direction is None else direction
+        slope = expand_derivatives(ufl.derivative(form.ufl_operands[0], x, direction))
+        zero = isinstance(slope, ufl.classes.Zero)
+        return None if zero else fd.interpolate(slope, form.target_space, **vars(form.options))
+    if x not in form.coefficients():
+        return None
+    result = expand_derivatives(fd.derivative(form, x))
+    return result if isinstance(result, ufl.Form) and not result.empty() else None
+
+
+class Derivatives:
+    """A form's first and second derivatives by its `variables`, which are placeholders.
+
+    Attributes
+    ----------
+    affine : list
+        Variables in which the form is jointly affine, so that it is its remainder plus products of matrices.
+        The earlier variables are preferred.
+    """
+
+    def __init__(self, form: Form, variables: list[fd.Function]) -> None:
+        self.form, self.variables = form, variables
+        self.degree = degree(form, variables)
+        self.affine: list[fd.Function] = []
+        for x in variables:
+            if degree(form, [*self.affine, x]) <= 1:
+                self.affine.append(x)
+        # What the remainder depends on, with the first variable at zero and away from it.
+        self.remainders = left_over(form, self.affine), left_over(form, self.affine[1:])
+
+    @cached_property
+    def slopes(self) -> dict[fd.Function, Form]:
+        return {x: slope for x in self.variables if (slope := derivative(self.form, x)) is not None}
+
+    @cached_property
+    def multiplier(self) -> fd.Function:
+        """The placeholder of the vector with which a vector-valued form is paired, to have a Hessian."""
+        return fd.Function(self.form.arguments()[0].function_space())
+
+    @cached_property
+    def curvature(self) -> dict[tuple[fd.Function, fd.Function], ufl.Form]:
+        """One triangle of the Hessian of an integral, or of a linear form that is paired with the multiplier."""
+        if self.degree <= 1:
+            return {}
+        slopes = self.slopes
+        if self.form.arguments():
+            paired = fd.action(self.form, self.multiplier)
+            slopes = {x: slope for x in slopes if (slope := derivative(paired, x)) is not None}
+        pairs = itertools.combinations_with_replacement(slopes, 2)
+        return {(x, z): form for x, z in pairs if (form := derivative(slopes[x], z)) is not None}
+
+    @cached_property
+    def bends(self) -> list[tuple[fd.Function, fd.Function, fd.Function, fd.Interpolate]]:
+        """For an interpolation: z, x, a placeholder dx, and the derivative by z of the slope along dx."""
+        directions = {x: fd.Function(x.function_space()) for x in self.slopes}
+        along = {x: derivative(self.form, x, dx) for x, dx in directions.items()}
+        found = ((z, x, directions[x], derivative(along[x], z)) for x in along for z in along)
+        return [bend for bend in found if bend[3] is not None]
+
+
+class Linearisation:
+    """A vector-valued form r(x), at the values of one step."""
+
+    def __init__(self, derivatives: Derivatives, values: Values, library: Library, unknown: Slot | None = None) -> None:
+        """The slope by `unknown` is left to the caller."""
+        self.derivatives, self.values, self.library = derivatives, values, library
+        self.slopes = [
+            (x, slot, library.tensor(form, values))
+            for x, form in derivatives.slopes.items()
+            if isinstance(slot := values[x], Slot) and slot is not unknown
+        ]
+        self._curvature: list[Block] | None = None
+
+    def expansion(self, at: Values | None = None) -> tuple[Tensor | None, list[tuple[Slot, Tensor]]]:
+        """Return r's remainder, and the matrices of the affine variables. `at` may give the first of them a value."""
+        known, at = self.derivatives, at or {}
+        affine = set(known.affine)
+        products = [(slot, slope) for x, slot, slope in self.slopes if x in affine]
+        if (needed := known.remainders[bool(at)]) is None:
+            return None, products
+        # A variable that the remainder has no need of may still be a divisor, so it must not be zero.
+        values = {x: None if x in affine else source for x, source in self.values.items()} | at
+        constant = not any(isinstance(source, Slot) and x in needed for x, source in values.items())
+        return self.library.tensor(known.form, values, constant), products
+
+    def add_tangent(self, total: PETSc.Vec) -> None:
+        for _, slot, slope in self.slopes:
+            slope.add(slot.direction, total)
+
+    def spread(self, multiplier: PETSc.Vec) -> None:
+        for _, slot, slope in self.slopes:
+            slope.add_transposed(multiplier, slot.dual)
+
+    def spread_second(self, multiplier: PETSc.Vec) -> None:
+        for _, slot, slope in self.slopes:
+            slope.add_transposed(multiplier, slot.second)
+
+    def add_curvature(self, multiplier: Slot) -> None:
+        """Add the Hessian of <multiplier, r>, applied to the directions, to the variables' second duals."""
+        known, values = self.derivatives, self.values
+        if known.degree <= 1:
+            return
+        if isinstance(known.form, fd.Interpolate):
+            slots = {x: slot for x, slot, _ in self.slopes}
+            for z, x, dx, form in known.bends:
+                placeholders = [p for p in self.library.kernel(form).placeholders if p is not dx]
+                self.library.load(placeholders, [values[p] for p in placeholders])
+                algebra.load(dx, slots[x].direction)
+                self.library.kernel(form).assemble().multTransposeAdd(multiplier.value, *[slots[z].second] * 2)
+            return
+        if self._curvature is None:
+            self._curvature = hessian_blocks(known, values | {known.multiplier: multiplier}, self.library)
+        for x, z, product in self._curvature:
+            product(z.direction, x.second)
+
+
+Block = tuple[Slot, Slot, Callable[[PETSc.Vec, PETSc.Vec], None]]  # row, column, and how to add a product
+
+
+def hessian_blocks(derivatives: Derivatives, values: Values, library: Library) -> list[Block]:
+    blocks: list[Block] = []
+    for (x, z), form in derivatives.curvature.items():
+        row, column, tensor = values[x], values[z], library.tensor(form, values)
+        assert isinstance(row, Slot) and isinstance(column, Slot)
+        blocks += [(row, column, tensor.add)] + [(column, row, tensor.add_transposed)] * (x is not z)
+    return blocks

@@ -1,0 +1,174 @@
+"""A model in plain mathematics: what the compiler is given.
+
+Forms are written on placeholders, which each step binds to its own values. So the steps of a time loop share one
+form, and it is compiled once.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+import firedrake as fd
+import sympy
+import ufl
+from firedrake.petsc import PETSc
+
+from dcocp.aliases import FunctionSpace
+from dcocp.compiler.conditions import Condition
+from dcocp.compiler.options import SolveOptions
+
+
+class NotCompiled(Exception):
+    """Some steps have to be left to Firedrake's own code. The message says why."""
+
+    def __init__(self, reason: str, origins: Iterable[int] = ()) -> None:
+        super().__init__(reason)
+        self.origins = list(origins)
+
+
+@dataclass(eq=False)
+class Variable:
+    """A value that depends on the control, and is written once. Without a space it is a number."""
+
+    space: FunctionSpace | None = None
+
+
+Data: TypeAlias = fd.Function | fd.Cofunction | fd.Constant  # a value that never changes
+Source: TypeAlias = Variable | Data
+Binding: TypeAlias = dict[Data, Source]  # what each placeholder stands for
+
+
+@dataclass(eq=False)
+class Step:
+    """Computes `output`. `origin` numbers the line of the user's model that it comes from."""
+
+    output: Variable
+    origin: int = field(default=-1, kw_only=True)
+
+    @property
+    def outputs(self) -> list[Variable]:
+        return [self.output]
+
+    @property
+    def inputs(self) -> list[Variable]:
+        return [source for source in self.sources() if isinstance(source, Variable)]
+
+    def sources(self) -> Iterable[Source | float | None]:
+        raise NotImplementedError
+
+
+@dataclass(eq=False)
+class Linear(Step):
+    """output = the sum of factor * source. A factor is a number or a matrix."""
+
+    terms: list[tuple[float | PETSc.Mat, Source | float]]
+
+    def sources(self) -> Iterable[Source | float]:
+        return (source for _, source in self.terms)
+
+
+@dataclass(eq=False)
+class Formula(Step):
+    """output = a smooth function of numbers. `derivative(indices)` gives it, or a partial derivative of it."""
+
+    operands: list[Variable | float]
+    derivative: Callable[[tuple[int, ...]], Callable[..., float]]
+    expression: sympy.Expr  # the same function, with symbols for the Variables alone
+
+    def sources(self) -> Iterable[Source | float]:
+        return self.operands
+
+
+@dataclass(eq=False)
+class Scaling(Step):
+    """output = number * vector."""
+
+    number: Variable
+    vector: Source
+
+    def sources(self) -> Iterable[Source]:
+        return self.number, self.vector
+
+
+@dataclass(eq=False)
+class Pairing(Step):
+    """output = the sum of the products of two vectors' entries."""
+
+    left: Source
+    right: Source
+
+    def sources(self) -> Iterable[Source]:
+        return self.left, self.right
+
+
+@dataclass(eq=False)
+class Assembly(Step):
+    """output = an integral, a linear form, or an interpolation whose nodes each get one value."""
+
+    form: ufl.Form | fd.Interpolate
+    binding: Binding
+
+    def sources(self) -> Iterable[Source]:
+        return self.binding.values()
+
+
+@dataclass(eq=False)
+class Equation:
+    """residual(unknown) = 0 at the nodes that no condition fixes. The user's own run solves it to `tolerance`."""
+
+    residual: ufl.Form
+    unknown: fd.Function
+    conditions: list[Condition]
+    options: SolveOptions
+    tolerance: float
+
+
+@dataclass(eq=False)
+class Solve(Step):
+    """output solves the equation, with `load` on its right, and is `boundary` on the fixed nodes. None is zero."""
+
+    equation: Equation
+    binding: Binding
+    load: Source | None = None
+    boundary: Source | None = None  # zero at the other nodes
+    guess: Source | None = None
+
+    def sources(self) -> Iterable[Source | None]:
+        return *self.binding.values(), self.load, self.boundary, self.guess
+
+
+@dataclass(eq=False)
+class Foreign(Step):
+    """A step that brings its own node, of which nothing is known. `node(slots, counts)` builds that."""
+
+    others: list[Variable]  # further outputs
+    operands: list[Variable]
+    node: Callable[..., Any]
+
+    @property
+    def outputs(self) -> list[Variable]:
+        return [self.output, *self.others]
+
+    def sources(self) -> Iterable[Source]:
+        return self.operands
+
+
+@dataclass
+class Graph:
+    """The `steps` lead from the controls to the cost. The `epilogue` is what only the states need."""
+
+    controls: list[Variable]
+    steps: list[Step]
+    cost: Variable
+    epilogue: list[Step]
+    states: list[Source]
+
+
+def upstream(steps: list[Step], targets: Iterable[Source]) -> list[Step]:
+    """Return the steps on which the targets depend, in order."""
+    needed, kept = {target for target in targets if isinstance(target, Variable)}, []
+    for step in reversed(steps):
+        if not needed.isdisjoint(step.outputs):
+            needed.update(step.inputs)
+            kept.append(step)
+    return kept[::-1]

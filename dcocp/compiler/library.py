@@ -1,0 +1,309 @@
+"""Matrices, vectors and factorisations. Steps with the same form and inputs share one, kept while memory allows."""
+
+import math
+import os
+from collections.abc import Hashable
+from functools import cached_property
+
+import firedrake as fd
+import ufl
+from firedrake.petsc import PETSc
+
+from dcocp.aliases import FunctionSpace, Options
+from dcocp.compiler import algebra, operators
+from dcocp.compiler.graph import Data, Equation
+from dcocp.compiler.options import SolveOptions
+from dcocp.compiler.structure import by_value, space_key, structure
+from dcocp.errors import number
+
+BYTES_PER_NONZERO = 12
+FEW = 8  # a form with more matrices than this assembles one only when it is needed twice
+
+
+def memory_limit() -> float:
+    """Return the bytes that one rank may spend on what could be computed again."""
+    text = os.environ.get("DCOCP_MEMORY_GB", "2")
+    try:
+        return 1e9 * number("DCOCP_MEMORY_GB", float(text), at_least=0)
+    except ValueError:
+        raise ValueError(f"DCOCP_MEMORY_GB is {text!r}. Set it to a number of gigabytes, such as 8.") from None
+
+
+class Slot:
+    """The storage of a variable x: its value, a direction, dF/dx, and the change of that along the direction.
+
+    Each is a Vec, or a float for a number. `version` rises when the value changes.
+    """
+
+    __slots__ = ("direction", "dual", "needs_direction", "second", "shared", "space", "value", "version")
+
+    def __init__(self, space: FunctionSpace | None, vectors: list[PETSc.Vec] | None = None) -> None:
+        self.space: FunctionSpace = space  # None for a number
+        self.version, self.needs_direction, self.shared = 0, False, vectors is not None
+        self.value, self.direction, self.dual, self.second = vectors or self.storage(space)
+
+    @staticmethod
+    def storage(space: FunctionSpace | None) -> list[PETSc.Vec]:
+        return [0.0 if space is None else algebra.zeros(space) for _ in range(4)]
+
+
+Values = dict[Data, Slot | Data | None]  # what each placeholder stands for. None is zero
+
+
+class Library:
+    """All that the nodes of one graph share."""
+
+    def __init__(self, solver_parameters: Options | None, budget: float) -> None:
+        self.solver_parameters, self.budget, self.counts = solver_parameters, budget, operators.Counts()
+        self._kernels: dict[int, Kernel] = {}
+        self._numbers: dict[Hashable, int] = {}
+        self._tensors: dict[Hashable, Tensor] = {}
+        self._operators: dict[tuple[int, int], Operators] = {}
+        self._jacobians: dict[Hashable, Jacobian] = {}
+        self._loaded: dict[int, tuple[Slot | Data | None, int]] = {}
+        self._work: dict[Hashable, PETSc.Vec] = {}
+
+    def number(self, key: Hashable) -> int:
+        """Return a small stand-in for a key that is slow to compare."""
+        return self._numbers.setdefault(key, len(self._numbers))
+
+    def kernel(self, form: ufl.Form | fd.Interpolate) -> "Kernel":
+        if id(form) not in self._kernels:
+            self._kernels[id(form)] = Kernel(form, self)
+        return self._kernels[id(form)]
+
+    def tensor(self, form: ufl.Form | fd.Interpolate, values: Values, constant: bool = False) -> "Tensor":
+        """`constant` says that the variables in the form make no difference."""
+        kernel = self.kernel(form)
+        sources = [values.get(placeholder) for placeholder in kernel.placeholders]
+        if (key := (kernel.number, *map(id, sources))) not in self._tensors:
+            self._tensors[key] = Tensor(kernel, sources, self, constant)
+        self._tensors[key].users += 1
+        return self._tensors[key]
+
+    def jacobian(self, equation: Equation, form: ufl.Form, values: Values) -> "Jacobian":
+        if (name := (id(equation), id(form))) not in self._operators:
+            options = equation.options.with_linear_solver(self.solver_parameters).for_derivatives()
+            self._operators[name] = Operators(equation, form, options, self)
+        family = self._operators[name]
+        sources = [values.get(placeholder) for placeholder in family.placeholders]
+        if (key := (family.number, *map(id, sources))) not in self._jacobians:
+            self._jacobians[key] = Jacobian(family, sources, self)
+        return self._jacobians[key]
+
+    def work(self, space: FunctionSpace) -> PETSc.Vec:
+        """Return a vector that any node may overwrite."""
+        if (key := space_key(space)) not in self._work:
+            self._work[key] = algebra.zeros(space)
+        return self._work[key]
+
+    def afford(self, size: float) -> bool:
+        """Take bytes from the budget, if it has them. Every rank must get the same answer."""
+        if size <= self.budget:
+            self.budget -= size
+            return True
+        return False
+
+    def load(self, placeholders: list[Data], sources: list[Slot | Data | None]) -> None:
+        for placeholder, source in zip(placeholders, sources, strict=True):
+            version = source.version if isinstance(source, Slot) else 0
+            held = self._loaded.get(id(placeholder))
+            if held is not None and held[0] is source and held[1] == version:
+                continue
+            self._loaded[id(placeholder)] = source, version
+            if isinstance(source, Slot):
+                algebra.load(placeholder, source.value)
+            else:
+                for i, part in enumerate(placeholder.dat):
+                    part.data_wo[...] = 0 if source is None else source.dat[i].data_ro
+
+    def forget(self, placeholder: Data) -> None:
+        """Note that a placeholder was written to from outside."""
+        self._loaded.pop(id(placeholder), None)
+
+    def release_assemblers(self) -> None:
+        """Free the scratch matrices of forms that will not be assembled again."""
+        for kernel in self._kernels.values():
+            if not kernel.varying:
+                vars(kernel).pop("assemble", None)
+
+
+class Kernel:
+    """A form on placeholders, with its assemblers."""
+
+    def __init__(self, form: ufl.Form | fd.Interpolate, library: Library) -> None:
+        key, self.placeholders = structure(form)
+        self.form, self.number, self.rank = form, library.number(key), len(form.arguments())
+        self.tensors = self.varying = 0  # how many it has, and how many of those have to be assembled again
+
+    @cached_property
+    def assemble(self) -> algebra.Assembler:
+        return algebra.Assembler(self.form)
+
+    @cached_property
+    def action(self) -> tuple[fd.Function, algebra.Assembler]:
+        return _action(self.form)
+
+    @cached_property
+    def transposed_action(self) -> tuple[fd.Function, algebra.Assembler]:
+        return _action(fd.adjoint(self.form))
+
+
+def _action(form: ufl.Form) -> tuple[fd.Function, algebra.Assembler]:
+    x = fd.Function(form.arguments()[1].function_space())
+    return x, algebra.Assembler(fd.action(form, x))
+
+
+class Bound:
+    """Something that is computed from the sources of some placeholders."""
+
+    def __init__(self, placeholders: list[Data], sources: list[Slot | Data | None], library: Library) -> None:
+        self.placeholders, self.sources, self.library = placeholders, sources, library
+        self.slots = [source for source in sources if isinstance(source, Slot)]
+
+    def version(self) -> int:
+        return sum([slot.version for slot in self.slots])
+
+    def load(self) -> None:
+        self.library.load(self.placeholders, self.sources)
+
+
+class Tensor(Bound):
+    """A form's number, vector or matrix at the values that a step binds."""
+
+    def __init__(self, kernel: Kernel, sources: list[Slot | Data | None], library: Library, constant: bool) -> None:
+        super().__init__(kernel.placeholders, sources, library)
+        self.kernel, self.users, self.slots = kernel, 0, [] if constant else self.slots
+        kernel.tensors += 1
+        kernel.varying += bool(self.slots)
+        self._kept: PETSc.Vec | PETSc.Mat = None
+        self._keeps: bool | None = None  # decided at the first assembly
+        self._version = self._asked = -1
+
+    def __call__(self) -> PETSc.Vec | PETSc.Mat:
+        """Return the tensor, which must not be changed, and lasts until this form is next assembled."""
+        if self._version == (version := self.version() if self.slots else 0):
+            return self._kept
+        self.load()
+        fresh = self.kernel.assemble()
+        if self._keeps is None:
+            self._keeps = self._is_worth_keeping(fresh)
+            self.kernel.varying += not self._keeps
+        if not self._keeps:
+            return fresh
+        if self.kernel.rank == 0:
+            self._kept = fresh
+        elif self.kernel.rank == 2 and self.users > FEW:
+            self._kept = algebra.without_zeros(fresh)
+        else:
+            self._kept = fresh.copy()
+        self._version = version
+        return self._kept
+
+    def _is_worth_keeping(self, tensor: PETSc.Vec | PETSc.Mat) -> bool:
+        if self.kernel.rank == 0:
+            return True
+        if self.kernel.rank == 1:
+            return (self.users > 1 or not self.slots) and self.library.afford(8 * tensor.size / tensor.comm.size)
+        # A few matrices are no more than the model itself needs.
+        return self.kernel.tensors <= FEW or self.library.afford(_bytes(tensor))
+
+    def add(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """y += matrix x."""
+        if self._is_worth_assembling():
+            self().multAdd(x, y, y)
+        else:
+            y.axpy(1, self._apply(self.kernel.action, x))
+
+    def add_transposed(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """y += matrix^T x."""
+        if self._is_worth_assembling():
+            self().multTransposeAdd(x, y, y)
+        else:
+            y.axpy(1, self._apply(self.kernel.transposed_action, x))
+
+    def _is_worth_assembling(self) -> bool:
+        """One product is cheaper without the matrix, and a gradient of a time loop needs just one of each step's."""
+        if not self.slots or self.kernel.varying <= FEW or not isinstance(self.kernel.form, ufl.Form):
+            return True
+        asked, self._asked = self._asked, self.version()
+        return self._keeps is not False and (asked == self._asked or self.users > 1)
+
+    def _apply(self, action: tuple[fd.Function, algebra.Assembler], x: PETSc.Vec) -> PETSc.Vec:
+        self.load()
+        algebra.load(action[0], x)
+        return action[1]()
+
+
+class Operators:
+    """What the operators of one equation have in common. Steps that cannot afford their own take turns on `spare`."""
+
+    def __init__(self, equation: Equation, form: ufl.Form, options: SolveOptions, library: Library) -> None:
+        key, self.placeholders = structure(form, options.preconditioner)
+        self.number = library.number((key, *map(id, equation.conditions), by_value([options.asked, options.keywords])))
+        self.equation, self.form, self.options, self.library = equation, form, options, library
+        self.spare: operators.Operator | None = None
+        self.holder: Jacobian | None = None  # whose values the spare holds
+        self._size: float | None = None
+
+    @cached_property
+    def nodes(self) -> operators.Restriction:
+        return operators.Restriction(self.form, self.equation.conditions)
+
+    def take(self) -> operators.Operator:
+        """Return an operator for one more Jacobian. The first is always kept."""
+        if self._size is None:
+            self._size = _factor_bytes(self.nodes.space)
+        elif not self.library.afford(self._size):
+            self.spare = self.spare or self._new()
+            return self.spare
+        return self._new()
+
+    def _new(self) -> operators.Operator:
+        return operators.kind(self.options)(self.form, self.nodes, self.options, self.library.counts)
+
+
+class Jacobian(Bound):
+    """An equation's operator at the values that a step binds."""
+
+    def __init__(self, family: Operators, sources: list[Slot | Data | None], library: Library) -> None:
+        super().__init__(family.placeholders, sources, library)
+        self.family, self._version = family, -1
+
+    @cached_property
+    def operator(self) -> operators.Operator:
+        operator, kernel = self.family.take(), self.library.kernel(self.family.form)
+        kernel.varying += bool(self.slots) or operator is self.family.spare
+        return operator
+
+    def current(self) -> operators.Operator:
+        """Return the operator, factorised at the present values."""
+        return self._at(self.version() if self.slots else 0)
+
+    def recent(self) -> operators.Operator:
+        """Return the operator as it was last factorised, which is good enough for Newton's method."""
+        return self.current() if self._version < 0 else self._at(self._version)
+
+    def _at(self, version: int) -> operators.Operator:
+        operator, family = self.operator, self.family
+        spare = operator is family.spare
+        if version != self._version or (spare and family.holder is not self):
+            self.load()
+            self._version = -1
+            operator.update(lambda: self.library.kernel(family.form).assemble(), final=not (self.slots or spare))
+            self._version, family.holder = self.version(), self if spare else family.holder
+        elif isinstance(operator, operators.Iterative):
+            self.load()
+        return operator
+
+
+def _bytes(matrix: PETSc.Mat) -> float:
+    return float(BYTES_PER_NONZERO * matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"] / matrix.comm.size)
+
+
+def _factor_bytes(V: FunctionSpace) -> float:
+    """Estimate a matrix with its factors, from the fill of nested dissection. Few packages report theirs."""
+    unknowns = max(V.dim(), 2)
+    coupled = sum(W.finat_element.space_dimension() * W.block_size for W in V if not algebra.is_real(W))
+    fill = {2: 2 * math.log2(unknowns), 3: 6 * unknowns ** (1 / 3)}.get(V.mesh().topological_dimension, 3)
+    return float(BYTES_PER_NONZERO * unknowns * coupled * fill / V.comm.size + 1e5)

@@ -1,0 +1,138 @@
+"""A nonlinear solve as a node. Its solution is exact to round-off, as a looser one leaves noise in the gradient."""
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+
+from dcocp.aliases import Array
+from dcocp.compiler import algebra
+from dcocp.compiler import graph as g
+from dcocp.compiler.derivatives import Derivatives
+from dcocp.compiler.library import Library, Values
+from dcocp.compiler.nodes import Slots
+from dcocp.compiler.operators import Operator
+from dcocp.compiler.solves import SolveNode, entries
+from dcocp.compiler.structure import structure
+from dcocp.errors import SolveFailure
+
+ROUND_OFF = 1e-15
+STAGNATION = 1e-9  # relative steps below this that no longer shrink are noise
+SLOW = 0.1  # a rate of convergence at which a new factorisation pays
+MOST_STEPS = 40
+
+
+class UsersSolver:
+    """Firedrake's solver with the user's options, shared by the steps of one equation."""
+
+    def __init__(self, equation: g.Equation, jacobian: fd.Form, library: Library) -> None:
+        self.equation, self.jacobian, self.library = equation, jacobian, library
+        self.options = equation.options.with_linear_solver(library.solver_parameters)
+        self.placeholders = structure(equation.residual, self.options.jacobian, self.options.preconditioner)[1]
+        V = equation.unknown.function_space()
+        self.boundary, self.load = fd.Function(V), fd.Cofunction(V.dual())
+        self.noise = np.zeros(len(V))  # the size of the round-off in fields whose solution is zero
+        self._solvers: dict[bool, fd.NonlinearVariationalSolver] = {}
+
+    def solve(self, node: SolveNode) -> None:
+        y, loaded, counts = self.equation.unknown, node.load is not None, self.library.counts
+        node.start()
+        self.library.load(self.placeholders, [node.values[x] for x in self.placeholders])
+        algebra.load(self.boundary, entries(node.boundary, node.work))
+        algebra.load(self.load, entries(node.load, node.work))
+        # After a failure PETSc's solver holds on to its NaNs, so it is taken out until it has succeeded.
+        solver = self._solvers.pop(loaded, None) or self._new(loaded)
+        self.library.forget(y)
+        solver.solve()
+        self._solvers[loaded] = solver
+        counts.solves += solver.snes.getIterationNumber()
+        counts.factorisations += solver.snes.getIterationNumber()
+        if solver.snes.getIterationNumber():
+            counts.note_options(solver, self.options.newton)
+        entries(y, node.output.value)
+        node.output.version += 1
+
+    def _new(self, loaded: bool) -> fd.NonlinearVariationalSolver:
+        residual, bcs = self.equation.residual, [c.dirichlet(self.boundary) for c in self.equation.conditions]
+        residual = residual - self.load if loaded else residual
+        return self.options.nonlinear_solver(residual, self.equation.unknown, bcs, self.jacobian)
+
+
+class NonlinearSolve(SolveNode):
+    """Any R. Each linearisation is factorised once, for the gradient, the Hessian and the next Newton steps."""
+
+    def __init__(
+        self,
+        step: g.Solve,
+        slots: Slots,
+        derivatives: Derivatives,
+        values: Values,
+        library: Library,
+        spare: PETSc.Vec,
+        solver: UsersSolver,
+    ) -> None:
+        super().__init__(step, slots, derivatives, values, library, spare)
+        self.solver, self._warm = solver, False
+
+    def reset(self) -> None:
+        self._warm = False
+
+    def forward(self) -> None:
+        """Try Newton's method from the last solution, then from the user's guess, then the user's own solver."""
+        warm, self._warm = self._warm and not self.output.shared, False
+        if self.solver.options.has_callbacks:
+            self.solver.solve(self)  # they may change the residual, so nothing else can judge the solution
+            return
+        if warm:
+            y = self.output.value
+            y.pointwiseMult(y, self.jacobian.family.nodes.free)
+            y.axpy(1, entries(self.boundary, self.work))
+            self.output.version += 1
+        if not (warm and self._newton(stale=True)):
+            self.start()
+            if not self._newton():
+                self._polish_the_users()
+        self._warm = True
+
+    def _polish_the_users(self) -> None:
+        start = algebra.field_norms(self.output.space, self.start())
+        self.solver.solve(self)
+        solution = self.output.value.copy()
+        if self._newton(start=start):
+            return
+        # A field whose solution is zero holds only noise, and its steps never shrink beside it.
+        solution.copy(self.output.value)
+        self.output.version += 1
+        steps = [self._step(self.jacobian.current()) for _ in range(3)][-1]
+        if not (steps <= STAGNATION * algebra.field_norms(self.output.space, self.output.value)).any():
+            raise SolveFailure("Newton's method does not converge for the PDE.")
+        self.solver.noise = np.maximum(self.solver.noise, 100 * steps)
+
+    def _step(self, operator: Operator) -> Array:
+        """Take a step of Newton's method. Return its length in each field."""
+        residual = self.residual()
+        operator.solve(residual, residual)
+        self.output.value.axpy(-1, residual)
+        self.output.version += 1
+        return algebra.field_norms(self.output.space, residual)
+
+    def _newton(self, stale: bool = False, start: Array | float = 0.0) -> bool:
+        """Iterate to round-off, and factorise again only when convergence slows. Say whether that worked."""
+        V, y = self.output.space, self.output.value
+        least = np.maximum(1e-4 * np.maximum(algebra.field_norms(V, y), start), 1e-300)  # in case the solution is zero
+        previous = None
+        try:
+            operator = self.jacobian.recent if stale else self.jacobian.current
+            for _ in range(MOST_STEPS):
+                steps = self._step(operator())
+                steps = np.where(steps <= self.solver.noise, 0, steps)
+                with np.errstate(all="ignore"):
+                    size = float(np.max(steps / np.maximum(algebra.field_norms(V, y), least)))
+                rate = 0.0 if previous is None else size / previous
+                if size * (min(rate, 1) or 1) <= ROUND_OFF or (rate > 0.5 and size <= STAGNATION):
+                    return True
+                if not (rate < 1 and np.isfinite(size)):
+                    return False
+                previous, operator = size, self.jacobian.current if rate > SLOW else self.jacobian.recent
+        except (SolveFailure, fd.ConvergenceError):
+            pass
+        return False

@@ -1,0 +1,269 @@
+"""Steps as operations on slots, for all but the solves.
+
+A node runs forward, and then has three linear sweeps: `tangent` carries directions forward, `adjoint` carries
+duals back, and `second_adjoint` carries back their change along the directions.
+"""
+
+from collections.abc import Callable, Iterator
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+
+from dcocp.compiler import algebra
+from dcocp.compiler import graph as g
+from dcocp.compiler.derivatives import Derivatives, Linearisation, hessian_blocks
+from dcocp.compiler.library import Library, Slot, Tensor, Values
+
+Slots = Callable[[g.Variable], Slot]
+
+
+class Node:
+    """One step. Its derivatives are those at the latest `forward`, and `second_adjoint` follows an `adjoint`."""
+
+    output: Slot
+    tolerance = 0.0  # how far the user's own run may be from the exact output
+    foreign = False  # whether it may have outputs that are neither vectors nor numbers
+
+    def reset(self) -> None:
+        """Forget warm starts."""
+
+    def forward(self) -> None:
+        raise NotImplementedError
+
+    def tangent(self) -> None:
+        raise NotImplementedError
+
+    def adjoint(self) -> None:
+        raise NotImplementedError
+
+    def second_adjoint(self) -> None:
+        raise NotImplementedError
+
+
+def fixed(data: fd.Function | fd.Cofunction) -> Slot:
+    """Return a slot that holds data. Its direction stays zero, and nobody reads its duals."""
+    slot = Slot(data.function_space())
+    slot.value = algebra.vector(data)
+    return slot
+
+
+class VectorSum(Node):
+    def __init__(self, step: g.Linear, slots: Slots) -> None:
+        self.output = slots(step.output)
+        self.terms = [(factor, slots(x)) for factor, x in step.terms if isinstance(x, g.Variable)]
+        self.data = [(factor, x) for factor, x in step.terms if isinstance(x, fd.Function | fd.Cofunction)]
+
+    def forward(self) -> None:
+        self.output.value.zeroEntries()
+        for factor, data in self.data:
+            with data.dat.vec_ro as entries:
+                _add(factor, entries, self.output.value)
+        for factor, x in self.terms:
+            _add(factor, x.value, self.output.value)
+
+    def tangent(self) -> None:
+        self.output.direction.zeroEntries()
+        for factor, x in self.terms:
+            _add(factor, x.direction, self.output.direction)
+
+    def adjoint(self) -> None:
+        for factor, x in self.terms:
+            _add_transposed(factor, self.output.dual, x.dual)
+
+    def second_adjoint(self) -> None:
+        for factor, x in self.terms:
+            _add_transposed(factor, self.output.second, x.second)
+
+
+def _add(factor: float | PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+    y.axpy(factor, x) if isinstance(factor, float) else factor.multAdd(x, y, y)
+
+
+def _add_transposed(factor: float | PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+    y.axpy(factor, x) if isinstance(factor, float) else factor.multTransposeAdd(x, y, y)
+
+
+class NumberSum(Node):
+    def __init__(self, step: g.Linear, slots: Slots) -> None:
+        self.output = slots(step.output)
+        self.terms = [(factor, slots(x)) for factor, x in step.terms if isinstance(x, g.Variable)]
+        self.constant = sum(factor * x for factor, x in step.terms if isinstance(x, float))
+
+    def forward(self) -> None:
+        self.output.value = self.constant + sum([factor * x.value for factor, x in self.terms])
+
+    def tangent(self) -> None:
+        self.output.direction = sum([factor * x.direction for factor, x in self.terms])
+
+    def adjoint(self) -> None:
+        for factor, x in self.terms:
+            x.dual += factor * self.output.dual
+
+    def second_adjoint(self) -> None:
+        for factor, x in self.terms:
+            x.second += factor * self.output.second
+
+
+class Formula(Node):
+    def __init__(self, step: g.Formula, slots: Slots) -> None:
+        self.output, self.derivative = slots(step.output), step.derivative
+        self.operands = [slots(x) if isinstance(x, g.Variable) else x for x in step.operands]
+        self.variables = [(i, x) for i, x in enumerate(self.operands) if isinstance(x, Slot)]
+
+    def _at(self, *indices: int) -> float:
+        with np.errstate(all="ignore"):
+            numbers = [np.float64(x.value if isinstance(x, Slot) else x) for x in self.operands]
+            return float(self.derivative(indices)(*numbers))
+
+    def forward(self) -> None:
+        self.output.value = self._at()
+
+    def tangent(self) -> None:
+        self.output.direction = sum(self._at(i) * x.direction for i, x in self.variables)
+
+    def adjoint(self) -> None:
+        for i, x in self.variables:
+            x.dual += self._at(i) * self.output.dual
+
+    def second_adjoint(self) -> None:
+        for i, x in self.variables:
+            bend = sum(self._at(i, j) * z.direction for j, z in self.variables)
+            x.second += self._at(i) * self.output.second + bend * self.output.dual
+
+
+class Scaling(Node):
+    def __init__(self, step: g.Scaling, slots: Slots) -> None:
+        self.output, self.number = slots(step.output), slots(step.number)
+        self.vector = slots(step.vector) if isinstance(step.vector, g.Variable) else fixed(step.vector)
+
+    def forward(self) -> None:
+        self.output.value.axpby(self.number.value, 0, self.vector.value)
+
+    def tangent(self) -> None:
+        self.output.direction.axpby(self.number.direction, 0, self.vector.value)
+        self.output.direction.axpy(self.number.value, self.vector.direction)
+
+    def adjoint(self) -> None:
+        self.number.dual += self.output.dual.dot(self.vector.value)
+        self.vector.dual.axpy(self.number.value, self.output.dual)
+
+    def second_adjoint(self) -> None:
+        y, c, x = self.output, self.number, self.vector
+        c.second += y.second.dot(x.value) + y.dual.dot(x.direction)
+        x.second.maxpy([c.value, c.direction], [y.second, y.dual])
+
+
+class Pairing(Node):
+    def __init__(self, step: g.Pairing, slots: Slots) -> None:
+        self.output = slots(step.output)
+        left, right = (slots(x) if isinstance(x, g.Variable) else fixed(x) for x in (step.left, step.right))
+        self.pairs = [(left, right), (right, left)]
+
+    def forward(self) -> None:
+        x, z = self.pairs[0]
+        self.output.value = x.value.dot(z.value)
+
+    def tangent(self) -> None:
+        self.output.direction = sum(x.direction.dot(z.value) for x, z in self.pairs)
+
+    def adjoint(self) -> None:
+        for x, z in self.pairs:
+            x.dual.axpy(self.output.dual, z.value)
+
+    def second_adjoint(self) -> None:
+        for x, z in self.pairs:
+            x.second.maxpy([self.output.second, self.output.dual], [z.value, z.direction])
+
+
+class Integral(Node):
+    """A number. If it is quadratic, its slope is that at zero plus a product with its constant Hessian."""
+
+    def __init__(self, output: Slot, derivatives: Derivatives, values: Values, library: Library) -> None:
+        self.output, self.quadratic = output, derivatives.degree <= 2
+        self.value = library.tensor(derivatives.form, values)
+        blocks = hessian_blocks(derivatives, values, library)
+        at = {x: None if isinstance(source, Slot) and self.quadratic else source for x, source in values.items()}
+        slopes = [(values[x], library.tensor(form, at)) for x, form in derivatives.slopes.items()]
+        # Two placeholders may stand for one slot. Its row of the Hessian must then count once.
+        self.rows = [
+            (
+                slot,
+                [slope for x, slope in slopes if x is slot],
+                [(z, product) for x, z, product in blocks if x is slot],
+                library.work(slot.space),
+            )
+            for slot in dict.fromkeys(x for x, _ in slopes)
+            if isinstance(slot, Slot)
+        ]
+
+    def _slopes(self) -> Iterator[tuple[Slot, PETSc.Vec]]:
+        for x, slopes, products, work in self.rows:
+            slopes[0]().copy(work)
+            for slope in slopes[1:]:
+                work.axpy(1, slope())
+            for z, product in products if self.quadratic else ():
+                product(z.value, work)
+            yield x, work
+
+    def forward(self) -> None:
+        self.output.value = self.value()
+
+    def tangent(self) -> None:
+        self.output.direction = sum(slope.dot(x.direction) for x, slope in self._slopes())
+
+    def adjoint(self) -> None:
+        for x, slope in self._slopes():
+            x.dual.axpy(self.output.dual, slope)
+
+    def second_adjoint(self) -> None:
+        for x, slope in self._slopes() if self.output.second else ():
+            x.second.axpy(self.output.second, slope)
+        for x, _, products, work in self.rows:
+            if products:
+                work.zeroEntries()
+                for z, product in products:
+                    product(z.direction, work)
+                x.second.axpy(self.output.dual, work)
+
+
+class Field(Node):
+    """An assembled linear form, or an interpolation."""
+
+    def __init__(self, output: Slot, derivatives: Derivatives, values: Values, library: Library) -> None:
+        self.output, self.linearisation = output, Linearisation(derivatives, values, library)
+        affine = derivatives.degree <= 1
+        self.remainder, self.products = (
+            self.linearisation.expansion() if affine else (library.tensor(derivatives.form, values), [])
+        )
+        self.multiplier = None if affine else Slot(output.space, [output.dual] * 4)
+
+    def forward(self) -> None:
+        y = self.output.value
+        y.zeroEntries() if self.remainder is None else self.remainder().copy(y)
+        for x, slope in self.products:
+            slope.add(x.value, y)
+
+    def tangent(self) -> None:
+        self.output.direction.zeroEntries()
+        self.linearisation.add_tangent(self.output.direction)
+
+    def adjoint(self) -> None:
+        self.linearisation.spread(self.output.dual)
+        if self.multiplier:
+            self.multiplier.version += 1
+
+    def second_adjoint(self) -> None:
+        self.linearisation.spread_second(self.output.second)
+        if self.multiplier:
+            self.linearisation.add_curvature(self.multiplier)
+
+
+class Evaluation(Node):
+    """An assembly whose derivatives nobody needs."""
+
+    def __init__(self, output: Slot, tensor: Tensor) -> None:
+        self.output, self.tensor = output, tensor
+
+    def forward(self) -> None:
+        self.output.value = self.tensor() if self.output.space is None else self.tensor().copy(self.output.value)

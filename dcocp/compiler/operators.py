@@ -1,0 +1,293 @@
+"""Solves with one operator and its transpose. Their accuracy is measured, never taken from the options."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake import dmhooks
+from firedrake.petsc import DEFAULT_KSP_PARAMETERS, PETSc
+from firedrake.solving_utils import KSPReasons
+from petsctools import OptionsManager, get_external_packages
+
+from dcocp.aliases import Options
+from dcocp.compiler import algebra
+from dcocp.compiler.conditions import Condition, free_nodes
+from dcocp.compiler.options import HARMLESS, SWEEPS, TIGHT, SolveOptions
+from dcocp.errors import Refusal, SolveFailure, is_bad_option
+from dcocp.privates import private
+
+LU = {name: value for name, value in DEFAULT_KSP_PARAMETERS.items() if not name.startswith(("mat_type", "ksp"))}
+# CHOLMOD's supernodal method fails on a matrix that is not definite, which is how that is found out.
+CHOLMOD = {
+    "pc_type": "cholesky",
+    "pc_factor_mat_solver_type": "cholmod",
+    "mat_cholmod_factor": "supernodal",
+    "mat_cholmod_print": 0,
+}
+# In 1D and 2D the supernodes are small, and a simplicial copy of the factor solves up to twice as fast.
+SIMPLICIAL = {
+    "mat_cholmod_final_asis": 0,
+    "mat_cholmod_final_super": 0,
+    "mat_cholmod_final_ll": 1,
+    "mat_cholmod_final_resymbol": 1,
+}
+UMFPACK = {"pc_type": "lu", "pc_factor_mat_solver_type": "umfpack", "mat_umfpack_irstep": 0}
+MUMPS_LDL = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
+
+REFINE_ABOVE = 1e-9  # a factorisation with a larger relative error gets a step of refinement in every solve
+SINGULAR_ABOVE = 1e-4  # and one with a larger error than this has pivoted on round-off
+UNSOLVED_ABOVE = 1e-8  # the residual beyond which a method with no convergence test is no solver
+RESIDUAL_SLACK = 100  # how far a true residual may lie above the preconditioned one that PETSc tests
+MOST_RESTARTS = 12
+
+
+@dataclass
+class Counts:
+    """The work so far, and the largest relative error that a linear solve was measured to leave."""
+
+    solves: int = 0
+    factorisations: int = 0
+    error: float = 0.0
+    used: dict[str, bool] = field(default_factory=dict)  # whether PETSc has read each of the user's options
+
+    def note_options(self, solver: fd.NonlinearVariationalSolver, options: Options) -> None:
+        for name in options:
+            # Firedrake reads the kinds of matrix by itself, and a direct solver has no need of tolerances.
+            read = name in private(solver, "_used_options") or name.endswith("mat_type") or name in HARMLESS
+            self.used[name] = read or self.used.get(name, False)
+
+
+class Restriction:
+    """The nodes that no Dirichlet condition fixes."""
+
+    def __init__(self, form: ufl.Form, conditions: list[Condition]) -> None:
+        self.space, self.conditions = form.arguments()[0].function_space(), conditions
+        self.free = algebra.vector(free_nodes(self.space, conditions))
+        self.fixed = (np.flatnonzero(self.free.array_r == 0) + self.free.owner_range[0]).astype(PETSc.IntType)
+        self.rhs, self.residual, self.correction = (self.free.duplicate() for _ in range(3))
+
+    def random(self) -> PETSc.Vec:
+        b = self.free.duplicate()
+        b.array[:] = np.random.default_rng(0).random(b.local_size) * self.free.array_r
+        return b
+
+
+class Operator:
+    """A bilinear form on the free nodes. Solutions are zero on the fixed ones."""
+
+    def __init__(self, form: ufl.Form, nodes: Restriction, options: SolveOptions, counts: Counts) -> None:
+        self.form, self.nodes, self.options, self.counts = form, nodes, options, counts
+
+    def update(self, assembled: Callable[[], PETSc.Mat], final: bool = False) -> None:
+        """Take up new values of the form's coefficients. If they are `final`, no others will follow."""
+        raise NotImplementedError
+
+    def solve(self, b: PETSc.Vec, x: PETSc.Vec, transpose: bool = False) -> None:
+        nodes = self.nodes
+        nodes.rhs.pointwiseMult(b, nodes.free)
+        if nodes.rhs.norm(PETSc.NormType.NORM_1) == 0:
+            x.zeroEntries()
+            return
+        self.counts.solves += 1
+        self._solve(nodes.rhs, x, transpose)
+
+    def _solve(self, b: PETSc.Vec, x: PETSc.Vec, transpose: bool) -> None:
+        raise NotImplementedError
+
+    def _residual(self, matrix: PETSc.Mat, b: PETSc.Vec, x: PETSc.Vec, transpose: bool = False) -> PETSc.Vec:
+        (matrix.multTranspose if transpose else matrix.mult)(x, self.nodes.residual)
+        self.nodes.residual.aypx(-1, b)
+        return self.nodes.residual
+
+
+class Factorised(Operator):
+    """A direct solver: the user's, or else the fastest that is safe for the matrix."""
+
+    matrix: PETSc.Mat = None
+    _ksp: PETSc.KSP = None
+    _parameters: Options = {}
+    _refine = False
+
+    def update(self, assembled: Callable[[], PETSc.Mat], final: bool = False) -> None:
+        if self.matrix is None:
+            self.matrix = algebra.without_zeros(assembled()) if final else assembled().copy()
+        else:
+            assembled().copy(self.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        if self.nodes.conditions:
+            self.matrix.zeroRowsColumns(self.nodes.fixed)
+        self.counts.factorisations += 1
+        failure = "could not be factorised"
+        for parameters in self._candidates():
+            new = parameters != self._parameters or self._ksp is None
+            if self._factorise(parameters, new):
+                if not new or self._is_regular():
+                    return
+                failure = "is singular to working precision"
+            self._ksp = None
+        raise SolveFailure(f"The PDE's matrix {failure}.")
+
+    def _factorise(self, parameters: Options, new: bool) -> bool:
+        if new:
+            self._ksp, self._parameters = PETSc.KSP().create(self.matrix.comm), parameters
+            self._manager = OptionsManager(parameters | {"ksp_type": "preonly"}, None)
+            self._ksp.setOperators(self.matrix)
+            self._manager.set_from_options(self._ksp)
+        try:
+            with self._manager.inserted_options():
+                self._ksp.setUp()
+                self._ksp.setUpOnBlocks()
+        except PETSc.Error as error:
+            if is_bad_option(error):
+                raise
+            return False
+        return not self.nodes.space.comm.allreduce(abs(int(self._ksp.pc.getFailedReason())))
+
+    def _candidates(self) -> list[Options]:
+        asked = self.options.asked
+        if "pc_type" in asked or "pc_factor_mat_solver_type" in asked:
+            # Cholesky reads half of the matrix. Newton's method may not mind, but an adjoint would be wrong.
+            wrong = asked.get("pc_type") == "cholesky" and not algebra.is_symmetric(self.matrix)
+            return [LU if wrong else {"pc_type": "lu"} | asked]
+        packages = get_external_packages()
+        suitesparse = self.matrix.comm.size == 1 and "cholmod" in packages
+        flat = self.nodes.space.mesh().topological_dimension < 3
+        general = [UMFPACK, LU] if suitesparse and flat else [LU]
+        if not algebra.is_symmetric_with_positive_diagonal(self.matrix):
+            return general
+        if suitesparse:
+            return [CHOLMOD | SIMPLICIAL if flat else CHOLMOD, *general]
+        return [MUMPS_LDL, *general] if "mumps" in packages else general
+
+    def _is_regular(self) -> bool:
+        """Solve once, and see how much a step of refinement changes each field. That has no units."""
+        nodes, b = self.nodes, self.nodes.random()
+        x, correction = b.duplicate(), b.duplicate()
+        self._ksp.solve(b, x)
+        self._ksp.solve(self._residual(self.matrix, b, x), correction)
+        changes, sizes = (algebra.field_norms(nodes.space, v) for v in (correction, x))
+        error = float(np.max(changes / np.maximum(sizes, 1e-300)))
+        if self._parameters["pc_type"] in SWEEPS and not error <= UNSOLVED_ABOVE:
+            raise _no_solver(error)
+        if not error <= SINGULAR_ABOVE:
+            return False
+        self._refine = error > REFINE_ABOVE
+        return True
+
+    def _solve(self, b: PETSc.Vec, x: PETSc.Vec, transpose: bool) -> None:
+        transpose = transpose and self._parameters["pc_type"] != "cholesky"
+        solve = self._ksp.solveTranspose if transpose else self._ksp.solve
+        solve(b, x)
+        if self._refine:
+            solve(self._residual(self.matrix, b, x, transpose), self.nodes.correction)
+            x.axpy(1, self.nodes.correction)
+
+
+class Iterative(Operator):
+    """Firedrake's own solver, which multigrid, field splits and null spaces need. It reads the form as it solves."""
+
+    def __init__(self, form: ufl.Form, nodes: Restriction, options: SolveOptions, counts: Counts) -> None:
+        super().__init__(form, nodes, options, counts)
+        self._solvers: dict[bool, fd.LinearVariationalSolver] = {}  # by whether they transpose
+        self._ready: set[bool] = set()
+        self._symmetric = False
+        self._range: PETSc.NullSpace = None  # what a right-hand side must be orthogonal to
+        self._enough = RESIDUAL_SLACK * (options.error or TIGHT)
+
+    def update(self, assembled: Callable[[], PETSc.Mat], final: bool = False) -> None:
+        self._symmetric, self._ready = False, set()
+        if not self._solvers and not self.options.singular:
+            b = self.nodes.random()
+            self._solve(b, b.duplicate(), False)
+
+    def null_part(self, y: PETSc.Vec) -> PETSc.Vec:
+        rest = y.copy()
+        self._matrix(False).getNullSpace().remove(rest)
+        return y - rest
+
+    def _matrix(self, transpose: bool) -> PETSc.Mat:
+        if transpose not in self._ready:
+            self._set_up(transpose)
+        return self._solvers[transpose].snes.ksp.getOperators()[0]
+
+    def _solve(self, b: PETSc.Vec, x: PETSc.Vec, transpose: bool) -> None:
+        """Restart on the true residual until that is small, or falls no more."""
+        transpose = transpose and not self._symmetric
+        matrix, solver = self._matrix(transpose), self._solvers[transpose]
+        ksp, size, miss = solver.snes.ksp, b.norm(), math.inf
+        outside = matrix.getTransposeNullSpace() if transpose else self._range
+        untested = ksp.getType() == "preonly" or ksp.getNormType() == PETSc.KSP.NormType.NONE
+        untested |= self.options.asked.get("ksp_convergence_test") == "skip"
+        x.zeroEntries()
+        residual = b.copy(self.nodes.residual)
+        # Firedrake's solve would assemble a residual first, which costs a fifth as much as multigrid.
+        with solver.inserted_options(), dmhooks.add_hooks(solver.snes.getDM(), solver, appctx=private(solver, "_ctx")):
+            for restart in range(MOST_RESTARTS + 1):
+                if outside:
+                    outside.remove(residual)
+                before, miss = miss, residual.norm() / size
+                if restart and untested and not miss <= UNSOLVED_ABOVE:
+                    raise _no_solver(miss)
+                if miss <= self._enough or not miss < before / 2:
+                    break
+                self.nodes.correction.zeroEntries()
+                residual.scale(1 / (miss * size))  # so that no absolute tolerance applies
+                ksp.solve(residual, self.nodes.correction)
+                x.axpy(miss * size, self.nodes.correction)
+                residual = self._residual(matrix, b, x)
+        self.counts.note_options(solver, self.options.asked)
+        if not miss <= max(1e-6, self._enough):
+            reason = KSPReasons[ksp.getConvergedReason()]
+            raise SolveFailure(f"The linear solver leaves {miss:.0e} of the residual, and reports {reason}.")
+        self._enough = max(self._enough, 2 * miss)  # round-off allows no better
+        self.counts.error = max(self.counts.error, miss)
+        x.pointwiseMult(x, self.nodes.free)
+
+    def _set_up(self, transpose: bool) -> None:
+        """Solve for zero through Firedrake, which assembles the matrix and builds the preconditioner."""
+        options, V = self.options.transposed() if transpose else self.options, self.nodes.space
+        if transpose not in self._solvers:
+            form, bcs = (
+                fd.adjoint(self.form) if transpose else self.form,
+                [c.dirichlet() for c in self.nodes.conditions],
+            )
+            self._solvers[transpose] = options.linear_solver(form, fd.Cofunction(V.dual()), fd.Function(V), bcs)
+        solver = self._solvers[transpose]
+        self.counts.factorisations += 1
+        solver.invalidate_jacobian()
+        try:
+            solver.solve()
+        except fd.ConvergenceError:
+            del self._solvers[transpose]  # PETSc remembers a failure
+            raise
+        self._ready.add(transpose)
+        matrix = solver.snes.ksp.getOperators()[0]
+        if transpose:
+            return
+        if self.options.singular or "transpose_nullspace" in self.options.keywords:
+            # The adjoint projects its right-hand side in another way, so it keeps a solver of its own.
+            self._range = matrix.getTransposeNullSpace() or self._null_space_if_two_sided(matrix)
+        else:
+            assembled = matrix.getType().endswith("aij")
+            self._symmetric = assembled and algebra.is_symmetric_with_positive_diagonal(matrix)
+
+    def _null_space_if_two_sided(self, matrix: PETSc.Mat) -> PETSc.NullSpace | None:
+        b, image = self.nodes.random(), self.nodes.free.duplicate()
+        matrix.multTranspose(b, image)
+        size = image.norm()
+        matrix.multTranspose(self.null_part(b), image)
+        return matrix.getNullSpace() if image.norm() <= 1e-10 * size else None
+
+
+def _no_solver(error: float) -> Refusal:
+    return Refusal(
+        f"solver_parameters do not solve the PDE: they leave an error of {error:.0e}. Use a factorisation, or a "
+        "ksp_type with a convergence test, such as cg or gmres."
+    )
+
+
+def kind(options: SolveOptions) -> type[Operator]:
+    plain = options.direct and not {"nullspace", "transpose_nullspace"} & set(options.keywords)
+    return Factorised if plain else Iterative

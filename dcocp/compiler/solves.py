@@ -1,0 +1,137 @@
+"""A solve as a node, with its Dirichlet conditions and its load."""
+
+import firedrake as fd
+from firedrake.petsc import PETSc
+
+from dcocp.compiler import algebra
+from dcocp.compiler import graph as g
+from dcocp.compiler.derivatives import Derivatives, Linearisation
+from dcocp.compiler.library import Library, Slot, Values
+from dcocp.compiler.nodes import Node, Slots
+from dcocp.compiler.operators import Iterative
+from dcocp.errors import SolveFailure
+
+
+def entries(source: Slot | g.Data | None, into: PETSc.Vec) -> PETSc.Vec:
+    """Copy a source's value into a vector."""
+    if source is None:
+        into.zeroEntries()
+    elif isinstance(source, Slot):
+        source.value.copy(into)
+    else:
+        with source.dat.vec_ro as own:
+            own.copy(into)
+    return into
+
+
+class SolveNode(Node):
+    """R(y, x) = load on the free nodes, and y = boundary on the others.
+
+    To first order, K dy + sum B dx = d load, where K and B are R's derivatives. The multiplier is -K^-T dF/dy.
+    """
+
+    def __init__(
+        self, step: g.Solve, slots: Slots, derivatives: Derivatives, values: Values, library: Library, spare: PETSc.Vec
+    ) -> None:
+        """`spare` is storage for the multiplier."""
+        self.output, self.equation, self.library = slots(step.output), step.equation, library
+        self.tolerance, y = step.equation.tolerance, step.equation.unknown
+        self.load, self.boundary, self.guess = (
+            slots(x) if isinstance(x, g.Variable) else x for x in (step.load, step.boundary, step.guess)
+        )
+        self.values = values = values | {y: self.output}
+        if y not in derivatives.slopes:
+            raise SolveFailure("An equation does not hold its unknown.")
+        self.linearisation = Linearisation(derivatives, values, library, self.output)
+        self.jacobian = library.jacobian(step.equation, derivatives.slopes[y], values)
+        # K with its fixed columns, through which boundary values reach the free nodes.
+        if isinstance(self.boundary, Slot):
+            self.lifting = library.tensor(derivatives.slopes[y], values)
+        self.multiplier, self.work = Slot(self.output.space, [spare] * 4), library.work(self.output.space)
+
+    def tangent(self) -> None:
+        rhs, dy = self.work, self.output.direction
+        rhs.zeroEntries()
+        self.linearisation.add_tangent(rhs)
+        if isinstance(self.boundary, Slot):
+            self.lifting.add(self.boundary.direction, rhs)
+        rhs.aypx(-1, self.load.direction) if isinstance(self.load, Slot) else rhs.scale(-1)
+        self.jacobian.current().solve(rhs, dy)
+        if isinstance(self.boundary, Slot):
+            dy.axpy(1, self.boundary.direction)
+
+    def adjoint(self) -> None:
+        self._solve_transpose("dual", self.multiplier.value)
+        self.multiplier.version += 1
+        self.linearisation.spread(self.multiplier.value)
+
+    def second_adjoint(self) -> None:
+        self.linearisation.add_curvature(self.multiplier)
+        self._solve_transpose("second", self.work)
+        self.linearisation.spread_second(self.work)
+
+    def _solve_transpose(self, dual: str, multiplier: PETSc.Vec) -> None:
+        self.jacobian.current().solve(getattr(self.output, dual), multiplier, transpose=True)
+        if isinstance(self.load, Slot):
+            getattr(self.load, dual).axpy(1, multiplier)
+        multiplier.scale(-1)
+        if isinstance(self.boundary, Slot):
+            getattr(self.boundary, dual).axpy(1, getattr(self.output, dual))
+            self.lifting.add_transposed(multiplier, getattr(self.boundary, dual))
+
+    def residual(self) -> PETSc.Vec:
+        """Return R - load at the output's present value."""
+        kernel = self.library.kernel(self.equation.residual)
+        self.library.load(kernel.placeholders, [self.values[x] for x in kernel.placeholders])
+        entries(self.load, self.work).aypx(-1, kernel.assemble())
+        return self.work
+
+    def residual_norms(self) -> list[float]:
+        """Return the L2 norms of the Riesz representatives of the state's and the adjoint's residuals."""
+        V, state = self.output.space, self.residual().copy()
+        multiplier = algebra.load(fd.Function(V), self.multiplier.value)
+        jacobian = self.linearisation.derivatives.slopes[self.equation.unknown]
+        adjoint = algebra.Assembler(fd.action(fd.adjoint(jacobian), multiplier))() + self.output.dual
+        duals = (algebra.load(fd.Cofunction(V.dual()), r * self.jacobian.family.nodes.free) for r in (state, adjoint))
+        return [float(fd.norm(dual.riesz_representation("L2"))) for dual in duals]
+
+    def start(self) -> PETSc.Vec:
+        """Set the output to the user's guess, with its boundary values."""
+        y = entries(self.guess, self.output.value)
+        y.pointwiseMult(y, self.jacobian.family.nodes.free)
+        y.axpy(1, entries(self.boundary, self.work))
+        self.output.version += 1
+        return y
+
+
+class LinearSolve(SolveNode):
+    """An R that is affine in y. Its matrices may depend on other variables."""
+
+    def __init__(
+        self, step: g.Solve, slots: Slots, derivatives: Derivatives, values: Values, library: Library, spare: PETSc.Vec
+    ) -> None:
+        super().__init__(step, slots, derivatives, values, library, spare)
+        known = self.boundary is not None and not isinstance(self.boundary, Slot)
+        self.remainder, self.products = self.linearisation.expansion(
+            {step.equation.unknown: self.boundary} if known else {}
+        )
+
+    def forward(self) -> None:
+        rhs, y, operator = self.work, self.output.value, self.jacobian.current()
+        # Firedrake's solver leaves the guess's part in the null space as it is.
+        free = None
+        if self.guess is not None and isinstance(operator, Iterative) and operator.options.singular:
+            free = operator.null_part(self.start())
+        entries(self.load, rhs).scale(-1)
+        if self.remainder is not None:
+            rhs.axpy(1, self.remainder())
+        for x, slope in self.products:
+            slope.add(x.value, rhs)
+        if isinstance(self.boundary, Slot):
+            self.lifting.add(self.boundary.value, rhs)
+        rhs.scale(-1)
+        self.jacobian.current().solve(rhs, y)
+        if self.boundary is not None:
+            y.axpy(1, entries(self.boundary, rhs))
+        if free is not None:
+            y.axpy(1, free)

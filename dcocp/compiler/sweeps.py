@@ -1,0 +1,162 @@
+"""A graph's value, gradient and Hessian, by sweeps over its nodes."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+
+from dcocp.aliases import Array, FunctionSpace, Options
+from dcocp.compiler import algebra
+from dcocp.compiler import graph as g
+from dcocp.compiler.building import Builder
+from dcocp.compiler.library import Library, Slot, memory_limit
+from dcocp.compiler.nodes import Node
+from dcocp.compiler.solves import SolveNode, entries
+from dcocp.compiler.storage import Storage
+
+
+class Sweeps:
+    """Evaluates a graph. Arrays hold each control's nodal values; derivatives are dual."""
+
+    point: Any = None  # kept for the caller: where the last forward run was
+
+    def __init__(self, graph: g.Graph, quadratic: bool, solver_parameters: Options | None) -> None:
+        """If the cost is `quadratic`, its Hessian needs no values."""
+        self.graph, self.quadratic, limit = graph, quadratic, memory_limit()
+        self.storage = storage = Storage(graph, limit / 2)
+        self.library = Library(solver_parameters, limit - storage.size)
+        self.counts = self.library.counts
+        self._builder = Builder(graph.steps + graph.epilogue, storage, self.library)
+        self.nodes = [self._node(step, True) for step in graph.steps]
+        self.epilogue = [self._node(step, False) for step in graph.epilogue]
+        self.controls, self.cost = list(map(storage.slot, graph.controls)), storage.slot(graph.cost)
+        # A sum of integrals needs no tangent of its terms.
+        for step in reversed(graph.steps):
+            if not isinstance(step, g.Linear) or storage.slot(step.output).needs_direction:
+                for x in step.inputs:
+                    storage.slot(x).needs_direction = True
+        self._segments = [self.nodes[part] for part in storage.segments]
+        self._tangents = [
+            [node for node in part if node.output.space is not None or node.output.needs_direction or node.foreign]
+            for part in self._segments
+        ]
+        self._at_hand = 0  # the segment whose values the shared vectors hold
+
+    def _node(self, step: g.Step, differentiated: bool) -> Node:
+        with self._builder.attempt(step):
+            return self._builder.node(step, differentiated)
+
+    def reset(self) -> None:
+        for node in self.nodes + self.epilogue:
+            node.reset()
+
+    def walk(self, controls: list[Array]) -> Iterator[tuple[g.Step, Node]]:
+        """Run forward, and pause after each step. A step that cannot be assembled raises NotCompiled."""
+        self._set(controls)
+        for step, node in zip(self.graph.steps, self.nodes, strict=True):
+            with self._builder.attempt(step):
+                node.forward()
+            node.output.version += 1
+            yield step, node
+
+    def rehearse(self) -> None:
+        """After a forward run, make all that a gradient needs. A step for which that fails raises NotCompiled."""
+        self._clear("dual", self.storage.kept, cost=1.0)
+        for i in self._backwards():
+            self._clear("dual", self.storage.local[i])
+            for step, node in reversed(
+                list(zip(self.graph.steps[self.storage.segments[i]], self._segments[i], strict=True))
+            ):
+                with self._builder.attempt(step):
+                    node.adjoint()
+        self.library.release_assemblers()
+
+    def forward(self, controls: list[Array]) -> float:
+        self._set(controls)
+        for node in self.nodes:
+            node.forward()
+            node.output.version += 1
+        return float(self.cost.value)
+
+    def adjoint(self) -> list[Array]:
+        self._clear("dual", self.storage.kept, cost=1.0)
+        for i in self._backwards():
+            self._adjoint(i)
+        return [np.asarray(x.dual.array_r) for x in self.controls]
+
+    def hessian(self, directions: list[Array]) -> list[Array]:
+        for x, values in zip(self.controls, directions, strict=True):
+            x.direction.array_w[:] = values
+        last = len(self._segments) - 1
+        again = last > 0 and not self.quadratic  # whether values and duals have to be computed again
+        for i in range(last + 1):
+            self._tangent(i, again)
+        self._clear("second", self.storage.kept)
+        if again:
+            self._clear("dual", self.storage.kept, cost=1.0)
+        for i in range(last, -1, -1):
+            if i < last:
+                self._tangent(i, again)
+            if again:
+                self._adjoint(i)
+            self._clear("second", self.storage.local[i])
+            for node in reversed(self._segments[i]):
+                node.second_adjoint()
+        return [np.asarray(x.second.array_r) for x in self.controls]
+
+    def states(self, spaces: list[FunctionSpace]) -> list[fd.Function]:
+        """Return the states as new Functions in these spaces, after a forward run."""
+        for node in self.epilogue:
+            node.forward()
+            node.output.version += 1
+        found = [self.storage.slot(x) if isinstance(x, g.Variable) else x for x in self.graph.states]
+        return [algebra.load(fd.Function(V), entries(x, algebra.zeros(V))) for x, V in zip(found, spaces, strict=True)]
+
+    def residuals(self) -> tuple[float, float]:
+        """Return the L2 norms of the state's and the adjoint's residuals, after a forward run."""
+        norms = []
+        self._clear("dual", self.storage.kept, cost=1.0)
+        for i in self._backwards():
+            self._adjoint(i)
+            norms += [node.residual_norms() for node in self._segments[i] if isinstance(node, SolveNode)]
+        state, adjoint = np.linalg.norm(np.reshape(norms, (-1, 2)), axis=0)
+        return float(state), float(adjoint)
+
+    def _set(self, controls: list[Array]) -> None:
+        for x, values in zip(self.controls, controls, strict=True):
+            x.value.array_w[:] = values
+            x.version += 1
+        self._at_hand = len(self._segments) - 1
+
+    def _recall(self, i: int) -> None:
+        if self._at_hand != i:
+            self._at_hand = -1
+            for node in self._segments[i]:
+                node.forward()
+            self._at_hand = i
+
+    def _backwards(self) -> Iterator[int]:
+        for i in reversed(range(len(self._segments))):
+            self._recall(i)
+            yield i
+
+    def _adjoint(self, i: int) -> None:
+        self._clear("dual", self.storage.local[i])
+        for node in reversed(self._segments[i]):
+            node.adjoint()
+
+    def _tangent(self, i: int, with_values: bool) -> None:
+        if with_values:
+            self._recall(i)
+        for node in self._tangents[i]:
+            node.tangent()
+
+    def _clear(self, dual: str, slots: list[Slot], cost: float | None = None) -> None:
+        for slot in slots:
+            setattr(slot, dual, 0.0) if slot.space is None else getattr(slot, dual).zeroEntries()
+        if cost is not None:
+            self.cost.dual = cost
+        # Under MPI, petsc4py holds on to dead vectors until it is told that all ranks are done with them.
+        PETSc.garbage_cleanup(self.controls[0].space.comm)

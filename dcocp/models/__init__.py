@@ -1,1 +1,0 @@
-"""F with its gradient and Hessian, from pyadjoint's tape. No other room knows pyadjoint."""

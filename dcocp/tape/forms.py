@@ -1,0 +1,155 @@
+"""Whatever `assemble` takes, as steps: integrals, loads, interpolations and sums of them."""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+import ufl.classes as c
+from firedrake.interpolation import CrossMeshInterpolator
+from ufl.algorithms.analysis import extract_base_form_operators
+from ufl.corealg.traversal import unique_post_traversal
+from ufl.domain import extract_unique_domain
+
+from dcocp.aliases import FunctionSpace, Options
+from dcocp.compiler import algebra
+from dcocp.compiler import graph as g
+from dcocp.compiler.quadrature import pinned
+from dcocp.compiler.structure import by_value, space_key
+from dcocp.errors import Refusal
+from dcocp.tape import sums
+from dcocp.tape.sketch import Sketch, space_of
+
+
+def assembled(sketch: Sketch, form: Any, quadrature: Options) -> g.Source:
+    """Return the number or the vector of a form."""
+    if isinstance(form, fd.Function | fd.Cofunction):
+        return sketch.source(form)
+    if isinstance(form, ufl.Form):
+        built, binding = sketch.template([plain(sketch, form)], by_value(quadrature), lambda f: pinned(f, quadrature))
+        return sketch.add(g.Assembly, _range(form), built, binding)
+    if isinstance(form, fd.Interpolate) and isinstance(form.argument_slots()[0], ufl.Coargument):
+        return interpolated(sketch, form.ufl_operands[0], form.target_space, vars(form.options))
+    sketch.replayable = False
+    if isinstance(form, fd.Interpolate):
+        dual, operand = assembled(sketch, form.argument_slots()[0], quadrature), form.ufl_operands[0]
+        if form.arguments():
+            return sketch.sum(_range(form), [(_transposed(sketch, form, space_of(dual).dual()), dual)])
+        return sketch.add(g.Pairing, None, dual, interpolated(sketch, operand, space_of(dual).dual(), {}))
+    if isinstance(form, ufl.FormSum):
+        return combined(sketch, list(zip(form.weights(), form.components(), strict=True)), quadrature)
+    if isinstance(form, ufl.Action) and not form.arguments():
+        return sketch.add(g.Pairing, None, *(assembled(sketch, part, quadrature) for part in form.ufl_operands))
+    if isinstance(form, ufl.Action) and isinstance(left := form.left(), fd.Matrix):
+        if (
+            isinstance(left.a, ufl.Form)
+            and not left.bcs
+            and all(id(x) in sketch.entry.reads for x in left.a.coefficients())
+        ):
+            return assembled(sketch, fd.action(left.a, form.right()), quadrature)
+        matrix = sketch.once(by_value(left), left.petscmat.copy)
+        return sketch.sum(_range(form), [(matrix, assembled(sketch, form.right(), quadrature))])
+    raise g.NotCompiled(f"the model assembles a {type(form).__name__}")
+
+
+def combined(sketch: Sketch, parts: list[tuple[Any, ufl.BaseForm]], quadrature: Options) -> g.Source:
+    """Return a weighted sum of forms."""
+    terms = [(sums.number(sums.terms(sketch, ufl.as_ufl(w))), assembled(sketch, part, quadrature)) for w, part in parts]
+    return sketch.sum(_range(parts[0][1]), terms)
+
+
+def _range(form: ufl.BaseForm) -> FunctionSpace | None:
+    return form.arguments()[0].function_space().dual() if form.arguments() else None
+
+
+def plain(sketch: Sketch, form: Any, unknown: fd.Function | None = None) -> Any:
+    """Return a form or an expression in which each interpolation has become a step of its own."""
+    operators = form.base_form_operators() if isinstance(form, ufl.Form) else extract_base_form_operators(form)
+    if not operators:
+        return form
+    for operator in operators:
+        if not isinstance(operator, fd.Interpolate):
+            raise g.NotCompiled(f"a form holds a {type(operator).__name__}")
+        if len(operator.arguments()) != 1 or any(x is unknown for x in operator.coefficients()):
+            raise g.NotCompiled("a form holds an interpolation of its unknown or its test function")
+    sketch.replayable = False
+    inner = {id(x) for operator in operators for x in extract_base_form_operators(operator.ufl_operands[0])}
+    outer = [operator for operator in operators if id(operator) not in inner]
+    return ufl.replace(form, {operator: sketch.stand_in(assembled(sketch, operator, {})) for operator in outer})
+
+
+def interpolated(
+    sketch: Sketch, expression: c.Expr, V: FunctionSpace, options: Options, old: g.Source | None = None
+) -> g.Source:
+    """Return an interpolation. Nodes that it does not reach keep their `old` values."""
+    if options.get("access") not in (None, fd.op2.WRITE):
+        raise Refusal("The model interpolates with access=, which has no derivative here. Leave it out.")
+    if len(V) > 1 or algebra.is_real(V):
+        raise g.NotCompiled("the model interpolates into a mixed or a Real space")
+    expression = _by_fields(sketch, plain(sketch, expression))
+    key = "interpolation", space_key(V), by_value(options)
+    (form, how), binding = sketch.template([expression], key, lambda e: _plan(e, V, options))
+    value = sketch.add(g.Assembly, form.target_space, form, binding)
+    if options.get("default_missing_val") is not None:
+        old = sketch.sum(V, [(float(options["default_missing_val"]), sketch.ones(V))])
+    return value if how is None else sketch.copy(V, value, how, by_value(how), old)
+
+
+def _by_fields(sketch: Sketch, expression: c.Expr) -> c.Expr:
+    """Write mixed functions that depend on the control by their fields, each of which has a matrix of its own."""
+    fields = {}
+    for w in sketch.snapshots.structure(expression)[1]:
+        if isinstance(w, fd.Function) and len(w.function_space()) > 1 and isinstance(sketch.source(w), g.Variable):
+            parts = [sketch.stand_in(sketch.part(sketch.source(w), i)) for i in range(len(w.function_space()))]
+            fields[w] = ufl.as_vector([part[index] for part in parts for index in np.ndindex(part.ufl_shape)])
+    return ufl.replace(expression, fields) if fields else expression
+
+
+def _plan(expression: c.Expr, V: FunctionSpace, options: Options) -> tuple[fd.Interpolate, Any]:
+    """Return an interpolation that gives each node one value, and how to copy that into V, if that is needed.
+
+    Where cells disagree on a node, Firedrake keeps the last one's value, but its matrix would mix them all.
+    So each cell gets nodes of its own, and Firedrake is then left to choose among them.
+    """
+    missing = {"allow_missing_dofs": True} if options.get("allow_missing_dofs") else {}
+    interpolator = fd.get_interpolator(form := fd.interpolate(expression, V, **missing))
+    if isinstance(interpolator, CrossMeshInterpolator):
+        if not missing:
+            return form, None
+        ones = fd.Function(fd.FunctionSpace(extract_unique_domain(expression), "DG", 0)).assign(1.0)
+        found = fd.Function(V).interpolate(ones * fd.Constant(np.ones(V.value_shape)), **missing)
+        form = fd.interpolate(expression, V, default_missing_val=0.0, **missing)
+        return form, lambda into, out_of: np.multiply(out_of.dat.data_ro, found.dat.data_ro != 0, out=into.dat.data_wo)
+    subset = interpolator.subset if options.get("subset") is None else options["subset"]
+    if not V.finat_element.is_dg() and (subset is not None or not _is_continuous(expression)):
+        form = fd.interpolate(expression, V.collapse().broken_space(), **missing)
+    elif subset is None:
+        return form, None
+    return form, lambda into, out_of: into.interpolate(out_of, subset=subset)
+
+
+def _is_continuous(expression: c.Expr) -> bool:
+    def breaks(node: c.Expr) -> bool:
+        if isinstance(node, fd.Function):
+            return not all(algebra.is_real(V) or V.ufl_element() in ufl.H1 for V in node.function_space())
+        geometric = isinstance(node, c.GeometricQuantity) and not isinstance(node, c.SpatialCoordinate)
+        return geometric or isinstance(node, c.Derivative | c.Conditional | c.CellAvg | c.FacetAvg)
+
+    mesh = extract_unique_domain(expression)
+    periodic = mesh is not None and mesh.ufl_coordinate_element() not in ufl.H1
+    return not periodic and not any(map(breaks, unique_post_traversal(expression)))
+
+
+def _transposed(sketch: Sketch, form: fd.Interpolate, points: FunctionSpace) -> Any:
+    """Return the matrix that spreads a load from a space of points, or another, to the test functions."""
+    (test,) = form.arguments()
+    (operand,), binding = sketch.template([form.ufl_operands[0]], "point load", lambda e: (e,))
+    if any(isinstance(source, g.Variable) for source in binding.values()):
+        raise g.NotCompiled("the test function of a point load is weighted with the control")
+
+    def make() -> Any:
+        expression = ufl.replace(operand, binding | {test: fd.TrialFunction(test.function_space())})
+        matrix = algebra.Assembler(fd.interpolate(expression, points, **vars(form.options)))()
+        return matrix.transpose(fd.PETSc.Mat())
+
+    return sketch.once(("point load", id(operand), space_key(points), *map(id, binding.values())), make)

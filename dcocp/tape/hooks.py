@@ -1,0 +1,154 @@
+"""Taping on and off. While dcocp tapes, it mends the places where Firedrake would lose a step."""
+
+import inspect
+import operator
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import numpy_adjoint  # noqa: F401  (tapes NumPy floats; importing firedrake.adjoint would replace the working tape)
+import pyadjoint
+import ufl
+from firedrake.adjoint_utils import blocks as fb
+from firedrake.adjoint_utils import solving as taped_solving
+from firedrake.adjoint_utils.checkpointing import stop_disk_checkpointing
+from firedrake.adjoint_utils.function import FunctionMixin
+from ufl.algorithms import extract_coefficients
+
+from dcocp.aliases import Options
+from dcocp.privates import private, set_private
+
+Method = Callable[..., Any]
+
+
+@contextmanager
+def untaped() -> Iterator[None]:
+    """Run with annotation off and a scratch tape. Both are restored, whatever happens. Also a decorator."""
+    with pyadjoint.stop_annotating(), pyadjoint.set_working_tape(), stop_disk_checkpointing():
+        yield
+
+
+@contextmanager
+def taping(tape: pyadjoint.Tape) -> Iterator[None]:
+    with untaped(), pyadjoint.set_working_tape(tape):
+        pyadjoint.continue_annotation()
+        yield
+
+
+@contextmanager
+def mended(overwriting: Callable[[fd.Function], Any]) -> Iterator[None]:
+    """Change some of Firedrake's methods for a while. `overwriting(f)` surrounds each change of f in place."""
+    with ExitStack() as stack:
+
+        def patch(owner: object, name: str, wrapper: Callable[[Method], Method]) -> None:
+            original = private(owner, name)
+            stack.callback(setattr, owner, name, original)
+            setattr(owner, name, wrapper(original))
+
+        def in_place(method: Method) -> Method:
+            def wrapper(self: fd.Function, *args: Any, **kwargs: Any) -> Any:
+                if not pyadjoint.annotate_tape() or (method.__name__ == "interpolate" and not _reads(self, *args)):
+                    return method(self, *args, **kwargs)
+                with overwriting(self):
+                    return method(self, *args, **kwargs)
+
+            return wrapper
+
+        # These are taped after they have run, when the old value is gone.
+        for name in ("__iadd__", "__isub__", "__imul__", "__itruediv__", "interpolate"):
+            patch(fd.Function, name, in_place)
+        for name in ("__iadd__", "__isub__", "__imul__"):
+            patch(fd.Cofunction, name, _by_assembly)
+        # Firedrake prepares the keywords of an adjoint solve, which breaks on J=None and is of no use here.
+        patch(fb.solving, "solve_init_params", lambda _: _keep_keywords)
+        patch(fd.Function, "sub", lambda method: _with_taped_components(method, stack))
+        patch(fd.DirichletBC, "apply", _taped_apply)
+        patch(fd.NonlinearVariationalSolver, "solve", _without_twins)
+        patch(taped_solving, "SolveLinearSystemBlock", lambda _: MatrixSolveBlock)
+        # The recorder copies what it needs, which is far less than every value on the tape.
+        patch(FunctionMixin, "_ad_create_checkpoint", lambda _: lambda self: self)
+        # Plain Firedrake accepts t.assign(0), but breaks on it under annotation unless ints count as floats.
+        types = private(pyadjoint.overloaded_type, "_overloaded_types")
+        for kind in {int, np.int64} - set(types):
+            types[kind] = pyadjoint.AdjFloat
+            stack.callback(types.pop, kind)
+        stack.enter_context(warnings.catch_warnings())
+        warnings.filterwarnings("ignore", "Could not find overloaded class of type '<class 'ufl.constantvalue")
+        yield
+
+
+def _reads(function: fd.Function, expression: Any = 0, *_: Any) -> bool:
+    return isinstance(expression, ufl.core.expr.Expr) and function in extract_coefficients(expression)
+
+
+def _by_assembly(method: Method) -> Method:
+    """Firedrake cannot tape b += c for Cofunctions, but can tape b.assign(assemble(b + c))."""
+    operation = getattr(operator, method.__name__.replace("__i", "__"))
+
+    def wrapper(self: fd.Cofunction, other: Any) -> fd.Cofunction:
+        if not pyadjoint.annotate_tape():
+            return method(self, other)
+        return self.assign(fd.assemble(other * self if operation is operator.mul else operation(self, other)))
+
+    return wrapper
+
+
+def _keep_keywords(block: fb.GenericSolveBlock, args: tuple[Any, ...], kwargs: Options, varform: bool) -> None:
+    block.forward_kwargs = block.forward_kwargs or dict(kwargs)
+
+
+def _with_taped_components(sub: Method, stack: ExitStack) -> Method:
+    """Link a vector's components to it on the tape, as Firedrake does for the fields of a mixed function."""
+
+    def wrapper(self: fd.Function, i: int) -> fd.Function:
+        view = sub(self, i)
+        if view is not self and view.block_class is None and pyadjoint.annotate_tape():
+            link = {
+                "block_class": fb.SubfunctionBlock,
+                "output_block_class": fb.FunctionMergeBlock,
+                "_ad_floating_active": True,
+                "_ad_args": [self, i],
+                "_ad_output_args": [i],
+                "_ad_outputs": [self],
+            }
+            stack.callback(set_private, view, **{name: private(view, name) for name in link})
+            set_private(view, **link)
+        return view
+
+    return wrapper
+
+
+def _taped_apply(apply: Method) -> Method:
+    """Beneath its wrapper, which hides it from the tape, a condition is an assignment on a subset."""
+
+    def wrapper(self: fd.DirichletBC, r: fd.Function, *args: Any, **kwargs: Any) -> Any:
+        plain = pyadjoint.annotate_tape() and isinstance(r, fd.Function) and "annotate" not in kwargs
+        return (inspect.unwrap(apply) if plain else apply)(self, r, *args, **kwargs)
+
+    return wrapper
+
+
+def _without_twins(solve: Method) -> Method:
+    """Keep a solver object from building two more for pyadjoint's replay. They are slow, and break on many forms."""
+
+    def wrapper(self: fd.NonlinearVariationalSolver, *args: Any, **kwargs: Any) -> Any:
+        twins = private(self, "_ad_solvers")
+        set_private(self, _ad_solvers=dict.fromkeys(twins, True))
+        try:
+            return solve(self, *args, **kwargs)
+        finally:
+            set_private(self, _ad_solvers=twins)
+
+    return wrapper
+
+
+class MatrixSolveBlock(fb.SolveVarFormBlock):
+    """solve(A, x, b) with an assembled matrix, on which Firedrake's own block breaks."""
+
+    def __init__(self, A: fd.MatrixBase, x: fd.Function, b: fd.Cofunction, **kwargs: Any) -> None:
+        if (P := kwargs.pop("P", None)) is not None:
+            kwargs["Jp"] = P.a
+        super().__init__(A.a == b, x, list(A.bcs), form_compiler_parameters=A.form_compiler_parameters, **kwargs)

@@ -1,0 +1,154 @@
+"""A tape that notes what each block reads as the block is added.
+
+pyadjoint saves no Constants, and saves a Function only once, so it misses data that changes in a time loop.
+"""
+
+import inspect
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from types import FrameType
+from typing import Any
+
+import firedrake as fd
+import pyadjoint
+from firedrake.adjoint_utils import blocks as fb
+from pyadjoint.block_variable import BlockVariable
+
+from dcocp.aliases import Options
+from dcocp.privates import private, set_private
+from dcocp.tape import hooks
+from dcocp.tape.entries import Entry
+from dcocp.tape.snapshots import Snapshots, holds_nan
+
+LIBRARIES = ("firedrake", "pyadjoint", "numpy_adjoint", "dcocp.tape", "petsc4py", "decorator", "contextlib")
+# The positional arguments that blocks drop, after those that they keep.
+POSITIONAL = {
+    fb.FunctionAssignBlock: ("subset", "allow_missing_dofs"),
+    fb.ProjectBlock: ("bcs", "solver_parameters", "form_compiler_parameters"),
+}
+
+
+class Recorder(pyadjoint.Tape):
+    """The tape of one run of a model function.
+
+    Attributes
+    ----------
+    entries : list of Entry
+        One for each block that depends on the controls.
+    outputs : dict or None
+        If it is asked for, the value of each variable as it was computed.
+    touched : bool
+        Whether a function was written to behind the tape's back.
+    """
+
+    def __init__(self, controls: list[BlockVariable], keep_outputs: bool = False) -> None:
+        super().__init__()
+        self.snapshots, self.active = Snapshots(), set(controls)
+        self.entries: list[Entry] = []
+        self.outputs: dict[BlockVariable, Any] | None = {} if keep_outputs else None
+        self.touched = False
+        self._open: list[pyadjoint.Block] = []  # active blocks that may not have their outputs yet
+        self._versions = {v: _version(v.output) for v in controls}
+        self._before: dict[int, Any] = {}  # the values of functions that are being changed in place
+
+    @contextmanager
+    def recording(self) -> Iterator[None]:
+        try:
+            with hooks.taping(self), hooks.mended(self._overwriting):
+                yield
+        finally:
+            # The user's functions outlive this tape, and must not take its checkpoints to another.
+            for block in self.get_blocks():
+                made = block.get_outputs()
+                for v in (*block.get_dependencies(), *made):
+                    if isinstance(v.output, fd.Function | fd.Cofunction) and (v in made or v.checkpoint is v.output):
+                        set_private(v, _checkpoint=None)
+
+    @contextmanager
+    def _overwriting(self, function: fd.Function) -> Iterator[None]:
+        self._settle()
+        if (v := function.block_variable) in self.active:
+            self._check(v)
+        with pyadjoint.stop_annotating():
+            self._before[id(function)] = self.snapshots.take(function) if v not in self.active else function
+        try:
+            yield
+        finally:
+            self._before.pop(id(function), None)
+
+    def add_to_adjoint_dependencies(self, variable: BlockVariable, last_used: int) -> None:
+        """pyadjoint calls this for each output, just after it was computed."""
+        self._versions[variable] = _version(variable.output)
+        if self.outputs is not None:
+            with pyadjoint.stop_annotating():
+                self.outputs[variable] = self.snapshots.take(variable.output)
+        super().add_to_adjoint_dependencies(variable, last_used)
+
+    def add_block(self, block: pyadjoint.Block) -> int:
+        frame = sys._getframe(1)
+        entry = Entry(block, _arguments(block, frame))
+        if entry.may_hide_dependencies:
+            known = {id(v.output) for v in block.get_dependencies()}
+            for item in {id(item): item for item in entry.items(self.snapshots)}.values():
+                if id(item) not in known and not isinstance(item, fd.Constant):
+                    block.add_dependency(item)
+        # A field is merged into its mixed function, or its mesh, before the block that computed it has its output.
+        if isinstance(block, fb.FunctionMergeBlock | fb.MeshOutputBlock) and self._is_being_computed():
+            self.active.add(block.get_dependencies()[0])
+        self._settle()
+        if not self.active.isdisjoint(block.get_dependencies()):
+            for v in block.get_dependencies():
+                if v in self.active and not self._before and not isinstance(block, fb.FunctionMergeBlock):
+                    self._check(v)
+            entry.where = _place(frame)
+            with pyadjoint.stop_annotating():
+                entry.read(self.snapshots, self.active, lambda v: self._before.get(id(v.output), v.output))
+            self.entries.append(entry)
+            self._open.append(block)
+        return int(super().add_block(block))
+
+    def _is_being_computed(self) -> bool:
+        return bool(self._open) and not self._open[-1].get_outputs()
+
+    def _settle(self) -> None:
+        for block in self._open:
+            self.active.update(block.get_outputs())
+        self._open = [block for block in self._open if not block.get_outputs()]
+
+    def _check(self, variable: BlockVariable) -> None:
+        now = _version(variable.output)
+        self.touched |= self._versions.get(variable, now) != now
+
+    def names_with_nan(self) -> list[str]:
+        """Return the names of the user's data that holds NaN."""
+        made = {v for block in self.get_blocks() for v in block.get_outputs()}
+        read = {v: v.output for block in self.get_blocks() for v in block.get_dependencies() if v not in made}
+        unknowns = {id(entry.request.unknown) for entry in self.entries if entry.request}
+        data = [u for u in read.values() if isinstance(u, fd.Function | fd.Cofunction) and id(u) not in unknowns]
+        return [u.name() for u in data if holds_nan(u)]
+
+
+def _version(item: Any) -> list[int]:
+    if not isinstance(item, fd.Function | fd.Cofunction):
+        return []
+    return [(private(dat, "_parent") if isinstance(dat, fd.op2.DatView) else dat).dat_version for dat in item.dat]
+
+
+def _arguments(block: pyadjoint.Block, frame: FrameType) -> Options:
+    """Return the arguments of the user's call, from the frame of Firedrake's wrapper that is taping it."""
+    if not frame.f_globals["__name__"].startswith("firedrake.adjoint_utils"):
+        return {}
+    _, _, _, names = inspect.getargvalues(frame)
+    positional = names.get("args", ())
+    if isinstance(block, fb.ProjectBlock) and "self" not in names:
+        positional = positional[2:]
+    named = dict(zip(POSITIONAL.get(type(block), ()), positional, strict=False))
+    return named | names["kwargs"] | ({"self": names["self"]} if "self" in names else {})
+
+
+def _place(frame: FrameType | None) -> str:
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(LIBRARIES):
+        frame = frame.f_back
+    return "" if frame is None else f"line {frame.f_lineno} of {os.path.basename(frame.f_code.co_filename)}"

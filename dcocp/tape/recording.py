@@ -1,0 +1,140 @@
+"""The part of a tape that leads from the control to the cost and the state, frozen."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import firedrake as fd
+import ufl
+from firedrake.adjoint_utils import blocks as fb
+from pyadjoint import Block
+from pyadjoint.block_variable import BlockVariable
+from ufl.algorithms import extract_coefficients
+
+from dcocp.aliases import Array, FunctionSpace, Nest
+from dcocp.errors import Refusal
+from dcocp.privates import private
+from dcocp.space.nests import leaves
+from dcocp.tape.entries import Entry
+from dcocp.tape.snapshots import Snapshots
+
+
+@dataclass
+class State:
+    """One of the Functions that the model returns."""
+
+    name: str
+    space: FunctionSpace
+    source: BlockVariable | fd.Function
+
+
+@dataclass
+class Recording:
+    """`entries` are all the blocks that depend on the controls, and `needed` numbers those that lead somewhere."""
+
+    entries: list[Entry]
+    snapshots: Snapshots
+    controls: list[BlockVariable]
+    cost: BlockVariable
+    scale: float
+    state: Nest[State] | None
+    start: list[Array]  # the controls of the taped run
+    value: float  # and its cost
+    doubtful: bool = False  # whether the tape may have missed a step that is invisible at the start
+
+    def __post_init__(self) -> None:
+        if not any(self.cost in entry.block.get_outputs() for entry in self.entries):
+            raise Refusal(
+                "The model's cost does not depend on the control. Build it from the Function that the model is given, "
+                "with solve, assemble, assign or interpolate: pyadjoint cannot see float(), .dat.data or "
+                "annotate=False."
+            )
+        wanted = {self.cost, *(state.source for state in self.states if isinstance(state.source, BlockVariable))}
+        self.needed: list[int] = []
+        for i, entry in reversed(list(enumerate(self.entries))):
+            if not wanted.isdisjoint(entry.block.get_outputs()):
+                wanted.update(entry.block.get_dependencies())
+                self.needed.insert(0, i)
+        # Work that leads nowhere was read by Python, as in float(J) or the test of a Picard loop.
+        idle = set(self.entries) - {self.entries[i] for i in self.needed}
+        self.doubtful |= any(not isinstance(entry.block, COPIES) for entry in idle)
+        read = [v for i in self.needed for v in self.entries[i].block.get_dependencies()]
+        meshes = {v for v in read if isinstance(v.output, fd.MeshGeometry)}
+        made = {v for entry in self.entries for v in entry.block.get_outputs()}
+        self.mesh_moves = len(meshes) > len({id(v.output) for v in meshes}) or not made.isdisjoint(meshes)
+
+    @property
+    def states(self) -> list[State]:
+        return [] if self.state is None else leaves(self.state)
+
+    def only_on_facets(self, control: int) -> bool:
+        variable = self.controls[control]
+        readers = [self.entries[i] for i in self.needed if variable in self.entries[i].block.get_dependencies()]
+        return bool(readers) and not any(_reads_in_cells(entry, variable.output) for entry in readers)
+
+
+COPIES = fb.FunctionAssignBlock | fb.SubfunctionBlock | fb.FunctionMergeBlock | fb.DirichletBCBlock
+
+
+def _reads_in_cells(entry: Entry, u: fd.Function) -> bool:
+    if entry.request is None and not isinstance(entry.block, fb.AssembleBlock):
+        return not isinstance(entry.block, fb.DirichletBCBlock)
+    forms = entry.request.forms if entry.request else [entry.block.form]
+    parts = [part for form in forms for part in (form.components() if isinstance(form, ufl.FormSum) else [form])]
+    cells = (p for part in parts for p in (part.integrals_by_type("cell") if isinstance(part, ufl.Form) else [part]))
+    return any(u in extract_coefficients(part) for part in cells)
+
+
+def refuse_hidden_links(recording: Recording, tape: list[Block]) -> None:
+    """Raise where the control's influence takes a way that the tape drops without a word."""
+    entries = {entry.block: entry for entry in recording.entries}
+    needed = {recording.entries[i].block for i in recording.needed}
+    active = {*recording.controls, *(v for block in entries for v in block.get_outputs())}
+    read = {v for block in tape for v in block.get_dependencies()}
+    holder = {key: v.output for v in recording.controls for key in _storage(v.output)}  # who wrote active values where
+    for block in tape:
+        entry, outputs = entries.get(block), block.get_outputs()
+        if isinstance(block, fb.NonlinearVariationalSolveBlock) and block.function_space.boundary_set:
+            if outputs[0] in active - read:
+                raise Refusal(
+                    "The model has a solver object with restrict=True, whose solution pyadjoint loses. Remove "
+                    "restrict=True, or call solve(..., restrict=True)."
+                )
+        if entry and block in needed and not isinstance(block, fb.FunctionMergeBlock):
+            for item in (*(v.output for v in block.get_dependencies()), *entry.items(recording.snapshots)):
+                followed = isinstance(entry.reads.get(id(item)), BlockVariable)
+                if not followed and any(key in holder for key in _storage(item)):
+                    _refuse(item, any(holder.get(key, item) is not item for key in _storage(item)), entry)
+        for v in outputs:
+            for key in _storage(v.output):
+                holder.pop(key, None)
+                if v in active:
+                    holder[key] = v.output
+
+
+def _refuse(item: Any, view: bool, entry: Entry) -> None:
+    if isinstance(item, fd.Constant):
+        raise Refusal(
+            "The model puts a value that depends on the control into a Constant, which pyadjoint does not "
+            "follow into forms. Use a Function in FunctionSpace(mesh, 'R', 0)."
+        )
+    if view:
+        raise Refusal(
+            f"The model reaches a function that depends on the control through a view, in {entry}, which pyadjoint "
+            "does not tape. Call y.sub(0) inside the model function, or read components as y[0]."
+        )
+    if entry.request and all(v.output is not item for v in entry.block.get_dependencies()):
+        spare = (
+            item is entry.request.unknown
+            or item in (entry.request.options.preconditioner or ufl.Form([])).coefficients()
+        )
+        if not spare:
+            raise Refusal(
+                "rf's tape has lost what a solve's DirichletBC or right-hand side depends on. Pass a model function "
+                "to ControlProblem, which follows both; or pass a Function to the DirichletBC, and assemble the load."
+            )
+
+
+def _storage(item: Any) -> list[int]:
+    if isinstance(item, fd.Function):
+        return [id(private(dat, "_parent") if isinstance(dat, fd.op2.DatView) else dat) for dat in item.dat]
+    return [id(item)] if isinstance(item, fd.Constant) else []
