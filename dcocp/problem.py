@@ -176,7 +176,7 @@ class ControlProblem(Summary):
         other, model = copy.copy(self), self._model
         settings = {name: changes[name] for name in SETTINGS if name in changes}
         other._given, other._bounds = self._given | settings, WeakKeyDictionary()
-        other._verify = flag("verify", changes.get("verify"))
+        other._verify = flag("verify", changes.get("verify", self._verify))
         if "measure" in changes:
             other._rest = Regulariser(Layout(model.layout.shape, changes["measure"]), **other._given)
         else:
@@ -246,9 +246,9 @@ class ControlProblem(Summary):
                 return self._rest.clip(self._values("initial", initial))
 
             result = run.solve(
-                self._model, self._rest, start, method, inner, callback, progress, path, ctrl_c
+                self._model, self._rest, start, method, inner, callback, progress, path, ctrl_c, self._verify
             )
-        if relaxation and math.isfinite(relaxation.lower_bound):
+        if relaxation and result.verified is not False and math.isfinite(relaxation.lower_bound):
             if result.converged and result.optimality != "global minimum":
                 gap = result.objective - relaxation.lower_bound
                 result = dataclasses.replace(
@@ -345,7 +345,7 @@ class ControlProblem(Summary):
             With ``lower_bound``, ``objective``, their difference ``gap``, ``reason``, ``verified`` and ``pde_solves``.
         """
         known = self._bounds.get(result) if isinstance(result, Result) else None
-        return certify(self._model, self._rest, self._within_bounds(result), known)
+        return certify(self._model, self._rest, self._within_bounds(result), known, self._verify)
 
     @untaped()
     def path(self, betas: Iterable[float], initial: Any = None, **options: Any) -> Path:

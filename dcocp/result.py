@@ -9,8 +9,8 @@ from mpi4py import MPI
 
 from dcocp.dc.history import History
 from dcocp.files import paraview, storage
-from dcocp.tape.hooks import untaped
 from dcocp.table import Summary
+from dcocp.tape.hooks import untaped
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,8 +32,11 @@ class Result(Summary):
     objective, misfit : float
         f and F at `control`.
     status : str
-        "converged", "max_iterations", "stalled", "stopped", "interrupted", "failed" or "unbounded";
+        "converged", "max_iterations", "stalled", "stopped", "interrupted", "failed", "unbounded" or "mismatch";
         in a checkpoint, also "running".
+    verified : bool or None
+        True if a plain run of the model confirmed F's value and slope at `control`, False if it disagreed (the
+        status is then "mismatch"), and None if it could not be asked.
     message : str
         What the status means here, and what to do.
     optimality : str
@@ -47,7 +50,7 @@ class Result(Summary):
     history : dict of columns
         iteration, f, f_w, step, eps, gap, sigma, inner_iterations, pde_solves and time. Row 0 is the start.
     replay_reason : str or None
-        Why the tape was replayed, or None if it was compiled.
+        Why steps of the tape were replayed, or None if all were compiled.
     settings : dict of str
         The problem's and the method's settings, in words.
     """
@@ -67,6 +70,8 @@ class Result(Summary):
     replay_reason: str | None
     settings: dict[str, str]
     _region: dict[str, Any]
+    verified: bool | None = None
+    _unverified: str = "it was saved before that was done"  # why, if verified is None
 
     @property
     def converged(self) -> bool:
@@ -76,6 +81,7 @@ class Result(Summary):
     def _facts(self) -> dict[str, str]:
         return {
             "status": self.status if self.converged else f"{self.status}. {self.message}",
+            "verified": verification(self.verified, self._unverified),
             "optimality": self.optimality,
             "objective": f"{self.objective:.12g}",
             "misfit": f"{self.misfit:.6g}",
@@ -130,6 +136,11 @@ class Result(Summary):
         facts = {field.name: getattr(self, field.name) for field in fields(self) if field.name not in FUNCTIONS}
         facts["history"] = {name: column.tolist() for name, column in self.history.items()}
         return {name.lstrip("_"): getattr(self, name) for name in FUNCTIONS}, facts
+
+
+def verification(verified: bool | None, reason: str) -> str:
+    words = {True: "yes, by a run of the model itself", False: "no: the model disagrees"}
+    return f"could not be verified, because {reason}" if verified is None else words[verified]
 
 
 def derivatives(replay_reason: str | None) -> str:

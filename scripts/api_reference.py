@@ -41,7 +41,8 @@ def page() -> str:
         parts.append(f"## {title}\n")
         for name in names.split():
             parts.append(entry(name, thing := getattr(dcocp, name), "###"))
-            members = [member for member in vars(thing) if not member.startswith("_")] if thing in WITH_METHODS else []
+            own = [member for member in vars(thing) if member not in getattr(thing, "__dataclass_fields__", ())]
+            members = [member for member in own if not member.startswith("_")] if thing in WITH_METHODS else []
             parts += [entry(f"{name}.{member}", getattr(thing, member), "####") for member in members]
     return "\n".join(parts)
 

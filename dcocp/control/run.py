@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dcocp.control import checkpoint, monitor
+from dcocp.control import checkpoint, monitor, verification
 from dcocp.control.program import ControlProgram
 from dcocp.control.regulariser import Regulariser
 from dcocp.control.relaxation import optimality
@@ -17,11 +17,11 @@ from dcocp.dc.history import History, Record
 from dcocp.dc.loop import Ending, Method
 from dcocp.dc.state import State
 from dcocp.errors import SolveFailure
-from dcocp.tape.functional import Functional
 from dcocp.result import Result
 from dcocp.space import Array, Mask
 from dcocp.subproblem.smooth import Sample, Smooth
 from dcocp.subproblem.solver import InnerSolver
+from dcocp.tape.functional import Functional
 
 RUNNING = Ending("running", "Saved in the middle of a solve. Solve again with this checkpoint to go on.")
 
@@ -36,6 +36,7 @@ def solve(
     progress: bool | None,
     path: Path | None,
     ctrl_c: monitor.CtrlC,
+    verify: bool,
 ) -> Result:
     """Run I-ADCA from initial(), or from the checkpoint at `path` if there is one."""
     layout, solves = model.layout, model.solves
@@ -69,14 +70,15 @@ def solve(
 
                 ctrl_c.poll()
                 ending = loop.CONVERGED if saved and saved.finished else loop.run(program, state, method, observe)
-            result = _finish(model, program, state, method, ending, settings)
+            result = _finish(model, program, state, method, ending, settings, verify)
             if file:
                 file.write(result, program, state)
     except KeyboardInterrupt:
         result = _abandoned(model, regulariser, start, state, settings, model.solves - solves)
     # Also if it came too late to save any work: a path, or the user's own loop, has to hear of it.
-    if ctrl_c.pressed and result.status != "failed":
+    if ctrl_c.pressed and result.status not in ("failed", "mismatch"):
         result = replace(result, **loop.INTERRUPTED._asdict(), optimality="not shown")
+    model.warn_of_unused_options()
     if layout.comm.rank == 0:
         (monitor.logger.info if result.converged else monitor.logger.warning)("%s: %s", result.status, result.message)
     return result
@@ -104,11 +106,18 @@ def _abandoned(
         replay_reason=model.reason,
         settings=settings,
         _region=layout.region(),
+        _unverified="the solve was interrupted",
     )
 
 
 def _finish(
-    model: Functional, program: ControlProgram, state: State, method: Method, ending: Ending, settings: dict[str, str]
+    model: Functional,
+    program: ControlProgram,
+    state: State,
+    method: Method,
+    ending: Ending,
+    settings: dict[str, str],
+    verify: bool,
 ) -> Result:
     """Report on the control from a fresh solve, which also checks the loop's verdict."""
     u, y = state.lowest()[0], None
@@ -133,7 +142,21 @@ def _finish(
                 "stalled",
                 f"A fresh PDE solve finds a residual of {residual:.1e}. Tighten the PDE solver, or raise tol.",
             )
-    return _result(program, state, ending, settings, sample, y)
+    result = _result(program, state, ending, settings, sample, y)
+    verdict = verification.Verdict(None, f"the solve ended as {ending.status}") if verify else verification.NOT_ASKED
+    if verify and ending is not loop.INTERRUPTED and not program.space.any(np.isnan(sample.gradient)):
+        verdict = verification.verify(model, program.regulariser, sample)
+    return _with_verdict(result, verdict)
+
+
+def _with_verdict(result: Result, verdict: verification.Verdict) -> Result:
+    result = replace(result, verified=verdict.verified, state=result.state if verdict.state is None else verdict.state)
+    if verdict.verified is None:
+        note = f" The result could not be verified, because {verdict.message}." * (verdict != verification.NOT_ASKED)
+        return replace(result, message=result.message + note, _unverified=verdict.message)
+    if verdict.verified:
+        return result
+    return replace(result, status="mismatch", message=verdict.message, optimality="not shown")
 
 
 def _target(program: ControlProgram, at: Sample, w: Array) -> tuple[Array, Mask]:
