@@ -102,3 +102,20 @@ def launch(script, *arguments, ranks=1):
     )
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
+
+
+def assert_solves_the_model(model, result, alpha):
+    """By plain Firedrake: the result has the model's cost, and F + alpha/2 ||u||^2 has no slope there."""
+    U, u = result.control.function_space(), result.control.dat.data_ro
+    weights = assemble(inner(Function(U).assign(1), TestFunction(U)) * dx).dat.data_ro
+
+    def f(values):
+        control = Function(U)
+        control.dat.data_wo[:] = values
+        answer = model(control)
+        cost = answer[0] if isinstance(answer, tuple) else answer
+        return float(cost) + alpha / 2 * U.comm.allreduce((weights * values**2).sum())
+
+    assert abs(f(u) - result.objective) <= 1e-8 * abs(result.objective)
+    d = 1e-4 * max(U.comm.allgather(abs(u).max(initial=0))) * np.random.default_rng(0).random(u.shape)
+    assert abs(f(u + d) - f(u - d)) <= 1e-4 * abs(f(d) - f(-d))

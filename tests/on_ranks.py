@@ -8,8 +8,11 @@ import sys
 from pathlib import Path
 
 import pytest
+import random_models
 import test_errors
+import test_idioms
 import test_spaces
+import test_verification
 from firedrake import *
 from helpers import Plate, example, replayed
 from mpi4py import MPI
@@ -99,6 +102,19 @@ def fail_together(folder):
         example(1, 8).solve(callback=callback).status
         for callback in (ctrl_c_on_one_rank, lambda *_: COMM_WORLD.rank == 1)
     ]
+
+
+def judge_together(folder):
+    """Faults are found on every rank, and each kind of step agrees with plain runs."""
+    for name in (
+        "two_pins_on_one_operator",
+        "boundary_data_in_the_control",
+        "point_loads",
+        "a_mean_in_a_real_function",
+    ):
+        test_idioms.test_idiom(name)
+    assert {random_models.judge(seed) for seed in range(16)} == {"right"}
+    return [test_verification.faulty_result(kind).status for kind in ("value", "gradient")]
 
 
 if __name__ == "__main__":

@@ -25,3 +25,7 @@ def test_dead_vectors_do_not_pile_up_on_two_ranks(tmp_path):
 def test_errors_and_interrupts_reach_every_rank(tmp_path):
     (tmp_path / "truncated.h5").write_bytes((ROOT / "tests/data/version_1.h5").read_bytes()[:5000])
     assert on_two_ranks("fail_together", tmp_path) == ["interrupted", "stopped"]
+
+
+def test_models_are_read_right_and_faults_are_found_on_two_ranks(tmp_path):
+    assert on_two_ranks("judge_together", tmp_path) == ["mismatch", "mismatch"]
