@@ -8,12 +8,19 @@ import numpy as np
 import ufl
 from ufl.domain import extract_domains
 
+from dcocp.aliases import Expression, FunctionSpace, Mesh, Options
 from dcocp.errors import instance, number
 
 
 def elliptic(
-    V: Any, target: Any, *, a: Any = 1, a0: Any = 0, source: Any = 0, solver_parameters: dict[str, Any] | None = None
-) -> Callable[[Any], tuple[Any, Any]]:
+    V: FunctionSpace,
+    target: Expression,
+    *,
+    a: Expression | list[list[Expression]] = 1,
+    a0: Expression = 0,
+    source: Expression = 0,
+    solver_parameters: Options | None = None,
+) -> Callable[[fd.Function], tuple[float, fd.Function]]:
     """Return the model with cost 1/2 ||y - target||^2, where -div(a grad y) + a0 y = source + u.
 
     The state y is zero on the boundary. The mesh may have 1, 2 or 3 dimensions.
@@ -42,7 +49,7 @@ def elliptic(
     a = _data("a", a, mesh, [(), (mesh.geometric_dimension,) * 2])
     boundary = ["on_boundary", "top", "bottom"] if mesh.extruded else ["on_boundary"]
 
-    def model(u: Any) -> tuple[Any, Any]:
+    def model(u: fd.Function) -> tuple[float, fd.Function]:
         y, v = fd.Function(V, name="state"), fd.TestFunction(V)
         residual = (fd.inner(a * fd.grad(y), fd.grad(v)) + (a0 * y - source - u) * v) * fd.dx
         fd.solve(
@@ -53,7 +60,7 @@ def elliptic(
     return model
 
 
-def _data(name: str, data: Any, mesh: Any, shapes: list[tuple[int, ...]]) -> Any:
+def _data(name: str, data: Any, mesh: Mesh, shapes: list[tuple[int, ...]]) -> ufl.core.expr.Expr:
     if isinstance(data, list | tuple | np.ndarray) and np.ndim(np.array(data, dtype=object)):
         data = ufl.as_tensor(data)
     elif not isinstance(data, ufl.core.expr.Expr):

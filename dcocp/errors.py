@@ -66,7 +66,7 @@ def number(
     return result
 
 
-def count(name: str, value: Any, at_least: int = 0) -> int:
+def count(name: str, value: object, at_least: int = 0) -> int:
     """Return `value` as an int. A whole float such as ``1e3`` will do."""
     result = number(name, value, at_least=at_least)
     if not result.is_integer():
@@ -74,19 +74,19 @@ def count(name: str, value: Any, at_least: int = 0) -> int:
     return int(result)
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: object) -> bool:
     if value not in (True, False):
         raise TypeError(f"{name} is {kind_of(value)}. Pass True or False.")
     return bool(value)
 
 
-def kind_of(value: Any) -> str:
+def kind_of(value: object) -> str:
     """Return "a float" or "an int", for messages."""
     name = type(value).__name__
     return f"{'an' if name[0] in 'aeiouAEIO' else 'a'} {name}"
 
 
-def instance(name: str, value: Any, kind: type[T], examples: str) -> T:
+def instance(name: str, value: object, kind: type[T], examples: str) -> T:
     """Return `value` if it is a `kind`; `examples` says what to pass instead."""
     if not isinstance(value, kind):
         got = f"the class {value.__name__} itself" if isinstance(value, type) else kind_of(value)

@@ -1,34 +1,33 @@
 """Nested Functions in a CheckpointFile, including those that it cannot hold by itself."""
 
-from typing import Any
-
 import firedrake as fd
 import numpy as np
 from firedrake.embedding import native_elements_for_checkpointing
 
+from dcocp.aliases import Array, FunctionSpace, Json, Mesh, Nest
 from dcocp.space.nests import mapped
 from dcocp.space.positions import match, positions
 from dcocp.space.values import discontinuous, with_values
 from dcocp.space.weights import is_nodal
 
 
-def is_cloud(mesh: Any) -> bool:
+def is_cloud(mesh: Mesh) -> bool:
     return bool(mesh.topological_dimension == 0)
 
 
 class Writer:
     """Saves Functions, and describes each by a string that `Reader` understands."""
 
-    def __init__(self, file: Any, arrays: dict[str, np.ndarray]) -> None:
+    def __init__(self, file: fd.CheckpointFile, arrays: dict[str, Array]) -> None:
         """Rows that the file cannot hold are added to `arrays`."""
         self.file, self.arrays = file, arrays
-        self.meshes: dict[str, Any] = {}
-        self.entries: list[dict[str, Any]] = []
+        self.meshes: dict[str, Mesh] = {}
+        self.entries: list[Json] = []
 
-    def write(self, functions: dict[str, Any]) -> dict[str, Any]:
+    def write(self, functions: dict[str, Nest[fd.Function]]) -> Json:
         return {"nest": mapped(lambda u: None if u is None else self._function(u), functions), "entries": self.entries}
 
-    def _mesh(self, mesh: Any) -> str:
+    def _mesh(self, mesh: Mesh) -> str:
         if mesh.name not in self.meshes:
             self.meshes[mesh.name] = mesh
             self.file.save_mesh(mesh)
@@ -39,7 +38,7 @@ class Writer:
             )
         return str(mesh.name)
 
-    def _function(self, u: Any) -> int:
+    def _function(self, u: fd.Function) -> int:
         key, V = f"function_{len(self.entries)}", u.function_space()
         mesh = V.mesh().unique()
         entry = {"key": key, "name": u.name(), "mesh": self._mesh(mesh._parent_mesh if is_cloud(mesh) else mesh)}
@@ -56,12 +55,12 @@ class Writer:
         return len(self.entries) - 1
 
 
-def _is_embedded(V: Any) -> bool:
+def _is_embedded(V: FunctionSpace) -> bool:
     """CheckpointFile turns most nodal elements into others and back, which loses exact zeros and more."""
     return len(V) == 1 and V.ufl_element().family() not in native_elements_for_checkpointing and is_nodal(V)
 
 
-def _renamed(u: Any, name: str) -> Any:
+def _renamed(u: fd.Function, name: str) -> fd.Function:
     copy = fd.Function(u.function_space() if len(u.dat) > 1 else u.function_space().collapse(), name=name)
     u.dat.copy(copy.dat)
     return copy
@@ -70,16 +69,16 @@ def _renamed(u: Any, name: str) -> Any:
 class Reader:
     """Undoes `Writer`."""
 
-    def __init__(self, file: Any, arrays: dict[str, np.ndarray]) -> None:
+    def __init__(self, file: fd.CheckpointFile, arrays: dict[str, Array]) -> None:
         self.file, self.arrays = file, arrays
 
-    def read(self, saved: dict[str, Any]) -> dict[str, Any]:
+    def read(self, saved: Json) -> dict[str, Nest[fd.Function]]:
         entries = saved["entries"]
         meshes = {name: self.file.load_mesh(name) for name in dict.fromkeys(entry["mesh"] for entry in entries)}
         functions = [self._function(entry, meshes[entry["mesh"]]) for entry in entries]
         return dict(mapped(lambda index: None if index is None else functions[index], saved["nest"]))
 
-    def _function(self, entry: dict[str, Any], mesh: Any) -> Any:
+    def _function(self, entry: Json, mesh: Mesh) -> fd.Function:
         if entry["kind"] == "field":
             u = self.file.load_function(mesh, entry["key"])
             if (exact := self.arrays.get(entry["key"])) is not None:

@@ -3,11 +3,11 @@
 import re
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
 from urllib.parse import quote
 
 import firedrake as fd
 
+from dcocp.aliases import Mesh, Nest
 from dcocp.files.storage import on_first_rank
 from dcocp.space.nests import series
 from dcocp.space.values import evaluable
@@ -16,13 +16,13 @@ from dcocp.space.values import evaluable
 UNSAFE = re.compile(r'[^ -~]|[<>&"]')
 
 
-def write(path: Path, control: Any, state: Any) -> None:
+def write(path: Path, control: Nest[fd.Function], state: Nest[fd.Function]) -> None:
     """Write one .pvd file for each mesh. Lists become time steps, aligned at their ends."""
     if path.suffix != ".pvd":
         raise ValueError(f"path is {str(path)!r}. ParaView needs a name that ends in .pvd.")
     if find_spec("vtkmodules") is None:
         raise ImportError("Export to ParaView needs the vtk package. Run: pip install vtk")
-    by_mesh: dict[Any, dict[str, list[Any]]] = {}
+    by_mesh: dict[Mesh, dict[str, list[fd.Function]]] = {}
     for name, steps in series(control, state):
         by_mesh.setdefault(steps[0].function_space().mesh(), {})[UNSAFE.sub(_reference, name)] = steps
     for i, (mesh, fields) in enumerate(by_mesh.items()):
@@ -34,7 +34,7 @@ def _reference(character: re.Match[str]) -> str:
     return f"&#{ord(character[0])};" if character[0] >= " " or character[0] in "\t\n\r" else " "
 
 
-def _write_steps(path: Path, mesh: Any, fields: dict[str, list[Any]]) -> None:
+def _write_steps(path: Path, mesh: Mesh, fields: dict[str, list[fd.Function]]) -> None:
     # The .pvd file lists the data files, which take their names from its own.
     plain = path.with_name(UNSAFE.sub(lambda character: quote(character[0]), path.name))
     file = fd.VTKFile(str(plain), comm=mesh.comm)

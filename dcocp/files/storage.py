@@ -4,28 +4,30 @@ import json
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import firedrake as fd
 import h5py
 import numpy as np
 from mpi4py import MPI
 
+from dcocp.aliases import Array, FunctionSpace, Json, Nest
 from dcocp.errors import kind_of
 from dcocp.files import functions as stored
 from dcocp.space.nests import leaves
 
 VERSION = 1
+HDF5_SIGNATURE = 8  # bytes; a shorter file is truncated, not foreign
 T = TypeVar("T")
 
 
-def as_path(name: str, path: Any) -> Path:
+def as_path(name: str, path: object) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"{name} is {kind_of(path)}. Pass a string or a Path.")
     return Path(path).expanduser()
 
 
-def destination(name: str, path: Any, like: Any) -> Path:
+def destination(name: str, path: object, like: Nest[fd.Function | FunctionSpace]) -> Path:
     """Return a path that can be written. `like` holds a Function or a space, for its communicator."""
     path = as_path(name, path)
 
@@ -52,7 +54,10 @@ def on_first_rank(comm: MPI.Comm, task: Callable[[], T]) -> T:
 
 
 def write(
-    path: Path, functions: dict[str, Any], facts: dict[str, Any], resume: tuple[Any, dict[str, Any]] | None = None
+    path: Path,
+    functions: dict[str, Nest[fd.Function]],
+    facts: Json,
+    resume: tuple[Json, dict[str, Array]] | None = None,
 ) -> None:
     """Write nested Functions and facts. `resume` is more facts, and arrays whose rows are spread over the ranks."""
     comm = leaves(functions["control"])[0].comm
@@ -86,16 +91,16 @@ def write(
             partial.unlink(missing_ok=True)
 
 
-def read_header(name: str, path: Path, comm: MPI.Comm) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def read_header(name: str, path: Path, comm: MPI.Comm) -> tuple[Json, dict[str, Array]]:
     """Return the JSON header and the plain arrays, whole, on every rank."""
     return on_first_rank(comm, lambda: _header(f"{name} {str(path)!r}", path))
 
 
-def _header(label: str, path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def _header(label: str, path: Path) -> tuple[Json, dict[str, Array]]:
     if not path.is_file():
         raise FileNotFoundError(f"{label} is not a file. Pass one that Result.save wrote.")
     foreign = ValueError(f"{label} is not a dcocp result. Pass a file that Result.save wrote.")
-    if path.stat().st_size >= 8 and not h5py.is_hdf5(path):
+    if path.stat().st_size >= HDF5_SIGNATURE and not h5py.is_hdf5(path):
         raise foreign
     try:
         with h5py.File(path, "r") as file:
@@ -113,7 +118,7 @@ def _header(label: str, path: Path) -> tuple[dict[str, Any], dict[str, np.ndarra
         raise ValueError(f"{label} is truncated or damaged. Copy it again, or solve again. ({error})") from None
 
 
-def read(path: Path, comm: MPI.Comm) -> tuple[dict[str, Any], dict[str, Any]]:
+def read(path: Path, comm: MPI.Comm) -> tuple[dict[str, Nest[fd.Function]], Json]:
     """Return the nested Functions and the facts."""
     header, arrays = read_header("path", path, comm)
     with fd.CheckpointFile(str(path), "r", comm=comm) as file:

@@ -2,14 +2,16 @@
 
 from typing import Any
 
+import firedrake as fd
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.colors import CenteredNorm, ListedColormap, Normalize
 from matplotlib.tri import Triangulation
 
+from dcocp.aliases import Array
 from dcocp.plot import sampling
-from dcocp.space import Array
 
 ZERO = "0.72"  # a grey that the colour map does not hold
 DIVERGING = colormaps["RdBu_r"]
@@ -27,20 +29,20 @@ def _colours(values: Array, limit: float | None) -> dict[str, Any]:
     return {"cmap": POSITIVE, "norm": Normalize(0, limit)}
 
 
-def _finish(axes: Axes, image: Any, aspect: Any = "equal", labels: str = "xy") -> None:
+def _finish(axes: Axes, image: ScalarMappable, aspect: str = "equal", labels: str = "xy") -> None:
     """Add the labels and the colour bar. True shapes are kept, unless they are too thin to see."""
     width, height = np.ptp(axes.dataLim.get_points(), axis=0)
     axes.set(aspect=aspect if height / 5 < width < 5 * height else "auto", xlabel=labels[0], ylabel=labels[1])
     axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.04, 1)))
 
 
-def largest(steps: list[Any]) -> float:
+def largest(steps: list[fd.Function]) -> float:
     """Return the largest nodal magnitude in some time steps, so that they can share a colour scale."""
     local = max(abs(_scalar(u.dat.data_ro.reshape(-1, u.function_space().block_size))).max(initial=0) for u in steps)
     return float(max(steps[0].comm.allgather(local)))
 
 
-def line(axes: Axes, u: Any, sparse: bool) -> None:
+def line(axes: Axes, u: fd.Function, sparse: bool) -> None:
     """Draw a function on an interval."""
     x, values = _along_interval(u)
     axes.plot(x.ravel(), values.reshape(-1, values.shape[-1]))
@@ -50,14 +52,14 @@ def line(axes: Axes, u: Any, sparse: bool) -> None:
     axes.set(xlabel="x", xlim=(x.min(), x.max()))
 
 
-def _along_interval(u: Any) -> tuple[Array, Array]:
+def _along_interval(u: fd.Function) -> tuple[Array, Array]:
     points, values = sampling.at_corners(u)
     x = points[..., 0]
     flipped, order = (x[:, 0] > x[:, 1])[:, None], np.argsort(x.sum(axis=1))
     return np.sort(x)[order], np.where(flipped[..., None], values[:, ::-1], values)[order]
 
 
-def space_time(axes: Axes, steps: list[Any], sparse: bool) -> None:
+def space_time(axes: Axes, steps: list[fd.Function], sparse: bool) -> None:
     """Draw the time steps of a function on an interval."""
     x = _along_interval(steps[0])[0]
     values = np.array([_along_interval(u)[1].mean(axis=1) for u in steps])
@@ -81,13 +83,13 @@ def _image(axes: Axes, x: Array, y: Array, values: Array, sparse: bool, limit: f
     _finish(axes, image, aspect)
 
 
-def cut(axes: Axes, u: Any, height: float, sparse: bool, limit: float | None) -> None:
+def cut(axes: Axes, u: fd.Function, height: float, sparse: bool, limit: float | None) -> None:
     """Draw a function in 3D on the plane z = height."""
     x, y, values = sampling.on_slice(u, height)
     _image(axes, x, y, values, sparse, limit, "equal")
 
 
-def surface(axes: Axes, u: Any, sparse: bool, limit: float | None) -> None:
+def surface(axes: Axes, u: fd.Function, sparse: bool, limit: float | None) -> None:
     """Draw a function on a 2D mesh. A vector is its length, with arrows."""
     points, values = sampling.at_corners(u)
     cells, corners = points.shape[:2]
@@ -124,7 +126,7 @@ def _arrows(axes: Axes, points: Array, vectors: Array) -> None:
         )
 
 
-def dots(axes: Axes, u: Any, region: Any, sparse: bool, limit: float | None) -> None:
+def dots(axes: Axes, u: fd.Function, region: fd.Function | None, sparse: bool, limit: float | None) -> None:
     """Draw nodal values: those of a control on facets, of a function on a point cloud, or on a curved surface."""
     points, values = sampling.at_nodes(u, region)
     points = np.pad(points, [(0, 0), (0, max(0, 2 - points.shape[1]))])

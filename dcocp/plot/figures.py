@@ -1,15 +1,16 @@
 """Whole figures: a result's overview, and a path's trade-off."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any
 
+import firedrake as fd
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
+from dcocp.aliases import Nest
 from dcocp.errors import instance
 from dcocp.plot import fields, sampling
 from dcocp.space.nests import series
@@ -18,7 +19,13 @@ from dcocp.table import Table
 Panel = tuple[str, Callable[[Axes], None]]
 
 
-def overview(control: Any, state: Any, regions: dict[str, Any], history: Table, axes: Any) -> Figure:
+def overview(
+    control: Nest[fd.Function],
+    state: Nest[fd.Function],
+    regions: dict[str, Nest[fd.Function]],
+    history: Table,
+    axes: Axes | Sequence[Axes] | None,
+) -> Figure:
     """Draw a panel for each control and each state, and one for the convergence."""
     controls = dict(series(control, None))
     first = next(iter(controls.values()))
@@ -38,7 +45,9 @@ def overview(control: Any, state: Any, regions: dict[str, Any], history: Table, 
     return _figure(targets[0])
 
 
-def _panels(name: str, steps: list[Any], sparse: bool, region: Any, height: float | None) -> Iterator[Panel]:
+def _panels(
+    name: str, steps: list[fd.Function], sparse: bool, region: fd.Function | None, height: float | None
+) -> Iterator[Panel]:
     mesh = steps[0].function_space().mesh()
     dimension, note = mesh.topological_dimension, " (grey: zero)" if sparse else ""
     nodal = region is not None or dimension != mesh.geometric_dimension
@@ -71,7 +80,7 @@ def _convergence(axes: Axes, history: Table) -> None:
     axes.legend()
 
 
-def trade_off(table: Table, axes: Any) -> Figure:
+def trade_off(table: Table, axes: Axes | Sequence[Axes] | None) -> Figure:
     """Draw a path's misfit against its support."""
     target = _axes(axes, 1)[0]
     target.plot(table.support, table.misfit, "o-")
@@ -88,9 +97,10 @@ def trade_off(table: Table, axes: Any) -> Figure:
     return _figure(target)
 
 
-def _axes(given: Any, count: int) -> list[Axes]:
+def _axes(given: Axes | Sequence[Axes] | None, count: int) -> list[Axes]:
     if given is not None:
-        return [instance("axes", axes, Axes, "Matplotlib Axes") for axes in list(np.ravel(given)) or [given]]
+        flat = list(np.array(given, dtype=object).ravel())
+        return [instance("axes", axes, Axes, "Matplotlib Axes") for axes in flat or [given]]
     from matplotlib import pyplot
 
     columns = 2 if count == 4 else min(count, 3)

@@ -1,28 +1,28 @@
 """Knowing a node again by its position, however the mesh is numbered or partitioned."""
 
-from typing import Any
-
 import firedrake as fd
 import numpy as np
 import ufl
+from numpy.typing import NDArray
 
-from dcocp.space.geometry import Array
+from dcocp.aliases import Array, FunctionSpace, Mask
 from dcocp.space.weights import coordinates, scalar_space
 
 SAME_PLACE = 1e-10  # a distance, relative to the largest coordinate
+TOWARDS_CENTRE = 0.25  # saved files hold positions, so this is part of their format
 
 
-def positions(V: Any) -> Array:
+def positions(V: FunctionSpace) -> Array:
     """Return x, y, z and the component, for each of this rank's entries."""
     points = coordinates(V)
     if is_broken(V):
         # Its nodes may coincide, so each is moved towards the centre of its cell.
-        points = 0.75 * points + 0.25 * centres(V)
+        points = (1 - TOWARDS_CENTRE) * points + TOWARDS_CENTRE * centres(V)
     points = np.pad(points, [(0, 0), (0, 3 - points.shape[1])]).repeat(V.block_size, axis=0)
     return np.c_[points, np.arange(len(points)) % V.block_size]
 
 
-def is_broken(V: Any) -> bool:
+def is_broken(V: FunctionSpace) -> bool:
     """Say whether cells that share a point may each have a node of their own there."""
     if V.mesh().topological_dimension == 0 or V.ufl_element() in ufl.H1:
         return False
@@ -35,7 +35,7 @@ def is_broken(V: Any) -> bool:
     return bool(KDTree(points).query_pairs(SAME_PLACE * abs(points).max()))
 
 
-def centres(V: Any) -> Array:
+def centres(V: FunctionSpace) -> Array:
     """Return the centre of each node's cell, or the mean of the centres if it has several cells."""
     mesh = V.mesh()
     x_and_one = fd.as_vector([*fd.SpatialCoordinate(mesh), 1])
@@ -47,7 +47,7 @@ def centres(V: Any) -> Array:
     return sums[:, :-1] / sums[:, -1:]
 
 
-def match(saved: Array, wanted: Array) -> tuple[Any, Any]:
+def match(saved: Array, wanted: Array) -> tuple[NDArray[np.intp], Mask]:
     """Return the nearest saved row to each wanted one, and whether it is the same. Columns after z are labels."""
     from scipy.spatial import KDTree
 

@@ -1,16 +1,15 @@
 """Users' numbers, expressions and Functions as values at a space's nodes."""
 
 import numbers
-from typing import Any
 
 import firedrake as fd
 import numpy as np
-import ufl
 from mpi4py import MPI
+from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
+from dcocp.aliases import Array, Expression, FunctionSpace, Mask, Mesh
 from dcocp.errors import kind_of
-from dcocp.space.geometry import Array
 from dcocp.space.positions import centres, is_broken, match, positions
 from dcocp.space.weights import coordinates
 
@@ -18,14 +17,21 @@ from dcocp.space.weights import coordinates
 INWARD = 1e-7
 
 
-def with_values(V: Any, values: Any, name: str | None = None) -> Any:
+def with_values(V: FunctionSpace, values: Array | Mask, name: str | None = None) -> fd.Function:
     """Return a new Function with these values at this rank's nodes."""
     function = fd.Function(V, name=name)
     function.dat.data_wo.reshape(-1)[:] = np.ravel(values)
     return function
 
 
-def discontinuous(mesh: Any, shape: tuple[int, ...], degree: int = 0) -> Any:
+def sharing_values(V: FunctionSpace, values: Array, name: str) -> fd.Function:
+    """Return a new Function that holds this very array, or a copy if it needs room for a halo."""
+    if V.node_set.total_size > V.node_set.size:
+        return with_values(V, values, name)
+    return fd.Function(V, val=values, name=name)
+
+
+def discontinuous(mesh: Mesh, shape: tuple[int, ...], degree: int = 0) -> FunctionSpace:
     """Return the discontinuous space of this shape whose nodes are the cells, or with degree 1 their vertices."""
     cell = mesh.ufl_cell()
     family = "DQ" if cell.num_vertices == 2**cell.topological_dimension > 2 else "DG"
@@ -35,14 +41,14 @@ def discontinuous(mesh: Any, shape: tuple[int, ...], degree: int = 0) -> Any:
     return fd.TensorFunctionSpace(mesh, scalar.ufl_element(), shape=shape) if shape else scalar
 
 
-def nodal_values(name: str, data: Any, V: Any, any_mesh: bool = False) -> Array:
+def nodal_values(name: str, data: Expression, V: FunctionSpace, any_mesh: bool = False) -> Array:
     """Return `data` at this rank's nodes of V, flat. A scalar stands for every component."""
     size = V.node_set.size * V.block_size
     if isinstance(data, numbers.Real) or (isinstance(data, np.ndarray) and data.ndim == 0):
         return np.full(size, float(data))
     if isinstance(data, list | tuple | np.ndarray) and V.value_shape == (len(data),):
         data = fd.Constant(data) if all(isinstance(x, numbers.Real) for x in data) else fd.as_vector(list(data))
-    if not isinstance(data, ufl.core.expr.Expr):
+    if not isinstance(data, Expr):
         raise TypeError(f"{name} is {kind_of(data)}. Pass a number, a UFL expression or a Function.")
     if data.ufl_shape not in ((), V.value_shape):
         raise ValueError(f"{name} has shape {data.ufl_shape}. Pass a scalar, or the control's shape {V.value_shape}.")
@@ -57,14 +63,14 @@ def nodal_values(name: str, data: Any, V: Any, any_mesh: bool = False) -> Array:
     return _interpolate(data, V)
 
 
-def _interpolate(data: Any, V: Any) -> Array:
+def _interpolate(data: Expr, V: FunctionSpace) -> Array:
     data = evaluable(data)
     if data.ufl_shape != V.value_shape:
         data = data * fd.Constant(np.ones(V.value_shape))
     return np.array(fd.Function(V).interpolate(data).dat.data_ro).ravel()
 
 
-def evaluable(data: Any) -> Any:
+def evaluable(data: Expr) -> Expr:
     """A quadrature function has values at its own points only. Return its cell means instead; leave others alone."""
     if not (isinstance(data, fd.Function) and data.ufl_element().family() == "Quadrature"):
         return data
@@ -75,7 +81,7 @@ def evaluable(data: Any) -> Any:
     return with_values(P, integrals / volumes, data.name())
 
 
-def _from_another_mesh(name: str, data: Any, V: Any) -> Array:
+def _from_another_mesh(name: str, data: Expr, V: FunctionSpace) -> Array:
     sources = extract_domains(data)
     if len(sources) > 1 or sources[0].geometric_dimension != V.mesh().geometric_dimension:
         raise ValueError(f"{name} lives on a mesh of another dimension, or on several. Interpolate it first.")
@@ -89,7 +95,7 @@ def _from_another_mesh(name: str, data: Any, V: Any) -> Array:
     return 2 * near - far
 
 
-def _from_a_twin(u: Any, V: Any) -> Array | None:
+def _from_a_twin(u: fd.Function, V: FunctionSpace) -> Array | None:
     """Return u's own values if it has the same nodes as V, as a loaded control does, or else None."""
     W, comm = u.function_space(), V.mesh().comm
     if W.ufl_element() != V.ufl_element() or W.dim() != V.dim():
@@ -99,7 +105,7 @@ def _from_a_twin(u: Any, V: Any) -> Array | None:
     return theirs[rows, -1] if comm.allreduce(bool(found.all()), MPI.LAND) else None
 
 
-def _at_points(name: str, data: Any, points: Array, V: Any) -> Array:
+def _at_points(name: str, data: Expr, points: Array, V: FunctionSpace) -> Array:
     # A cloud of this space's nodes works for every element, which interpolation between meshes does not.
     (source,) = extract_domains(data)
     cloud = fd.VertexOnlyMesh(source, points, redundant=False, missing_points_behaviour="ignore")

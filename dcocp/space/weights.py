@@ -1,38 +1,39 @@
 """Lumped weights of a control space, and the check that the space has usable ones."""
 
-from typing import Any
-
 import firedrake as fd
 import numpy as np
 import ufl
 from mpi4py import MPI
 
-from dcocp.aliases import AS_WRITTEN
+from dcocp.aliases import AS_WRITTEN, Array, FunctionSpace, Measure
 from dcocp.errors import instance, kind_of
 from dcocp.privates import private
 
 NO_NODE = "measure covers no node of the control space. Check its tag against the mesh's tags."
 USABLE = "Use DG, DQ, CG1, Q, KMV or a Quadrature space, or a VectorFunctionSpace of one."
+OFF_MEASURE = 1e-24  # of the largest integral of a basis function's square: below it, a node has only round-off
+CANCELLED = 1e-8  # of the node's own such integral: a weight below it has cancelled
+EXACT_ONE, EXACT_SQUARE = 1e-10, 1e-12  # the round-off allowed in the test for point values
 
 
-def scalar_space(V: Any) -> Any:
+def scalar_space(V: FunctionSpace) -> FunctionSpace:
     """Return the space of one component of V, which has the same nodes."""
     return fd.FunctionSpace(V.mesh(), V.ufl_element().sub_elements[0]) if V.value_shape else V
 
 
-def coordinates(V: Any) -> np.ndarray:
+def coordinates(V: FunctionSpace) -> Array:
     """Return the positions of this rank's nodes, one per row."""
-    return sample(V, fd.SpatialCoordinate(V.mesh()))
+    return vectors_at_nodes(V, fd.SpatialCoordinate(V.mesh()))
 
 
-def sample(V: Any, vector: Any) -> np.ndarray:
+def vectors_at_nodes(V: FunctionSpace, vector: ufl.core.expr.Expr) -> Array:
     """Return a vector expression at this rank's nodes, one per row."""
     (size,) = vector.ufl_shape
     W = fd.VectorFunctionSpace(V.mesh(), scalar_space(V).ufl_element(), dim=size)
     return fd.Function(W).interpolate(vector).dat.data_ro.reshape(-1, size)
 
 
-def lumped_weights(V: Any, measure: Any) -> np.ndarray:
+def lumped_weights(V: FunctionSpace, measure: Measure) -> Array:
     """Return the integral of each of this rank's basis functions: positive on the measure, and 0 off it."""
     _require_nodal(V)
     S, comm = scalar_space(V), V.mesh().comm
@@ -45,13 +46,13 @@ def lumped_weights(V: Any, measure: Any) -> np.ndarray:
         raise ValueError("measure has a density that is NaN somewhere. Pass a positive one.")
     if largest == 0:
         raise ValueError(NO_NODE)
-    inside = squares > 1e-24 * largest
-    if comm.allreduce(bool((weights <= 1e-8 * squares)[inside].any()), MPI.LOR):
+    inside = squares > OFF_MEASURE * largest
+    if comm.allreduce(bool((weights <= CANCELLED * squares)[inside].any()), MPI.LOR):
         raise ValueError(f"space {V.ufl_element()} has lumped weights that are not positive on this measure. {USABLE}")
     return np.where(inside, weights, 0.0)
 
 
-def integral_types(measure: Any) -> set[str]:
+def integral_types(measure: Measure) -> set[str]:
     """Return the kinds of entity that a measure integrates over, such as "cell"."""
     parts = measure.integrals() if isinstance(measure, ufl.Form) else _summands(measure)
     return {part.integral_type() for part in parts}
@@ -61,7 +62,7 @@ def _summands(measure: ufl.Measure | ufl.measure.MeasureSum) -> list[ufl.Measure
     return list(private(measure, "_measures")) if isinstance(measure, ufl.measure.MeasureSum) else [measure]
 
 
-def _integrate(integrand: Any, measure: Any, V: Any, diagonal: bool = False) -> np.ndarray:
+def _integrate(integrand: ufl.core.expr.Expr, measure: Measure, V: FunctionSpace, diagonal: bool = False) -> Array:
     if isinstance(measure, ufl.Form) and not measure.arguments():
         form = measure
     elif isinstance(measure, ufl.Measure | ufl.measure.MeasureSum):
@@ -80,11 +81,11 @@ def _integrate(integrand: Any, measure: Any, V: Any, diagonal: bool = False) -> 
         raise ValueError(f"{NO_NODE} {error}") from None
 
 
-def _is_constant(V: Any) -> bool:
+def _is_constant(V: FunctionSpace) -> bool:
     return bool(scalar_space(V).finat_element.space_dimension() == 1)
 
 
-def _require_nodal(V: Any) -> None:
+def _require_nodal(V: FunctionSpace) -> None:
     instance("space", V, fd.functionspaceimpl.WithGeometry, "a FunctionSpace, or a list or dict of them")
     element = V.ufl_element()
     if len(V) > 1:
@@ -93,20 +94,20 @@ def _require_nodal(V: Any) -> None:
         raise ValueError(f"space {element} is not nodal, so bounds and sparsity have no meaning in it. {USABLE}")
 
 
-def is_nodal(V: Any) -> bool:
+def is_nodal(V: FunctionSpace) -> bool:
     """Say whether the degrees of freedom of a space that is not mixed are point values."""
     return V.ufl_element().mapping() == "identity" and (_is_constant(V) or _has_point_values(V))
 
 
-def _has_point_values(V: Any) -> bool:
+def _has_point_values(V: FunctionSpace) -> bool:
     """Point values, and no other degrees of freedom, keep 1 and commute with squaring."""
     x = fd.SpatialCoordinate(V.mesh())
     s = sum(x[i] / (i + np.pi) for i in range(x.ufl_shape[0]))
     try:
-        one, value, square = sample(V, fd.as_vector([1, s, s * s])).T
+        one, value, square = vectors_at_nodes(V, fd.as_vector([1, s, s * s])).T
     except (NotImplementedError, ValueError):
         return False
-    nodal = np.allclose(one, 1, rtol=1e-10) and np.allclose(
-        value**2, square, rtol=1e-12, atol=1e-13 * square.max(initial=0)
+    nodal = np.allclose(one, 1, rtol=EXACT_ONE) and np.allclose(
+        value**2, square, rtol=EXACT_SQUARE, atol=EXACT_SQUARE / 10 * square.max(initial=0)
     )
     return bool(V.mesh().comm.allreduce(nodal, MPI.LAND))
