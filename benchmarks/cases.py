@@ -29,7 +29,7 @@ KERNELS = ["MatSolve", "MatCholFctrSym", "MatCholFctrNum", "ParLoopExecute", "Cr
 def solved(problem: dcocp.ControlProblem, replay: bool = False, method: str = "{}") -> dict[str, Any]:
     """`method` is the source of a dict of options for solve, in dcocp's names."""
     if replay:
-        problem._model = problem._model.replayed()
+        problem._functional = problem._functional.replayed()
     result = problem.solve(**{"tol": rivals.TOL, "progress": False} | eval(method, vars(dcocp)))
     assert result.converged, result
     return {"f": result.objective, "solves": result.pde_solves, "iterations": result.iterations}

@@ -1,6 +1,7 @@
 """A sweep over beta."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -61,3 +62,14 @@ class Path(Sequence[Result]):
         from dcocp.plot.figures import trade_off
 
         return trade_off(self.table, axes)
+
+
+def sweep(betas: list[float], solve: Callable[[float, Result | None], Result]) -> Path:
+    """Call solve(beta, the previous result) for each beta, until Ctrl-C."""
+    results: list[Result] = []
+    with suppress(KeyboardInterrupt):
+        for beta in betas:
+            results.append(solve(beta, results[-1] if results else None))
+            if results[-1].status == "interrupted":
+                break
+    return Path(betas[: len(results)], results)

@@ -1,38 +1,41 @@
 """The control problem, as the user sees it."""
 
 import copy
-import dataclasses
 import math
-import os
 from collections.abc import Callable, Iterable
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, Any
 from weakref import WeakKeyDictionary
 
 import firedrake as fd
 
-from dcocp.certificate import Certificate, certify
-from dcocp.control import diagnostics, kkt, run
-from dcocp.control.monitor import CtrlC
-from dcocp.control.regulariser import NoPenalty, Regulariser
-from dcocp.control.relaxation import Relaxation, obstacle
+from dcocp.aliases import Expression, FileName, FunctionSpace, Measure, Nest, Options
 from dcocp.dc.accuracy import Accuracy, Adaptive
 from dcocp.dc.extrapolation import Anderson, Extrapolation
-from dcocp.dc.history import Record
-from dcocp.dc.loop import Method
+from dcocp.dc.method import Method
 from dcocp.errors import flag, function, instance, kind_of, number
-from dcocp.files.storage import destination
-from dcocp.path import Path
-from dcocp.penalties.budget import SupportBudget
+from dcocp.path import Path, sweep
+from dcocp.penalties.base import Penalty
+from dcocp.penalties.regulariser import Regulariser
+from dcocp.relaxation.certificate import Certificate, certify
 from dcocp.result import Result, derivatives
-from dcocp.space import Array, Layout
+from dcocp.solving import diagnostics, kkt, verification
+from dcocp.solving.run import Callback, ControlSolve
+from dcocp.space import Control, Layout
+from dcocp.space.layout import spaces_of
 from dcocp.subproblem.solver import InnerSolver
 from dcocp.subproblem.tao import Tao
 from dcocp.table import Summary
 from dcocp.tape.functional import Functional
 from dcocp.tape.hooks import untaped
-from dcocp.tape.originals import ModelFunction, UsersTape, controls_of
+from dcocp.tape.originals import ModelFunction, Original, UsersTape, controls_of
 
-SETTINGS = ("alpha", "penalty", "bounds", "reference")
+if TYPE_CHECKING:
+    from pyadjoint import ReducedFunctional
+
+SETTINGS = ("alpha", "penalty", "bounds", "reference", "measure")
+Bounds = tuple[Nest[Expression | None], Nest[Expression | None]]
+Start = Nest[Expression] | Result | str | None
 
 
 class ControlProblem(Summary):
@@ -67,45 +70,36 @@ class ControlProblem(Summary):
     @untaped()
     def __init__(
         self,
-        model: Callable[[Any], Any],
-        space: Any,
+        model: Callable[[Nest[fd.Function]], float | tuple[float, Nest[fd.Function]]],
+        space: Nest[FunctionSpace],
         *,
-        alpha: Any,
-        penalty: Any = None,
-        bounds: Any = None,
-        reference: Any = 0,
-        measure: Any = fd.dx,
-        solver_parameters: dict[str, Any] | None = None,
+        alpha: float | dict[str, float],
+        penalty: Penalty | dict[str, Penalty | None] | None = None,
+        bounds: Bounds | dict[str, Bounds | None] | None = None,
+        reference: Nest[Expression] = 0,
+        measure: Nest[Measure] = fd.dx,
+        solver_parameters: Options | None = None,
         verify: bool = True,
     ) -> None:
         function("model", model, "model(u) that returns the cost")
-        self._set(
-            Layout(space, measure),
-            solver_parameters,
-            verify,
-            alpha=alpha,
-            penalty=penalty,
-            bounds=bounds,
-            reference=reference,
-        )
-        layout = self._rest.layout
-        original = ModelFunction(model, layout.nest, layout.extend(self._rest.sparsest()))
-        self._model = Functional(original, original.record(), layout, solver_parameters)
-        diagnostics.screen(self._model, self._rest)
+        layout = Layout(space, measure)
+        regulariser = Regulariser(layout, alpha=alpha, penalty=penalty, bounds=bounds, reference=reference)
+        original = ModelFunction(model, layout.nest, layout.extend(regulariser.sparsest()))
+        self._build(original, regulariser, solver_parameters, verify)
 
     @classmethod
     @untaped()
     def from_reduced_functional(
         cls,
-        rf: Any,
+        rf: "ReducedFunctional",
         *,
-        state: Any = None,
-        alpha: Any,
-        penalty: Any = None,
-        bounds: Any = None,
-        reference: Any = 0,
-        measure: Any = fd.dx,
-        solver_parameters: dict[str, Any] | None = None,
+        state: Nest[fd.Function] | None = None,
+        alpha: float | dict[str, float],
+        penalty: Penalty | dict[str, Penalty | None] | None = None,
+        bounds: Bounds | dict[str, Bounds | None] | None = None,
+        reference: Nest[Expression] = 0,
+        measure: Nest[Measure] = fd.dx,
+        solver_parameters: Options | None = None,
         verify: bool = True,
     ) -> "ControlProblem":
         """Build the problem from a pyadjoint ``ReducedFunctional``, whose tape is copied and left unchanged.
@@ -124,35 +118,18 @@ class ControlProblem(Summary):
         -------
         ControlProblem
         """
-        controls = controls_of(rf)
-        space: Any = [u.function_space() for u in controls]
         named = any(isinstance(setting, dict) for setting in (alpha, penalty, bounds, reference, measure))
-        if named or len({u.ufl_shape for u in controls}) > 1:
-            space = {u.name(): u.function_space() for u in controls}
-            if len(space) < len(controls):
-                raise ValueError("rf has two controls of one name. Give each Function its own, with name=.")
-        elif len(controls) == 1:
-            space = space[0]
+        layout = Layout(spaces_of(controls_of(rf), named), measure)
+        regulariser = Regulariser(layout, alpha=alpha, penalty=penalty, bounds=bounds, reference=reference)
         self = cls.__new__(cls)
-        self._set(
-            Layout(space, measure),
-            solver_parameters,
-            verify,
-            alpha=alpha,
-            penalty=penalty,
-            bounds=bounds,
-            reference=reference,
-        )
-        original = UsersTape(rf, state)
-        self._model = Functional(original, original.record(), self._rest.layout, solver_parameters)
-        diagnostics.screen(self._model, self._rest)
+        self._build(UsersTape(rf, state), regulariser, solver_parameters, verify)
         return self
 
-    def _set(self, layout: Layout, solver_parameters: Any, verify: bool, **settings: Any) -> None:
-        _require_options(solver_parameters)
-        self._verify = flag("verify", verify)
-        self._given, self._rest = settings, Regulariser(layout, **settings)
-        self._bounds: WeakKeyDictionary[Result, float] = WeakKeyDictionary()  # from initial="relaxation"
+    def _build(self, original: Original, regulariser: Regulariser, options: Options | None, verify: bool) -> None:
+        self._regulariser, self._verify, options = regulariser, flag("verify", verify), _options(options)
+        self._lower_bounds: WeakKeyDictionary[Result, float] = WeakKeyDictionary()  # that solves have proved
+        self._functional = Functional(original, original.record(), regulariser.layout, options)
+        diagnostics.screen(self._functional, regulariser)
 
     @untaped()
     def replace(self, **changes: Any) -> "ControlProblem":
@@ -168,28 +145,23 @@ class ControlProblem(Summary):
         -------
         ControlProblem
         """
-        if unknown := set(changes) - {*SETTINGS, "measure", "solver_parameters", "verify"}:
+        if unknown := set(changes) - {*SETTINGS, "solver_parameters", "verify"}:
             raise TypeError(
-                f"replace cannot change {min(unknown)!r}. It takes {', '.join(SETTINGS)}, measure, "
+                f"replace cannot change {min(unknown)!r}. It takes {', '.join(SETTINGS)}, "
                 "solver_parameters and verify; for anything else build a new ControlProblem."
             )
-        other, model = copy.copy(self), self._model
-        settings = {name: changes[name] for name in SETTINGS if name in changes}
-        other._given, other._bounds = self._given | settings, WeakKeyDictionary()
-        other._verify = flag("verify", changes.get("verify", self._verify))
-        if "measure" in changes:
-            other._rest = Regulariser(Layout(model.layout.shape, changes["measure"]), **other._given)
-        else:
-            other._rest = self._rest.replace(**settings)
+        other, F = copy.copy(self), self._functional
+        other._lower_bounds, other._verify = WeakKeyDictionary(), flag("verify", changes.get("verify", self._verify))
+        other._regulariser = self._regulariser.replace(**{name: changes[name] for name in SETTINGS if name in changes})
         if "solver_parameters" in changes:
-            model = model.with_solver(_require_options(changes["solver_parameters"]))
-        other._model = model.on(other._rest.layout)
+            F = F.with_solver(_options(changes["solver_parameters"]))
+        other._functional = F.on(other._regulariser.layout)
         return other
 
     @untaped()
     def solve(
         self,
-        initial: Any = None,
+        initial: Start = None,
         *,
         tol: float = 1e-8,
         max_iterations: int = 500,
@@ -197,9 +169,9 @@ class ControlProblem(Summary):
         accuracy: Accuracy = Adaptive(),
         inner: InnerSolver = Tao(),
         stopping: str = "relative",
-        callback: Callable[[Record, Any], bool | None] | None = None,
+        callback: Callback | None = None,
         progress: bool | None = None,
-        checkpoint: str | os.PathLike[str] | None = None,
+        checkpoint: FileName | None = None,
     ) -> Result:
         """Find a critical point of f by I-ADCA.
 
@@ -236,63 +208,34 @@ class ControlProblem(Summary):
         instance("inner", inner, InnerSolver, "Tao() or ActiveSet()")
         if callback is not None:
             function("callback", callback, "callback(record, control)")
-        with CtrlC(self._rest.layout) as ctrl_c:
-            path = None if checkpoint is None else destination("checkpoint", checkpoint, self._rest.layout.spaces)
-            relaxation = self._relaxation(initial) if isinstance(initial, str) else None
-
-            def start() -> Array:
-                if relaxation:
-                    return relaxation.solve(ctrl_c=ctrl_c)
-                return self._rest.clip(self._values("initial", initial))
-
-            result = run.solve(
-                self._model, self._rest, start, method, inner, callback, progress, path, ctrl_c, self._verify
-            )
-        if relaxation and result.verified is not False and math.isfinite(relaxation.lower_bound):
-            if result.converged and result.optimality != "global minimum":
-                gap = result.objective - relaxation.lower_bound
-                result = dataclasses.replace(
-                    result, optimality=f"critical point, within {gap:.1e} of the global minimum"
-                )
-            self._bounds[result] = relaxation.lower_bound
+        solve = ControlSolve(self._functional, self._regulariser, method, inner, self._verify, callback, progress)
+        result = solve.run(_data(initial), checkpoint)
+        if math.isfinite(solve.lower_bound):
+            self._lower_bounds[result] = solve.lower_bound
         return result
 
-    def _relaxation(self, initial: str) -> Relaxation:
-        if initial != "relaxation":
-            raise ValueError(f'initial is {initial!r}. Pass a Function, an expression, a number or "relaxation".')
-        if reason := obstacle(self._model, self._rest):
-            raise ValueError(f'initial="relaxation" is not possible, because {reason}. Pass a control to start from.')
-        return Relaxation(self._model, self._rest)
+    def _feasible(self, name: str, u: Nest[Expression] | Result) -> Control | None:
+        layout = self._regulariser.layout
+        values = self._regulariser.feasible(layout.values(name, _data(u), any_mesh=True))
+        return None if values is None else Control(layout, values)
 
-    def _values(self, name: str, u: Any) -> Array:
-        """Return a control, or a Result's control, at this problem's nodes."""
-        u = u.control if isinstance(u, Result) else u
-        return self._rest.layout.values(name, 0 if u is None else u, any_mesh=True)
-
-    def _feasible(self, name: str, u: Any) -> Array | None:
-        """Return a control's values, or None if it breaks the bounds by more than round-off."""
-        values = self._values(name, u)
-        clipped = self._rest.clip(values)
-        largest = self._rest.layout.max
-        return None if largest(abs(values - clipped)) > 1e-12 * largest(abs(values)) else clipped
-
-    def _within_bounds(self, result: Any) -> Array:
+    def _within_bounds(self, result: Result | Nest[fd.Function]) -> Control:
         if (u := self._feasible("result", result)) is None:
             raise ValueError("result breaks this problem's bounds. Pass a result of this problem.")
         return u
 
     @untaped()
-    def objective(self, u: Any) -> float:
+    def objective(self, u: Nest[Expression] | Result) -> float:
         """Return f(u), which is infinite outside the bounds.
 
         Parameters
         ----------
         u : float, UFL expression, Function or Result
         """
-        if (values := self._feasible("u", u)) is None:
+        if (control := self._feasible("u", u)) is None:
             return math.inf
-        self._model.reset()
-        return self._model.value(values) + self._rest.value(values)
+        self._functional.reset()
+        return self._functional.value(control) + self._regulariser.value(control.values)
 
     @untaped()
     def critical_beta(self) -> float:
@@ -300,8 +243,7 @@ class ControlProblem(Summary):
 
         Directions that the bounds forbid do not count. Where they exclude zero, the nearest bound stands for it.
         """
-        self._model.reset()
-        return self._rest.layout.max(self._rest.thresholds(self._model.gradient(self._rest.sparsest())))
+        return diagnostics.critical_beta(self._functional, self._regulariser)
 
     @untaped()
     def check(self) -> diagnostics.Check:
@@ -312,10 +254,10 @@ class ControlProblem(Summary):
         Check
             With ``passed``, ``gradient_order``, ``hessian_order``, ``replay_error`` and ``rerun_error``.
         """
-        return diagnostics.check(self._model, self._rest)
+        return diagnostics.check(self._functional, self._regulariser)
 
     @untaped()
-    def kkt_residual(self, result: Any) -> kkt.KKTResidual:
+    def kkt_residual(self, result: Result | Nest[fd.Function]) -> kkt.KKTResidual:
         """Return the paper's residual eta of the optimality system. It needs the compiled path.
 
         Parameters
@@ -327,10 +269,10 @@ class ControlProblem(Summary):
         KKTResidual
             With ``state``, ``adjoint``, ``stationarity``, ``complementarity``, and their maximum ``eta``.
         """
-        return kkt.kkt_residual(self._model, self._rest, self._within_bounds(result))
+        return kkt.kkt_residual(self._functional, self._regulariser, self._within_bounds(result))
 
     @untaped()
-    def certify(self, result: Any) -> Certificate:
+    def certify(self, result: Result | Nest[fd.Function]) -> Certificate:
         """Prove a lower bound on the discrete problem's global minimum.
 
         This needs a convex F, and `L1`, `L1MinusL2` or no penalty. Otherwise the certificate claims nothing.
@@ -344,11 +286,12 @@ class ControlProblem(Summary):
         Certificate
             With ``lower_bound``, ``objective``, their difference ``gap``, ``reason``, ``verified`` and ``pde_solves``.
         """
-        known = self._bounds.get(result) if isinstance(result, Result) else None
-        return certify(self._model, self._rest, self._within_bounds(result), known, self._verify)
+        known = self._lower_bounds.get(result) if isinstance(result, Result) else None
+        verify = partial(verification.verify, self._functional, self._regulariser) if self._verify else None
+        return certify(self._functional, self._regulariser, self._within_bounds(result), known, verify)
 
     @untaped()
-    def path(self, betas: Iterable[float], initial: Any = None, **options: Any) -> Path:
+    def path(self, betas: Iterable[float], initial: Start = None, **options: Any) -> Path:
         """Solve for each beta in turn, on one factorisation, starting each solve from the one before.
 
         Parameters
@@ -367,9 +310,8 @@ class ControlProblem(Summary):
         """
         if not isinstance(betas, Iterable) or isinstance(betas, str):
             raise TypeError(f"betas is {kind_of(betas)}. Pass a list of numbers.")
-        betas, penalties = [number("betas", beta, at_least=0) for beta in betas], self._rest.penalties
-        swept = [p for p in penalties if not isinstance(p, NoPenalty)]
-        if not swept or any(isinstance(p, SupportBudget) or not isinstance(p.beta, float) for p in swept):
+        betas = [number("betas", beta, at_least=0) for beta in betas]
+        if not self._regulariser.can_sweep:
             raise ValueError(
                 "path needs a penalty whose beta is one number, such as L1(0). For others, loop over replace."
             )
@@ -377,32 +319,30 @@ class ControlProblem(Summary):
             raise ValueError("betas is empty. Pass at least one number.")
         if options.get("checkpoint") is not None:
             raise ValueError("checkpoint holds one solve, not a path. Save the path's results one by one.")
-        results: list[Result] = []
-        for beta in betas:
+
+        def solve(beta: float, previous: Result | None) -> Result:
             problem = self.replace()
-            problem._rest = self._rest.with_penalties([p._with_beta(beta) if p in swept else p for p in penalties])
-            try:
-                results.append(
-                    problem.solve(results[-1] if results and not isinstance(initial, str) else initial, **options)
-                )
-            except KeyboardInterrupt:
-                break
-            if results[-1].status == "interrupted":
-                break
-        return Path(betas[: len(results)], results)
+            problem._regulariser = self._regulariser.with_betas([beta] * len(self._regulariser.penalties))
+            return problem.solve(initial if previous is None or isinstance(initial, str) else previous, **options)
+
+        return sweep(betas, solve)
 
     def _facts(self) -> dict[str, str]:
-        layout, model = self._rest.layout, self._model
-        kind = ["convex"] * model.convex + ["quadratic"] * model.quadratic
+        layout, F = self._regulariser.layout, self._functional
+        kind = ["convex"] * F.convex + ["quadratic"] * F.quadratic
         return {
-            "control": f"{layout.size} unknowns on a measure of {sum(c.volume for c in layout.controls):.6g}",
-            **self._rest.describe(),
-            "F": " and ".join(kind) + ("" if model.convex else ", " * model.quadratic + "not known to be convex"),
-            "derivatives": derivatives(model.reason),
+            "control": f"{layout.size} unknowns on a measure of {sum(field.volume for field in layout.fields):.6g}",
+            **self._regulariser.describe(),
+            "F": " and ".join(kind) + ("" if F.convex else ", " * F.quadratic + "not known to be convex"),
+            "derivatives": derivatives(F.reason),
         }
 
 
-def _require_options(solver_parameters: Any) -> dict[str, Any] | None:
+def _data(u: Start) -> Nest[Expression] | str:
+    return u.control if isinstance(u, Result) else 0 if u is None else u
+
+
+def _options(solver_parameters: Options | None) -> Options | None:
     return (
-        solver_parameters and instance("solver_parameters", solver_parameters, dict, "a dict of PETSc options") or None
+        instance("solver_parameters", solver_parameters, dict, "a dict of PETSc options") if solver_parameters else None
     )

@@ -1,12 +1,13 @@
 """What a solve returns."""
 
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+import firedrake as fd
 from mpi4py import MPI
 
+from dcocp.aliases import FileName, Json, Nest
 from dcocp.dc.history import History
 from dcocp.files import paraview, storage
 from dcocp.table import Summary
@@ -55,8 +56,8 @@ class Result(Summary):
         The problem's and the method's settings, in words.
     """
 
-    control: Any
-    state: Any
+    control: Nest[fd.Function]
+    state: Nest[fd.Function] | None
     objective: float
     misfit: float
     status: str
@@ -69,7 +70,7 @@ class Result(Summary):
     history: History
     replay_reason: str | None
     settings: dict[str, str]
-    _region: dict[str, Any]
+    _region: dict[str, fd.Function]
     verified: bool | None = None
     _unverified: str = "it was saved before that was done"  # why, if verified is None
 
@@ -111,17 +112,17 @@ class Result(Summary):
         return overview(self.control, self.state, self._region, self.history, axes)
 
     @untaped()
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: FileName) -> None:
         """Write the whole result, with its meshes, to an HDF5 file that `load` reads. The write is atomic.
 
         Parameters
         ----------
         path : str or Path
         """
-        storage.write(storage.destination("path", path, self.control), *self._contents())
+        storage.write(storage.destination("path", path, self.control), *contents(self))
 
     @untaped()
-    def export(self, path: str | os.PathLike[str]) -> None:
+    def export(self, path: FileName) -> None:
         """Write the control and the state for ParaView. This needs the ``vtk`` extra.
 
         Parameters
@@ -131,11 +132,12 @@ class Result(Summary):
         """
         paraview.write(storage.destination("path", path, self.control), self.control, self.state)
 
-    def _contents(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        """Return the Functions, and the facts that JSON can hold."""
-        facts = {field.name: getattr(self, field.name) for field in fields(self) if field.name not in FUNCTIONS}
-        facts["history"] = {name: column.tolist() for name, column in self.history.items()}
-        return {name.lstrip("_"): getattr(self, name) for name in FUNCTIONS}, facts
+
+def contents(result: Result) -> tuple[dict[str, Nest[fd.Function]], Json]:
+    """Return the Functions, and the facts that JSON can hold."""
+    facts = {field.name: getattr(result, field.name) for field in fields(result) if field.name not in FUNCTIONS}
+    facts["history"] = {name: column.tolist() for name, column in result.history.items()}
+    return {name.lstrip("_"): getattr(result, name) for name in FUNCTIONS}, facts
 
 
 def verification(verified: bool | None, reason: str) -> str:
@@ -148,7 +150,7 @@ def derivatives(replay_reason: str | None) -> str:
 
 
 @untaped()
-def load(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Result:
+def load(path: FileName, comm: MPI.Comm = MPI.COMM_WORLD) -> Result:
     """Read a result that `Result.save` or ``solve(checkpoint=...)`` wrote, on any number of ranks.
 
     Parameters
@@ -164,4 +166,5 @@ def load(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Resul
     """
     functions, facts = storage.read(storage.as_path("path", path), comm)
     history = History.of(zip(*facts.pop("history").values(), strict=True))
-    return Result(**{name: functions[name.lstrip("_")] for name in FUNCTIONS}, **facts, history=history)
+    facts.update({name: functions[name.lstrip("_")] for name in FUNCTIONS}, history=history)
+    return Result(**facts)

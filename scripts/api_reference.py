@@ -8,15 +8,20 @@ from typing import Any
 import dcocp
 
 PAGE = Path(__file__).parent.parent / "docs/api.md"
+PENALTIES = [name for name in dcocp.__all__ if dcocp.Penalty in getattr(getattr(dcocp, name), "__mro__", ())[1:]]
 GROUPS = {
     "Problems and results": "ControlProblem elliptic Result load",
-    "Penalties": "L1 L1MinusL2 CappedL1 MCP SCAD LogSum Lp SupportBudget Penalty",
+    "Penalties": " ".join([*sorted(PENALTIES), "Penalty"]),
     "Step 1: extrapolation": "Anderson Nesterov HeavyBall Boost",
     "Step 3: the subproblem": "Tao ActiveSet",
     "Step 4: accuracy": "Adaptive Fixed",
     "Any DC program": "iadca DCProblem",
 }
-WITH_METHODS = (dcocp.ControlProblem, dcocp.Result, dcocp.Penalty)
+MEMBERS = {
+    kind: [name for name in vars(kind) if name[0] != "_" and name not in getattr(kind, "__dataclass_fields__", ())]
+    for kind in (dcocp.ControlProblem, dcocp.Result)
+}
+MEMBERS[dcocp.Penalty] = ["weight", "h", "subgradient", "value"]  # the others are for dcocp's own rooms
 
 
 def signature(thing: Any) -> str:
@@ -41,8 +46,7 @@ def page() -> str:
         parts.append(f"## {title}\n")
         for name in names.split():
             parts.append(entry(name, thing := getattr(dcocp, name), "###"))
-            own = [member for member in vars(thing) if member not in getattr(thing, "__dataclass_fields__", ())]
-            members = [member for member in own if not member.startswith("_")] if thing in WITH_METHODS else []
+            members = MEMBERS.get(thing, [])
             parts += [entry(f"{name}.{member}", getattr(thing, member), "####") for member in members]
     return "\n".join(parts)
 

@@ -54,8 +54,13 @@ class Plate:
 
 def replayed(problem):
     other = problem.replace()
-    other._model = problem._model.replayed()
+    other._functional = problem._functional.replayed()
     return other
+
+
+def at(functional, values):
+    """Return the control with these nodal values."""
+    return dcocp.space.Control(functional.layout, values)
 
 
 def values(u):

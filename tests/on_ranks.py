@@ -39,7 +39,7 @@ def solve_and_save(folder):
     plate, hard = Plate(), example(1, 16, 1e-4, 0.5)
     corner = conditional(plate.x[0] + plate.x[1] < 0.4, 1, 0) * dx
     lonely = plate.problem(measure=corner, penalty=dcocp.L1(1e-5))
-    assert COMM_WORLD.size == 1 or 0 in COMM_WORLD.allgather(len(lonely._rest.layout.weights))
+    assert COMM_WORLD.size == 1 or 0 in COMM_WORLD.allgather(len(lonely._regulariser.layout.weights))
     problems = {
         "example": example(1, 16),
         "replay": replayed(Plate(4).problem()),

@@ -16,8 +16,8 @@ from firedrake import *
 from ufl import FormSum
 
 import dcocp
-from dcocp.control import verification
-from dcocp.subproblem.smooth import Sample
+from dcocp.solving import verification
+from dcocp.space import Control
 
 SOLVERS = {
     "default": {},
@@ -305,15 +305,15 @@ def judge(seed):
         problem = dcocp.ControlProblem(model, model.space, alpha=0)
     except dcocp.errors.Refusal as refusal:
         return f"refused: {refusal}"
-    F, layout = problem._model, problem._model.layout
-    at = Sample(u, F.value(u), F.gradient(u))
+    F, layout = problem._functional, problem._functional.layout
+    at = F.evaluate(Control(layout, u))
     size, choices = layout.integral(abs(at.gradient * d)), model.choices
-    assert abs(at.value - cost) <= 1e-9 * (abs(cost) + size), ("value", at.value, cost, choices)
+    assert abs(at.misfit - cost) <= 1e-9 * (abs(cost) + size), ("value", at.misfit, cost, choices)
     assert abs(layout.inner(at.gradient, d) - slope) <= 1e-6 * size + 1e-8 * abs(cost), ("slope", choices)
-    assert errornorm(F.state(u), Function(model.V).assign(state)) <= 1e-9 * norm(state), ("state", choices)
-    action, bend = F.hessian(u, d), (F.gradient(u + h * d) - F.gradient(u - h * d)) / (2 * h)
+    assert errornorm(F.state(at), Function(model.V).assign(state)) <= 1e-9 * norm(state), ("state", choices)
+    action, bend = F.hessian(at, d), (F.gradient(at.like(u + h * d)) - F.gradient(at.like(u - h * d))) / (2 * h)
     assert layout.norm(action - bend) <= 1e-5 * (layout.norm(bend) + layout.norm(at.gradient)), ("Hessian", choices)
-    assert (verdict := verification.verify(F, problem._rest, at)) == (True, "", None), (verdict, choices)
+    assert (verdict := verification.verify(F, problem._regulariser, at)) == (True, "", None), (verdict, choices)
     return "right" if F.compiled else f"right, with replay because {F.reason}"
 
 

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dcocp
-from dcocp.control.relaxation import Relaxation
+from dcocp.relaxation.search import Relaxation
 
 
 @pytest.mark.parametrize(
@@ -77,7 +77,7 @@ def test_no_feasible_control_lies_below_the_bound(seed, kind, varying, limit):
         rest = (alpha / 2 * (u - reference) ** 2 + beta * abs(u)) @ w - ratio * np.sqrt((beta * u) ** 2 @ w)
         return np.einsum("...i,ij,...j", u, H / 2, u) + u @ b + c + rest
 
-    relaxation = Relaxation(problem._model, problem._rest)
+    relaxation = Relaxation(problem._functional, problem._regulariser)
     start = relaxation.solve(limit + 1)
     grid = np.clip(list(itertools.product([-40, -9, -4, -1, 0, 1, 4, 9, 40], repeat=5)), lower, upper)
     starts = [start, grid[f(grid).argmin()], *random.normal(0, 8, (4, 5))]

@@ -12,7 +12,7 @@ import run_demos
 import semilinear
 import two_controls
 from firedrake import *
-from helpers import ROOT, launch
+from helpers import ROOT, at, launch
 from scipy.optimize import minimize
 
 from dcocp.space.nests import leaves
@@ -40,17 +40,17 @@ def test_an_independent_optimiser_finds_nothing_better(demo):
     """SciPy's L-BFGS-B, on pyadjoint's replay, from a disturbed solution. The tape is checked against the model."""
     problem = demo.build(4)
     assert problem.check()
-    result, rest, model = problem.solve(), problem._rest, problem._model.replayed()
+    result, rest, model = problem.solve(), problem._regulariser, problem._functional.replayed()
     u = rest.layout.restrict([part.dat.data_ro.ravel() for part in leaves(result.control)])
     scale, kink = np.sqrt(rest.layout.weights) / rest.layout.norm(u), rest.kink
 
     def f(parts):
         up, down = np.split(parts, 2)
         z = kink + (up - down) / scale
-        smooth = model.gradient(z) + rest.alpha * (z - rest.reference) - rest.subgradient(z)
+        smooth = model.gradient(point := at(model, z)) + rest.alpha * (z - rest.reference) - rest.subgradient(z)
         excess = rest.layout.integral(rest.weight * ((up + down) - abs(up - down)) / scale)
         slope = np.r_[smooth + rest.weight, rest.weight - smooth] * np.tile(rest.layout.weights / scale, 2)
-        return (model.value(z) + rest.value(z) + excess) / result.objective, slope / result.objective
+        return (model.value(point) + rest.value(z) + excess) / result.objective, slope / result.objective
 
     limits = np.r_[(rest.upper - kink) * scale, (kink - rest.lower) * scale]
     start = 0.9 * np.maximum(np.r_[u - kink, kink - u] * np.tile(scale, 2), 0)

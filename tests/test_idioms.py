@@ -307,7 +307,7 @@ def test_a_solver_works_again_after_it_has_failed():
     with pytest.raises(dcocp.errors.SolveFailure):
         problem.objective(-1e3)
     # Newton's method overshoots here, so that the user's solver is needed.
-    node = problem._model.engine.nodes[0]
+    node = problem._functional.engine.nodes[0]
     problem.objective(5)
     node.solver.solve(node)
     assert node.output.value.array == pytest.approx(model(Function(plate.U).assign(5))[1].dat.data_ro, abs=1e-9)
@@ -337,7 +337,7 @@ def test_one_unknown_step_is_replayed_alone():
     problem = dcocp.ControlProblem(model, plate.U, alpha=1e-3)
     result = problem.solve()
     assert result.converged and result.verified and "mixed" in result.replay_reason
-    assert sum(node.foreign for node in problem._model.engine.nodes) == 1
+    assert sum(node.foreign for node in problem._functional.engine.nodes) == 1
     assert_solves_the_model(model, result, 1e-3)
 
 

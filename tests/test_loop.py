@@ -7,6 +7,7 @@ from helpers import Plate, distance, example, values
 from scipy.optimize import lsq_linear
 
 import dcocp
+from dcocp.solving.program import pointwise
 from dcocp.subproblem.smooth import Smooth
 
 RULES = [None, dcocp.Nesterov(), dcocp.HeavyBall(), dcocp.Anderson(), dcocp.Boost()]
@@ -63,9 +64,10 @@ def test_gap_bounds_the_error_at_every_iteration(bounds, inner):
 @pytest.mark.parametrize("inner", SOLVERS, ids=str)
 def test_gap_resolves_far_below_round_off_in_f(inner):
     problem = example(1, 16)
-    smooth = Smooth(problem._model, problem._rest.layout)
+    regulariser, smooth = problem._regulariser, Smooth(problem._functional)
     with inner.prepared(smooth) as solve:
-        assert solve(problem._rest.pointwise(0.0), smooth.sample(problem._rest.sparsest()), 1e-30).gap <= 1e-30
+        start = smooth.evaluate(dcocp.space.Control(regulariser.layout, regulariser.sparsest()))
+        assert solve(pointwise(regulariser), start, 1e-30).gap <= 1e-30
 
 
 def test_zeros_and_bounds_are_exact():

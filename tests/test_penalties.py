@@ -54,7 +54,7 @@ def test_value_convexity_and_subgradient(penalty, formula, seed, ties):
     assert penalty.value(u, space) == pytest.approx(BETA * formula(abs(u), space.weights), abs=1e-14)
     assert space.integral(penalty.weight * abs(u)) - h(u) == pytest.approx(penalty.value(u, space), abs=1e-14)
     assert h(0.3 * u + 0.7 * z) <= 0.3 * h(u) + 0.7 * h(z) + 1e-14
-    for v in (penalty.subgradient(u, space), penalty._steered_subgradient(u, pull, space)):
+    for v in (penalty.subgradient(u, space), penalty.steered_subgradient(u, pull, space)):
         for other in (z, u + 1e-3 * z, u + 1e-3 * pull, 0 * u, 2 * u):
             assert h(other) >= h(u) + space.inner(v, other - u) - 1e-14
 
@@ -104,6 +104,18 @@ def test_the_budget_counts_a_vectors_node_once():
     )
     result = problem.solve()
     assert result.converged and result.support == 0.125 and np.count_nonzero(values(result.control)) == 32
+
+
+@pytest.mark.parametrize("parent", [dcocp.L1, dcocp.L1MinusL2])
+def test_a_subclass_inherits_no_claim(parent):
+    class Changed(parent):
+        h, subgradient = Arctan.h, Arctan.subgradient
+
+    changed, plain = (example(1, 8).replace(penalty=kind(BETA)) for kind in (Changed, Arctan))
+    result = changed.solve()
+    assert result.converged and result.objective == plain.solve().objective
+    assert result.optimality.startswith("critical point; try other starts")
+    assert changed.certify(result).lower_bound == -np.inf and not Changed(BETA).is_l1
 
 
 def test_a_path_is_its_single_solves_with_warm_starts():

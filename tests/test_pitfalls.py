@@ -11,7 +11,7 @@ import pytest
 from checkpoint_schedules import SingleMemoryStorageSchedule
 from firedrake import *
 from firedrake.petsc import PETSc
-from helpers import Plate, distance, example, launch, replayed, users_tape, values
+from helpers import Plate, at, distance, example, launch, replayed, users_tape, values
 from pyadjoint import Control, ReducedFunctional
 
 import dcocp
@@ -76,15 +76,16 @@ def test_the_result_is_a_fresh_solve_and_check_changes_nothing(path):
     "build", [lambda: heat.build(6), lambda: (p := Plate(4)).problem(semilinear(p))], ids=["heat", "semilinear"]
 )
 def test_any_order_of_calls(build, path):
-    model = path(build())._model
+    model = path(build())._functional
     u, other, direction = np.random.default_rng(0).normal(size=(3, model.layout.size)) * 5
+    u, other, step = at(model, u), at(model, other), at(model, 1e-4 * direction)
     calls = {
         "value": lambda: model.value(u),
         "gradient": lambda: model.gradient(u),
         "hessian": lambda: model.hessian(u, direction),
     }
     expected = {name: call() for name, call in calls.items()}
-    difference = (model.gradient(u + 1e-4 * direction) - model.gradient(u - 1e-4 * direction)) / 2e-4
+    difference = (model.gradient(u + step) - model.gradient(u - step)) / 2e-4
     assert expected["hessian"] == pytest.approx(difference, abs=1e-6 * abs(difference).max())
     for order in itertools.permutations(calls):
         model.value(other)
@@ -98,7 +99,8 @@ def test_the_gradient_is_the_l2_one_on_a_graded_mesh(path):
     mesh.coordinates.dat.data[:] **= 4
     plate = Plate(mesh=mesh)
     _, b, _, w = plate.matrices()
-    assert path(plate.problem())._model.gradient(0 * w) == pytest.approx(b / w, abs=1e-12)
+    model = path(plate.problem())._functional
+    assert model.gradient(at(model, 0 * w)) == pytest.approx(b / w, abs=1e-12)
 
 
 @pytest.mark.parametrize("alpha", [1e-3, 2e-4])
@@ -250,7 +252,7 @@ def test_a_checkpoint_schedule_is_refused():
 
 def test_nothing_piles_up_over_100_solves():
     problem = example(1, 32)
-    blocks = len(problem._model.recording.entries)
+    blocks = len(problem._functional.recording.entries)
     tracemalloc.start()
     try:
         held = []
@@ -262,7 +264,7 @@ def test_nothing_piles_up_over_100_solves():
     finally:
         tracemalloc.stop()
     assert held[1] - held[0] < 100 * 2048 * 8 / 8  # an eighth of one control for each solve
-    assert len(problem._model.recording.entries) == blocks
+    assert len(problem._functional.recording.entries) == blocks
 
 
 def factorisations():
@@ -274,17 +276,17 @@ def test_one_factorisation_for_each_distinct_operator():
     for problem in (Plate().problem(), heat.build(8)):
         before = factorisations()
         problem.solve(), problem.replace(alpha=1e-2).path([1e-3, 1e-4])
-        assert problem._model.engine.counts.factorisations == 1 and factorisations() == before > 0
+        assert problem._functional.engine.counts.factorisations == 1 and factorisations() == before > 0
 
 
 def test_gradient_and_hessian_share_a_nonlinear_factorisation():
     PETSc.Log.begin()
     plate = Plate()
-    model = plate.problem(semilinear(plate))._model
-    u = np.ones(model.layout.size)
+    model = plate.problem(semilinear(plate))._functional
+    u = at(model, np.ones(model.layout.size))
     model.value(u)
     before = factorisations()
-    model.gradient(u), model.hessian(u, u), model.hessian(u, 2 * u)
+    model.gradient(u), model.hessian(u, u.values), model.hessian(u, 2 * u.values)
     assert factorisations() == before + 1
 
 

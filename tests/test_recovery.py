@@ -169,7 +169,7 @@ def press(monkeypatch):
     assert signal.signal(signal.SIGINT, usual) is signal.default_int_handler
 
 
-@pytest.mark.parametrize("owner, method", [(Layout, "values"), (Smooth, "sample"), (Smooth, "curvature")])
+@pytest.mark.parametrize("owner, method", [(Layout, "values"), (Smooth, "evaluate"), (Smooth, "curvature")])
 def test_ctrl_c_before_the_loop_returns_the_start(owner, method, press):
     problem = example(1, 8, 0)
     press(owner, method)
@@ -200,7 +200,7 @@ def test_ctrl_c_while_resuming_loses_nothing(press, tmp_path):
 def test_ctrl_c_in_the_finish_keeps_the_solution(times, press):
     problem = example(1, 8)
     whole = problem.solve()
-    press(type(problem._model), "state", times=times)
+    press(type(problem._functional), "state", times=times)
     result = problem.solve()
     assert (result.status, result.iterations, result.state is None) == ("interrupted", whole.iterations, times == 2)
     assert result.objective == pytest.approx(whole.objective, rel=1e-12)
@@ -209,7 +209,7 @@ def test_ctrl_c_in_the_finish_keeps_the_solution(times, press):
 
 def test_a_second_ctrl_c_before_the_loop_does_not_wait(press):
     problem = example(1, 8, 0)
-    press(Smooth, "sample", times=2)
+    press(Smooth, "evaluate", times=2)
     result = problem.solve(initial=3)
     assert (result.status, result.pde_solves) == ("interrupted", 0) and np.isnan(result.objective)
     assert (values(result.control) == 3).all() and "interrupted" in repr(result)

@@ -196,3 +196,22 @@ def test_bounds_for_each_component():
     problem = plate.problem(lambda u: plate.model(u[0] + u[1]), U, penalty=None, bounds=((-1, None), (0.5, 2)))
     u = problem.solve().control.dat.data_ro
     assert list(u.max(axis=0)) == [0.5, 2] and u[:, 0].min() == -1 > u[:, 1].min()
+
+
+def test_a_control_is_its_functions():
+    plate = Plate(2)
+    layout = dcocp.space.Layout({"heat": [plate.U] * 2, "force": VectorFunctionSpace(plate.mesh, "CG", 1)}, dx)
+    u = dcocp.space.Control(layout, np.arange(34.0))
+    functions = [*u.functions["heat"], u.functions["force"]]
+    assert all(np.shares_memory(part.dat.data_ro, u.values) for part in functions)
+    assert np.array_equal(np.concatenate([values(part) for part in functions]), u.values)
+    assert assemble(functions[1] * dx) == pytest.approx(11.5)
+
+    edge = dcocp.space.Control(dcocp.space.Layout(plate.V, ds(1)), np.ones(3))
+    assert assemble(edge.functions * ds(1)) == pytest.approx(1) == values(edge.functions).sum() / 3
+
+
+def test_a_callback_may_change_its_control():
+    problem = Plate(4).problem()
+    result = problem.solve(callback=lambda record, u: u.dat.zero())
+    assert result.converged and result.objective == problem.solve().objective

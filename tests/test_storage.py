@@ -192,6 +192,19 @@ def test_a_version_1_file_opens_and_resumes(tmp_path):
     assert distance(resumed.control, problem.solve().control) < 1e-7
 
 
+def test_a_version_1_file_resumes_in_the_middle_of_a_budget(tmp_path):
+    """The fixture was written after six iterations and two stages. The figures are from the run that wrote it."""
+    plate, path = Plate(4), tmp_path / "run.h5"
+    path.write_bytes((ROOT / "tests/data/version_1_budget.h5").read_bytes())
+    problem = plate.problem(
+        lambda u: plate.model(u * (1 + plate.x[1] / 7)), penalty=dcocp.SupportBudget(0.25), alpha=1e-4
+    )
+    resumed = problem.solve(checkpoint=path)
+    assert resumed.converged and resumed.iterations == 27 and resumed.support == 0.25
+    expected = [0.013165705812733831, 0.013310068379849552, 0.01528695758092884]
+    assert resumed.history.f[[7, 8, 27]] == pytest.approx(expected, rel=1e-10)
+
+
 def test_files_that_cannot_be_read(tmp_path):
     good, bad = tmp_path / "good.h5", tmp_path / "bad.h5"
     example(1, 8).solve().save(good)

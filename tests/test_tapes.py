@@ -340,7 +340,7 @@ def test_tape(name):
     problem = plate.problem(
         lambda u: function(plate, u), getattr(plate, space), measure=measure, penalty=dcocp.L1(2e-4), bounds=(-9, 9)
     )
-    assert (problem._model.compiled, problem._model.convex) == (compiled, convex), problem
+    assert (problem._functional.compiled, problem._functional.convex) == (compiled, convex), problem
 
     report = problem.check()
     assert report.passed, report
@@ -364,9 +364,9 @@ def test_the_users_solver_is_honoured_and_can_be_replaced():
     )
     direct = problem.replace(solver_parameters={"pc_type": "lu"})
     assert problem.solve().objective == pytest.approx(direct.solve().objective, rel=1e-11)
-    ksp = problem._model.engine.nodes[0].jacobian.operator._solvers[False].snes.ksp
+    ksp = problem._functional.engine.nodes[0].jacobian.operator._solvers[False].snes.ksp
     assert (ksp.getType(), ksp.pc.getType()) == ("cg", "sor")
-    assert direct._model.engine.nodes[0].jacobian.operator._ksp.pc.getType() == "lu"
+    assert direct._functional.engine.nodes[0].jacobian.operator._ksp.pc.getType() == "lu"
 
 
 @pytest.mark.parametrize(
@@ -376,7 +376,7 @@ def test_the_users_solver_is_honoured_and_can_be_replaced():
 def test_cholesky_is_for_definite_operators_only(name, kind):
     plate = Plate()
     problem = plate.problem(lambda u: MODELS[name][0](plate, u))
-    assert problem._model.engine.nodes[0].jacobian.operator._ksp.pc.getType() == kind
+    assert problem._functional.engine.nodes[0].jacobian.operator._ksp.pc.getType() == kind
 
 
 @pytest.mark.parametrize("name", ["bilinear_form", "convection_with_boundary_data", "two_coupled_solves", "semilinear"])

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 from dcocp.errors import number
 
+UNDERFLOW = 1e-300  # an eps below this is 0, so that Step 4 ends
+
 
 class Accuracy(ABC):
     """A rule for eps."""
@@ -58,7 +60,7 @@ class Adaptive(Accuracy):
         if eps <= wanted:
             return None
         tighter = min(self.gamma * eps, max(wanted / 2, self.gamma * gap))
-        return tighter if tighter > 1e-300 else 0.0
+        return tighter if tighter > UNDERFLOW else 0.0
 
     def request(self, eps: float) -> float:
         """Return the accuracy to ask of the oracles."""

@@ -6,10 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dcocp.dc.iterates import Iterates
 from dcocp.dc.program import Program
-from dcocp.dc.state import State
 from dcocp.dc.vectors import Vector, combine, subtract
 from dcocp.errors import SolveFailure, count, number
+
+RIDGE = 1e-10  # added to the cosines between Anderson's steps
+SUFFICIENT_DECREASE = 1e-2  # of sigma ||s d||^2, in Boost's line search
 
 
 class Extrapolation(ABC):
@@ -21,7 +24,7 @@ class Extrapolation(ABC):
         return 2
 
     @abstractmethod
-    def choose(self, program: Program, state: State) -> Vector: ...
+    def choose(self, program: Program, iterates: Iterates) -> Vector: ...
 
 
 def _safeguard(program: Program, u: Vector, z: Vector, allowance: float = 0.0) -> Vector:
@@ -33,12 +36,12 @@ def _safeguard(program: Program, u: Vector, z: Vector, allowance: float = 0.0) -
         return u
 
 
-def _momentum(program: Program, state: State, factor: float, allowance: float = 0.0) -> Vector:
-    if not state.trail:
-        return state.u
+def _momentum(program: Program, iterates: Iterates, factor: float, allowance: float = 0.0) -> Vector:
+    if not iterates.trail:
+        return iterates.u
     # Nothing is extrapolated in the first iteration, so w^0 is u^0.
-    previous = state.trail[-2].u if len(state.trail) > 1 else state.trail[0].w
-    return _safeguard(program, state.u, combine([1 + factor, -factor], [state.u, previous]), allowance)
+    previous = iterates.trail[-2].u if len(iterates.trail) > 1 else iterates.trail[0].w
+    return _safeguard(program, iterates.u, combine([1 + factor, -factor], [iterates.u, previous]), allowance)
 
 
 @dataclass(frozen=True)
@@ -59,13 +62,13 @@ class Nesterov(Extrapolation):
     def __post_init__(self) -> None:
         object.__setattr__(self, "lookback", count("lookback", self.lookback))
 
-    def choose(self, program: Program, state: State) -> Vector:
+    def choose(self, program: Program, iterates: Iterates) -> Vector:
         """Return w^k."""
         t, t_next = 1.0, 1.0
-        for _ in range(state.k + 1):
+        for _ in range(iterates.k + 1):
             t, t_next = t_next, (1 + math.sqrt(1 + 4 * t_next**2)) / 2
-        recent = [record.f for record in state.records[-1 - self.lookback :]]
-        return _momentum(program, state, (t - 1) / t_next, max(recent) - recent[-1])
+        recent = [record.f for record in iterates.records[-1 - self.lookback :]]
+        return _momentum(program, iterates, (t - 1) / t_next, max(recent) - recent[-1])
 
 
 @dataclass(frozen=True)
@@ -83,9 +86,9 @@ class HeavyBall(Extrapolation):
     def __post_init__(self) -> None:
         object.__setattr__(self, "momentum", number("momentum", self.momentum, at_least=0, below=1))
 
-    def choose(self, program: Program, state: State) -> Vector:
+    def choose(self, program: Program, iterates: Iterates) -> Vector:
         """Return w^k."""
-        return _momentum(program, state, self.momentum)
+        return _momentum(program, iterates, self.momentum)
 
 
 @dataclass(frozen=True)
@@ -111,22 +114,22 @@ class Anderson(Extrapolation):
         """How many finished steps the rule reads."""
         return self.depth + 1
 
-    def choose(self, program: Program, state: State) -> Vector:
+    def choose(self, program: Program, iterates: Iterates) -> Vector:
         """Return w^k."""
-        if len(state.trail) < 2:
-            return state.u
-        steps = [subtract(u, w) for w, u in state.trail]
+        if len(iterates.trail) < 2:
+            return iterates.u
+        steps = [subtract(step.u, step.w) for step in iterates.trail]
         gram = np.zeros((len(steps), len(steps)))
         for i, j in zip(*np.triu_indices(len(steps)), strict=True):
             gram[i, j] = gram[j, i] = program.inner(steps[i], steps[j])
         lengths = np.sqrt(gram.diagonal())
         if not lengths.all():
-            return state.u
+            return iterates.u
         # The steps shrink by orders of magnitude, and are nearly parallel: scale and regularise.
-        cosines = gram / np.outer(lengths, lengths) + 1e-10 * np.eye(len(steps))
+        cosines = gram / np.outer(lengths, lengths) + RIDGE * np.eye(len(steps))
         c = np.linalg.solve(cosines, 1 / lengths) / lengths
-        w = _safeguard(program, state.u, combine(list(c / c.sum()), [u for _, u in state.trail]))
-        return Nesterov().choose(program, state) if w is state.u else w
+        w = _safeguard(program, iterates.u, combine(list(c / c.sum()), [step.u for step in iterates.trail]))
+        return Nesterov().choose(program, iterates) if w is iterates.u else w
 
 
 @dataclass(frozen=True)
@@ -151,12 +154,12 @@ class Boost(Extrapolation):
         object.__setattr__(self, "length", number("length", self.length, above=0))
         object.__setattr__(self, "trials", count("trials", self.trials, at_least=1))
 
-    def choose(self, program: Program, state: State) -> Vector:
+    def choose(self, program: Program, iterates: Iterates) -> Vector:
         """Return w^k."""
-        for trial in range(self.trials if state.trail else 0):
+        for trial in range(self.trials if iterates.trail else 0):
             s = self.length / 4**trial
-            decrease = program.sigma / 100 * (s * state.records[-1].step) ** 2
-            w = _safeguard(program, state.u, combine([1 + s, -s], [state.u, state.trail[-1].w]), -decrease)
-            if w is not state.u:
+            decrease = SUFFICIENT_DECREASE * program.sigma * (s * iterates.records[-1].step) ** 2
+            w = _safeguard(program, iterates.u, combine([1 + s, -s], [iterates.u, iterates.trail[-1].w]), -decrease)
+            if w is not iterates.u:
                 return w
-        return state.u
+        return iterates.u

@@ -1,7 +1,8 @@
 """The record of a run."""
 
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from math import nan
+from typing import NamedTuple
 
 import numpy as np
 
@@ -40,6 +41,10 @@ class Record(NamedTuple):
     pde_solves: int
     time: float
 
+    @classmethod
+    def at_start(cls, f: float, pde_solves: int) -> "Record":
+        return cls(0, f, nan, nan, nan, nan, nan, 0, pde_solves, 0.0)
+
 
 class History(Table):
     """The fields of `Record` as columns: ``history.f``, ``history["step"]``, ``pandas.DataFrame(history)``."""
@@ -47,5 +52,5 @@ class History(Table):
     formats = {"f": ".12g", "f_w": ".12g", "time": ".3f"}
 
     @classmethod
-    def of(cls, records: Iterable[Any]) -> "History":
+    def of(cls, records: Iterable[Sequence[float]]) -> "History":
         return cls(zip(Record._fields, map(np.array, zip(*records, strict=True)), strict=True))

@@ -7,6 +7,7 @@ from dcocp.dc import loop, vectors
 from dcocp.dc.accuracy import Accuracy, Adaptive
 from dcocp.dc.extrapolation import Anderson, Extrapolation
 from dcocp.dc.history import History, Record
+from dcocp.dc.method import Method
 from dcocp.dc.program import DCProblem
 from dcocp.dc.vectors import Vector
 from dcocp.errors import function, instance
@@ -63,12 +64,14 @@ def iadca(
         With ``u``, ``objective``, ``converged``, ``status``, ``message``, ``iterations`` and ``history``.
     """
     instance("dc_problem", dc_problem, DCProblem, "DCProblem(f, subgradient, minimiser, sigma_g=...)")
-    method = loop.Method(tol, max_iterations, extrapolation, accuracy, stopping)
+    method = Method(tol, max_iterations, extrapolation, accuracy, stopping)
     if callback is not None:
         function("callback", callback, "callback(record, u)")
-    state = loop.start(dc_problem, vectors.copy(u0), method)
-    status, message = loop.run(
-        dc_problem, state, method, lambda now: bool(callback and callback(now.records[-1], vectors.copy(now.u)))
-    )
-    u, f = (state.u, state.records[-1].f) if status == "converged" else state.lowest()
-    return DCResult(u, f, status == "converged", status, message, state.k, History.of(state.records))
+    iterates = loop.start(dc_problem, method, vectors.copy(u0))
+
+    def observe() -> bool:
+        return bool(callback and callback(iterates.records[-1], vectors.copy(iterates.u)))
+
+    status, message = loop.run(loop.iterations(dc_problem, method, iterates), method, iterates, observe)
+    u, f = (iterates.u, iterates.records[-1].f) if status == "converged" else iterates.lowest()
+    return DCResult(u, f, status == "converged", status, message, iterates.k, History.of(iterates.records))

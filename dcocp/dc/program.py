@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from dcocp.dc import vectors
 from dcocp.dc.vectors import Vector
-from dcocp.errors import function, number
+from dcocp.errors import SolveFailure, function, number
 
 
 class Answer(NamedTuple):
@@ -47,28 +47,18 @@ class Program(ABC):
     def norm(self, u: Vector) -> float:
         return math.sqrt(self.inner(u, u))
 
+    def distance(self, u: Vector, w: Vector) -> float:
+        if not math.isfinite(distance := self.norm(vectors.subtract(u, w))):
+            raise SolveFailure("Step 3 gave NaN or infinity.")
+        return distance
+
     def change(self, u: Vector, z: Vector) -> float:
         """Return f(z) - f(u)."""
         return self.f(z) - self.f(u)
 
-    def descends(self, w: Vector, u: Vector, decrease: float) -> bool:
-        """Say whether f(u) <= f(w) - decrease. The loop asks only for what convexity of g and h guarantees."""
-        return True
-
-    def damp(self) -> bool:
-        """Shorten the steps by adding more of rho/2 ||u||^2 to both g and h, if that can be done."""
-        return False
-
-    def relax(self, slow: bool, far: bool) -> None:  # noqa: B027
-        """Lengthen the steps again after one that succeeded. It was `slow` to shrink, or `far` from the end."""
-
-    def tighten_penalty(self, u: Vector) -> bool:
-        """Change f, now that the iterates have settled at u, if u is not yet acceptable. Say whether f changed."""
-        return False
-
-    def stiffness(self) -> float:
-        """Return the factor by which rho has shortened the step, so that damping is not taken for convergence."""
-        return 1.0
+    def step_at(self, residual: float) -> float:
+        """Return the length of a step from a point that is this far from critical."""
+        return residual
 
 
 class DCProblem(Program):

@@ -1,11 +1,13 @@
-"""The vector operations of the loop, on NumPy arrays and on Firedrake ``Function``s."""
+"""The vector operations of the loop, on Firedrake ``Function``s and on anything with +, - and scaling."""
 
 from collections.abc import Callable, Sequence
+from functools import reduce
+from operator import add
 from typing import Any
 
 import numpy as np
 
-Vector = Any
+Vector = Any  # a Function, a NumPy array, or a control of a control problem
 
 
 def is_function(u: Vector) -> bool:
@@ -15,7 +17,7 @@ def is_function(u: Vector) -> bool:
 def combine(factors: Sequence[float], vectors: Sequence[Vector]) -> Vector:
     """Return the linear combination as a new vector."""
     # Not +=: UFL reduces 1.0 * u to u itself, which that would overwrite.
-    total = sum(float(factor) * vector for factor, vector in zip(factors, vectors, strict=True))
+    total = reduce(add, (float(factor) * vector for factor, vector in zip(factors, vectors, strict=True)))
     if is_function(vectors[0]):
         return type(vectors[0])(vectors[0].function_space()).assign(total, annotate=False)
     return total

@@ -7,9 +7,9 @@ from typing import Any, Self
 import firedrake as fd
 import ufl
 
+from dcocp.aliases import Array, Expression, Nest, Nodal
 from dcocp.errors import number
-from dcocp.space import Array, Space
-from dcocp.space.layout import Control
+from dcocp.space import FieldSpace, Space
 
 
 class Penalty(ABC):
@@ -25,12 +25,12 @@ class Penalty(ABC):
         The strength, at least 0. It may vary in space.
     """
 
-    def __init__(self, beta: Any) -> None:
+    def __init__(self, beta: Nest[Expression]) -> None:
         varies = isinstance(beta, list | tuple | ufl.core.expr.Expr) and not isinstance(beta, fd.Constant)
         self.beta: Any = beta if varies else number("beta", beta, at_least=0)
 
     @property
-    def weight(self) -> Any:
+    def weight(self) -> Nodal:
         """The weight of the L1 norm, which is the slope of the penalty at zero."""
         return self.beta
 
@@ -46,23 +46,50 @@ class Penalty(ABC):
         """Return P(u)."""
         return space.integral(self.weight * abs(u)) - self.h(u, space)
 
-    def _steered_subgradient(self, u: Array, pull: Array, space: Space) -> Array:
+    # The rest is what the other rooms ask of a penalty. The defaults are right for any, and claim nothing.
+
+    is_l1 = False  # a claim: h is zero
+    adapts_beta = False  # whether a solve sets beta itself, by `first_beta` and `next_beta`
+
+    @property
+    def l2_ratio(self) -> float | None:
+        """A claim: the penalty is ||beta u||_1 - l2_ratio ||beta u||_2, and so has a relaxation."""
+        return None
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        """A subclass may change h, so a claim holds only for the class that makes it."""
+        super().__init_subclass__(**keywords)
+        for claim in {"is_l1", "l2_ratio"} - set(vars(cls)):
+            setattr(cls, claim, vars(Penalty)[claim])
+
+    def steered_subgradient(self, u: Array, pull: Array, space: Space) -> Array:
         """Return a subgradient. Given a choice, it may follow `pull`, the way in which f's other terms fall."""
         return self.subgradient(u, space)
 
-    def _with_beta(self, beta: Any) -> Self:
+    def check_bounds(self, sparsest: Array, space: Space) -> None:  # noqa: B027
+        """Raise ValueError if bounds that allow no control sparser than this one rule the penalty out."""
+
+    def first_beta(self, thresholds: Array, space: Space) -> float:
+        """Return a beta in place of 0, given the L1 weight that would hold each node at its sparsest value."""
+        return 0.0
+
+    def next_beta(self, u: Array, sigma: float, space: Space) -> float | None:
+        """Return the beta for a further stage, now that the iterates have settled at u, or None if u will do."""
+        return None
+
+    def with_beta(self, beta: Nodal) -> Self:
         other = copy.copy(self)
         other.beta = beta
         return other
 
-    def _on(self, control: Control) -> Self:
+    def at_nodes(self, field: FieldSpace) -> Self:
         """Return a copy that belongs to one problem, with a varying beta as nodal values."""
         if isinstance(self.beta, float):
             return copy.copy(self)
-        beta = control.values("beta", self.beta)
-        if control.any(beta < 0):
+        beta = field.values("beta", self.beta)
+        if field.any(beta < 0):
             raise ValueError("beta is negative at some nodes. Pass a weight that is at least 0 everywhere.")
-        return self._with_beta(beta)
+        return self.with_beta(beta)
 
     def __repr__(self) -> str:
         public = {name: value for name, value in vars(self).items() if not name.startswith("_")}

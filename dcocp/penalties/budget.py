@@ -2,9 +2,14 @@
 
 import numpy as np
 
+from dcocp.aliases import Array, Mask
 from dcocp.errors import number
 from dcocp.penalties.base import Penalty
-from dcocp.space import Array, Mask, Space
+from dcocp.space import Space
+
+FIRST_BETA = 1e-2  # of the critical weight; small, so that the support shrinks to fit from above
+GROWTH = 1.5  # of beta, from one stage to the next
+SLACK = 1e-13  # of the budget, so that cells that fill it exactly fit in spite of round-off
 
 
 class SupportBudget(Penalty):
@@ -22,6 +27,8 @@ class SupportBudget(Penalty):
         The first weight. With 0, `solve` chooses one from ``critical_beta()``.
     """
 
+    adapts_beta = True
+
     def __init__(self, share: float, beta: float = 0.0) -> None:
         self.share = number("share", share, above=0, below=1)
         super().__init__(number("beta", beta, at_least=0))
@@ -38,12 +45,12 @@ class SupportBudget(Penalty):
         """Return beta sign(u) on the largest part."""
         return self.beta * self._largest_part(u, space) * np.sign(u)
 
-    def _steered_subgradient(self, u: Array, pull: Array, space: Space) -> Array:
+    def steered_subgradient(self, u: Array, pull: Array, space: Space) -> Array:
         """Break ties in favour of the nodes that F pulls hardest.
 
         Controls tie on whole regions: at their bounds, and at zero. Sharing there leaves much of the budget unused.
         """
-        size, budget = space.magnitude(u), self.share * space.volume * (1 + 1e-13)
+        size, budget = space.magnitude(u), self.share * space.volume * (1 + SLACK)
         level = _level(size, space.nodes, budget)
         above, tied = size > level, size == level
         rank = np.where(above, np.finfo(float).max, tied * space.magnitude(pull))
@@ -51,6 +58,18 @@ class SupportBudget(Penalty):
         # Unless the budget holds, h counts all of it, so a subgradient has to hand out the rest.
         part = _filled(chosen, tied & ~chosen & (level > 0), space.nodes, budget)
         return self.beta * part.repeat(space.components) * np.sign(np.where(u == 0, pull, u))
+
+    def check_bounds(self, sparsest: Array, space: Space) -> None:
+        if space.support(sparsest) > self.share:
+            raise ValueError("bounds exclude zero on more than the SupportBudget's share. Relax one of them.")
+
+    def first_beta(self, thresholds: Array, space: Space) -> float:
+        return FIRST_BETA * space.max(thresholds)
+
+    def next_beta(self, u: Array, sigma: float, space: Space) -> float | None:
+        if space.support(u) <= self.share:
+            return None
+        return GROWTH * self.beta or FIRST_BETA * sigma * space.max(abs(u))
 
     def _largest_part(self, u: Array, space: Space) -> Array:
         """Return how much of each node lies in the largest part."""

@@ -1,12 +1,11 @@
 """Penalties made of norms."""
 
-from typing import Any
-
 import numpy as np
 
+from dcocp.aliases import Array, Expression, Nest
 from dcocp.errors import number
 from dcocp.penalties.base import Penalty
-from dcocp.space import Array, Space
+from dcocp.space import Space
 
 
 class L1(Penalty):
@@ -16,6 +15,8 @@ class L1(Penalty):
     ----------
     beta : float, UFL expression or Function
     """
+
+    is_l1, l2_ratio = True, 0.0
 
     def h(self, u: Array, space: Space) -> float:
         """Return 0."""
@@ -38,9 +39,13 @@ class L1MinusL2(Penalty):
         support has a measure below ratio^2.
     """
 
-    def __init__(self, beta: Any, ratio: float = 1.0) -> None:
+    def __init__(self, beta: Nest[Expression], ratio: float = 1.0) -> None:
         super().__init__(beta)
         self.ratio = number("ratio", ratio, at_least=0)
+
+    @property
+    def l2_ratio(self) -> float:
+        return self.ratio
 
     def h(self, u: Array, space: Space) -> float:
         """Return ratio ||beta u||."""

@@ -1,6 +1,7 @@
-"""The L2 geometry of the control: lumped weights, norms, and users' data as nodal values."""
+"""A control: its Functions, lumped weights and norms, and users' data as nodal values."""
 
-from dcocp.space.geometry import Array, Mask, Space
-from dcocp.space.layout import Layout
+from dcocp.space.control import Control
+from dcocp.space.geometry import Space
+from dcocp.space.layout import FieldSpace, Layout
 
-__all__ = ["Array", "Layout", "Mask", "Space"]
+__all__ = ["Control", "FieldSpace", "Layout", "Space"]

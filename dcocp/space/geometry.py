@@ -2,18 +2,19 @@
 
 import math
 from functools import cached_property
-from typing import Any
+from typing import SupportsFloat
 
 import numpy as np
 from mpi4py import MPI
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 
-Array = NDArray[np.float64]
-Mask = NDArray[np.bool_]
+from dcocp.aliases import Array, Mask
+
+SUPPORT_DIGITS = 12  # a share is rounded, so that 5 of 100 equal cells are not above 0.05
 
 
 class Space:
-    """L2 with lumped weights. A control is the flat array of its values at this rank's nodes.
+    """L2 with lumped weights. Its methods take the flat array of a function's values at this rank's nodes.
 
     Every reduction is collective on `comm`.
 
@@ -29,23 +30,23 @@ class Space:
     def __init__(self, weights: Array, comm: MPI.Comm, components: int = 1) -> None:
         self.weights, self.comm, self.components = weights, comm, components
 
-    def sum(self, local: Any) -> float:
+    def sum(self, local: SupportsFloat) -> float:
         """Add one number from each rank."""
         return float(self.comm.allreduce(float(local)))
 
-    def max(self, u: Any) -> float:
+    def max(self, u: ArrayLike) -> float:
         """Return the largest entry."""
         return float(self.comm.allreduce(float(np.max(u, initial=-np.inf)), MPI.MAX))
 
-    def any(self, mask: Any) -> bool:
+    def any(self, mask: object) -> bool:
         """Say whether any entry is true."""
-        return bool(self.comm.allreduce(bool(np.any(mask)), MPI.LOR))
+        return bool(self.comm.allreduce(bool(np.asarray(mask).any()), MPI.LOR))
 
-    def integral(self, u: Any) -> float:
+    def integral(self, u: Array | Mask) -> float:
         """Return the integral of u, summed over its components."""
         return self.sum(self.weights @ u)
 
-    def inner(self, u: Array, v: Array) -> float:
+    def inner(self, u: Array, v: Array | Mask) -> float:
         """Return the L2 inner product."""
         return self.sum(np.einsum("i,i,i", self.weights, u, v))
 
@@ -74,5 +75,4 @@ class Space:
 
     def support(self, u: Array) -> float:
         """Return the share of the measure on which u is not zero."""
-        # Rounded, so that 5 of 100 equal cells are not above 0.05.
-        return round(self.nodes.integral(self.magnitude(u) > 0) / self.volume, 12)
+        return round(self.nodes.integral(self.magnitude(u) > 0) / self.volume, SUPPORT_DIGITS)

@@ -1,4 +1,4 @@
-"""Where each control's nodes sit in the one flat array that the solver works on."""
+"""Where the nodes of each field of the control sit in one flat array."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -7,19 +7,20 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from dcocp.space.geometry import Array, Space
+from dcocp.aliases import Array, Expression, FunctionSpace, Measure, Nest
+from dcocp.space.geometry import Space
 from dcocp.space.nests import nested
 from dcocp.space.positions import positions
-from dcocp.space.values import nodal_values, with_values
+from dcocp.space.values import nodal_values, sharing_values, with_values
 from dcocp.space.weights import integral_types, lumped_weights
 
 
-class Control(Space):
-    """One control: a function, or one function for each time step."""
+class FieldSpace(Space):
+    """The space of one field of the control, which is a Function, or a Function for each time step."""
 
-    def __init__(self, key: str | None, space: Any, measure: Any) -> None:
+    def __init__(self, key: str | None, space: Nest[FunctionSpace], measure: Nest[Measure]) -> None:
         self.key, self.in_time = key, isinstance(space, list | tuple)
-        self.spaces = list(space) if self.in_time else [space]
+        self.spaces: list[FunctionSpace] = list(space) if self.in_time else [space]
         if not self.spaces:
             raise ValueError("space is an empty list. Pass one FunctionSpace for each time step.")
         measures = self.per_step("measure", measure)
@@ -38,14 +39,14 @@ class Control(Space):
     def label(self, name: str) -> str:
         return name if self.key is None else f"{name}[{self.key!r}]"
 
-    def per_step(self, name: str, data: Any) -> list[Any]:
+    def per_step(self, name: str, data: Nest[Expression]) -> list[Any]:
         if not (self.in_time and isinstance(data, list | tuple | np.ndarray)):
             return [data] * len(self.spaces)
         if len(data) != len(self.spaces):
             raise ValueError(f"{name} has {len(data)} entries. Pass one, or one for each of {len(self.spaces)} steps.")
         return list(data)
 
-    def values(self, name: str, data: Any, *, infinite: bool = False, any_mesh: bool = False) -> Array:
+    def values(self, name: str, data: Nest[Expression], *, infinite: bool = False, any_mesh: bool = False) -> Array:
         """Return users' data at the nodes, as a copy."""
         name = self.label(name)
         steps = zip(self.per_step(name, data), self.spaces, strict=True)
@@ -56,26 +57,26 @@ class Control(Space):
 
 
 class Layout(Space):
-    """All controls, one after the other. Nodes off a control's measure are left out, and are zero."""
+    """All fields, one after the other. Nodes off a field's measure are left out, and are zero."""
 
-    def __init__(self, space: Any, measure: Any) -> None:
-        self.shape = space
+    def __init__(self, space: Nest[FunctionSpace], measure: Nest[Measure]) -> None:
+        self.nesting = space
         self.keys: list[Any] = list(space) if isinstance(space, dict) else [None]
         if not self.keys or (isinstance(space, dict) and not all(isinstance(key, str) for key in space)):
             raise ValueError("space is a dict that is empty or has keys that are not strings. Name each control.")
         pairs = zip(self.keys, self.each("space", space), self.each("measure", measure, fd.dx), strict=True)
-        self.controls = [Control(*pair) for pair in pairs]
-        comm = self.controls[0].comm
-        self.spaces = [V for control in self.controls for V in control.spaces]
+        self.fields = [FieldSpace(*pair) for pair in pairs]
+        comm = self.fields[0].comm
+        self.spaces = [V for field in self.fields for V in field.spaces]
         if any(MPI.Comm.Compare(V.mesh().comm, comm) not in (MPI.IDENT, MPI.CONGRUENT) for V in self.spaces):
             raise ValueError("space has meshes on different communicators. Build them all on one.")
-        super().__init__(np.concatenate([control.weights for control in self.controls]), comm)
-        self._ends = np.cumsum([len(control.weights) for control in self.controls])[:-1]
-        self._inside = np.concatenate([control.inside for control in self.controls])
-        self._full_ends = np.cumsum([len(w) for control in self.controls for w in control.full_weights])[:-1]
+        super().__init__(np.concatenate([field.weights for field in self.fields]), comm)
+        self._ends = np.cumsum([len(field.weights) for field in self.fields])[:-1]
+        self._inside = np.concatenate([field.inside for field in self.fields])
+        self._full_ends = np.cumsum([len(w) for field in self.fields for w in field.full_weights])[:-1]
 
     def each(self, name: str, setting: Any, *default: Any) -> list[Any]:
-        """Return a setting for each control. A dict sets them by name, and anything else sets them all."""
+        """Return a setting for each field. A dict sets them by name, and anything else sets them all."""
         if not isinstance(setting, dict):
             return [setting] * len(self.keys)
         if self.keys == [None]:
@@ -86,14 +87,14 @@ class Layout(Space):
             raise ValueError(f"{name} has a missing or unknown key, {wrong[0]!r}. The controls are {self.keys}.")
         return [setting.get(key, *default) for key in self.keys]
 
-    def split(self, u: Array) -> Iterator[tuple[Control, Array]]:
-        """Pair each control with its part of u."""
-        return zip(self.controls, np.split(u, self._ends), strict=True)
+    def split(self, u: Array) -> Iterator[tuple[FieldSpace, Array]]:
+        """Pair each field with its part of u."""
+        return zip(self.fields, np.split(u, self._ends), strict=True)
 
-    def values(self, name: str, data: Any, any_mesh: bool = False) -> Array:
+    def values(self, name: str, data: Nest[Expression], any_mesh: bool = False) -> Array:
         """Return data shaped like the control as a flat array."""
-        pairs = zip(self.controls, self.each(name, data, 0), strict=True)
-        return np.concatenate([control.values(name, part, any_mesh=any_mesh) for control, part in pairs])
+        pairs = zip(self.fields, self.each(name, data, 0), strict=True)
+        return np.concatenate([field.values(name, part, any_mesh=any_mesh) for field, part in pairs])
 
     def extend(self, u: Array) -> list[Array]:
         """Return the values of each function at all its nodes."""
@@ -108,27 +109,31 @@ class Layout(Space):
         full = np.concatenate(parts)
         return full if len(full) == len(self.weights) else full[self._inside]
 
-    def functions(self, u: Array, name: str = "control") -> Any:
-        """Return u as new Functions, nested as the user's spaces are."""
-        return self.nest(self.extend(u), name)
-
-    def nest(self, parts: Sequence[Array], name: str = "control") -> Any:
+    def nest(self, parts: Sequence[Array], copy: bool = True) -> Nest[fd.Function]:
         """Return the values of each function as new Functions, nested as the user's spaces are."""
-        names = [control.key or name for control in self.controls for _ in control.spaces]
-        return nested(self.shape, list(map(with_values, self.spaces, parts, names)))
+        names = [field.key or "control" for field in self.fields for _ in field.spaces]
+        return nested(self.nesting, list(map(with_values if copy else sharing_values, self.spaces, parts, names)))
 
-    def region(self) -> dict[str, Any]:
-        """Return, by name, a function that is 1 on the nodes of each control that acts on facets."""
-        facets = [control for control in self.controls if control.on_facets]
-        return {
-            control.key or "control": with_values(control.spaces[0], control.full_weights[0] > 0) for control in facets
-        }
+    def region(self) -> dict[str, fd.Function]:
+        """Return, by name, a function that is 1 on the nodes of each field that acts on facets."""
+        facets = [field for field in self.fields if field.on_facets]
+        return {field.key or "control": with_values(field.spaces[0], field.full_weights[0] > 0) for field in facets}
 
     def support(self, u: Array) -> float:
-        """Return the share of the measure on which u is not zero; with several controls, the mean share."""
-        return float(np.mean([control.support(part) for control, part in self.split(u)]))
+        """Return the share of the measure on which u is not zero; with several fields, the mean share."""
+        return float(np.mean([field.support(part) for field, part in self.split(u)]))
 
     def positions(self) -> Array:
         """Return a row for each entry that identifies it however the mesh is numbered or partitioned."""
         known = {V: positions(V) for V in dict.fromkeys(self.spaces)}
         return self.restrict([np.c_[known[V], np.full(len(known[V]), i)] for i, V in enumerate(self.spaces)])
+
+
+def spaces_of(controls: list[fd.Function], named: bool) -> Nest[FunctionSpace]:
+    """Nest the spaces of a tape's controls: as time steps, unless they are `named` or their shapes differ."""
+    if not named and len({u.ufl_shape for u in controls}) == 1:
+        return [u.function_space() for u in controls] if len(controls) > 1 else controls[0].function_space()
+    spaces = {u.name(): u.function_space() for u in controls}
+    if len(spaces) < len(controls):
+        raise ValueError("rf has two controls of one name. Give each Function its own, with name=.")
+    return spaces

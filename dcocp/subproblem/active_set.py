@@ -8,11 +8,18 @@ from functools import partial
 import numpy as np
 from scipy.optimize import brentq
 
+from dcocp.aliases import Array, Mask, Nodal
 from dcocp.errors import SolveFailure, count
-from dcocp.space import Array, Mask, Space
+from dcocp.space import Control, Space
 from dcocp.subproblem.pointwise import Pointwise
-from dcocp.subproblem.smooth import Sample, Smooth
-from dcocp.subproblem.solver import InnerSolver, Solution, Solve
+from dcocp.subproblem.smooth import Smooth
+from dcocp.subproblem.solver import InnerSolver, Minimise, Solution
+
+FORCING = 1e-3  # of the gap: how far one expansion of a non-quadratic F is worth minimising
+# Of the squared residual. The line search needs an uphill direction, and only a fairly accurate step is sure to be one.
+CG_REDUCTION = 1e-6
+LINE_RTOL, LINE_XTOL = 1e-3, 1e-14  # of the step's length
+MOST_CG_STEPS, MOST_BACKTRACKS = 500, 12
 
 
 @dataclass(frozen=True)
@@ -21,7 +28,7 @@ class ActiveSet(InnerSolver):
 
     The plain method can cycle when alpha is small. Here each step gets an exact line search on the dual
     function, which is concave, so it converges from any start. A non-quadratic F is replaced by its
-    quadratic model, again and again, with a line search on the subproblem.
+    second-order expansion, again and again, with a line search on the subproblem.
 
     Parameters
     ----------
@@ -34,16 +41,16 @@ class ActiveSet(InnerSolver):
     def __post_init__(self) -> None:
         object.__setattr__(self, "max_iterations", count("max_iterations", self.max_iterations, at_least=1))
 
-    def prepared(self, smooth: Smooth) -> AbstractContextManager[Solve]:
+    def prepared(self, smooth: Smooth) -> AbstractContextManager[Minimise]:
         """Return the solver for one run."""
         return nullcontext(partial(_solve, smooth, self.max_iterations))
 
 
-def _solve(smooth: Smooth, limit: int, psi: Pointwise, best: Sample, eps: float) -> Solution:
+def _solve(smooth: Smooth, limit: int, psi: Pointwise, best: Control, eps: float) -> Solution:
     space, iterations = smooth.space, 0
-    eps = max(eps, psi.noise(space, best.u, best.gradient))
-    while (gap := space.integral(psi.gaps(best.u, best.gradient)[0])) > eps and iterations < limit:
-        target = eps if smooth.model.quadratic else max(eps / 2, 1e-3 * gap)
+    eps = max(eps, psi.noise(space, best.values, best.gradient))
+    while (gap := space.integral(psi.gaps(best.values, best.gradient)[0])) > eps and iterations < limit:
+        target = eps if smooth.F.quadratic else max(eps / 2, FORCING * gap)
         u, action, steps = _newton(space, psi, best, partial(smooth.hessian, best), target, limit - iterations)
         iterations += steps
         # If Newton's point is no better, as where F is concave, the pointwise minimiser still lies downhill.
@@ -55,10 +62,10 @@ def _solve(smooth: Smooth, limit: int, psi: Pointwise, best: Sample, eps: float)
 
 
 def _newton(
-    space: Space, psi: Pointwise, start: Sample, hessian: Callable[[Array], Array], eps: float, limit: int
+    space: Space, psi: Pointwise, start: Control, hessian: Callable[[Array], Array], eps: float, limit: int
 ) -> tuple[Array, Array | None, int]:
-    """Minimise psi plus F's quadratic model. Return a feasible point, H (point - start) if known, and the steps."""
-    x, q, steps = start.u, start.gradient, 0
+    """Minimise psi plus F's expansion. Return a feasible point, H (point - start) if known, and the steps."""
+    x, q, steps = start.values, start.gradient, 0
     t = psi.minimiser(q)
     while steps < limit:
         steps += 1
@@ -79,9 +86,9 @@ def _newton(
 
 
 def _newton_step(
-    space: Space, a: Array, hessian: Callable[[Array], Array], residual: Array, pinned: Mask
+    space: Space, a: Nodal, hessian: Callable[[Array], Array], residual: Array, pinned: Mask
 ) -> tuple[Array, Array]:
-    """Solve (I + H / a) d = residual on the free nodes, with d = residual on the pinned ones. Return d and H d.
+    """Minimise (I + H / a) d = residual on the free nodes, with d = residual on the pinned ones. Return d and H d.
 
     This is plain CG. PETSc's would not hand back H d on all nodes, which saves a Hessian action.
     """
@@ -89,9 +96,8 @@ def _newton_step(
     action = hessian(step) if space.any(step) else np.zeros_like(step)
     r = ~pinned * (a * residual - action)
     p, rr = r, space.inner(r, r)
-    # The line search needs an uphill direction, and only a fairly accurate step is sure to be one.
-    enough = 1e-6 * min(rr, space.norm(a * residual) ** 2)
-    for _ in range(500):
+    enough = CG_REDUCTION * min(rr, space.norm(a * residual) ** 2)
+    for _ in range(MOST_CG_STEPS):
         if rr <= enough:
             break
         hp = hessian(p)
@@ -112,20 +118,23 @@ def _line_search(space: Space, psi: Pointwise, x: Array, q: Array, step: Array, 
         return space.inner(action, psi.minimiser(q + length * action) - x - length * step)
 
     first, last = slope(0.0), slope(1.0)
-    if last >= -1e-3 * abs(first):
+    if last >= -LINE_RTOL * abs(first):
         return 1.0
-    return float(brentq(slope, 0.0, 1.0, xtol=1e-14, rtol=1e-3)) if first > 0 else 0.0
+    return float(brentq(slope, 0.0, 1.0, xtol=LINE_XTOL, rtol=LINE_RTOL)) if first > 0 else 0.0
 
 
-def _descend(smooth: Smooth, psi: Pointwise, best: Sample, u: Array, action: Array | None = None) -> Sample | None:
+def _descend(smooth: Smooth, psi: Pointwise, best: Control, u: Array, action: Array | None = None) -> Control | None:
     """Backtrack from u towards the best point, until the subproblem's value falls."""
     space = smooth.space
-    for _ in range(12):
-        predicted = space.inner(best.gradient, u - best.u) + (pointwise := psi.change(space, best.u, u))
+    for _ in range(MOST_BACKTRACKS):
+        predicted = space.inner(best.gradient, u - best.values) + (pointwise := psi.change(space, best.values, u))
         if not predicted < 0:
             return None
-        trial = smooth.moved(best, u, action) if action is not None and smooth.incremental else smooth.sample(u, best)
+        trial = best.like(u)
+        if action is not None and smooth.incremental:
+            smooth.moved(best, trial, action)
+        smooth.evaluate(trial, best)
         if smooth.change(best, trial) + pointwise < 0:
             return trial
-        u, action = np.clip(best.u + (u - best.u) / 4, psi.lower, psi.upper), None
+        u, action = np.clip(best.values + (u - best.values) / 4, psi.lower, psi.upper), None
     return None

@@ -4,16 +4,17 @@ import math
 
 import numpy as np
 
-from dcocp.space import Array
+from dcocp.aliases import Array
+from dcocp.space import Control
 from dcocp.subproblem.pointwise import Pointwise
-from dcocp.subproblem.smooth import Sample, Smooth
+from dcocp.subproblem.smooth import Smooth
 
 
 class Box:
     """The subproblem on one side of each kink, shifted and scaled so that TAO sees numbers near 1."""
 
-    def __init__(self, smooth: Smooth, psi: Pointwise, start: Sample, t: Array, root: Array) -> None:
-        space, u = smooth.space, start.u
+    def __init__(self, smooth: Smooth, psi: Pointwise, start: Control, t: Array, root: Array) -> None:
+        space, u = smooth.space, start.values
         self.smooth, self.psi, self.start = smooth, psi, start
         up = np.where(u == psi.kink, psi.c - psi.a * u > start.gradient, u > psi.kink)
         kinked = np.greater(psi.weight, 0)
@@ -27,20 +28,20 @@ class Box:
         self._dual = space.weights * self.scale / self._unit
         self.x_lower, self.x_upper = (self.lower - u) / self.scale, (self.upper - u) / self.scale
 
-    def control(self, x: Array) -> Array:
-        u = np.clip(self.start.u + self.scale * x, self.lower, self.upper)
+    def control(self, x: Array) -> Control:
+        u = np.clip(self.start.values + self.scale * x, self.lower, self.upper)
         np.copyto(u, self.lower, where=x <= self.x_lower)
         np.copyto(u, self.upper, where=x >= self.x_upper)
-        return u
+        return self.start.like(u)
 
-    def objective(self, sample: Sample) -> tuple[float, Array]:
+    def objective(self, at: Control) -> tuple[float, Array]:
         """Return the change from the start, and the gradient by x."""
-        step = sample.u - self.start.u
+        step = at.values - self.start.values
         pull = self.psi.a * step
-        change = self.smooth.change(self.start, sample) + self.smooth.space.inner(self._slope + pull / 2, step)
-        return change / self._unit, self._dual * (sample.gradient + self._slope + pull)
+        change = self.smooth.change(self.start, at) + self.smooth.space.inner(self._slope + pull / 2, step)
+        return change / self._unit, self._dual * (at.gradient + self._slope + pull)
 
-    def hessian(self, at: Sample, x: Array) -> Array:
+    def hessian(self, at: Control, x: Array) -> Array:
         direction = self.scale * x
         memory = self.smooth.memory
         action = memory.action(direction) if memory.trusted else self.smooth.hessian(at, direction)

@@ -1,27 +1,26 @@
 """The part of the subproblem that acts node by node, and the duality gap that it gives."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from dcocp.space import Array, Mask, Space
+from dcocp.aliases import Array, Mask, Nodal
+from dcocp.space import Space
 
 
 @dataclass(frozen=True)
 class Pointwise:
     """psi(t) = a/2 t^2 - c t + weight |t - kink| for lower <= t <= upper, with a > 0.
 
-    The kink is the feasible value nearest to zero, so this covers bounds that exclude zero. Each field is a
-    number or a nodal array.
+    The kink is the feasible value nearest to zero, so this covers bounds that exclude zero.
     """
 
-    a: Any
-    c: Any
-    weight: Any
-    kink: Any
-    lower: Any
-    upper: Any
+    a: Nodal
+    c: Nodal
+    weight: Nodal
+    kink: Nodal
+    lower: Nodal
+    upper: Nodal
 
     def minimiser(self, q: Array) -> Array:
         """Return the t that minimises q t + psi(t)."""
@@ -45,7 +44,7 @@ class Pointwise:
 
     def noise(self, space: Space, u: Array, q: Array) -> float:
         """Return the gap that round-off in q and u alone would leave."""
-        return space.integral((2 * np.finfo(float).eps * (abs(q) + abs(self.c) + self.a * abs(u))) ** 2 / self.a)
+        return space.integral((2 * np.finfo(float).eps * (abs(q) + np.abs(self.c) + self.a * abs(u))) ** 2 / self.a)
 
     def is_pinned(self, t: Array) -> Mask:
         """Say where t sits at a bound or at the kink."""

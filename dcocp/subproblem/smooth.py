@@ -1,86 +1,93 @@
 """The smooth part F, as one run sees it."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 
-from dcocp.space import Array, Space
+from dcocp.aliases import Array
+from dcocp.space import Control, Layout
 from dcocp.subproblem.memory import HessianMemory
 
+NOISE = 1e-11  # the round-off in a value of F, relative to the size of its terms
 
-class Model(Protocol):
+
+class FunctionalLike(Protocol):
+    """What the subproblem and the relaxation need of `tape.functional.Functional`, which says what each means."""
+
+    layout: Layout
     quadratic: bool
     convex: bool
+
+    @property
+    def compiled(self) -> bool: ...
 
     @property
     def solves(self) -> int: ...
 
     @property
-    def compiled(self) -> bool: ...
+    def error(self) -> float: ...
 
-    def value(self, u: Array) -> float: ...
+    @property
+    def loose(self) -> bool: ...
 
-    def gradient(self, u: Array) -> Array: ...
+    def reset(self) -> None: ...
 
-    def hessian(self, u: Array, direction: Array) -> Array: ...
+    def value(self, u: Control) -> float: ...
 
+    def evaluate(self, u: Control) -> Control: ...
 
-class Sample(NamedTuple):
-    """F and its L2 gradient at u."""
-
-    u: Array
-    value: float
-    gradient: Array
+    def hessian(self, u: Control, direction: Array) -> Array: ...
 
 
 class Smooth:
-    """Samples of F. `poll` is called before each piece of work, and may raise to end the run."""
+    """Evaluates F at controls. `poll` is called before each piece of work, and may raise to end the run."""
 
-    def __init__(self, model: Model, space: Space, poll: Callable[[], None] = lambda: None) -> None:
-        self.model, self.space, self._poll = model, space, poll
-        self.incremental = model.quadratic and model.compiled
-        self.memory = HessianMemory(space)
+    def __init__(self, F: FunctionalLike, poll: Callable[[], None] = lambda: None) -> None:
+        self.F, self.space, self._poll = F, F.layout, poll
+        self.incremental = F.quadratic and F.compiled
+        self.memory = HessianMemory(self.space)
 
-    def sample(self, u: Array, near: Sample | None = None) -> Sample:
-        """Evaluate F at u.
+    def evaluate(self, u: Control, near: Control | None = None) -> Control:
+        """Return u, knowing F and its gradient.
 
-        A quadratic F is updated from a sample nearby. That costs the same two solves, and their error is
-        then relative to the distance, so it does not drown short steps.
+        A quadratic F is updated from an evaluated control nearby. That costs the same two solves, and their error
+        is then relative to the distance, so it does not drown short steps.
         """
+        if u.evaluated:
+            return u
         if near is not None and self.incremental:
-            step = u - near.u
-            return self.moved(near, u, self.hessian(near, step))
+            return self.moved(near, u, self.hessian(near, u.values - near.values))
         self._poll()
-        return Sample(u, self.model.value(u), self.model.gradient(u))
+        return self.F.evaluate(u)
 
-    def moved(self, near: Sample, u: Array, action: Array) -> Sample:
-        """Return the sample at u of a quadratic F, given the Hessian's action on the step."""
+    def moved(self, near: Control, u: Control, action: Array) -> Control:
+        """Evaluate a quadratic F at u, given the Hessian's action on the step."""
         gradient = near.gradient + action
-        return Sample(u, near.value + self.space.inner(near.gradient + gradient, u - near.u) / 2, gradient)
+        return u.knowing(near.misfit + self.space.inner(near.gradient + gradient, u.values - near.values) / 2, gradient)
 
-    def hessian(self, at: Sample, direction: Array) -> Array:
+    def hessian(self, at: Control, direction: Array) -> Array:
         self._poll()
-        action = self.model.hessian(at.u, direction)
-        if self.incremental and self.model.convex:
+        action = self.F.hessian(at, direction)
+        if self.incremental and self.F.convex:
             self.memory.learn(direction, action)
         return action
 
-    def curvature(self, at: Sample) -> float:
+    def curvature(self, at: Control) -> float:
         """Return a positive estimate of the size of F's Hessian, from its action on the gradient."""
-        slope, size = self.space.norm(at.gradient), self.space.norm(at.u)
-        direction = at.gradient if slope else np.ones_like(at.u)
+        slope, size = self.space.norm(at.gradient), self.space.norm(at.values)
+        direction = at.gradient if slope else np.ones_like(at.values)
         action = self.space.norm(self.hessian(at, direction)) / self.space.norm(direction)
         # Where F is linear there is no such scale, and any will do: rho adapts.
         return action or slope / (size or self.space.volume**0.5) or 1.0
 
-    def change(self, old: Sample, new: Sample) -> float:
+    def change(self, old: Control, new: Control) -> float:
         """Return F(new) - F(old), also where that is below the round-off in F."""
-        trapezoid = self.space.inner(old.gradient + new.gradient, new.u - old.u) / 2
-        if self.model.quadratic:
+        trapezoid = self.space.inner(old.gradient + new.gradient, new.values - old.values) / 2
+        if self.F.quadratic:
             return trapezoid
-        size = abs(old.value) + self.space.integral(abs(old.gradient * old.u))
-        return refined(new.value - old.value, trapezoid, 1e-11 * size)
+        size = abs(old.misfit) + self.space.integral(abs(old.gradient * old.values))
+        return refined(new.misfit - old.misfit, trapezoid, NOISE * size)
 
 
 def refined(difference: float, trapezoid: float, noise: float) -> float:

@@ -5,24 +5,25 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import NamedTuple
 
+from dcocp.space import Control
 from dcocp.subproblem.pointwise import Pointwise
-from dcocp.subproblem.smooth import Sample, Smooth
+from dcocp.subproblem.smooth import Smooth
 
 
 class Solution(NamedTuple):
-    """A feasible point no worse than the start, and its gap. The gap is above eps if the solver gave up."""
+    """An evaluated, feasible control no worse than the start. Its gap is above eps if the solver gave up."""
 
-    sample: Sample
+    u: Control
     gap: float
     iterations: int
 
 
-Solve = Callable[[Pointwise, Sample, float], Solution]
+Minimise = Callable[[Pointwise, Control, float], Solution]
 
 
 class InnerSolver(ABC):
     """A method for min F + psi."""
 
     @abstractmethod
-    def prepared(self, smooth: Smooth) -> AbstractContextManager[Solve]:
-        """Return a context in which solve(psi, start, eps) may be called many times."""
+    def prepared(self, smooth: Smooth) -> AbstractContextManager[Minimise]:
+        """Return a context in which minimise(psi, start, eps) may be called many times."""

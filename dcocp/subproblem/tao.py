@@ -5,20 +5,21 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
 from petsctools import OptionsManager, flatten_parameters
 
+from dcocp.aliases import Options
 from dcocp.errors import SolveFailure, count, instance, petsc_options, warn_of_unused
+from dcocp.space import Control
 from dcocp.subproblem.box import Box
 from dcocp.subproblem.pointwise import Pointwise
-from dcocp.subproblem.smooth import Sample, Smooth
-from dcocp.subproblem.solver import InnerSolver, Solution, Solve
+from dcocp.subproblem.smooth import Smooth
+from dcocp.subproblem.solver import InnerSolver, Minimise, Solution
 
 NEWTON = {"tao_bnk_init_type": "constant", "tao_bnk_pc_type": "none"}
-TYPES: dict[str, dict[str, Any]] = {
+TYPES: dict[str, Options] = {
     "bnls": NEWTON,
     "bntr": NEWTON,
     "bntl": NEWTON,
@@ -30,12 +31,21 @@ TYPES: dict[str, dict[str, Any]] = {
 # The duality gap decides when TAO and its CG stop. TAO would apply these first, so it never sees them.
 LIMITS = re.compile(r"tao_(g[art]tol|c[ar]tol|steptol|fmin|max_it|max_funcs)|(tao_bnk_)?ksp_([ar]tol|divtol|max_it)")
 
+HUGE = 1e30  # larger bounds overflow inside TAO, unless they are its own infinity
+LOWEST = -1e100  # an objective that any line search accepts
+FAR = 30  # times the longest step that a convex subproblem could need
+RESCALE = 1e-10  # once the gap has fallen by this factor, the scaling is out of date
+MOST_SETBACKS = 3  # failures of TAO that did not halve the gap
+MOST_CG_STEPS = 100
+LEAST_RTOL, MOST_RTOL, SAFETY = 1e-2, 0.1, 0.3  # for CG; see _forcing
+FREE_RTOL = 5e-3  # for CG on the learnt Hessian, whose iterations cost no PDE solve
+
 
 @dataclass(frozen=True)
 class Tao(InnerSolver):
     """Solve the subproblem with PETSc's TAO, until its duality gap is at most eps.
 
-    For a convex quadratic F, CG runs on a learnt model of the Hessian while that predicts well.
+    For a convex quadratic F, CG runs on a learnt approximation of the Hessian while that predicts well.
     On each side of zero the L1 term is linear. So TAO gets a smooth problem on a box, with each node held
     to one side, and starts again when nodes need to cross. Unknowns are scaled by the square root of the
     lumped mass, which makes TAO's inner product that of L2.
@@ -52,7 +62,7 @@ class Tao(InnerSolver):
     """
 
     type: str = "bnls"
-    options: dict[str, Any] | None = None
+    options: Options | None = None
     max_iterations: int = 300
 
     def __post_init__(self) -> None:
@@ -66,7 +76,7 @@ class Tao(InnerSolver):
         object.__setattr__(self, "max_iterations", count("max_iterations", self.max_iterations, at_least=1))
 
     @contextmanager
-    def prepared(self, smooth: Smooth) -> Iterator[Solve]:
+    def prepared(self, smooth: Smooth) -> Iterator[Minimise]:
         """Create TAO's objects, for all the subproblems of one run."""
         given = self.options or {}
         passed = {key: value for key, value in given.items() if not LIMITS.fullmatch(key.lower())}
@@ -110,13 +120,13 @@ class _Driver:
         for item in (self.tao, self.hessian, self.x, self.lower, self.upper):
             item.destroy()
 
-    def solve(self, psi: Pointwise, start: Sample, eps: float) -> Solution:
+    def solve(self, psi: Pointwise, start: Control, eps: float) -> Solution:
         self.psi, self.best, self.iterations = psi, start, 0
         self.smooth.memory.modulus = -self.smooth.space.max(-psi.a)
         self._measure()
-        self.eps = eps if self.gap <= eps else max(eps, psi.noise(self.smooth.space, start.u, start.gradient))
+        self.eps = eps if self.gap <= eps else max(eps, psi.noise(self.smooth.space, start.values, start.gradient))
         setbacks = 0
-        while self.gap > self.eps and self.iterations < self.limit and setbacks < 3:
+        while self.gap > self.eps and self.iterations < self.limit and setbacks < MOST_SETBACKS:
             before, gap = self.best, self.gap
             self._run()
             if self.best is before:
@@ -125,19 +135,18 @@ class _Driver:
         return Solution(self.best, self.gap, self.iterations)
 
     def _measure(self) -> None:
-        self.gaps, self.t = self.psi.gaps(self.best.u, self.best.gradient)
+        self.gaps, self.t = self.psi.gaps(self.best.values, self.best.gradient)
         self.gap, self.measured = self.smooth.space.integral(self.gaps), self.best
 
     def _run(self) -> None:
-        if not self.smooth.space.any(self.t != self.best.u):
+        if not self.smooth.space.any(self.t != self.best.values):
             return
         self.box = box = Box(self.smooth, self.psi, self.best, self.t, self.root)
         self.first_gap, self.lowest = self.gap, 0.0
         self.latest, self.latest_x = self.best, np.zeros_like(self.root)
         self.x.zeroEntries()
-        # Huge bounds overflow inside TAO, unless they are its own infinity.
-        self.lower.array_w[:] = np.where(box.x_lower < -1e30, PETSc.NINFINITY, box.x_lower)
-        self.upper.array_w[:] = np.where(box.x_upper > 1e30, PETSc.INFINITY, box.x_upper)
+        self.lower.array_w[:] = np.where(box.x_lower < -HUGE, PETSc.NINFINITY, box.x_lower)
+        self.upper.array_w[:] = np.where(box.x_upper > HUGE, PETSc.INFINITY, box.x_upper)
         self.tao.solve()
         error, self.error = self.error, None
         if error is not None:
@@ -146,11 +155,11 @@ class _Driver:
             warn_of_unused("Tao's options", self.unchecked_options, self.tao.getOptionsPrefix(), self.smooth.space.comm)
             self.unchecked_options = []
 
-    def _sample(self, x: PETSc.Vec) -> Sample:
+    def _evaluated(self, x: PETSc.Vec) -> Control:
         if self.smooth.space.any(x.array_r != self.latest_x):
-            if not self.smooth.model.convex and x.norm() > 30 * self.radius:
+            if not self.smooth.F.convex and x.norm() > FAR * self.radius:
                 raise SolveFailure("The subproblem is far from convex.")
-            self.latest = self.smooth.sample(self.box.control(x.array_r), self.best)
+            self.latest = self.smooth.evaluate(self.box.control(x.array_r), self.best)
             self.latest_x = x.array_r.copy()
         return self.latest
 
@@ -165,18 +174,18 @@ class _Driver:
     def _objective(self, tao: PETSc.TAO, x: PETSc.Vec, gradient: PETSc.Vec) -> float:
         if self.error is None:
             with self._caught():
-                value, gradient.array_w[:] = self.box.objective(sample := self._sample(x))
+                value, gradient.array_w[:] = self.box.objective(u := self._evaluated(x))
                 if value < self.lowest:
-                    self.best, self.lowest = sample, value
+                    self.best, self.lowest = u, value
                 return value
         gradient.zeroEntries()
-        return -1e100
+        return LOWEST
 
     def _linearise(self, tao: PETSc.TAO, x: PETSc.Vec, hessian: PETSc.Mat, preconditioner: PETSc.Mat) -> None:
         self._shift = 0.0
         if self.error is None and not self.smooth.incremental:
             with self._caught():
-                self.linearised = self._sample(x)
+                self.linearised = self._evaluated(x)
 
     def shift(self, matrix: PETSc.Mat, amount: float) -> None:
         """TAO adds a multiple of the identity when Newton's direction leads uphill."""
@@ -197,7 +206,7 @@ class _Driver:
                 done = tao.getIterationNumber() > 0 and self._is_done()
                 if ksp := tao.getKSP():
                     ksp.reset()  # TAO itself can miss that the number of free nodes has changed
-                    ksp.setTolerances(rtol=self._forcing(), atol=0.0, max_it=100)
+                    ksp.setTolerances(rtol=self._forcing(), atol=0.0, max_it=MOST_CG_STEPS)
         if done and tao.getConvergedReason() == 0:
             tao.setConvergedReason(PETSc.TAO.ConvergedReason.CONVERGED_USER)
 
@@ -207,14 +216,14 @@ class _Driver:
             return True
         self._measure()
         # Start again once the scaling is out of date, or most of the gap is at nodes that want to cross.
-        if self.gap <= max(self.eps, 1e-10 * self.first_gap) or self.iterations >= self.limit:
+        if self.gap <= max(self.eps, RESCALE * self.first_gap) or self.iterations >= self.limit:
             return True
-        u, box = self.best.u, self.box
+        u, box = self.best.values, self.box
         blocked = ((self.t < u) & (u == box.lower)) | ((self.t > u) & (u == box.upper))
         return self.smooth.space.inner(self.gaps, blocked) > self.gap / 2
 
     def _forcing(self) -> float:
         """Return CG's tolerance. The gap goes with the square of the residual, which says how far to go."""
         if self.smooth.memory.trusted:
-            return 5e-3  # these iterations cost no PDE solve
-        return min(max(0.3 * math.sqrt(self.eps / self.gap), 1e-2), 0.1) if self.gap else 0.1
+            return FREE_RTOL
+        return min(max(SAFETY * math.sqrt(self.eps / self.gap), LEAST_RTOL), MOST_RTOL) if self.gap else MOST_RTOL

@@ -1,4 +1,4 @@
-"""F on flat arrays: a recording, compiled as far as it is understood."""
+"""F at controls: a recording, compiled as far as it is understood."""
 
 import copy
 import functools
@@ -21,7 +21,7 @@ from dcocp.compiler.nodes import fixed
 from dcocp.compiler.solves import entries
 from dcocp.compiler.sweeps import Sweeps
 from dcocp.errors import Refusal, SolveFailure, petsc_options, warn_of_unused
-from dcocp.space import Layout
+from dcocp.space import Control, Layout
 from dcocp.space.nests import leaves, nested
 from dcocp.tape.originals import CAUSES, Original, Run
 from dcocp.tape.recording import Recording
@@ -121,13 +121,13 @@ class Functional:
                 return f" The first step that differs is {step}."
         return ""
 
-    def compare(self, u: Array, theirs: Run) -> tuple[float, str | None]:
+    def compare(self, u: Control, theirs: Run) -> tuple[float, str | None]:
         """Follow a traced run of the user's model at u. Return F, and the first step that differs from theirs.
 
         Where the two differ by no more than the user's solver may err, F goes on from the user's solution.
         """
         try:
-            return self._compare(self.layout.extend(u), theirs)
+            return self._compare(u.parts(), theirs)
         finally:
             self.reset()
 
@@ -199,17 +199,17 @@ class Functional:
         self.engine.reset()
         self.engine.point = None
 
-    def value(self, u: Array) -> float:
+    def value(self, u: Control) -> float:
         if self.engine.point is None or self.engine.point.u is not u:
             self.engine.point = None
             with _failures():
-                value = self.engine.forward(self.layout.extend(u))
+                value = self.engine.forward(u.parts())
             if not math.isfinite(value):
                 raise SolveFailure(f"The cost is {value}.")
             self.engine.point = Point(u, value)
         return float(self.engine.point.value)
 
-    def gradient(self, u: Array) -> Array:
+    def gradient(self, u: Control) -> Array:
         """Return the L2 gradient, which is primal."""
         self.value(u)
         point = self.engine.point
@@ -224,7 +224,11 @@ class Functional:
             point.gradient = gradient
         return point.gradient
 
-    def hessian(self, u: Array, direction: Array) -> Array:
+    def evaluate(self, u: Control) -> Control:
+        """Return u, knowing F and its gradient."""
+        return u.knowing(self.value(u), self.gradient(u))
+
+    def hessian(self, u: Control, direction: Array) -> Array:
         """Return the Hessian's action at u, as a primal vector."""
         if not (self.quadratic and self.compiled):
             gradient = self.gradient(u)
@@ -238,10 +242,10 @@ class Functional:
         if size == 0:
             return direction
         # The Hessian only steers the inner solver; every test of accuracy uses the true gradient.
-        h = 1e-6 * (self.layout.norm(u) or size) / size
-        return (self.gradient(u + h * direction) - gradient) / h
+        h = 1e-6 * (self.layout.norm(u.values) or size) / size
+        return (self.gradient(u.like(u.values + h * direction)) - gradient) / h
 
-    def state(self, u: Array) -> Nest[fd.Function] | None:
+    def state(self, u: Control) -> Nest[fd.Function] | None:
         """Return the state at u as new Functions."""
         self.value(u)
         with _failures():
@@ -250,7 +254,7 @@ class Functional:
             function.rename(state.name)
         return None if self.recording.state is None else nested(self.recording.state, functions)
 
-    def has_state(self, u: Array, theirs: Nest[fd.Function]) -> bool:
+    def has_state(self, u: Control, theirs: Nest[fd.Function]) -> bool:
         """Say whether the user's state is that at u, as far as their solvers can tell."""
         mine, others = leaves(self.state(u)), leaves(theirs)
         slots = (fixed(y) for y in mine)
@@ -289,7 +293,7 @@ def _difference(slot: Slot, theirs: float | fd.Function | None) -> float:
 class Point:
     """Where an engine last ran forward."""
 
-    def __init__(self, u: Array, value: float) -> None:
+    def __init__(self, u: Control, value: float) -> None:
         self.u, self.value = u, value
         self.gradient: Array | None = None
 

@@ -1,4 +1,4 @@
-"""Checks of a model's derivatives and of its tape."""
+"""What can be learnt of a problem before it is solved: checks of its tape and derivatives, and its critical beta."""
 
 import logging
 import math
@@ -7,14 +7,22 @@ from dataclasses import dataclass
 import firedrake as fd
 import numpy as np
 
-from dcocp.control.regulariser import Regulariser
+from dcocp.aliases import Array
 from dcocp.errors import Refusal, SolveFailure
-from dcocp.space import Array
-from dcocp.subproblem.smooth import Sample, Smooth
+from dcocp.penalties.regulariser import Regulariser
+from dcocp.space import Control
+from dcocp.subproblem.smooth import Smooth
 from dcocp.table import Summary
 from dcocp.tape.functional import Functional
 
 logger = logging.getLogger("dcocp")
+LEAST_GRADIENT_ORDER, LEAST_HESSIAN_ORDER = 1.8, 2.7  # 90 % of the true orders
+AGREEMENT = 1e-6  # the relative difference up to which two ways to compute F agree
+OF_THE_CHANGE = 1e-4  # of F's change from the start, which a missed step would alter by more
+CONDITION = 100  # a solver's residual may cause this much more error in F
+ROUND_OFF, MARGIN = 1e-12, 10  # a Taylor remainder below this share of F's size, or this many residuals, is noise
+TAYLOR_STEPS, TAYLOR_FACTOR = 5, 4
+MOST_PROBES, NEARER = 12, 10  # a probe that fails moves this much nearer to the start
 INCOMPATIBLE = (
     "The model solves a singular PDE whose right-hand side is not in the operator's range for every control. "
     "Pass transpose_nullspace as well as nullspace."
@@ -49,14 +57,22 @@ class Check(Summary):
         return {
             "gradient order": (
                 self.gradient_order,
-                self.gradient_order >= 1.8,
+                self.gradient_order >= LEAST_GRADIENT_ORDER,
                 "the gradient is wrong, or F is not smooth",
             ),
-            "Hessian order": (self.hessian_order, self.hessian_order >= 2.7, "the inner solver may be slow"),
-            "compiled against replay": (self.replay_error, (self.replay_error or 0) <= 1e-6, "tighten the PDE solver"),
+            "Hessian order": (
+                self.hessian_order,
+                self.hessian_order >= LEAST_HESSIAN_ORDER,
+                "the inner solver may be slow",
+            ),
+            "compiled against replay": (
+                self.replay_error,
+                (self.replay_error or 0) <= AGREEMENT,
+                "tighten the PDE solver",
+            ),
             "tape against the model": (
                 self.rerun_error,
-                (self.rerun_error or 0) <= 1e-6,
+                (self.rerun_error or 0) <= AGREEMENT,
                 "the tape misses a step, or the data has changed since",
             ),
         }
@@ -77,99 +93,106 @@ class Check(Summary):
         }
 
 
-def screen(model: Functional, rest: Regulariser) -> None:
+def screen(F: Functional, regulariser: Regulariser) -> None:
     """Test a new model away from the start, if its tape gives cause for doubt. Most tapes cost nothing here."""
-    layout, first = model.layout, 0
-    for control in layout.controls:
-        if not control.on_facets and model.recording.only_on_facets(first) and layout.comm.rank == 0:
+    layout, first = F.layout, 0
+    for field in layout.fields:
+        if not field.on_facets and F.recording.only_on_facets(first) and layout.comm.rank == 0:
             logger.warning(
                 "The model uses %s only on facets, but its measure is dx. Pass measure=ds(...).",
-                control.key or "the control",
+                field.key or "the control",
             )
-        first += len(control.spaces)
-    if not (model.recording.doubtful or model.may_be_incompatible):
+        first += len(field.spaces)
+    if not (F.recording.doubtful or F.may_be_incompatible):
         return
     try:
-        at_start = model.value(start := rest.sparsest())
-        model.gradient(start)
+        at_start = F.value(start := Control(layout, regulariser.sparsest()))
+        F.gradient(start)
     except SolveFailure:
         return  # a solve from another start may still work
-    u = _probe(model, rest)[0]
+    u = _probe(F, regulariser)[0]
+    move = (u - start).values
     # Where F has a kink at the start, the probe is tiny and may see only round-off. So a larger one must agree.
-    for point in (u, rest.clip(start + (u - start) / min(layout.max(abs(u - start)) or 1, 1))):
+    for point in (u, u.like(regulariser.clip(start.values + move / min(layout.max(abs(move)) or 1, 1)))):
         try:
-            value = model.value(point)
-            miss = abs(model.original.run(layout.extend(point)).cost - value)
+            value = F.value(point)
+            miss = abs(F.original.run(point.parts()).cost - value)
         except (fd.ConvergenceError, SolveFailure):
-            if point is u and model.may_be_incompatible and model.quadratic:
+            if point is u and F.may_be_incompatible and F.quadratic:
                 raise Refusal(INCOMPATIBLE) from None
             return
-        if miss <= 1e-4 * abs(value - at_start) + max(1e-6, 100 * model.error, 100 * model.tolerance) * abs(value):
+        error = max(AGREEMENT, CONDITION * F.error, CONDITION * F.tolerance)
+        if miss <= OF_THE_CHANGE * abs(value - at_start) + error * abs(value):
             return
-    cause = UNFAITHFUL if model.recording.doubtful else INCOMPATIBLE
-    raise Refusal(cause + model.explanation(layout.extend(point)))
+    cause = UNFAITHFUL if F.recording.doubtful else INCOMPATIBLE
+    raise Refusal(cause + F.explanation(point.parts()))
 
 
-def _size(model: Functional, at: Sample, direction: Array) -> float:
+def critical_beta(F: Functional, regulariser: Regulariser) -> float:
+    F.reset()
+    return F.layout.max(regulariser.thresholds(F.gradient(Control(F.layout, regulariser.sparsest()))))
+
+
+def _size(F: Functional, at: Control, direction: Array) -> float:
     """Return the size of F and of its change along the direction, against which errors are measured."""
-    return abs(at.value) + model.layout.integral(abs(at.gradient * direction))
+    return abs(at.misfit) + F.layout.integral(abs(at.gradient * direction))
 
 
-def _taylor(model: Functional, at: Sample, direction: Array, action: Array) -> tuple[float, float]:
+def _taylor(F: Functional, at: Control, direction: Array, action: Array) -> tuple[float, float]:
     """Return the orders of the first and second Taylor remainders, given the Hessian's action on the direction."""
-    u, value, gradient = at
-    slope, bend = model.layout.inner(gradient, direction), model.layout.inner(action, direction)
-    noise = max(1e-12, 10 * model.error) * _size(model, at, direction)
-    steps = 0.25 ** np.arange(1, 6)
-    first = np.array([model.value(u + step * direction) - value - step * slope for step in steps])
+    value, gradient = at.misfit, at.gradient
+    slope, bend = F.layout.inner(gradient, direction), F.layout.inner(action, direction)
+    noise = max(ROUND_OFF, MARGIN * F.error) * _size(F, at, direction)
+    steps = (1 / TAYLOR_FACTOR) ** np.arange(1, TAYLOR_STEPS + 1)
+    first = np.array([F.value(at.like(at.values + step * direction)) - value - step * slope for step in steps])
     return _order(first, noise), _order(first - steps**2 / 2 * bend, noise)
 
 
-def check(model: Functional, rest: Regulariser) -> Check:
-    layout = model.layout
-    u, direction = _probe(model, rest)
-    value, gradient, action = model.value(u), model.gradient(u), model.hessian(u, direction)
-    at = Sample(u, value, gradient)
-    size, orders = _size(model, at, direction), _taylor(model, at, direction, action)
+def check(F: Functional, regulariser: Regulariser) -> Check:
+    layout = F.layout
+    u, direction = _probe(F, regulariser)
+    value, gradient, action = F.evaluate(u).misfit, u.gradient, F.hessian(u, direction)
+    size, orders = _size(F, u, direction), _taylor(F, u, direction, action)
 
     replay_error = rerun_error = None
-    if model.compiled:
-        replay = model.replayed()
+    if F.compiled:
+        replay = F.replayed()
         pairs = ((gradient, replay.gradient(u)), (action, replay.hessian(u, direction)))
         errors = [layout.norm(mine - theirs) / (layout.norm(theirs) or 1) for mine, theirs in pairs]
         replay_error = max(abs(replay.value(u) - value) / (size or 1), *errors)
-    if not model.original.unable:
-        rerun_error = abs(model.original.run(layout.extend(u)).cost - value) / (size or 1)
+    if not F.original.unable:
+        rerun_error = abs(F.original.run(u.parts()).cost - value) / (size or 1)
     return Check(*orders, replay_error, rerun_error)
 
 
-def _probe(model: Functional, rest: Regulariser) -> tuple[Array, Array]:
+def _probe(F: Functional, regulariser: Regulariser) -> tuple[Control, Array]:
     """Return a feasible point away from zero, where faults can hide, and a feasible direction of its size."""
-    layout, smooth = model.layout, Smooth(model, model.layout)
-    model.reset()
+    layout, smooth = F.layout, Smooth(F)
+    F.reset()
     try:
-        start = smooth.sample(rest.sparsest())
+        start = F.evaluate(Control(layout, regulariser.sparsest()))
         size = layout.norm(start.gradient) / smooth.curvature(start) / math.sqrt(layout.volume) or 1.0
     except SolveFailure as failure:
         raise ValueError(
-            f"{INCOMPATIBLE if model.may_be_incompatible else 'The model cannot be checked.'} {failure}"
+            f"{INCOMPATIBLE if F.may_be_incompatible else 'The model cannot be checked.'} {failure}"
         ) from None
     random = np.random.default_rng(layout.comm.rank)
     downhill = -start.gradient / (layout.max(abs(start.gradient)) or 1)
-    for _ in range(12):
-        u, other = (rest.clip(start.u + size * (downhill + random.uniform(-0.5, 1, len(start.u)))) for _ in range(2))
-        u = (start.u + u) / 2
+    for _ in range(MOST_PROBES):
+        moves = size * (downhill + random.uniform(-0.5, 1, (2, len(downhill))))
+        u, other = map(start.like, regulariser.clip(start.values + moves))
+        u = 0.5 * (start + u)
         try:
-            model.value(other)
-            model.value(u)
+            F.value(other)
+            F.value(u)
         except SolveFailure:
-            size /= 10
+            size /= NEARER
         else:
-            return u, other - u
+            return u, (other - u).values
     raise ValueError("The model cannot be solved anywhere near the starting control, so it cannot be checked.")
 
 
 def _order(remainders: Array, noise: float) -> float:
     """Return the last order of convergence that shows above round-off."""
     visible = abs(remainders[: np.argmax(np.append(abs(remainders) <= noise, True))])
-    return math.log(visible[-2] / visible[-1], 4) if len(visible) > 1 else math.inf
+    return math.log(visible[-2] / visible[-1], TAYLOR_FACTOR) if len(visible) > 1 else math.inf

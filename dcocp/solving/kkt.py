@@ -2,8 +2,9 @@
 
 from dataclasses import dataclass
 
-from dcocp.control.regulariser import Regulariser
-from dcocp.space import Array
+from dcocp.penalties.regulariser import Regulariser
+from dcocp.solving.program import pointwise
+from dcocp.space import Control
 from dcocp.subproblem.smooth import Smooth
 from dcocp.table import Summary
 from dcocp.tape.functional import Functional
@@ -37,17 +38,14 @@ class KKTResidual(Summary):
         return {name: f"{value:.2e}" for name, value in (vars(self) | {"eta": self.eta}).items()}
 
 
-def kkt_residual(model: Functional, rest: Regulariser, u: Array) -> KKTResidual:
-    if not model.compiled:
-        raise ValueError(
-            f"The KKT residual needs the compiled path, and this tape is replayed, because {model.reason}."
-        )
-    model.reset()
-    smooth, layout = Smooth(model, model.layout), model.layout
-    at = smooth.sample(u)
-    state, adjoint = model.engine.residuals()
-    rho = 0.0 if min(rest.alphas) else smooth.curvature(at)
-    psi = rest.pointwise(rest.subgradient(u) + rho * u, rho)
+def kkt_residual(F: Functional, regulariser: Regulariser, at: Control) -> KKTResidual:
+    if not F.compiled:
+        raise ValueError(f"The KKT residual needs the compiled path, and this tape is replayed, because {F.reason}.")
+    F.reset()
+    layout, u = F.layout, F.evaluate(at).values
+    state, adjoint = F.engine.residuals()
+    rho = 0.0 if min(regulariser.alphas) else Smooth(F).curvature(at)
+    psi = pointwise(regulariser, regulariser.subgradient(u) + rho * u, rho)
     # mu is the multiplier that the projection formula gives, so each residual vanishes at a critical point.
     t = psi.minimiser(at.gradient)
     mu = psi.c - at.gradient - psi.a * t

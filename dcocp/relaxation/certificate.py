@@ -1,15 +1,17 @@
 """How far a control can be from the global minimum."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
-from dcocp.control import verification
-from dcocp.control.regulariser import Regulariser
-from dcocp.control.relaxation import Relaxation, obstacle
-from dcocp.space import Array
-from dcocp.subproblem.smooth import Smooth
+from dcocp.penalties.regulariser import Regulariser
+from dcocp.relaxation.claims import obstacle
+from dcocp.relaxation.search import Relaxation
+from dcocp.space import Control
+from dcocp.subproblem.smooth import FunctionalLike
 from dcocp.table import Summary
-from dcocp.tape.functional import Functional
+
+Verifier = Callable[[Control], tuple[bool | None, str, object]]  # whether the model agrees there, and if not, why
 
 
 @dataclass(frozen=True, repr=False)
@@ -53,25 +55,27 @@ class Certificate(Summary):
         }
 
 
-def certify(model: Functional, rest: Regulariser, u: Array, known: float | None, verify: bool) -> Certificate:
+def certify(
+    F: FunctionalLike, regulariser: Regulariser, u: Control, known: float | None, verify: Verifier | None
+) -> Certificate:
     """Certify a feasible control. `known` is the relaxation's bound, if it has been solved already."""
-    solves = model.solves
-    model.reset()
-    objective, lower_bound = model.value(u) + rest.value(u), -math.inf
-    if not (reason := obstacle(model, rest)):
-        relaxation = Relaxation(model, rest)
-        own = relaxation.try_point(at := Smooth(model, rest.layout).sample(u))
-        if known is None and not (own and objective - own.lower <= own.tolerance):
-            relaxation.solve()
-        lower_bound = max(relaxation.lower_bound, -math.inf if known is None else known)
-        solves, verified = model.solves - solves, None
-        # The bound rests on F's tangent at the witness, and the objective on F at u.
-        points = [at] if relaxation.witness is None or relaxation.witness is at else [at, relaxation.witness]
-        for point in points if verify else []:
-            verified, message, _ = verification.verify(model, rest, point)
+    solves = F.solves
+    F.reset()
+    objective = F.value(u) + regulariser.value(u.values)
+    if reason := obstacle(F, regulariser):
+        return Certificate(objective, -math.inf, reason, F.solves - solves)
+    relaxation = Relaxation(F, regulariser)
+    own = relaxation.try_point(F.evaluate(u))
+    if known is None and not (own and objective - own.lower <= own.tolerance):
+        relaxation.solve()
+    lower_bound = max(relaxation.lower_bound, -math.inf if known is None else known)
+    solves, verified = F.solves - solves, None
+    if verify:
+        # The objective rests on F at u, and the bound on F's tangent at the witness.
+        for point in dict.fromkeys([u, relaxation.witness or u]):
+            verified, message = verify(point)[:2]
             if verified is False:
                 return Certificate(objective, -math.inf, f"of a mismatch. {message}", solves, False)
             if verified is None:
                 break
-        return Certificate(objective, lower_bound, None, solves, verified)
-    return Certificate(objective, lower_bound, reason, model.solves - solves)
+    return Certificate(objective, lower_bound, None, solves, verified)

@@ -1,1 +1,0 @@
-"""Joins the rooms: a control problem as a DC program, and what is done with it."""

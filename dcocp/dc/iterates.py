@@ -1,0 +1,76 @@
+"""Everything that the loop carries from one iteration to the next."""
+
+import math
+import time
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from dcocp.dc.history import Record
+from dcocp.dc.program import Program
+from dcocp.dc.vectors import Vector
+
+UNBOUNDED_GROWTH = 1e20  # of the norm, beyond that of the first iterates
+LEAST_SIZE = 1e-6  # of the largest iterate
+SAME_F = 1e-12  # a relative rise in f up to this is round-off
+
+
+class Step(NamedTuple):
+    """An iteration, which went from w^k to u^{k+1}. Extrapolation reads only those two."""
+
+    w: Vector
+    u: Vector
+    length: float = math.nan
+    eps: float = math.nan
+    gap: float = math.nan
+    inner_iterations: int = 0
+
+
+@dataclass
+class Iterates:
+    """A run in progress. Option objects keep nothing, so this is all that a checkpoint needs of the loop."""
+
+    u: Vector
+    eps: float
+    largest: float  # the largest norm of an iterate so far
+    records: list[Record]
+    limit: float = math.inf  # a norm beyond this means that f is unbounded
+    trail: list[Step] = field(default_factory=list)  # the latest steps, oldest first
+    best: tuple[Vector, float] | None = None  # an earlier iterate and its f, if look-back has let f rise since
+
+    def __post_init__(self) -> None:
+        self._began = time.perf_counter() - self.records[-1].time
+
+    @property
+    def k(self) -> int:
+        return len(self.records) - 1
+
+    @property
+    def least_size(self) -> float:
+        """If the iterates tend to zero, no step is small beside them. Then this stands for their norm."""
+        return LEAST_SIZE * self.largest
+
+    def lowest(self) -> tuple[Vector, float]:
+        """Return the best iterate and its f."""
+        return self.best or (self.u, self.records[-1].f)
+
+    def record(self, program: Program, step: Step) -> Record:
+        """Return the row of the history for the next step."""
+        f_w, f, seconds = program.f(step.w), program.f(step.u), time.perf_counter() - self._began
+        work = step.inner_iterations, program.pde_solves, seconds
+        return Record(self.k + 1, f, f_w, step.length, step.eps, step.gap, program.sigma, *work)
+
+    def advance(self, step: Step, record: Record, size: float, memory: int) -> None:
+        """Move to the end of a step, whose norm is `size`, and keep the latest `memory` steps."""
+        self.largest = max(self.largest, size)
+        if self.k == 0:
+            self.limit = UNBOUNDED_GROWTH * self.largest
+        if record.f <= self.lowest()[1] + SAME_F * abs(record.f):
+            self.best = None
+        elif self.best is None and self.trail:
+            self.best = self.lowest()
+        self.u, self.eps, self.trail = step.u, step.eps, [*self.trail, step][-memory:]
+        self.records.append(record)
+
+    def restart(self, eps: float) -> None:
+        """Go on from the same point after f has changed, which makes the earlier steps useless."""
+        self.eps, self.trail, self.best = eps, [], None

@@ -1,0 +1,1 @@
+"""Convex envelopes, and the lower bounds, starts and certificates that they give."""

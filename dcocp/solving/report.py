@@ -1,0 +1,141 @@
+"""From the loop's iterates to a Result."""
+
+import math
+from dataclasses import replace
+
+import firedrake as fd
+import numpy as np
+
+from dcocp.aliases import Array, Mask, Nest
+from dcocp.dc.history import History, Record
+from dcocp.dc.iterates import Iterates
+from dcocp.dc.method import Method
+from dcocp.dc.stopping import CONVERGED, INTERRUPTED, UNBOUNDED, Ending
+from dcocp.errors import SolveFailure
+from dcocp.penalties.regulariser import Regulariser
+from dcocp.relaxation.claims import optimality
+from dcocp.result import Result
+from dcocp.solving import verification
+from dcocp.solving.damping import DampedProgram
+from dcocp.solving.program import pointwise
+from dcocp.space import Control
+from dcocp.subproblem.solver import InnerSolver
+from dcocp.tape.functional import Functional
+
+RUNNING = Ending("running", "Saved in the middle of a solve. Solve again with this checkpoint to go on.")
+NOT_SHOWN = "not shown"
+TOL_FACTOR, ROUND_OFF = 10, 1e-10  # a fresh solve confirms a residual up to TOL_FACTOR tol + ROUND_OFF
+
+
+class Report:
+    """Makes the Results of one solve, which begins now."""
+
+    def __init__(self, F: Functional, regulariser: Regulariser, method: Method, inner: InnerSolver) -> None:
+        self.F, self.regulariser, self.method, self.solves_before = F, regulariser, method, F.solves
+        choices = vars(method) | {"inner": inner}
+        self.settings = regulariser.describe() | {name: repr(value) for name, value in choices.items()}
+
+    def running(self, program: DampedProgram, iterates: Iterates) -> Result:
+        return self._assessed(program, iterates, RUNNING, iterates.u)
+
+    def abandoned(self, start: Control, iterates: Iterates | None) -> Result:
+        """Report what is known with no further PDE solve, after a Ctrl-C that would not wait."""
+        solves = self.F.solves - self.solves_before
+        iterates = iterates or Iterates(start, math.nan, math.nan, [Record.at_start(math.nan, solves)])
+        u, f = iterates.lowest()
+        result = self._result(iterates, INTERRUPTED, u, f, f - self.regulariser.value(u.values), solves)
+        return replace(result, _unverified="the solve was interrupted")
+
+    def final(self, program: DampedProgram, iterates: Iterates, ending: Ending, verify: bool) -> Result:
+        """Report on the best control from a fresh solve, which checks the loop's verdict; then ask the model."""
+        F, (u, f), state = self.F, iterates.lowest(), None
+        if ending is CONVERGED:
+            # An eps-solution may hold 1e-17 where the exact one holds 0 or a bound.
+            t, pinned = _target(program, iterates.u, iterates.trail[-1].w)
+            u = u.like(np.where(pinned, t, iterates.u.values))
+        fresh = u.copy()
+        try:
+            state = None if F.quadratic else F.state(u)  # in case the solve works only from a warm start
+            F.reset()
+            state = F.state(F.evaluate(fresh))
+        except SolveFailure as failure:
+            fresh.knowing(f - program.regulariser.value(u.values), np.full_like(u.values, np.nan))
+            if ending is not UNBOUNDED:
+                ending = Ending("failed", f"{ending.message} But the model fails at this control. {failure}")
+        if ending is CONVERGED:
+            ending = self._confirmed(program, iterates, fresh)
+        result = self._assessed(program, iterates, ending, fresh, state)
+        if not verify:
+            verdict = verification.NOT_ASKED
+        elif ending is INTERRUPTED or F.layout.any(np.isnan(fresh.gradient)):
+            verdict = verification.Verdict(None, f"the solve ended as {ending.status}")
+        else:
+            verdict = verification.verify(F, program.regulariser, fresh)
+        return _with_verdict(result, verdict)
+
+    def _confirmed(self, program: DampedProgram, iterates: Iterates, u: Control) -> Ending:
+        size = max(1.0 if self.method.stopping == "paper" else 0.0, iterates.least_size)
+        residual = _stationarity(program, u, iterates.trail[-1].w, size)
+        if residual > TOL_FACTOR * self.method.tol + ROUND_OFF:
+            advice = "Tighten the PDE solver, or raise tol."
+            return Ending("stalled", f"A fresh PDE solve finds a residual of {residual:.1e}. {advice}")
+        return CONVERGED
+
+    def _assessed(
+        self,
+        program: DampedProgram,
+        iterates: Iterates,
+        ending: Ending,
+        u: Control,
+        state: Nest[fd.Function] | None = None,
+    ) -> Result:
+        return replace(
+            self._result(iterates, ending, u, program.f(u), u.misfit, program.pde_solves),
+            state=state,
+            optimality=optimality(self.F, program.regulariser, u.values) if ending is CONVERGED else NOT_SHOWN,
+            stationarity=_stationarity(program, u, u, iterates.least_size),
+        )
+
+    def _result(self, iterates: Iterates, ending: Ending, u: Control, f: float, misfit: float, solves: int) -> Result:
+        return Result(
+            control=u.functions,
+            state=None,
+            objective=f,
+            misfit=misfit,
+            status=ending.status,
+            message=ending.message,
+            optimality=NOT_SHOWN,
+            stationarity=math.nan,
+            support=u.layout.support(u.values),
+            iterations=iterates.k,
+            pde_solves=solves,
+            history=History.of(iterates.records),
+            replay_reason=self.F.reason,
+            settings=self.settings,
+            _region=u.layout.region(),
+        )
+
+
+def _with_verdict(result: Result, verdict: verification.Verdict) -> Result:
+    result = replace(result, verified=verdict.verified, state=result.state if verdict.state is None else verdict.state)
+    if verdict.verified is None:
+        asked = verdict is not verification.NOT_ASKED
+        note = f" The result could not be verified, because {verdict.message}." if asked else ""
+        return replace(result, message=result.message + note, _unverified=verdict.message)
+    if verdict.verified:
+        return result
+    return replace(result, status="mismatch", message=verdict.message, optimality=NOT_SHOWN)
+
+
+def _target(program: DampedProgram, u: Control, w: Control) -> tuple[Array, Mask]:
+    """Return the projection formula's values at u, with h linearised at w, and where they are zero or at a bound."""
+    regulariser, rho = program.regulariser, program.standard_rho
+    psi = pointwise(regulariser, regulariser.subgradient(w.values) + rho * u.values, rho)
+    t = psi.minimiser(u.gradient)
+    return t, psi.is_pinned(t)
+
+
+def _stationarity(program: DampedProgram, u: Control, w: Control, size: float) -> float:
+    t, norm = _target(program, u, w)[0], program.space.norm
+    distance = norm(t - u.values)
+    return distance and distance / max(norm(u.values), norm(t), size)

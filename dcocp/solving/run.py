@@ -1,0 +1,128 @@
+"""One solve of a control problem, from its start to its Result."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import firedrake as fd
+
+from dcocp.aliases import Expression, FileName, Nest
+from dcocp.dc import loop, stopping
+from dcocp.dc.history import Record
+from dcocp.dc.iterates import Iterates
+from dcocp.dc.method import Method
+from dcocp.dc.stopping import Ending
+from dcocp.errors import SolveFailure
+from dcocp.interrupts import CtrlC
+from dcocp.penalties.regulariser import Regulariser
+from dcocp.relaxation.claims import GLOBAL, obstacle
+from dcocp.relaxation.search import Relaxation
+from dcocp.result import Result
+from dcocp.solving import monitor, stages
+from dcocp.solving.checkpoint import Checkpoint
+from dcocp.solving.damping import DampedProgram
+from dcocp.solving.report import NOT_SHOWN, Report
+from dcocp.space import Control
+from dcocp.subproblem.smooth import Smooth
+from dcocp.subproblem.solver import InnerSolver
+from dcocp.tape.functional import Functional
+
+Callback = Callable[[Record, Nest[fd.Function]], bool | None]
+
+
+@dataclass
+class ControlSolve:
+    """A problem and the arguments of `ControlProblem.solve`. Afterwards, it holds the bound that the solve proved."""
+
+    F: Functional
+    regulariser: Regulariser
+    method: Method
+    inner: InnerSolver
+    verify: bool
+    callback: Callback | None
+    progress: bool | None
+    lower_bound: float = -math.inf
+
+    def run(self, initial: Nest[Expression] | str, checkpoint: FileName | None) -> Result:
+        """Run I-ADCA from `initial`, or from the checkpoint if that file exists."""
+        layout = self.F.layout
+        with CtrlC(layout.comm) as self._ctrl_c:
+            self._report = Report(self.F, self.regulariser, self.method, self.inner)
+            self._start = Control(layout, self.regulariser.sparsest())
+            self._iterates: Iterates | None = None
+            try:
+                result = self._run(initial, checkpoint)
+            except KeyboardInterrupt:
+                result = self._report.abandoned(self._start, self._iterates)
+            # Also if it came too late to save any work: a path, or the user's own loop, has to hear of it.
+            if self._ctrl_c.pressed and result.status not in ("failed", "mismatch"):
+                result = replace(result, **stopping.INTERRUPTED._asdict(), optimality=NOT_SHOWN)
+        if result.verified is False:
+            self.lower_bound = -math.inf
+        if result.converged and result.optimality != GLOBAL and math.isfinite(self.lower_bound):
+            gap = result.objective - self.lower_bound
+            result = replace(result, optimality=f"critical point, within {gap:.1e} of the global minimum")
+        self.F.warn_of_unused_options()
+        monitor.log_ending(layout, result)
+        return result
+
+    def _run(self, initial: Nest[Expression] | str, checkpoint: FileName | None) -> Result:
+        F, method, report, rules = self.F, self.method, self._report, [stages.RisingBetas()]
+        file = None if checkpoint is None else Checkpoint(checkpoint, F.layout, report.settings, rules)
+        begin = self._reader(initial)
+        saved = file.read() if file else None
+        start = self._start = saved.u if saved else begin()
+        F.reset()
+        with self.inner.prepared(smooth := Smooth(F, self._ctrl_c.poll)) as minimise:
+            program = DampedProgram(self.regulariser, smooth, minimise, report.solves_before)
+            try:
+                program.begin(start)
+                for rule in rules:
+                    rule.begin(program, start)
+            except SolveFailure as failure:
+                raise ValueError(f"The model cannot be solved at initial. Start elsewhere. {failure}") from None
+            iterates = self._iterates = saved.restore(program, method) if saved else loop.start(program, method, start)
+            if saved and saved.finished:
+                ending = stopping.CONVERGED
+            else:
+                ending = self._iterate(stages.iterations(rules, program, method, iterates), program, iterates, file)
+            result = report.final(program, iterates, ending, self.verify)
+            if file:
+                file.write(result, program, iterates)
+        return result
+
+    def _reader(self, initial: Nest[Expression] | str) -> Callable[[], Control]:
+        """Check `initial` now. Return a function for the start, so that a resumed solve need not compute it."""
+        if not isinstance(initial, str):
+            values = self.F.layout.values("initial", initial, any_mesh=True)
+            return lambda: self._start.like(self.regulariser.clip(values))
+        if initial != "relaxation":
+            raise ValueError(f'initial is {initial!r}. Pass a Function, an expression, a number or "relaxation".')
+        if reason := obstacle(self.F, self.regulariser):
+            raise ValueError(f'initial="relaxation" is not possible, because {reason}. Pass a control to start from.')
+        return self._relaxed
+
+    def _relaxed(self) -> Control:
+        relaxation = Relaxation(self.F, self.regulariser)
+        start = self._start.like(relaxation.solve(ctrl_c=self._ctrl_c))
+        self.lower_bound = relaxation.lower_bound
+        return start
+
+    def _iterate(
+        self, iterations: loop.Iterations, program: DampedProgram, iterates: Iterates, file: Checkpoint | None
+    ) -> Ending:
+        """Take the iterations, with the progress bar, the checkpoint, the callback and Ctrl-C after each."""
+        layout, callback, ending = self.F.layout, self.callback, stopping.INTERRUPTED
+        with monitor.progress(layout, self.progress) as show, self._ctrl_c.heeded():
+
+            def observe() -> bool:
+                show(record := iterates.records[-1])
+                if file:
+                    file.write(self._report.running(program, iterates), program, iterates)
+                stop = callback is not None and layout.any(callback(record, iterates.u.copy().functions))
+                self._ctrl_c.poll()
+                return stop
+
+            self._ctrl_c.poll()
+            ending = loop.run(iterations, self.method, iterates, observe)
+        return ending

@@ -1,0 +1,81 @@
+"""Outer stages: I-ADCA runs on one f until a rule changes f, and then starts again from where it is."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+from dcocp.aliases import Json
+from dcocp.dc import loop
+from dcocp.dc.iterates import Iterates
+from dcocp.dc.method import Method
+from dcocp.dc.stopping import UNBOUNDED
+from dcocp.solving.damping import DampedProgram
+from dcocp.space import Control
+
+SETTLED = 1e-2  # of the control's norm: after a shorter step, the support is unlikely to change much more
+
+
+class StageRule(ABC):
+    """Sets a program's parameters for each stage, such as weights or multipliers."""
+
+    @abstractmethod
+    def begin(self, program: DampedProgram, start: Control) -> None:
+        """Set up the first stage."""
+
+    @abstractmethod
+    def advance(self, program: DampedProgram, iterates: Iterates, ended: bool) -> bool:
+        """Set up the next stage if one is due, and say so. Make `iterates.u` forget what no longer holds.
+
+        This is asked after each iteration. If I-ADCA has `ended` and no rule advances, the solve is over.
+        """
+
+    @abstractmethod
+    def facts(self, program: DampedProgram) -> Json:
+        """Return what a checkpoint needs to know of the current stage."""
+
+    @abstractmethod
+    def restore(self, program: DampedProgram, facts: Json) -> None:
+        """Set up the stage that `facts` describes."""
+
+
+def iterations(
+    rules: Sequence[StageRule], program: DampedProgram, method: Method, iterates: Iterates
+) -> loop.Iterations:
+    """Run I-ADCA stage after stage. The next stage is set up before a checkpoint sees the last iteration of one."""
+    while True:
+        for ending in program.iterations(method, iterates):
+            if ending is not UNBOUNDED and any([rule.advance(program, iterates, bool(ending)) for rule in rules]):
+                break
+            yield ending
+        iterates.restart(method.accuracy.first(program.sigma * iterates.largest**2))
+        yield None
+
+
+class RisingBetas(StageRule):
+    """Lets each penalty that adapts its beta, as a budget does, raise it whenever the iterates settle."""
+
+    def begin(self, program: DampedProgram, start: Control) -> None:
+        regulariser = program.regulariser
+        if any(p.adapts_beta and not p.beta for p in regulariser.penalties):
+            sparsest = program.smooth.evaluate(start.like(regulariser.sparsest()), near=start)
+            parts = regulariser.parts(regulariser.thresholds(sparsest.gradient))
+            program.regulariser = regulariser.with_betas(
+                [p.beta or p.first_beta(part, field) if p.adapts_beta else None for p, part, field in parts]
+            )
+
+    def advance(self, program: DampedProgram, iterates: Iterates, ended: bool) -> bool:
+        regulariser, u = program.regulariser, iterates.u
+        if not any(p.adapts_beta for p in regulariser.penalties):
+            return False
+        if not ended and iterates.records[-1].step > SETTLED * program.norm(u):
+            return False
+        betas = [p.next_beta(part, program.sigma, field) for p, part, field in regulariser.parts(u.values)]
+        if all(beta is None for beta in betas):
+            return False
+        program.regulariser, u.objective, u.subgradient = regulariser.with_betas(betas), None, None
+        return True
+
+    def facts(self, program: DampedProgram) -> Json:
+        return {"budgets": [p.beta if p.adapts_beta else None for p in program.regulariser.penalties]}
+
+    def restore(self, program: DampedProgram, facts: Json) -> None:
+        program.regulariser = program.regulariser.with_betas(facts["budgets"])

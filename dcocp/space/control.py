@@ -1,0 +1,74 @@
+"""A control: the point that the loop works on."""
+
+from functools import cached_property
+from typing import Self
+
+import firedrake as fd
+
+from dcocp.aliases import Array, Nest
+from dcocp.space.layout import Layout
+
+
+class Control:
+    """The control's Functions, their nodal values as one array, and what is known at that point.
+
+    The Functions are made when they are first asked for, and hold `values` itself, not a copy. PyOP2 cannot do that in
+    two cases, in which they hold a copy: where a rank has halo nodes, which it stores behind each Function's own, and
+    where nodes lie off the measure, which `values` leaves out. A control's values never change, so both agree.
+
+    Attributes
+    ----------
+    values : ndarray
+        This rank's nodal values of all fields and time steps, in the order of `layout`.
+    misfit, gradient : float and ndarray
+        F and its L2 gradient here. They exist once `evaluated` is true.
+    objective, subgradient : float and ndarray, or None
+        f and a subgradient of h here, once a solve has needed them.
+    """
+
+    misfit: float
+    gradient: Array
+    objective: float | None = None
+    subgradient: Array | None = None
+
+    def __init__(self, layout: Layout, values: Array) -> None:
+        self.layout, self.values = layout, values
+
+    @cached_property
+    def functions(self) -> Nest[fd.Function]:
+        """The Functions, nested as the user's spaces are."""
+        return self.layout.nest(self.parts(), copy=False)
+
+    def parts(self) -> list[Array]:
+        """Return the values of each Function, at all of this rank's nodes."""
+        return self.layout.extend(self.values)
+
+    def like(self, values: Array) -> "Control":
+        """Return a control in the same space, of which nothing is known yet."""
+        return Control(self.layout, values)
+
+    def copy(self) -> "Control":
+        return self.like(self.values.copy())
+
+    @property
+    def evaluated(self) -> bool:
+        return hasattr(self, "gradient")
+
+    def knowing(self, misfit: float, gradient: Array) -> Self:
+        """Note F and its gradient here."""
+        self.misfit, self.gradient = misfit, gradient
+        return self
+
+    def forget(self) -> None:
+        """Drop what is known here, because f has changed, or to free the memory."""
+        for name in ("misfit", "gradient", "objective", "subgradient"):
+            vars(self).pop(name, None)
+
+    def __add__(self, other: "Control") -> "Control":
+        return self.like(self.values + other.values)
+
+    def __sub__(self, other: "Control") -> "Control":
+        return self.like(self.values - other.values)
+
+    def __rmul__(self, factor: float) -> "Control":
+        return self.like(factor * self.values)
