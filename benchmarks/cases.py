@@ -16,7 +16,7 @@ from firedrake import *
 from firedrake.petsc import PETSc
 
 import dcocp
-from dcocp.compiler.algebra import Assembler
+from dcocp.compiler.assembler import Assembler
 from dcocp.compiler.operators import Counts, Factorised, Restriction
 from dcocp.compiler.options import SolveOptions
 from dcocp.tape.snapshots import Snapshots

@@ -1,15 +1,12 @@
-"""Functions and forms as PETSc's vectors and matrices."""
+"""Functions as PETSc's vectors and matrices."""
 
 from collections.abc import Callable
-from typing import Any
 
 import firedrake as fd
 import numpy as np
-import ufl
-from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 
-from dcocp.aliases import AS_WRITTEN, Array, FunctionSpace
+from dcocp.aliases import Array, FunctionSpace
 
 
 def vector(function: fd.Function | fd.Cofunction) -> PETSc.Vec:
@@ -23,8 +20,11 @@ def zeros(V: FunctionSpace) -> PETSc.Vec:
 
 
 def load(function: fd.Function | fd.Cofunction, entries: PETSc.Vec) -> fd.Function | fd.Cofunction:
-    with function.dat.vec_wo as own:
-        entries.copy(own)
+    if type(function.dat) is fd.op2.Dat:  # ten times quicker than by its Vec
+        function.dat.data_wo.reshape(-1)[:] = entries.array_r
+    else:
+        with function.dat.vec_wo as own:
+            entries.copy(own)
     return function
 
 
@@ -38,60 +38,6 @@ def field_norms(V: FunctionSpace, entries: PETSc.Vec) -> Array:
         return np.array([entries.norm()])
     parts = np.split(entries.array_r, np.cumsum([W.dof_dset.layout_vec.local_size for W in V])[:-1])
     return np.sqrt(V.comm.allreduce(np.array([part @ part for part in parts])))
-
-
-class Assembler:
-    """Assembles a form or an interpolation again and again. Each result lasts until the next."""
-
-    def __init__(self, form: ufl.Form | fd.Interpolate) -> None:
-        self.form, self._tensor = form, None
-        self._assemble: Callable[..., Any]
-        spaces = [v.function_space() for v in form.arguments()]
-        self._rank, self._bordered = len(spaces), len(spaces) == 2 and any(is_real(W) for V in spaces for W in V)
-        if isinstance(form, fd.Interpolate) and self._bordered:
-            image = Assembler(_at_one(form))
-            self._assemble = lambda: column(image(), zeros(spaces[1]))
-        elif isinstance(form, fd.Interpolate):
-            self._assemble = fd.get_interpolator(form).assemble
-        else:
-            kind = {"mat_type": "nest" if self._bordered else "aij", "sub_mat_type": "aij"} if self._rank == 2 else {}
-            self._assemble = get_assembler(form, form_compiler_parameters=AS_WRITTEN, **kind).assemble
-
-    def __call__(self) -> PETSc.Vec | PETSc.Mat:
-        """Return a matrix or a vector, or a float for an integral."""
-        if self._rank == 0:
-            return float(self._assemble())
-        if self._rank == 2 and isinstance(self.form, fd.Interpolate):
-            return self._assemble() if self._bordered else self._assemble(mat_type="aij").petscmat
-        self._tensor = tensor = self._assemble(tensor=self._tensor)
-        if self._rank == 1:
-            with tensor.dat.vec_ro as entries:
-                return entries
-        return _assembled(tensor.petscmat) if self._bordered else tensor.petscmat
-
-
-def _at_one(interpolation: fd.Interpolate) -> fd.Interpolate:
-    """Return an interpolation with 1 in place of its trial function, which is Real."""
-    operand = ufl.replace(interpolation.ufl_operands[0], {interpolation.arguments()[1]: fd.Constant(1.0)})
-    return fd.interpolate(operand, interpolation.target_space, **vars(interpolation.options))
-
-
-def _assembled(matrix: PETSc.Mat) -> PETSc.Mat:
-    """Return a matrix whose rows or columns for Real spaces, which Firedrake keeps as vectors, are plain entries."""
-    if matrix.getType() == "nest":
-        rows, columns = map(range, matrix.getNestSize())
-        blocks = [[_assembled(matrix.getNestSubMatrix(i, j)) for j in columns] for i in rows]
-        return PETSc.Mat().createNest(blocks, comm=matrix.comm).convert("aij")
-    if matrix.getType() != "python":
-        return matrix
-    right, left = matrix.createVecs()
-    if right.size == 1:
-        right.set(1)
-        matrix.mult(right, left)
-        return column(left, right)
-    left.set(1)
-    matrix.multTranspose(left, right)
-    return column(right, left).transpose(PETSc.Mat())
 
 
 def column(entries: PETSc.Vec, number: PETSc.Vec) -> PETSc.Mat:

@@ -11,6 +11,7 @@ from firedrake.petsc import PETSc
 
 from dcocp.aliases import FunctionSpace, Options
 from dcocp.compiler import algebra, operators
+from dcocp.compiler.assembler import Assembler
 from dcocp.compiler.graph import Data, Equation
 from dcocp.compiler.options import SolveOptions
 from dcocp.compiler.structure import by_value, space_key, structure
@@ -137,21 +138,21 @@ class Kernel:
         self.tensors = self.varying = 0  # how many it has, and how many of those have to be assembled again
 
     @cached_property
-    def assemble(self) -> algebra.Assembler:
-        return algebra.Assembler(self.form)
+    def assemble(self) -> Assembler:
+        return Assembler(self.form)
 
     @cached_property
-    def action(self) -> tuple[fd.Function, algebra.Assembler]:
+    def action(self) -> tuple[fd.Function, Assembler]:
         return _action(self.form)
 
     @cached_property
-    def transposed_action(self) -> tuple[fd.Function, algebra.Assembler]:
+    def transposed_action(self) -> tuple[fd.Function, Assembler]:
         return _action(fd.adjoint(self.form))
 
 
-def _action(form: ufl.Form) -> tuple[fd.Function, algebra.Assembler]:
+def _action(form: ufl.Form) -> tuple[fd.Function, Assembler]:
     x = fd.Function(form.arguments()[1].function_space())
-    return x, algebra.Assembler(fd.action(form, x))
+    return x, Assembler(fd.action(form, x))
 
 
 class Bound:
@@ -229,7 +230,7 @@ class Tensor(Bound):
         asked, self._asked = self._asked, self.version()
         return self._keeps is not False and (asked == self._asked or self.users > 1)
 
-    def _apply(self, action: tuple[fd.Function, algebra.Assembler], x: PETSc.Vec) -> PETSc.Vec:
+    def _apply(self, action: tuple[fd.Function, Assembler], x: PETSc.Vec) -> PETSc.Vec:
         self.load()
         algebra.load(action[0], x)
         return action[1]()

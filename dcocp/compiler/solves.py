@@ -5,6 +5,7 @@ from firedrake.petsc import PETSc
 
 from dcocp.compiler import algebra
 from dcocp.compiler import graph as g
+from dcocp.compiler.assembler import Assembler
 from dcocp.compiler.derivatives import Derivatives, Linearisation
 from dcocp.compiler.library import Library, Slot, Values
 from dcocp.compiler.nodes import Node, Slots
@@ -91,7 +92,7 @@ class SolveNode(Node):
         V, state = self.output.space, self.residual().copy()
         multiplier = algebra.load(fd.Function(V), self.multiplier.value)
         jacobian = self.linearisation.derivatives.slopes[self.equation.unknown]
-        adjoint = algebra.Assembler(fd.action(fd.adjoint(jacobian), multiplier))() + self.output.dual
+        adjoint = Assembler(fd.action(fd.adjoint(jacobian), multiplier))() + self.output.dual
         duals = (algebra.load(fd.Cofunction(V.dual()), r * self.jacobian.family.nodes.free) for r in (state, adjoint))
         return [float(fd.norm(dual.riesz_representation("L2"))) for dual in duals]
 

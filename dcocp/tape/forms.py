@@ -14,6 +14,7 @@ from ufl.domain import extract_unique_domain
 from dcocp.aliases import FunctionSpace, Options
 from dcocp.compiler import algebra
 from dcocp.compiler import graph as g
+from dcocp.compiler.assembler import Assembler
 from dcocp.compiler.quadrature import pinned
 from dcocp.compiler.structure import by_value, space_key
 from dcocp.errors import Refusal
@@ -149,7 +150,7 @@ def _transposed(sketch: Sketch, form: fd.Interpolate, points: FunctionSpace) -> 
 
     def make() -> Any:
         expression = ufl.replace(operand, binding | {test: fd.TrialFunction(test.function_space())})
-        matrix = algebra.Assembler(fd.interpolate(expression, points, **vars(form.options)))()
+        matrix = Assembler(fd.interpolate(expression, points, **vars(form.options)))()
         return matrix.transpose(fd.PETSc.Mat())
 
     return sketch.once(("point load", id(operand), space_key(points), *map(id, binding.values())), make)

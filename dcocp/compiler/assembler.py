@@ -1,0 +1,106 @@
+"""Forms and interpolations as numbers, vectors and matrices, again and again."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import firedrake as fd
+import ufl
+from firedrake.assemble import get_assembler
+from firedrake.petsc import PETSc
+from pyop2.global_kernel import compile_global_kernel
+
+from dcocp.aliases import AS_WRITTEN
+from dcocp.compiler.algebra import column, is_real, zeros
+from dcocp.privates import private
+
+
+class Assembler:
+    """Assembles into one tensor, so each result lasts until the next."""
+
+    def __init__(self, form: ufl.Form | fd.Interpolate) -> None:
+        self.form, self._tensor = form, None
+        spaces = [v.function_space() for v in form.arguments()]
+        self._rank, self._real = len(spaces), any(is_real(W) for V in spaces for W in V)
+        self._again: Callable[[], Any] | None = None
+        if isinstance(form, fd.Interpolate):
+            real = self._rank == 2 and self._real
+            self._assembler = Assembler(_at_one(form)) if real else fd.get_interpolator(form)
+        else:
+            kind = {"mat_type": "nest" if self._real else "aij", "sub_mat_type": "aij"} if self._rank == 2 else {}
+            self._assembler = get_assembler(form, form_compiler_parameters=AS_WRITTEN, **kind)
+
+    def __call__(self) -> PETSc.Vec | PETSc.Mat:
+        """Return a matrix or a vector, or a float for an integral."""
+        if self._again:
+            return self._again()
+        if isinstance(self._assembler, Assembler):
+            return column(self._assembler(), zeros(self.form.arguments()[1].function_space()))
+        if self._rank == 2 and isinstance(self.form, fd.Interpolate):
+            return self._assembler.assemble(mat_type="aij").petscmat
+        result = self._assembler.assemble(tensor=self._tensor)
+        self._tensor = result if self._rank else None
+        if self._rank == 2:
+            return _assembled(result.petscmat) if self._real else result.petscmat
+        if isinstance(self.form, ufl.Form) and not self._real and self.form.ufl_domains()[0].comm.size == 1:
+            self._again = _launcher(private(self._assembler, "_parloops"), self._tensor)
+        if self._rank == 0:
+            return float(result)
+        with result.dat.vec_ro as entries:
+            return entries
+
+
+def _launcher(loops: list[fd.op2.Parloop], tensor: fd.Cofunction | None) -> Callable[[], Any] | None:
+    """Return a function that calls the compiled loops directly. That needs one rank, which has no halos.
+
+    PyOP2 spends a third of a millisecond around each, which is more than a small time step takes.
+    """
+    if tensor is not None and len(tensor.dat) > 1:
+        return None
+    calls = [
+        partial(compile_global_kernel(loop.global_kernel, loop.comm), 0, loop.iterset.size, *loop.arglist)
+        for loop in loops
+    ]
+    if tensor is None:
+        sums = [private(loop.arguments[0].data, "_data") for loop in loops]
+
+        def number() -> float:
+            for total, call in zip(sums, calls, strict=True):
+                total[:] = 0
+                call()
+            return float(sum([total[0] for total in sums]))
+
+        return number
+    with tensor.dat.vec_ro as entries:
+
+        def vector() -> PETSc.Vec:
+            entries.array_w[:] = 0  # this is the tensor's own memory
+            for call in calls:
+                call()
+            return entries
+
+        return vector
+
+
+def _at_one(interpolation: fd.Interpolate) -> fd.Interpolate:
+    """Return an interpolation with 1 in place of its trial function, which is Real."""
+    operand = ufl.replace(interpolation.ufl_operands[0], {interpolation.arguments()[1]: fd.Constant(1.0)})
+    return fd.interpolate(operand, interpolation.target_space, **vars(interpolation.options))
+
+
+def _assembled(matrix: PETSc.Mat) -> PETSc.Mat:
+    """Return a matrix whose rows or columns for Real spaces, which Firedrake keeps as vectors, are plain entries."""
+    if matrix.getType() == "nest":
+        rows, columns = map(range, matrix.getNestSize())
+        blocks = [[_assembled(matrix.getNestSubMatrix(i, j)) for j in columns] for i in rows]
+        return PETSc.Mat().createNest(blocks, comm=matrix.comm).convert("aij")
+    if matrix.getType() != "python":
+        return matrix
+    right, left = matrix.createVecs()
+    if right.size == 1:
+        right.set(1)
+        matrix.mult(right, left)
+        return column(left, right)
+    left.set(1)
+    matrix.multTranspose(left, right)
+    return column(right, left).transpose(PETSc.Mat())
