@@ -89,12 +89,16 @@ def is_symmetric_with_positive_diagonal(matrix: PETSc.Mat) -> bool:
 
 
 def is_symmetric(matrix: PETSc.Mat, scale: PETSc.Vec | None = None) -> bool:
-    """Say whether the matrix is symmetric to round-off, once its rows and columns are scaled to a size near 1."""
-    skew = matrix.transpose(PETSc.Mat())
-    skew.axpy(-1, matrix)
+    """Say whether the matrix acts as its transpose does, once `scale` has brought its rows and columns near 1."""
+    x, image = matrix.createVecs()
+    skew = image.duplicate()
+    x.array[:] = np.random.default_rng(matrix.comm.rank).uniform(-1, 1, x.local_size)
     if scale is not None:
-        skew.diagonalScale(scale, scale)
+        x.pointwiseMult(x, scale)
+    matrix.mult(x, image)
+    matrix.multTranspose(x, skew)
+    skew.axpy(-1, image)
+    if scale is not None:
+        skew.pointwiseMult(skew, scale)
     size = matrix.norm(PETSc.NormType.INFINITY) if scale is None else 1
-    symmetric = skew.norm(PETSc.NormType.INFINITY) <= 1e-13 * size
-    skew.destroy()
-    return bool(symmetric)
+    return bool(skew.norm(PETSc.NormType.INFINITY) <= 1e-13 * size)

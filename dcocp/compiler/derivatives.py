@@ -120,7 +120,7 @@ class Linearisation:
     def add_curvature(self, multiplier: Slot) -> None:
         """Add the Hessian of <multiplier, r>, applied to the directions, to the variables' second duals."""
         known, values = self.derivatives, self.values
-        if known.degree <= 1:
+        if known.degree <= 1 or self.library.gauss_newton:
             return
         if isinstance(known.form, fd.Interpolate):
             slots = {x: slot for x, slot, _ in self.slopes}

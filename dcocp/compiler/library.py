@@ -56,6 +56,7 @@ class Library:
 
     def __init__(self, solver_parameters: Options | None, budget: float) -> None:
         self.solver_parameters, self.budget, self.counts = solver_parameters, budget, operators.Counts()
+        self.gauss_newton = False  # whether second adjoints leave out the curvature of vector-valued steps
         self._kernels: dict[int, Kernel] = {}
         self._numbers: dict[Hashable, int] = {}
         self._tensors: dict[Hashable, Tensor] = {}
@@ -245,6 +246,7 @@ class Operators:
         self.equation, self.form, self.options, self.library = equation, form, options, library
         self.spare: operators.Operator | None = None
         self.holder: Jacobian | None = None  # whose values the spare holds
+        self.latest: Jacobian | None = None  # the one that was factorised last
         self._size: float | None = None
 
     @cached_property
@@ -285,6 +287,11 @@ class Jacobian(Bound):
         """Return the operator as it was last factorised, which is good enough for Newton's method."""
         return self.current() if self._version < 0 else self._at(self._version)
 
+    def nearest(self, warm: bool) -> "Jacobian":
+        """Return whose factorisation Newton's method should try first: its own last one, or the previous step's."""
+        own = warm and self._version >= 0 and self.operator is not self.family.spare
+        return self if own else self.family.latest or self
+
     def _at(self, version: int) -> operators.Operator:
         operator, family = self.operator, self.family
         spare = operator is family.spare
@@ -292,7 +299,7 @@ class Jacobian(Bound):
             self.load()
             self._version = -1
             operator.update(lambda: self.library.kernel(family.form).assemble(), final=not (self.slots or spare))
-            self._version, family.holder = self.version(), self if spare else family.holder
+            self._version, family.latest, family.holder = self.version(), self, self if spare else family.holder
         elif isinstance(operator, operators.Iterative):
             self.load()
         return operator

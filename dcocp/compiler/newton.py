@@ -1,5 +1,7 @@
 """A nonlinear solve as a node. Its solution is exact to round-off, as a looser one leaves noise in the gradient."""
 
+from collections.abc import Callable
+
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
@@ -74,7 +76,7 @@ class NonlinearSolve(SolveNode):
         self.solver, self._warm = solver, False
 
     def reset(self) -> None:
-        self._warm = False
+        self._warm, self.jacobian.family.latest = False, None
 
     def forward(self) -> None:
         """Try Newton's method from the last solution, then from the user's guess, then the user's own solver."""
@@ -87,9 +89,11 @@ class NonlinearSolve(SolveNode):
             y.pointwiseMult(y, self.jacobian.family.nodes.free)
             y.axpy(1, entries(self.boundary, self.work))
             self.output.version += 1
-        if not (warm and self._newton(stale=True)):
+        elif self.jacobian.family.latest:
             self.start()
-            if not self._newton():
+        if not ((warm or self.jacobian.family.latest) and self._newton(self.jacobian.nearest(warm).recent)):
+            self.start()
+            if not self._newton(self.jacobian.current):
                 self._polish_the_users()
         self._warm = True
 
@@ -97,7 +101,7 @@ class NonlinearSolve(SolveNode):
         start = algebra.field_norms(self.output.space, self.start())
         self.solver.solve(self)
         solution = self.output.value.copy()
-        if self._newton(start=start):
+        if self._newton(self.jacobian.current, start):
             return
         # A field whose solution is zero holds only noise, and its steps never shrink beside it.
         solution.copy(self.output.value)
@@ -115,15 +119,15 @@ class NonlinearSolve(SolveNode):
         self.output.version += 1
         return algebra.field_norms(self.output.space, residual)
 
-    def _newton(self, stale: bool = False, start: Array | float = 0.0) -> bool:
+    def _newton(self, first: Callable[[], Operator], start: Array | float = 0.0) -> bool:
         """Iterate to round-off, and factorise again only when convergence slows. Say whether that worked."""
         V, y = self.output.space, self.output.value
         least = np.maximum(1e-4 * np.maximum(algebra.field_norms(V, y), start), 1e-300)  # in case the solution is zero
         previous = None
         try:
-            operator = self.jacobian.recent if stale else self.jacobian.current
+            operator = first()
             for _ in range(MOST_STEPS):
-                steps = self._step(operator())
+                steps = self._step(operator)
                 steps = np.where(steps <= self.solver.noise, 0, steps)
                 with np.errstate(all="ignore"):
                     size = float(np.max(steps / np.maximum(algebra.field_norms(V, y), least)))
@@ -132,7 +136,7 @@ class NonlinearSolve(SolveNode):
                     return True
                 if not (rate < 1 and np.isfinite(size)):
                     return False
-                previous, operator = size, self.jacobian.current if rate > SLOW else self.jacobian.recent
+                previous, operator = size, self.jacobian.current() if rate > SLOW else operator
         except (SolveFailure, fd.ConvergenceError):
             pass
         return False

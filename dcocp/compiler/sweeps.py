@@ -10,7 +10,7 @@ from firedrake.petsc import PETSc
 from dcocp.aliases import Array, FunctionSpace, Options
 from dcocp.compiler import algebra
 from dcocp.compiler import graph as g
-from dcocp.compiler.building import Builder
+from dcocp.compiler.building import Builder, pattern
 from dcocp.compiler.library import Library, Slot, memory_limit
 from dcocp.compiler.nodes import Node
 from dcocp.compiler.solves import SolveNode, entries
@@ -64,13 +64,16 @@ class Sweeps:
     def rehearse(self) -> None:
         """After a forward run, make all that a gradient needs. A step for which that fails raises NotCompiled."""
         self._clear("dual", self.storage.kept, cost=1.0)
+        seen = set()
         for i in self._backwards():
             self._clear("dual", self.storage.local[i])
-            for step, node in reversed(
-                list(zip(self.graph.steps[self.storage.segments[i]], self._segments[i], strict=True))
-            ):
-                with self._builder.attempt(step):
-                    node.adjoint()
+            steps = self.graph.steps[self.storage.segments[i]]
+            for step, node in zip(reversed(steps), reversed(self._segments[i]), strict=True):
+                # One of each kind shows that it can be done. A quadratic cost's Hessian needs the duals too.
+                if self.quadratic or pattern(step) not in seen:
+                    seen.add(pattern(step))
+                    with self._builder.attempt(step):
+                        node.adjoint()
         self.library.release_assemblers()
 
     def forward(self, controls: list[Array]) -> float:
@@ -86,7 +89,9 @@ class Sweeps:
             self._adjoint(i)
         return [np.asarray(x.dual.array_r) for x in self.controls]
 
-    def hessian(self, directions: list[Array]) -> list[Array]:
+    def hessian(self, directions: list[Array], gauss_newton: bool = False) -> list[Array]:
+        """Gauss and Newton leave out the curvature of the solves and the interpolations, and keep that of the cost."""
+        self.library.gauss_newton = gauss_newton
         for x, values in zip(self.controls, directions, strict=True):
             x.direction.array_w[:] = values
         last = len(self._segments) - 1
