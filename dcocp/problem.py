@@ -28,7 +28,8 @@ from dcocp.subproblem.tao import Tao
 from dcocp.table import Summary
 from dcocp.tape.functional import Functional
 from dcocp.tape.hooks import untaped
-from dcocp.tape.originals import ModelFunction, Original, UsersTape, controls_of
+from dcocp.tape.originals import ModelFunction, Original
+from dcocp.tape.users_tape import UsersTape, controls_of
 
 if TYPE_CHECKING:
     from pyadjoint import ReducedFunctional

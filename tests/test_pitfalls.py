@@ -8,7 +8,7 @@ import heat
 import numpy as np
 import pyadjoint
 import pytest
-from checkpoint_schedules import SingleMemoryStorageSchedule
+from checkpoint_schedules import Revolve, SingleMemoryStorageSchedule
 from firedrake import *
 from firedrake.petsc import PETSc
 from helpers import Plate, at, distance, example, launch, replayed, users_tape, values
@@ -238,16 +238,31 @@ def test_a_control_that_slips_past_the_tape_is_an_error():
             plate.problem(model)
 
 
-def test_a_checkpoint_schedule_is_refused():
+@pytest.mark.parametrize("used", [False, True], ids=["fresh", "evaluated"])
+@pytest.mark.parametrize("schedule", [SingleMemoryStorageSchedule, lambda: Revolve(6, 2)], ids=["memory", "revolve"])
+def test_a_checkpoint_schedule_is_accepted(schedule, used):
     plate = Plate(4)
+
+    def model(u, steps=range(6)):
+        y, old, load, cost = Function(plate.V), Function(plate.V).assign(plate.target), Function(plate.V), 0
+        for k in steps:
+            load.assign((k + 1.0) * plate.target)
+            solve(action(plate.a, y) + (9 * (y - old) - u - load) * plate.v * dx == 0, y, plate.bc)
+            old.assign(y)
+            cost += plate.cost(y)[0]
+        return cost, y
+
     with users_tape() as tape:
-        tape.enable_checkpointing(SingleMemoryStorageSchedule())
-        u = Function(plate.U)
-        for _ in tape.timestepper(iter(range(2))):
-            cost = plate.model(u)[0]
+        tape.enable_checkpointing(schedule())
+        u = Function(plate.U).assign(1.0)
+        cost, y = model(u, tape.timestepper(iter(range(6))))
         rf = ReducedFunctional(cost, Control(u))
-    with pytest.raises(ValueError, match="Remove enable_checkpointing"):
-        dcocp.ControlProblem.from_reduced_functional(rf, alpha=1)
+    if used:
+        rf(Function(plate.U).assign(2.0)), rf.derivative()
+    result = dcocp.ControlProblem.from_reduced_functional(rf, state=y, alpha=1e-3).solve()
+    expected = dcocp.ControlProblem(model, plate.U, alpha=1e-3).solve()
+    assert result.verified and result.objective == pytest.approx(expected.objective, rel=1e-12)
+    assert distance(result.state, expected.state) < 1e-8 and rf(result.control) == pytest.approx(result.misfit)
 
 
 def test_nothing_piles_up_over_100_solves():

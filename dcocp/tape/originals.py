@@ -9,22 +9,18 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import firedrake as fd
-import numpy as np
 import pyadjoint
-from firedrake.adjoint_utils import blocks as fb
 from pyadjoint.block_variable import BlockVariable
 from tsfc.exceptions import MismatchingDomainError
 
 from dcocp.aliases import Array, Nest
 from dcocp.errors import Refusal, instance, kind_of
-from dcocp.privates import UnsupportedFiredrake, private, set_private
+from dcocp.privates import UnsupportedFiredrake
 from dcocp.space.nests import leaves, mapped
-from dcocp.space.values import with_values
 from dcocp.tape import hooks
 from dcocp.tape.entries import Entry
 from dcocp.tape.recorder import Recorder
 from dcocp.tape.recording import Recording, State, refuse_hidden_links
-from dcocp.tape.snapshots import Snapshots
 
 CAUSES = (
     "The PDE may be singular (give it a DirichletBC, or a nullspace and a transpose_nullspace), "
@@ -74,7 +70,7 @@ class ModelFunction(Original):
         tape = Recorder([u.block_variable for u in leaves(functions)], keep_outputs=True)
         with tape.recording():
             cost, state = self._call(functions)
-            _tape_copies(state)
+            tape_copies(state)
         assert tape.outputs is not None
         return Run(float(cost), state, [(e, tape.outputs.get(e.block.get_outputs()[0])) for e in tape.entries])
 
@@ -84,10 +80,10 @@ class ModelFunction(Original):
         tape = Recorder(variables)
         with self._explained(tape), tape.recording():
             cost, state = self._call(controls)
-            copies = _tape_copies(state)
-        _require_cost(cost, tape)
+            copies = tape_copies(state)
+        require_cost(cost, tape)
         active = {v for entry in tape.entries for v in entry.block.get_outputs()}
-        states = _states(copies, active, lambda v: tape.snapshots.take(v.output))
+        states = final_states(copies, active, lambda v: tape.snapshots.take(v.output))
         recording = Recording(
             tape.entries, tape.snapshots, variables, cost.block_variable, 1.0, states, self.start, float(cost)
         )
@@ -121,99 +117,7 @@ class ModelFunction(Original):
             ) from error
 
 
-class UsersTape(Original):
-    """A ReducedFunctional. pyadjoint's replay is its judge."""
-
-    def __init__(self, rf: pyadjoint.ReducedFunctional, state: Nest[fd.Function] | None) -> None:
-        if private(rf.tape, "_checkpoint_manager") is not None:
-            raise Refusal("The tape has a checkpoint schedule, which dcocp cannot follow. Remove enable_checkpointing.")
-        _require_cost(rf.functional, None)
-        with hooks.taping(extra := pyadjoint.Tape()):
-            self.copies = _tape_copies(state)
-        self.blocks = [*rf.tape.get_blocks(), *extra.get_blocks()]
-        self.controls = [control.block_variable for control in rf.controls]
-        self.cost, self.scale = rf.functional.block_variable, float(rf.scale)
-
-    def _entries(self) -> Iterator[Entry]:
-        active = set(self.controls)
-        for block in self.blocks:
-            if not active.isdisjoint(block.get_dependencies()) and active.isdisjoint(block.get_outputs()):
-                active.update(block.get_outputs())
-                yield Entry(block)
-
-    def record(self) -> Recording:
-        snapshots, entries, active = Snapshots(), list(self._entries()), set(self.controls)
-        active.update(v for entry in entries for v in entry.block.get_outputs())
-        for entry in entries:
-            entry.read(snapshots, active, lambda v: v.saved_output)
-            conditions = [v for v in entry.block.get_dependencies() if isinstance(v.output, fd.DirichletBC)]
-            if isinstance(entry.block, fb.NonlinearVariationalSolveBlock):
-                if any(v in active or _is_stale(v) for v in conditions):
-                    self.unable = "pyadjoint's replay of a solver object ignores changes in its boundary values"
-        self._refuse_changing_constants(entries, snapshots)
-        start = [np.ravel(v.saved_output.dat.data_ro).copy() for v in self.controls]
-        states = _states(self.copies, active, lambda v: snapshots.take(v.saved_output))
-        value = self.scale * float(self.cost.saved_output)
-        recording = Recording(entries, snapshots, self.controls, self.cost, self.scale, states, start, value)
-        refuse_hidden_links(recording, self.blocks)
-        recording.doubtful = False  # the tape is all that there is
-        return recording
-
-    def _refuse_changing_constants(self, entries: list[Entry], snapshots: Snapshots) -> None:
-        by_block, used = {entry.block: entry for entry in entries}, set()
-        for block in self.blocks:
-            if any(id(v.output) in used for v in block.get_outputs()):
-                raise Refusal(
-                    "rf's tape changes a Constant after using it, and would replay with the last value only. "
-                    "Use a Function in FunctionSpace(mesh, 'R', 0), or pass a model function to ControlProblem."
-                )
-            if entry := by_block.get(block):
-                listed = {id(v.output) for v in block.get_dependencies()}
-                listed |= {id(value) for value in (entry.request.values if entry.request else ())}
-                used |= {id(c) for c in entry.items(snapshots) if isinstance(c, fd.Constant)} - listed
-
-    def run(self, controls: list[Array], traced: bool = False) -> Run:
-        entries = list(self._entries())
-        with hooks.untaped(), self._borrowed([entry.block for entry in entries]):
-            for v, values in zip(self.controls, controls, strict=True):
-                set_private(v, _checkpoint=with_values(v.output.function_space(), values))
-            for entry in entries:
-                entry.block.recompute()
-            take = Snapshots().take
-            outputs = [(e, take(e.block.get_outputs()[0].saved_output)) for e in entries] if traced else []
-            return Run(self.scale * float(self.cost.saved_output), None, outputs)
-
-    @contextmanager
-    def _borrowed(self, blocks: list[pyadjoint.Block]) -> Iterator[None]:
-        """Put back every checkpoint afterwards, and keep the solvers from holding on to a matrix."""
-        saved = {v: v.checkpoint for v in (*self.controls, *(v for block in blocks for v in block.get_outputs()))}
-        twins = [private(b, "_ad_solvers") for b in blocks if isinstance(b, fb.NonlinearVariationalSolveBlock)]
-        contexts = [private(twin["forward_nlvs"], "_ctx") for twin in twins]
-        try:
-            for v, checkpoint in saved.items():
-                if isinstance(checkpoint, fd.Function):  # a solve would write into it
-                    set_private(v, _checkpoint=None)
-            for context in contexts:
-                set_private(context, _jacobian_assembled=False)
-            yield
-        finally:
-            for v, checkpoint in saved.items():
-                set_private(v, _checkpoint=checkpoint)
-            for context in contexts:
-                set_private(context, _jacobian_assembled=False)
-
-
-def _is_stale(condition: BlockVariable) -> bool:
-    """Say whether a condition's values have been assigned to since this use of it."""
-    return condition.checkpoint is not None and condition.checkpoint is not condition.checkpoint.output.block_variable
-
-
-def controls_of(rf: pyadjoint.ReducedFunctional) -> list[fd.Function]:
-    instance("rf", rf, pyadjoint.ReducedFunctional, "ReducedFunctional(J, Control(u))")
-    return [instance("rf's control", c.control, fd.Function, "Control(u) for a Function u") for c in rf.controls]
-
-
-def _tape_copies(state: Any) -> Nest[State] | None:
+def tape_copies(state: Any) -> Nest[State] | None:
     """Tape a copy of each state, which also links the fields of a mixed function to the tape."""
 
     def copy(y: fd.Function) -> State:
@@ -225,7 +129,7 @@ def _tape_copies(state: Any) -> Nest[State] | None:
     return None if state is None else mapped(copy, state)
 
 
-def _states(
+def final_states(
     copies: Nest[State] | None, active: set[BlockVariable], value: Callable[[BlockVariable], fd.Function]
 ) -> Nest[State] | None:
     def state(copy: State) -> State:
@@ -234,7 +138,7 @@ def _states(
     return None if copies is None else mapped(state, copies)
 
 
-def _require_cost(cost: Any, tape: Recorder | None) -> None:
+def require_cost(cost: Any, tape: Recorder | None) -> None:
     if not isinstance(cost, pyadjoint.AdjFloat):
         raise TypeError(
             f"The model's cost is {kind_of(cost)}, not a taped scalar. Return assemble(... * dx), or that "
