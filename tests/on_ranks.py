@@ -113,6 +113,7 @@ def judge_together(folder):
         "a_mean_in_a_real_function",
     ):
         test_idioms.test_idiom(name)
+    test_idioms.test_the_factorised_system_inverts_the_gauss_newton_hessian("boundary_data_in_the_control")
     assert {random_models.judge(seed) for seed in range(16)} == {"right"}
     return [test_verification.faulty_result(kind).status for kind in ("value", "gradient")]
 

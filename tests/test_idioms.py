@@ -9,6 +9,7 @@ from firedrake import *
 from helpers import Plate, assert_solves_the_model
 
 import dcocp
+from dcocp.space import Control
 
 IDIOMS = {}
 
@@ -355,3 +356,22 @@ def test_a_misspelt_option_gets_one_warning(caplog):
     options = {"ksp_type": "cg", "pc_type": "sor", "pc_sor_omega": 1.2, "ksp_rtoll": 1e-3}
     plate.problem(lambda u: plate.cost(plate.state(u, solver_parameters=options))).solve()
     assert [record.getMessage().split(" had")[0] for record in caplog.records] == ["solver_parameters: ksp_rtoll"]
+
+
+@pytest.mark.parametrize(
+    "name", ["stepping_in_place", "boundary_data_in_the_control", "point_loads", "si_units", "cofunction_in_a_residual"]
+)
+def test_the_factorised_system_inverts_the_gauss_newton_hessian(name):
+    F = dcocp.ControlProblem(*build(name)[:2], alpha=0)._functional
+    u, r, chance = np.random.default_rng(0).random((3, len(F.layout.weights)))
+    u, free = Control(F.layout, u), chance < 0.8
+    d = F.newton_system(u).factorise(1e-6, free)(r)
+    assert F.layout.norm(free * (F.hessian(u, d, gauss_newton=True) + 1e-6 * d - r)) < 1e-6 and not d[~free].any()
+
+
+def test_the_sparse_hessian_holds_the_terms_in_the_control_alone():
+    plate = Plate(4)
+    F = plate.problem(lambda u: plate.model(u)[0] + 3 * assemble(inner(grad(u), grad(u)) * dx), plate.V)._functional
+    matrix = F.sparse_hessian(Control(F.layout, np.zeros(25)))
+    assert matrix[:, :] == pytest.approx(6 * assemble(plate.a).M.values)
+    assert (F := plate.problem()._functional).sparse_hessian(Control(F.layout, np.zeros(32))) is None

@@ -288,7 +288,7 @@ def factorisations():
 
 def test_one_factorisation_for_each_distinct_operator():
     PETSc.Log.begin()
-    for problem in (Plate().problem(), heat.build(8)):
+    for problem in (Plate().problem(verify=False), heat.build(8).replace(verify=False)):
         before = factorisations()
         problem.solve(), problem.replace(alpha=1e-2).path([1e-3, 1e-4])
         assert problem._functional.engine.counts.factorisations == 1 and factorisations() == before > 0

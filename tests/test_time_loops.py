@@ -32,7 +32,7 @@ KINDS = pytest.mark.parametrize("kind", ["source", "reaction", "coefficient"])
 @KINDS
 def test_a_repeated_step_is_compiled_once(kind):
     def kernels(steps):
-        F = dcocp.ControlProblem(*loop(kind, steps), alpha=1e-3)._model
+        F = dcocp.ControlProblem(*loop(kind, steps), alpha=1e-3)._functional
         F.hessian(*np.ones((2, F.layout.size)))
         return len(F.engine.library._kernels)
 
@@ -40,7 +40,7 @@ def test_a_repeated_step_is_compiled_once(kind):
 
 
 def test_steps_with_one_control_in_their_operator_share_its_factorisation():
-    F = dcocp.ControlProblem(*loop("coefficient", 20), alpha=1e-3)._model
+    F = dcocp.ControlProblem(*loop("coefficient", 20), alpha=1e-3)._functional
     before = F.engine.counts.factorisations
     F.hessian(*np.ones((2, F.layout.size)))
     assert F.engine.counts.factorisations == before + 1
@@ -52,7 +52,7 @@ def test_states_are_computed_again_beyond_the_memory_limit(kind, monkeypatch):
     whole = dcocp.ControlProblem(model, space, alpha=1e-3)
     monkeypatch.setenv("DCOCP_MEMORY_GB", "1e-6")
     small = dcocp.ControlProblem(model, space, alpha=1e-3)
-    F, expected = small._model, whole._model
+    F, expected = small._functional, whole._functional
     assert len(F.engine.storage.segments) == 4 and F.engine.storage.size <= expected.engine.storage.size / 2
     u, d = np.random.default_rng(0).random((2, F.layout.size))
     for _ in range(2):

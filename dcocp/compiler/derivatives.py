@@ -1,7 +1,7 @@
 """The derivatives of a form: worked out once, and then bound to each step that repeats it."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Container
 from functools import cached_property
 from typing import TypeAlias
 
@@ -132,17 +132,28 @@ class Linearisation:
             return
         if self._curvature is None:
             self._curvature = hessian_blocks(known, values | {known.multiplier: multiplier}, self.library)
-        for x, z, product in self._curvature:
-            product(z.direction, x.second)
+        for block in self._curvature:
+            block.add(block.column.direction, block.row.second)
+
+    def matrices(self, among: Container[Slot]) -> list[tuple[float | PETSc.Mat, Slot]]:
+        return [(slope().copy(), slot) for _, slot, slope in self.slopes if slot in among]
 
 
-Block = tuple[Slot, Slot, Callable[[PETSc.Vec, PETSc.Vec], None]]  # row, column, and how to add a product
+class Block:
+    """A block of a Hessian. One below the diagonal is the transpose of one above it."""
+
+    def __init__(self, row: Slot, column: Slot, tensor: Tensor, transposed: bool) -> None:
+        self.row, self.column, self._tensor, self._transposed = row, column, tensor, transposed
+        self.add = tensor.add_transposed if transposed else tensor.add
+
+    def matrix(self) -> PETSc.Mat:
+        return self._tensor().transpose(PETSc.Mat()) if self._transposed else self._tensor().copy()
 
 
 def hessian_blocks(derivatives: Derivatives, values: Values, library: Library) -> list[Block]:
-    blocks: list[Block] = []
+    blocks = []
     for (x, z), form in derivatives.curvature.items():
         row, column, tensor = values[x], values[z], library.tensor(form, values)
         assert isinstance(row, Slot) and isinstance(column, Slot)
-        blocks += [(row, column, tensor.add)] + [(column, row, tensor.add_transposed)] * (x is not z)
+        blocks += [Block(row, column, tensor, False)] + [Block(column, row, tensor, True)] * (x is not z)
     return blocks

@@ -4,7 +4,7 @@ A node runs forward, and then has three linear sweeps: `tangent` carries directi
 duals back, and `second_adjoint` carries back their change along the directions.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 
 import firedrake as fd
 import numpy as np
@@ -40,6 +40,14 @@ class Node:
     def second_adjoint(self) -> None:
         raise NotImplementedError
 
+    def slope_matrices(self, among: Container[Slot]) -> list[tuple[float | PETSc.Mat, Slot]]:
+        """Return the sparse derivatives of a vector by those of its inputs that are `among` some."""
+        return []
+
+    def hessian_matrices(self, among: Container[Slot]) -> list[tuple[Slot, Slot, float, PETSc.Mat]]:
+        """Return a number's sparse part in the cost's Hessian: rows, columns, a weight and a matrix."""
+        return []
+
 
 def fixed(data: fd.Function | fd.Cofunction) -> Slot:
     """Return a slot that holds data. Its direction stays zero, and nobody reads its duals."""
@@ -74,6 +82,9 @@ class VectorSum(Node):
     def second_adjoint(self) -> None:
         for factor, x in self.terms:
             _add_transposed(factor, self.output.second, x.second)
+
+    def slope_matrices(self, among: Container[Slot]) -> list[tuple[float | PETSc.Mat, Slot]]:
+        return self.terms
 
 
 def _add(factor: float | PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
@@ -182,7 +193,7 @@ class Integral(Node):
     def __init__(self, output: Slot, derivatives: Derivatives, values: Values, library: Library) -> None:
         self.output, self.quadratic = output, derivatives.degree <= 2
         self.value = library.tensor(derivatives.form, values)
-        blocks = hessian_blocks(derivatives, values, library)
+        self.blocks = hessian_blocks(derivatives, values, library)
         at = {x: None if isinstance(source, Slot) and self.quadratic else source for x, source in values.items()}
         slopes = [(values[x], library.tensor(form, at)) for x, form in derivatives.slopes.items()]
         # Two placeholders may stand for one slot. Its row of the Hessian must then count once.
@@ -190,7 +201,7 @@ class Integral(Node):
             (
                 slot,
                 [slope for x, slope in slopes if x is slot],
-                [(z, product) for x, z, product in blocks if x is slot],
+                [(block.column, block.add) for block in self.blocks if block.row is slot],
                 library.work(slot.space),
             )
             for slot in dict.fromkeys(x for x, _ in slopes)
@@ -226,6 +237,10 @@ class Integral(Node):
                     product(z.direction, work)
                 x.second.axpy(self.output.dual, work)
 
+    def hessian_matrices(self, among: Container[Slot]) -> list[tuple[Slot, Slot, float, PETSc.Mat]]:
+        blocks = [block for block in self.blocks if block.row in among and block.column in among]
+        return [(block.row, block.column, self.output.dual, block.matrix()) for block in blocks]
+
 
 class Field(Node):
     """An assembled linear form, or an interpolation."""
@@ -257,6 +272,9 @@ class Field(Node):
         self.linearisation.spread_second(self.output.second)
         if self.multiplier:
             self.linearisation.add_curvature(self.multiplier)
+
+    def slope_matrices(self, among: Container[Slot]) -> list[tuple[float | PETSc.Mat, Slot]]:
+        return self.linearisation.matrices(among)
 
 
 class Evaluation(Node):

@@ -1,5 +1,7 @@
 """A solve as a node, with its Dirichlet conditions and its load."""
 
+from collections.abc import Container
+
 import firedrake as fd
 from firedrake.petsc import PETSc
 
@@ -79,6 +81,13 @@ class SolveNode(Node):
         if isinstance(self.boundary, Slot):
             getattr(self.boundary, dual).axpy(1, getattr(self.output, dual))
             self.lifting.add_transposed(multiplier, getattr(self.boundary, dual))
+
+    def slope_matrices(self, among: Container[Slot]) -> list[tuple[float | PETSc.Mat, Slot]]:
+        """Return the derivatives of R - load, that by the output too."""
+        operator = self.library.kernel(self.linearisation.derivatives.slopes[self.equation.unknown])
+        self.library.load(operator.placeholders, [self.values[x] for x in operator.placeholders])
+        own = operator.assemble().copy(), self.output
+        return [own, *self.linearisation.matrices(among), *([(-1.0, self.load)] if isinstance(self.load, Slot) else [])]
 
     def residual(self) -> PETSc.Vec:
         """Return R - load at the output's present value."""

@@ -163,5 +163,6 @@ class Sweeps:
             setattr(slot, dual, 0.0) if slot.space is None else getattr(slot, dual).zeroEntries()
         if cost is not None:
             self.cost.dual = cost
-        # Under MPI, petsc4py holds on to dead vectors until it is told that all ranks are done with them.
-        PETSc.garbage_cleanup(self.controls[0].space.comm)
+        if slots is self.storage.kept and (comm := self.controls[0].space.comm).size > 1:
+            # petsc4py holds on to dead vectors until it is told that all ranks are done with them.
+            PETSc.garbage_cleanup(comm)

@@ -4,7 +4,7 @@ import copy
 import functools
 import logging
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
 import firedrake as fd
@@ -12,7 +12,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from dcocp.aliases import Array, Nest, Options
+from dcocp.aliases import Array, Mask, Nest, Nodal, Options
 from dcocp.compiler import algebra
 from dcocp.compiler import graph as g
 from dcocp.compiler.convexity import classify
@@ -20,6 +20,7 @@ from dcocp.compiler.library import Slot
 from dcocp.compiler.nodes import fixed
 from dcocp.compiler.solves import entries
 from dcocp.compiler.sweeps import Sweeps
+from dcocp.compiler.system import System, is_affordable
 from dcocp.errors import Refusal, SolveFailure, petsc_options, warn_of_unused
 from dcocp.space import Control, Layout
 from dcocp.space.nests import leaves, nested
@@ -228,14 +229,14 @@ class Functional:
         """Return u, knowing F and its gradient."""
         return u.knowing(self.value(u), self.gradient(u))
 
-    def hessian(self, u: Control, direction: Array) -> Array:
-        """Return the Hessian's action at u, as a primal vector."""
+    def hessian(self, u: Control, direction: Array, gauss_newton: bool = False) -> Array:
+        """Return the Hessian's action at u, as a primal vector. Gauss and Newton leave out the PDE's curvature."""
         if not (self.quadratic and self.compiled):
             gradient = self.gradient(u)
         if self._has_hessian:
             try:
                 with _failures():
-                    return self._primal(self.engine.hessian(self.layout.extend(direction)))
+                    return self._primal(self.engine.hessian(self.layout.extend(direction), gauss_newton))
             except NotImplementedError:
                 self._has_hessian = False
         size = self.layout.norm(direction)
@@ -244,6 +245,25 @@ class Functional:
         # The Hessian only steers the inner solver; every test of accuracy uses the true gradient.
         h = 1e-6 * (self.layout.norm(u.values) or size) / size
         return (self.gradient(u.like(u.values + h * direction)) - gradient) / h
+
+    def newton_system(self, u: Control) -> "NewtonSystem | None":
+        """Return the Gauss-Newton Hessian at u, ready to be factorised, or None if that would cost too much."""
+        if len(self.engine.storage.segments) > 1 or not is_affordable(self.engine.nodes):
+            return None
+        return NewtonSystem(self._system(u, with_solves=True), self.layout)
+
+    def sparse_hessian(self, u: Control) -> PETSc.Mat | None:
+        """Return the part of the Hessian that needs no PDE solve, such as an H1 term, or None. It is dual."""
+        if len(self.engine.storage.segments) > 1 or (system := self._system(u, with_solves=False)).is_zero:
+            return None
+        first = system.matrix.owner_range[0]
+        inside = self.layout.restrict([first + np.arange(system.size, dtype=PETSc.IntType)])
+        return system.matrix.createSubMatrix(*[PETSc.IS().createGeneral(inside, comm=system.comm)] * 2)
+
+    def _system(self, u: Control, with_solves: bool) -> System:
+        if not (self.quadratic and self.compiled):
+            self.gradient(u)
+        return System(self.engine.controls, self.engine.nodes, self.engine.counts, with_solves)
 
     def state(self, u: Control) -> Nest[fd.Function] | None:
         """Return the state at u as new Functions."""
@@ -288,6 +308,22 @@ def _difference(slot: Slot, theirs: float | fd.Function | None) -> float:
     sizes = np.maximum(*(algebra.field_norms(slot.space, x) for x in (other, slot.value)))
     # A field that is zero holds the round-off of the others.
     return float(np.max(algebra.field_norms(slot.space, other - slot.value) / (sizes + 1e-9 * sizes.max() + 1e-300)))
+
+
+class NewtonSystem:
+    """A System in the control's own terms: flat arrays, and the L2 inner product."""
+
+    def __init__(self, system: System, layout: Layout) -> None:
+        self._system, self._layout = system, layout
+
+    def factorise(self, diagonal: Nodal, free: Mask) -> Callable[[Array], Array]:
+        """Return r -> d for (H + diagonal) d = r at the free nodes, with d = 0 at the others."""
+        weights = self._layout.weights
+        solve = self._system.factorise(self._whole(weights * diagonal), self._whole(free) > 0)
+        return lambda r: self._layout.restrict([solve(self._whole(weights * r))])
+
+    def _whole(self, values: Array | Mask) -> Array:
+        return np.concatenate(self._layout.extend(np.asarray(values, dtype=float)))
 
 
 class Point:
