@@ -123,7 +123,7 @@ class ControlProblem(Summary):
         layout = Layout(spaces_of(controls_of(rf), named), measure)
         regulariser = Regulariser(layout, alpha=alpha, penalty=penalty, bounds=bounds, reference=reference)
         self = cls.__new__(cls)
-        self._build(UsersTape(rf, state), regulariser, solver_parameters, verify)
+        self._build(UsersTape(rf, state, layout.nesting), regulariser, solver_parameters, verify)
         return self
 
     def _build(self, original: Original, regulariser: Regulariser, options: Options | None, verify: bool) -> None:

@@ -6,6 +6,7 @@ from firedrake import *
 from helpers import Plate
 
 import dcocp
+from dcocp.space import Control
 
 
 def loop(kind, steps):
@@ -33,7 +34,7 @@ KINDS = pytest.mark.parametrize("kind", ["source", "reaction", "coefficient"])
 def test_a_repeated_step_is_compiled_once(kind):
     def kernels(steps):
         F = dcocp.ControlProblem(*loop(kind, steps), alpha=1e-3)._functional
-        F.hessian(*np.ones((2, F.layout.size)))
+        F.hessian(Control(F.layout, ones := np.ones(F.layout.size)), ones)
         return len(F.engine.library._kernels)
 
     assert kernels(4) == kernels(20)
@@ -42,7 +43,7 @@ def test_a_repeated_step_is_compiled_once(kind):
 def test_steps_with_one_control_in_their_operator_share_its_factorisation():
     F = dcocp.ControlProblem(*loop("coefficient", 20), alpha=1e-3)._functional
     before = F.engine.counts.factorisations
-    F.hessian(*np.ones((2, F.layout.size)))
+    F.hessian(Control(F.layout, ones := np.ones(F.layout.size)), ones)
     assert F.engine.counts.factorisations == before + 1
 
 
@@ -55,6 +56,7 @@ def test_states_are_computed_again_beyond_the_memory_limit(kind, monkeypatch):
     F, expected = small._functional, whole._functional
     assert len(F.engine.storage.segments) == 4 and F.engine.storage.size <= expected.engine.storage.size / 2
     u, d = np.random.default_rng(0).random((2, F.layout.size))
+    u = Control(F.layout, u)
     for _ in range(2):
         assert F.hessian(u, d) == pytest.approx(expected.hessian(u, d), rel=1e-9, abs=1e-14)
     assert F.gradient(u) == pytest.approx(expected.gradient(u), rel=1e-9, abs=1e-14)

@@ -32,13 +32,13 @@ class Shape(NamedTuple):
 AFFINE, UNKNOWN = Shape(1, True, True), Shape()
 
 
-def classify(graph: g.Graph) -> tuple[bool, bool]:
-    """Return whether F is quadratic, and whether it is convex."""
+def classify(graph: g.Graph) -> list[Shape]:
+    """Return the shape of the cost, and those of the quantities."""
     prover = _Prover()
     shapes = dict.fromkeys(graph.controls, AFFINE)
     for step in graph.steps:
         shapes |= dict.fromkeys(step.outputs, prover.shape(step, shapes))
-    return shapes[graph.cost].degree <= 2, shapes[graph.cost].convex
+    return [shapes[x] for x in (graph.cost, *graph.quantities)]
 
 
 class _Prover:

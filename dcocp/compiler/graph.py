@@ -155,13 +155,14 @@ class Foreign(Step):
 
 @dataclass
 class Graph:
-    """The `steps` lead from the controls to the cost. The `epilogue` is what only the states need."""
+    """`steps` lead from the controls to the cost and the quantities. The `epilogue` is what only the states need."""
 
     controls: list[Variable]
     steps: list[Step]
     cost: Variable
     epilogue: list[Step]
     states: list[Source]
+    quantities: list[Variable]  # that constraints bound
 
 
 def upstream(steps: list[Step], targets: Iterable[Source]) -> list[Step]:

@@ -41,7 +41,7 @@ class Storage:
             x for i, part in enumerate(self.segments) for s in graph.steps[part] for x in s.inputs if home.get(x) != i
         }
         kept |= {x for step in graph.epilogue for x in step.inputs}
-        kept |= {x for x in graph.states if isinstance(x, g.Variable)}
+        kept |= {x for x in graph.states if isinstance(x, g.Variable)} | {*graph.quantities}
         self._slots: dict[g.Variable, Slot] = {}
         self._spares: dict[g.Variable, PETSc.Vec] = {}
         self.local: list[list[Slot]] = [[] for _ in self.segments]

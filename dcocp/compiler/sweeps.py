@@ -6,6 +6,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
+from scipy import sparse
 
 from dcocp.aliases import Array, FunctionSpace, Options
 from dcocp.compiler import algebra
@@ -23,7 +24,7 @@ class Sweeps:
     point: Any = None  # kept for the caller: where the last forward run was
 
     def __init__(self, graph: g.Graph, quadratic: bool, solver_parameters: Options | None) -> None:
-        """If the cost is `quadratic`, its Hessian needs no values."""
+        """If the cost is `quadratic`, and the quantities are affine, the Hessian needs no values."""
         self.graph, self.quadratic, limit = graph, quadratic, memory_limit()
         self.storage = storage = Storage(graph, limit / 2)
         self.library = Library(solver_parameters, limit - storage.size)
@@ -32,6 +33,10 @@ class Sweeps:
         self.nodes = [self._node(step, True) for step in graph.steps]
         self.epilogue = [self._node(step, False) for step in graph.epilogue]
         self.controls, self.cost = list(map(storage.slot, graph.controls)), storage.slot(graph.cost)
+        self.quantities = list(map(storage.slot, graph.quantities))
+        for slot in self.quantities:
+            slot.needs_direction = True
+        self._seeds: Array | None = None  # the derivatives by the quantities in the latest adjoint
         # A sum of integrals needs no tangent of its terms.
         for step in reversed(graph.steps):
             if not isinstance(step, g.Linear) or storage.slot(step.output).needs_direction:
@@ -63,7 +68,7 @@ class Sweeps:
 
     def rehearse(self) -> None:
         """After a forward run, make all that a gradient needs. A step for which that fails raises NotCompiled."""
-        self._clear("dual", self.storage.kept, cost=1.0)
+        self._start_adjoint()
         seen = set()
         for i in self._backwards():
             self._clear("dual", self.storage.local[i])
@@ -83,14 +88,29 @@ class Sweeps:
             node.output.version += 1
         return float(self.cost.value)
 
-    def adjoint(self) -> list[Array]:
-        self._clear("dual", self.storage.kept, cost=1.0)
+    def adjoint(self, seeds: Array | None = None, cost: float = 1.0) -> list[Array]:
+        """Return the derivative of the cost, times a factor, plus that of <seeds, quantities>."""
+        self._seeds = seeds
+        self._start_adjoint(cost)
         for i in self._backwards():
             self._adjoint(i)
         return [np.asarray(x.dual.array_r) for x in self.controls]
 
-    def hessian(self, directions: list[Array], gauss_newton: bool = False) -> list[Array]:
-        """Gauss and Newton leave out the curvature of the solves and the interpolations, and keep that of the cost."""
+    def pull_back(self, seeds: Array) -> list[Array]:
+        """Return the derivative of <seeds, quantities>. The numbers keep their duals, which a quadratic cost needs."""
+        duals = [(x, x.dual) for x in self.storage.kept if x.space is None]
+        found = self.adjoint(seeds, cost=0.0)
+        for x, dual in duals:
+            x.dual = dual
+        return found
+
+    def hessian(
+        self, directions: list[Array], gauss_newton: bool = False, stiffness: sparse.sparray | None = None
+    ) -> list[Array]:
+        """Differentiate the latest adjoint, whose seeds change by `stiffness` times the change in the quantities.
+
+        Gauss and Newton leave out the curvature of the solves and the interpolations, and keep that of the cost.
+        """
         self.library.gauss_newton = gauss_newton
         for x, values in zip(self.controls, directions, strict=True):
             x.direction.array_w[:] = values
@@ -99,8 +119,10 @@ class Sweeps:
         for i in range(last + 1):
             self._tangent(i, again)
         self._clear("second", self.storage.kept)
+        if stiffness is not None:
+            self._seed("second", stiffness @ self.flat("direction"))
         if again:
-            self._clear("dual", self.storage.kept, cost=1.0)
+            self._start_adjoint()
         for i in range(last, -1, -1):
             if i < last:
                 self._tangent(i, again)
@@ -122,12 +144,33 @@ class Sweeps:
     def residuals(self) -> tuple[float, float]:
         """Return the L2 norms of the state's and the adjoint's residuals, after a forward run."""
         norms = []
-        self._clear("dual", self.storage.kept, cost=1.0)
+        self._start_adjoint()
         for i in self._backwards():
             self._adjoint(i)
             norms += [node.residual_norms() for node in self._segments[i] if isinstance(node, SolveNode)]
         state, adjoint = np.linalg.norm(np.reshape(norms, (-1, 2)), axis=0)
         return float(state), float(adjoint)
+
+    def flat(self, kind: str = "value") -> Array:
+        """Return this rank's entries of all quantities, or of their directions. The first rank holds the numbers."""
+        first = self.controls[0].space.comm.rank == 0
+        parts = [[getattr(x, kind)] * first if x.space is None else getattr(x, kind).array_r for x in self.quantities]
+        return np.concatenate([np.empty(0), *parts])
+
+    def _seed(self, dual: str, seeds: Array) -> None:
+        comm, end = self.controls[0].space.comm, 0
+        for x in self.quantities:
+            if x.space is None:
+                setattr(x, dual, getattr(x, dual) + comm.bcast(float(seeds[end]) if comm.rank == 0 else None))
+                end += comm.rank == 0
+            else:
+                getattr(x, dual).array += seeds[end : (end := end + x.value.local_size)]
+
+    def _start_adjoint(self, cost: float = 1.0) -> None:
+        self._clear("dual", self.storage.kept)
+        self.cost.dual = cost
+        if self._seeds is not None:
+            self._seed("dual", self._seeds)
 
     def _set(self, controls: list[Array]) -> None:
         for x, values in zip(self.controls, controls, strict=True):
@@ -158,11 +201,9 @@ class Sweeps:
         for node in self._tangents[i]:
             node.tangent()
 
-    def _clear(self, dual: str, slots: list[Slot], cost: float | None = None) -> None:
+    def _clear(self, dual: str, slots: list[Slot]) -> None:
         for slot in slots:
             setattr(slot, dual, 0.0) if slot.space is None else getattr(slot, dual).zeroEntries()
-        if cost is not None:
-            self.cost.dual = cost
         if slots is self.storage.kept and (comm := self.controls[0].space.comm).size > 1:
             # petsc4py holds on to dead vectors until it is told that all ranks are done with them.
             PETSc.garbage_cleanup(comm)

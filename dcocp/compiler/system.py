@@ -12,6 +12,7 @@ from collections.abc import Callable
 import numpy as np
 from firedrake.petsc import PETSc
 from petsctools import OptionsManager, get_external_packages
+from scipy import sparse
 
 from dcocp.aliases import Array, Mask
 from dcocp.compiler import algebra
@@ -105,6 +106,19 @@ class System:
         rows.axpy(1, fixed)
         self.matrix.axpy(1, multiplier.transposeMatMult(rows))
         self.matrix.axpy(1, rows.transposeMatMult(multiplier))
+
+    def stiffen(self, quantities: list[Slot], stiffness: sparse.sparray) -> None:
+        """Add the second derivatives of a function of the quantities, whose numbers are on the first rank."""
+        stiffness, end = sparse.csr_array(stiffness), 0
+        for x in quantities:
+            part = slice(end, end := end + (self.comm.rank == 0 if x.space is None else x.value.local_size))
+            if x in self._maps:
+                own = stiffness[part, part]
+                columns = own.indices.astype(PETSc.IntType) + x.value.owner_range[0]
+                csr = own.indptr.astype(PETSc.IntType), columns, own.data
+                block = PETSc.Mat().createAIJ((x.value.sizes, x.value.sizes), csr=csr, comm=self.comm)
+                self.matrix.axpy(1, self._maps[x].transposeMatMult(block.matMult(self._maps[x])))
+                self.is_zero = False
 
     def factorise(self, diagonal: Array, free: Mask) -> Callable[[Array], Array]:
         """Return r -> du for (H + diagonal) du = r at the free entries of the controls, with du = 0 at the others."""

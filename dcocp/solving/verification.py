@@ -48,10 +48,10 @@ def verify(F: Functional, regulariser: Regulariser, at: Control) -> Verdict:
     try:
         near = _nearby(F, regulariser, at)
         try:
-            theirs = F.original.run(near.parts())
+            theirs = F.run(near)
         except fd.ConvergenceError:
             near = F.evaluate(at.like(at.values + (near.values - at.values) / RETREAT))
-            theirs = F.original.run(near.parts())
+            theirs = F.run(near)
         verdict = _judge_value(F, at, near, theirs)
         return (verdict.verified and _judge_slope(F, at, near)) or verdict
     except Exception as error:  # whatever the model does now, the result must not be lost
@@ -100,10 +100,10 @@ def _judge_value(F: Functional, at: Control, near: Control, theirs: Run) -> Verd
     if not agree(near.misfit, theirs.cost):
         # The user's solvers may be the cause. Then F agrees once it goes on from their solutions.
         traced = F.original.run(near.parts(), traced=True)
-        value, step = F.compare(near, traced)
+        value, step = F.compare(near.parts(), traced)
         if not agree(value, theirs.cost):
             if (fresh := _afresh(F)) is not None:
-                value, step = fresh.compare(near, traced)
+                value, step = fresh.compare(near.parts(), traced)
                 if agree(value, theirs.cost):
                     return Verdict(None, "the model's data has changed since the problem was built")
             return Verdict(

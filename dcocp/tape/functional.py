@@ -4,46 +4,45 @@ import copy
 import functools
 import logging
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
+from scipy import sparse
 
-from dcocp.aliases import Array, Mask, Nest, Nodal, Options
-from dcocp.compiler import algebra
+from dcocp.aliases import Array, FunctionSpace, Nest, Options
 from dcocp.compiler import graph as g
 from dcocp.compiler.convexity import classify
-from dcocp.compiler.library import Slot
-from dcocp.compiler.nodes import fixed
-from dcocp.compiler.solves import entries
 from dcocp.compiler.sweeps import Sweeps
 from dcocp.compiler.system import System, is_affordable
 from dcocp.errors import Refusal, SolveFailure, petsc_options, warn_of_unused
 from dcocp.space import Control, Layout
-from dcocp.space.nests import leaves, nested
+from dcocp.space.nests import leaves, mapped, nested
+from dcocp.tape import comparison
+from dcocp.tape.newton_system import NewtonSystem
 from dcocp.tape.originals import CAUSES, Original, Run
+from dcocp.tape.outer import Outer
 from dcocp.tape.recording import Recording
 from dcocp.tape.translation import translate
 
 logger = logging.getLogger("dcocp")
 
-SAME_STEP = 1e-7  # the relative difference up to which two runs of one step count as equal
-# A solver's error in the solution is its tolerance times a condition number, and a direct one has round-off.
-AMPLIFICATION, LEAST_SOLVER_ERROR, MOST_SOLVER_ERROR = 1e3, 1e-6, 1e-2
-
 
 class Functional:
     """F, its L2 gradient and its Hessian's action, right in any order of calls.
+
+    F is the model's cost, plus the `outer` function of its quantities if there is one.
 
     Attributes
     ----------
     reason : str or None
         Why steps are replayed, or None if all are compiled.
     quadratic, convex : bool
-        What the forms prove of F.
+        What the forms prove of F. `convex_outer` says that of the outer function's part alone.
     tolerance : float
         The loosest relative tolerance of the solvers in the user's own run.
     may_be_incompatible : bool
@@ -61,6 +60,7 @@ class Functional:
         """A reason to `replay` has every form replayed whose block allows it."""
         self.original, self.recording, self.layout = original, recording, layout
         self.solver_parameters = solver_parameters
+        self.outer: Outer | None = None
         if layout.comm.size > 1 and layout.comm == MPI.COMM_WORLD:
             _pin_world()
         with petsc_options("solver_parameters"):
@@ -80,9 +80,11 @@ class Functional:
         declined: dict[int, str] = {}
         while True:
             graph, self._results, self.reason = translate(self.recording, declined, replay)
-            self.quadratic, self.convex = classify(translate(self.recording, declined).graph if replay else graph)
+            self._cost, *self._shapes = classify(translate(self.recording, declined).graph if replay else graph)
+            self.quadratic, self.convex, self.convex_outer = self._cost.degree <= 2, self._cost.convex, True
+            self._affine = all(shape.degree <= 1 for shape in self._shapes)
             try:
-                self.engine = Sweeps(graph, self.quadratic and self.reason is None, self.solver_parameters)
+                self.engine = Sweeps(graph, self.quadratic and self._affine and self.compiled, self.solver_parameters)
                 self._rehearse()
                 return
             except g.NotCompiled as refusal:
@@ -93,7 +95,8 @@ class Functional:
         start, cost = self.recording.start, self.recording.value
         try:
             with _failures():
-                miss = abs([node for _, node in self.engine.walk(start)][-1].output.value - cost)
+                list(self.engine.walk(start))
+            miss = abs(self.engine.cost.value - cost)
         except SolveFailure as failure:
             raise Refusal(f"The model cannot be solved at the starting control. {failure} {CAUSES}") from None
         try:
@@ -118,41 +121,27 @@ class Functional:
     def explanation(self, controls: list[Array]) -> str:
         """Return a sentence on where the user's run and this one part, if that can be found."""
         with suppress(SolveFailure, fd.ConvergenceError):
-            if step := self._compare(controls, self.original.run(controls, traced=True))[1]:
+            if step := self.compare(controls, self.original.run(controls, traced=True))[1]:
                 return f" The first step that differs is {step}."
         return ""
 
-    def compare(self, u: Control, theirs: Run) -> tuple[float, str | None]:
-        """Follow a traced run of the user's model at u. Return F, and the first step that differs from theirs.
-
-        Where the two differ by no more than the user's solver may err, F goes on from the user's solution.
-        """
+    def compare(self, controls: list[Array], theirs: Run) -> tuple[float, str | None]:
+        """Follow a traced run of the user's model. Return F from their solutions, and the first step that differs."""
         try:
-            return self._compare(u.parts(), theirs)
+            with _failures():
+                step = comparison.first_difference(self.engine, self.recording.entries, self._results, controls, theirs)
+            return self._total(self.engine.cost.value, self.engine.flat()), step
         finally:
             self.reset()
 
-    def _compare(self, controls: list[Array], theirs: Run) -> tuple[float, str | None]:
-        own, first = self.recording.entries, None
-        pairs = enumerate(zip(own, theirs.trace, strict=False))
-        alike = next((i for i, (mine, (other, _)) in pairs if not mine.is_like(other)), None)
-        if alike is None and len(own) != len(theirs.trace):
-            alike = min(len(own), len(theirs.trace))
-        self.engine.point = None
-        with _failures():
-            for step, node in self.engine.walk(controls):
-                i = self._results.get(step.output)
-                if i is None or (alike is not None and i >= alike):
-                    continue
-                difference = _difference(node.output, theirs.trace[i][1])
-                if (own[i].request or node.tolerance) and difference <= _allowed(node.tolerance):
-                    entries(theirs.trace[i][1], node.output.value)
-                elif not difference <= SAME_STEP and first is None:
-                    first = f"{own[i]}, by {difference:.1e} of its size"
-        if first is None and alike is not None:
-            taken = theirs.trace[alike][0] if alike < len(theirs.trace) else own[alike]
-            first = f"{taken}, which the model takes at some controls and not at others"
-        return float(self.engine.cost.value), first
+    def run(self, u: Control) -> Run:
+        """Return the user's own run at u, with F as its cost."""
+        theirs, first = self.original.run(u.parts()), self.layout.comm.rank == 0
+        parts = [[q] * first if isinstance(q, float) else np.ravel(q.dat.data_ro) for q in theirs.quantities]
+        return theirs._replace(cost=self._total(theirs.cost, np.concatenate([np.empty(0), *parts])))
+
+    def _total(self, cost: float, q: Array) -> float:
+        return float(cost if self.outer is None else cost + self.outer.value(q))
 
     @property
     def error(self) -> float:
@@ -178,6 +167,22 @@ class Functional:
         other.layout = layout
         return other
 
+    def plus(self, outer: Outer | None) -> "Functional":
+        """Return the cost plus a function of the quantities, sharing the factorisations."""
+        other, shapes = copy.copy(self), iter(self._shapes)
+        other.outer, other.quadratic, other.convex_outer = outer, self._cost.degree <= 2, True
+        if outer is not None:
+            other.quadratic &= outer.linear and self._affine
+            for quantity, rising, falling in zip(self.recording.quantities, outer.rising, outer.falling, strict=True):
+                for shape in [next(shapes) for _ in leaves(quantity)]:
+                    other.convex_outer &= (shape.convex or not rising) and (shape.concave or not falling)
+        other.convex = self._cost.convex and other.convex_outer
+        return other
+
+    @property
+    def quantity_spaces(self) -> list[Nest[FunctionSpace | None]]:
+        return list(mapped(lambda part: part.space, self.recording.quantities))
+
     def replayed(self) -> "Functional":
         """Return the same F by replay."""
         return Functional(self.original, self.recording, self.layout, None, self.reason or "that was asked for")
@@ -187,7 +192,7 @@ class Functional:
 
     def afresh(self) -> "Functional":
         """Return F for the user's data as that is now."""
-        return Functional(self.original, self.original.record(), self.layout, self.solver_parameters)
+        return Functional(self.original, self.original.record(), self.layout, self.solver_parameters).plus(self.outer)
 
     def warn_of_unused_options(self) -> None:
         """Name the user's options that no solve so far has read."""
@@ -200,53 +205,76 @@ class Functional:
         self.engine.reset()
         self.engine.point = None
 
-    def value(self, u: Control) -> float:
+    def _forward(self, u: Control) -> "Point":
         if self.engine.point is None or self.engine.point.u is not u:
             self.engine.point = None
             with _failures():
-                value = self.engine.forward(u.parts())
-            if not math.isfinite(value):
-                raise SolveFailure(f"The cost is {value}.")
-            self.engine.point = Point(u, value)
-        return float(self.engine.point.value)
+                point = Point(u, self.engine.forward(u.parts()), self.engine.flat())
+            if not math.isfinite(point.cost):
+                raise SolveFailure(f"The cost is {point.cost}.")
+            if self._shapes and self.layout.any(~np.isfinite(point.quantities)):
+                raise SolveFailure("A constraint's quantity holds NaN or infinity.")
+            self.engine.point = point
+        return self.engine.point
+
+    def value(self, u: Control) -> float:
+        point = self._forward(u)
+        return self._total(point.cost, point.quantities)
+
+    def quantities(self, u: Control) -> Array:
+        """Return this rank's entries of all that the constraints bound. The first rank holds the numbers."""
+        return self._forward(u).quantities
 
     def gradient(self, u: Control) -> Array:
         """Return the L2 gradient, which is primal."""
-        self.value(u)
-        point = self.engine.point
-        if point.gradient is None:
+        point = self._forward(u)
+        if point.gradient is None or point.outer is not self.outer:
+            point.gradient, seeds = None, None if self.outer is None else self.outer.slope(point.quantities)
             with _failures():
-                gradient = self._primal(self.engine.adjoint())
+                gradient = self._primal(self.engine.adjoint(seeds))
             if self.layout.any(~np.isfinite(gradient)):
                 raise SolveFailure(
                     "The gradient holds NaN or infinity, as that of a square root does at zero. "
                     "In place of norm(y), use its square, assemble(inner(y, y) * dx)."
                 )
-            point.gradient = gradient
+            point.gradient, point.outer = gradient, self.outer
+            point.stiffness = None if self.outer is None else self.outer.curvature(point.quantities)
         return point.gradient
+
+    def pull_back(self, u: Control, seeds: Array) -> Array:
+        """Return the L2 gradient of the sum of seeds times quantities."""
+        self._forward(u).gradient = None
+        with _failures():
+            return self._primal(self.engine.pull_back(seeds))
 
     def evaluate(self, u: Control) -> Control:
         """Return u, knowing F and its gradient."""
         return u.knowing(self.value(u), self.gradient(u))
 
+    def _linearise(self, u: Control) -> sparse.sparray | None:
+        """Prepare second derivatives at u. Return the outer function's."""
+        if self.quadratic and self.engine.quadratic:
+            return None
+        self.gradient(u)
+        return self.engine.point.stiffness
+
     def hessian(self, u: Control, direction: Array, gauss_newton: bool = False) -> Array:
         """Return the Hessian's action at u, as a primal vector. Gauss and Newton leave out the PDE's curvature."""
-        if not (self.quadratic and self.compiled):
-            gradient = self.gradient(u)
+        stiffness = self._linearise(u)
         if self._has_hessian:
             try:
                 with _failures():
-                    return self._primal(self.engine.hessian(self.layout.extend(direction), gauss_newton))
+                    return self._primal(self.engine.hessian(self.layout.extend(direction), gauss_newton, stiffness))
             except NotImplementedError:
                 self._has_hessian = False
         size = self.layout.norm(direction)
         if size == 0:
             return direction
         # The Hessian only steers the inner solver; every test of accuracy uses the true gradient.
-        h = 1e-6 * (self.layout.norm(u.values) or size) / size
+        h, gradient = 1e-6 * (self.layout.norm(u.values) or size) / size, self.gradient(u)
         return (self.gradient(u.like(u.values + h * direction)) - gradient) / h
 
-    def newton_system(self, u: Control) -> "NewtonSystem | None":
+    def newton_system(self, u: Control) -> NewtonSystem | None:
         """Return the Gauss-Newton Hessian at u, ready to be factorised, or None if that would cost too much."""
         if len(self.engine.storage.segments) > 1 or not is_affordable(self.engine.nodes):
             return None
@@ -261,9 +289,11 @@ class Functional:
         return system.matrix.createSubMatrix(*[PETSc.IS().createGeneral(inside, comm=system.comm)] * 2)
 
     def _system(self, u: Control, with_solves: bool) -> System:
-        if not (self.quadratic and self.compiled):
-            self.gradient(u)
-        return System(self.engine.controls, self.engine.nodes, self.engine.counts, with_solves)
+        stiffness = self._linearise(u)
+        system = System(self.engine.controls, self.engine.nodes, self.engine.counts, with_solves)
+        if stiffness is not None:
+            system.stiffen(self.engine.quantities, stiffness)
+        return system
 
     def state(self, u: Control) -> Nest[fd.Function] | None:
         """Return the state at u as new Functions."""
@@ -276,12 +306,7 @@ class Functional:
 
     def has_state(self, u: Control, theirs: Nest[fd.Function]) -> bool:
         """Say whether the user's state is that at u, as far as their solvers can tell."""
-        mine, others = leaves(self.state(u)), leaves(theirs)
-        slots = (fixed(y) for y in mine)
-        return len(mine) == len(others) and all(
-            _difference(slot, _copy(other)) <= _allowed(self.tolerance)
-            for slot, other in zip(slots, others, strict=True)
-        )
+        return comparison.are_same(leaves(self.state(u)), leaves(theirs), self.tolerance)
 
     def _primal(self, duals: list[Array]) -> Array:
         dual = self.layout.restrict(duals)
@@ -289,49 +314,16 @@ class Functional:
         return dual
 
 
-def _allowed(tolerance: float) -> float:
-    return min(max(AMPLIFICATION * tolerance, LEAST_SOLVER_ERROR), MOST_SOLVER_ERROR)
-
-
-def _copy(y: fd.Function) -> fd.Function:
-    """A view of a vector's component has no Vec of its own."""
-    return fd.Function(y.function_space()).assign(y)
-
-
-def _difference(slot: Slot, theirs: float | fd.Function | None) -> float:
-    """Return the largest relative difference in any field."""
-    if slot.space is None or not isinstance(theirs, fd.Function | fd.Cofunction):
-        return abs(slot.value - theirs) / (abs(theirs) or 1) if isinstance(theirs, float) else 0.0
-    if theirs.function_space().dim() != slot.space.dim():
-        return math.inf
-    other = algebra.vector(theirs)
-    sizes = np.maximum(*(algebra.field_norms(slot.space, x) for x in (other, slot.value)))
-    # A field that is zero holds the round-off of the others.
-    return float(np.max(algebra.field_norms(slot.space, other - slot.value) / (sizes + 1e-9 * sizes.max() + 1e-300)))
-
-
-class NewtonSystem:
-    """A System in the control's own terms: flat arrays, and the L2 inner product."""
-
-    def __init__(self, system: System, layout: Layout) -> None:
-        self._system, self._layout = system, layout
-
-    def factorise(self, diagonal: Nodal, free: Mask) -> Callable[[Array], Array]:
-        """Return r -> d for (H + diagonal) d = r at the free nodes, with d = 0 at the others."""
-        weights = self._layout.weights
-        solve = self._system.factorise(self._whole(weights * diagonal), self._whole(free) > 0)
-        return lambda r: self._layout.restrict([solve(self._whole(weights * r))])
-
-    def _whole(self, values: Array | Mask) -> Array:
-        return np.concatenate(self._layout.extend(np.asarray(values, dtype=float)))
-
-
+@dataclass
 class Point:
-    """Where an engine last ran forward."""
+    """Where the engine last ran forward, and for which outer function it last ran back."""
 
-    def __init__(self, u: Control, value: float) -> None:
-        self.u, self.value = u, value
-        self.gradient: Array | None = None
+    u: Control
+    cost: float
+    quantities: Array
+    outer: Outer | None = None
+    gradient: Array | None = None
+    stiffness: sparse.sparray | None = None
 
 
 @functools.cache

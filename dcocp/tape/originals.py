@@ -1,5 +1,6 @@
 """The user's own model, as a function or as a ReducedFunctional. It is recorded once, and judges every result."""
 
+import copy
 import math
 import traceback
 from abc import ABC, abstractmethod
@@ -34,12 +35,18 @@ class Run(NamedTuple):
     cost: float
     state: Nest[fd.Function] | None = None
     trace: list[tuple[Entry, Any]] = []
+    quantities: list[fd.Function | float] = []
 
 
 class Original(ABC):
     """Controls are given as a list of arrays, one for each Function."""
 
+    quantities: list[Any] = []  # as the user's constraints give them
     unable: str | None = None  # why it cannot judge
+
+    @abstractmethod
+    def with_quantities(self, quantities: list[Any]) -> "Original":
+        """Return the same model with other constrained quantities."""
 
     @abstractmethod
     def record(self) -> Recording:
@@ -57,35 +64,56 @@ class ModelFunction(Original):
         """`functions` makes the model's argument."""
         self.model, self.functions, self.start = model, functions, start
 
-    def _call(self, controls: Nest[fd.Function]) -> tuple[Any, Any]:
+    def with_quantities(self, quantities: list[Any]) -> Original:
+        for i, quantity in enumerate(quantities):
+            if not callable(quantity) or isinstance(quantity, fd.Function | pyadjoint.ReducedFunctional):
+                raise TypeError(
+                    f"constraints[{i}] has {kind_of(quantity)} as its quantity, which this model does not compute. "
+                    "Pass a function quantity(u, state)."
+                )
+        other = copy.copy(self)
+        other.quantities = quantities
+        return other
+
+    def _call(self, controls: Nest[fd.Function], taped: bool) -> tuple[Any, Any, list[Any]]:
+        """Return the cost, the state and the quantities. On a tape, the last two are given as copies."""
         answer = self.model(controls)
-        return tuple(answer) if isinstance(answer, tuple | list) and len(answer) == 2 else (answer, None)
+        cost, state = answer if isinstance(answer, tuple | list) and len(answer) == 2 else (answer, None)
+        copies = tape_copies(state) if taped else state
+        found = (quantity(controls, state) for quantity in self.quantities)
+        return cost, copies, [tape_quantity(i, q) if taped else mapped(_copy, q) for i, q in enumerate(found)]
 
     def run(self, controls: list[Array], traced: bool = False) -> Run:
         functions = self.functions(controls)
         if not traced:
             with hooks.untaped():
-                cost, state = self._call(functions)
-            return Run(float(cost), state)
+                cost, state, quantities = self._call(functions, taped=False)
+            return Run(float(cost), state, [], leaves(quantities))
         tape = Recorder([u.block_variable for u in leaves(functions)], keep_outputs=True)
         with tape.recording():
-            cost, state = self._call(functions)
-            tape_copies(state)
+            cost = self._call(functions, taped=True)[0]
         assert tape.outputs is not None
-        return Run(float(cost), state, [(e, tape.outputs.get(e.block.get_outputs()[0])) for e in tape.entries])
+        return Run(float(cost), None, [(e, tape.outputs.get(e.block.get_outputs()[0])) for e in tape.entries])
 
     def record(self) -> Recording:
         controls = self.functions(self.start)
         variables, newest = [u.block_variable for u in leaves(controls)], leaves(controls)[0].count()
         tape = Recorder(variables)
         with self._explained(tape), tape.recording():
-            cost, state = self._call(controls)
-            copies = tape_copies(state)
+            cost, *copies = self._call(controls, taped=True)
         require_cost(cost, tape)
         active = {v for entry in tape.entries for v in entry.block.get_outputs()}
-        states = final_states(copies, active, lambda v: tape.snapshots.take(v.output))
+        state, quantities = (final_states(x, active, lambda v: tape.snapshots.take(v.output)) for x in copies)
         recording = Recording(
-            tape.entries, tape.snapshots, variables, cost.block_variable, 1.0, states, self.start, float(cost)
+            tape.entries,
+            tape.snapshots,
+            variables,
+            cost.block_variable,
+            1.0,
+            state,
+            quantities,
+            self.start,
+            float(cost),
         )
         refuse_hidden_links(recording, list(tape.get_blocks()))
         # A function from outside the model that ends up holding a state may carry it into the next run.
@@ -120,20 +148,41 @@ class ModelFunction(Original):
 def tape_copies(state: Any) -> Nest[State] | None:
     """Tape a copy of each state, which also links the fields of a mixed function to the tape."""
 
-    def copy(y: fd.Function) -> State:
+    def one(y: fd.Function) -> State:
         instance("The model's state", y, fd.Function, "a Function, or a dict or list of them")
         V = y.function_space()
         V = V if V.component is None else V.collapse()
         return State(y.name(), V, fd.Function(V).assign(y).block_variable)
 
-    return None if state is None else mapped(copy, state)
+    return None if state is None else mapped(one, state)
 
 
-def final_states(
-    copies: Nest[State] | None, active: set[BlockVariable], value: Callable[[BlockVariable], fd.Function]
-) -> Nest[State] | None:
-    def state(copy: State) -> State:
-        return copy if copy.source in active else replace(copy, source=value(copy.source))
+def tape_quantity(index: int, quantity: Any) -> Nest[State]:
+    """Tape a copy of what a constraint's quantity returned."""
+
+    def one(part: Any) -> State:
+        if isinstance(part, pyadjoint.AdjFloat):
+            return State("", None, part.block_variable)
+        if isinstance(part, fd.Function):
+            return leaves(tape_copies(part))[0]
+        raise TypeError(
+            f"The quantity of constraints[{index}] returns {kind_of(part)}. Return assemble(... * dx), a Function "
+            "such as Function(V).interpolate(...), or a list of either; and return the state from the model."
+        )
+
+    several = isinstance(quantity, list | tuple) and len(quantity) > 0
+    return list(map(one, quantity)) if several else one(quantity)
+
+
+def _copy(value: fd.Function | float) -> fd.Function | float:
+    return fd.Function(value.function_space()).assign(value) if isinstance(value, fd.Function) else float(value)
+
+
+def final_states(copies: Nest[State] | None, active: set[BlockVariable], value: Callable[[BlockVariable], Any]) -> Any:
+    """Put its value in place of each copy that does not depend on the control."""
+
+    def state(output: State) -> State:
+        return output if output.source in active else replace(output, source=value(output.source))
 
     return None if copies is None else mapped(state, copies)
 

@@ -20,10 +20,10 @@ from dcocp.tape.snapshots import Snapshots
 
 @dataclass
 class State:
-    """One of the Functions that the model returns."""
+    """One of the Functions that the model returns, or one of a constraint's Functions or numbers."""
 
     name: str
-    space: FunctionSpace
+    space: FunctionSpace | None
     source: BlockVariable | fd.Function
 
 
@@ -37,6 +37,7 @@ class Recording:
     cost: BlockVariable
     scale: float
     state: Nest[State] | None
+    quantities: list[Nest[State]]
     start: list[Array]  # the controls of the taped run
     value: float  # and its cost
     doubtful: bool = False  # whether the tape may have missed a step that is invisible at the start
@@ -48,7 +49,14 @@ class Recording:
                 "with solve, assemble, assign or interpolate: pyadjoint cannot see float(), .dat.data or "
                 "annotate=False."
             )
-        wanted = {self.cost, *(state.source for state in self.states if isinstance(state.source, BlockVariable))}
+        for i, quantity in enumerate(self.quantities):
+            if not any(isinstance(part.source, BlockVariable) for part in leaves(quantity)):
+                raise Refusal(
+                    f"The quantity of constraints[{i}] does not depend on the control. Build it from the two arguments "
+                    "that it is given, with assemble, assign or interpolate, and return the state from the model."
+                )
+        outputs = (*self.states, *leaves(self.quantities))
+        wanted = {self.cost, *(output.source for output in outputs if isinstance(output.source, BlockVariable))}
         self.needed: list[int] = []
         for i, entry in reversed(list(enumerate(self.entries))):
             if not wanted.isdisjoint(entry.block.get_outputs()):

@@ -11,8 +11,9 @@ from pyadjoint.block_variable import BlockVariable
 from dcocp.compiler import graph as g
 from dcocp.compiler.structure import space_key
 from dcocp.errors import Refusal
+from dcocp.space.nests import leaves
 from dcocp.tape import forms, hooks, solves, sums
-from dcocp.tape.recording import Recording
+from dcocp.tape.recording import Recording, State
 from dcocp.tape.replay import Replayer
 from dcocp.tape.sketch import Sketch, space_of
 
@@ -121,12 +122,18 @@ def translate(recording: Recording, declined: dict[int, str], all_forms: str | N
         if len(sketch.steps) > first and sketch.steps[-1].output is sketch.values[block.get_outputs()[0]]:
             results[sketch.steps[-1].output] = i
 
+    def source(output: State) -> g.Source:
+        return sketch.values[output.source] if isinstance(output.source, BlockVariable) else output.source
+
+    # Each quantity gets a variable of its own, even if it is data or the control itself.
+    quantities = [sketch.add(g.Linear, q.space, [(1.0, source(q))]) for q in leaves(recording.quantities)]
     cost = sketch.add(g.Linear, None, [(recording.scale, sketch.values[recording.cost])])
-    states = [sketch.values[s.source] if isinstance(s.source, BlockVariable) else s.source for s in recording.states]
-    steps = g.upstream(sketch.steps, [cost])
+    states, steps = list(map(source, recording.states)), g.upstream(sketch.steps, [cost, *quantities])
     main = set(steps)
     epilogue = [step for step in g.upstream(sketch.steps, states) if step not in main]
     # A condition's block is replayed only for the sake of a solve that is.
     replayed = [step.origin for step in steps if isinstance(step, g.Foreign)]
     causes = [reasons[i] for i in replayed if not isinstance(recording.entries[i].block, fb.DirichletBCBlock)]
-    return Translation(g.Graph(controls, steps, cost, epilogue, states), results, causes[-1] if causes else None)
+    return Translation(
+        g.Graph(controls, steps, cost, epilogue, states, quantities), results, causes[-1] if causes else None
+    )

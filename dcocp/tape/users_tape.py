@@ -1,6 +1,6 @@
 """A user's own ReducedFunctional as the original."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -10,13 +10,14 @@ import pyadjoint
 from firedrake.adjoint_utils import blocks as fb
 from pyadjoint.block_variable import BlockVariable
 
-from dcocp.aliases import Array, Nest
+from dcocp.aliases import Array, FunctionSpace, Nest
 from dcocp.errors import Refusal, instance
 from dcocp.privates import private, set_private
+from dcocp.space.nests import leaves, nested
 from dcocp.space.values import with_values
 from dcocp.tape import hooks
 from dcocp.tape.entries import Entry
-from dcocp.tape.originals import Original, Run, final_states, require_cost, tape_copies
+from dcocp.tape.originals import Original, Run, final_states, require_cost, tape_copies, tape_quantity
 from dcocp.tape.recording import Recording, refuse_hidden_links
 from dcocp.tape.snapshots import Snapshots
 
@@ -24,17 +25,31 @@ from dcocp.tape.snapshots import Snapshots
 class UsersTape(Original):
     """A ReducedFunctional. pyadjoint's replay is its judge."""
 
-    def __init__(self, rf: pyadjoint.ReducedFunctional, state: Nest[fd.Function] | None) -> None:
+    def __init__(
+        self,
+        rf: pyadjoint.ReducedFunctional,
+        state: Nest[fd.Function] | None,
+        nesting: Nest[FunctionSpace],
+        quantities: Sequence[Any] = (),
+    ) -> None:
+        """A quantity gets the controls in the shape of `nesting`."""
         require_cost(rf.functional, None)
+        self.quantities, self._arguments = list(quantities), (rf, state, nesting)
+        self.controls = [control.block_variable for control in rf.controls]
         with hooks.taping(extra := pyadjoint.Tape()):
             self.copies = tape_copies(state)
+            with _as_controls(self.controls) as controls:
+                found = (_evaluated(quantity, nested(nesting, controls), state) for quantity in quantities)
+                self._quantities = [tape_quantity(i, quantity) for i, quantity in enumerate(found)]
         self.blocks = [*rf.tape.get_blocks(), *extra.get_blocks()]
-        self.controls = [control.block_variable for control in rf.controls]
         self.cost, self.scale = rf.functional.block_variable, float(rf.scale)
         self._replayed = rf.tape.recompute_count > 0
         self._data: dict[BlockVariable, Any] = {}  # checkpoints that the tape lacks
         if private(rf.tape, "_checkpoint_manager") is not None:
             self._data = self._recovered(rf.tape)
+
+    def with_quantities(self, quantities: list[Any]) -> Original:
+        return UsersTape(*self._arguments, quantities)
 
     def _recovered(self, tape: pyadjoint.Tape) -> dict[BlockVariable, Any]:
         """A checkpoint schedule has dropped most values. Return the data, computed again from what it has kept."""
@@ -78,10 +93,11 @@ class UsersTape(Original):
                     self.unable = "pyadjoint's replay of a solver object ignores changes in its boundary values"
         self._refuse_changing_constants(entries, snapshots)
         start = [np.ravel(v.saved_output.dat.data_ro).copy() for v in self.controls]
-        states = final_states(self.copies, active, lambda v: snapshots.take(v.saved_output))
+        outputs = self.copies, self._quantities
+        state, quantities = (final_states(x, active, lambda v: snapshots.take(v.saved_output)) for x in outputs)
         # After a replay under a schedule, the cost on the tape belongs to an earlier control.
         value = self.run(start).cost if self._replayed and self._data else self.scale * float(self.cost.saved_output)
-        recording = Recording(entries, snapshots, self.controls, self.cost, self.scale, states, start, value)
+        recording = Recording(entries, snapshots, self.controls, self.cost, self.scale, state, quantities, start, value)
         refuse_hidden_links(recording, self.blocks)
         recording.doubtful = False  # the tape is all that there is
         return recording
@@ -111,7 +127,8 @@ class UsersTape(Original):
                 entry.block.recompute()
             take = Snapshots().take
             outputs = [(e, take(e.block.get_outputs()[0].saved_output)) for e in entries] if traced else []
-            return Run(self.scale * float(self.cost.saved_output), None, outputs)
+            quantities = [take(part.source.saved_output) for part in leaves(self._quantities)]
+            return Run(self.scale * float(self.cost.saved_output), None, outputs, quantities)
 
     @contextmanager
     def _borrowed(self) -> Iterator[None]:
@@ -130,6 +147,25 @@ class UsersTape(Original):
                 set_private(v, _checkpoint=checkpoint)
             for context in contexts:
                 set_private(context, _jacobian_assembled=False)
+
+
+@contextmanager
+def _as_controls(variables: list[BlockVariable]) -> Iterator[list[fd.Function]]:
+    """Yield the controls' Functions, standing for the controls even if they have been overwritten since."""
+    latest = [v.output.block_variable for v in variables]
+    try:
+        for v in variables:
+            v.output.block_variable = v
+        yield [v.output for v in variables]
+    finally:
+        for v, variable in zip(variables, latest, strict=True):
+            v.output.block_variable = variable
+
+
+def _evaluated(quantity: Any, controls: Nest[fd.Function], state: Nest[fd.Function] | None) -> Any:
+    if isinstance(quantity, pyadjoint.ReducedFunctional):
+        return float(quantity.scale) * quantity.functional
+    return quantity(controls, state) if callable(quantity) and not isinstance(quantity, fd.Function) else quantity
 
 
 def _is_stale(condition: BlockVariable) -> bool:

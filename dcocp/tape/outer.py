@@ -1,0 +1,31 @@
+"""A function of a model's quantities that is added to its cost: how constraints reach F."""
+
+from typing import Protocol
+
+from scipy import sparse
+
+from dcocp.aliases import Array
+
+
+class Outer(Protocol):
+    """phi(q), where q is the flat array of this rank's entries of all quantities. It is convex, and never changes.
+
+    Attributes
+    ----------
+    linear : bool
+    rising, falling : list of bool
+        For each quantity, whether phi may rise, and whether it may fall, as that grows.
+    """
+
+    linear: bool
+    rising: list[bool]
+    falling: list[bool]
+
+    def value(self, q: Array) -> float:
+        """Return phi, summed over the ranks."""
+
+    def slope(self, q: Array) -> Array:
+        """Return phi's partial derivatives."""
+
+    def curvature(self, q: Array) -> sparse.sparray | None:
+        """Return its second derivatives, which join only entries of one rank, or None if it is linear."""
