@@ -16,6 +16,8 @@ from dcocp.dc.program import DCProblem
 from dcocp.elliptic import elliptic
 from dcocp.penalties.base import Penalty
 from dcocp.penalties.budget import SupportBudget
+from dcocp.penalties.concave import Concave
+from dcocp.penalties.discrete import L0, Levels
 from dcocp.penalties.folded import MCP, SCAD, CappedL1, LogSum, Lp
 from dcocp.penalties.norms import L1, L1MinusL2
 from dcocp.privates import warn_if_untested
@@ -30,6 +32,7 @@ warn_if_untested()
 del warn_if_untested
 
 __all__ = [
+    "L0",
     "L1",
     "MCP",
     "SCAD",
@@ -38,11 +41,13 @@ __all__ = [
     "Anderson",
     "Boost",
     "CappedL1",
+    "Concave",
     "ControlProblem",
     "DCProblem",
     "Fixed",
     "HeavyBall",
     "L1MinusL2",
+    "Levels",
     "LogSum",
     "Lp",
     "Nesterov",

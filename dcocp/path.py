@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 class PathTable(Table):
-    formats = {"beta": ".4g", "objective": ".8g", "misfit": ".6g"}
+    formats = {"beta": ".4g", "objective": ".8g", "lower_bound": ".8g", "misfit": ".6g"}
 
 
 class Path(Sequence[Result]):
@@ -25,12 +25,13 @@ class Path(Sequence[Result]):
     ----------
     betas : list of float
     table : dict of columns
-        beta, objective, misfit, support, iterations, pde_solves and status. ``pandas.DataFrame`` takes it.
+        beta, objective, misfit, support, iterations, pde_solves, status and lower_bound.
+        ``pandas.DataFrame`` takes it.
     """
 
     def __init__(self, betas: list[float], results: list[Result]) -> None:
         self.betas, self._results = betas, results
-        names = ("objective", "misfit", "support", "iterations", "pde_solves", "status")
+        names = ("objective", "misfit", "support", "iterations", "pde_solves", "status", "lower_bound")
         self.table = PathTable(
             beta=np.array(betas), **{name: np.array([getattr(r, name) for r in results]) for name in names}
         )

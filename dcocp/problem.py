@@ -179,8 +179,9 @@ class ControlProblem(Summary):
         Parameters
         ----------
         initial : float, UFL expression, Function, Result or "relaxation", optional
-            The start, which is clipped to the bounds; zero by default. It may live on another mesh.
-            "relaxation" starts from the rounded solution of the relaxation behind `certify`.
+            The start, which is clipped to the bounds. It may live on another mesh. "relaxation" starts from the
+            rounded minimiser of F plus the convex envelope of the rest, which for a convex F is nearly the global
+            minimum. The default is zero, or with `L0` and `Levels` "relaxation".
         tol : float
             Stop when ||u^{k+1} - w^k|| <= tol ||u^{k+1}||, and eps is small enough for that to be sure.
         max_iterations : int
@@ -210,9 +211,9 @@ class ControlProblem(Summary):
         if callback is not None:
             function("callback", callback, "callback(record, control)")
         solve = ControlSolve(self._functional, self._regulariser, method, inner, self._verify, callback, progress)
-        result = solve.run(_data(initial), checkpoint)
-        if math.isfinite(solve.lower_bound):
-            self._lower_bounds[result] = solve.lower_bound
+        result = solve.run("relaxation" if initial is None and self._regulariser.jumps else _data(initial), checkpoint)
+        if solve.relaxed and math.isfinite(result.lower_bound):
+            self._lower_bounds[result] = result.lower_bound
         return result
 
     def _feasible(self, name: str, u: Nest[Expression] | Result) -> Control | None:
@@ -276,7 +277,7 @@ class ControlProblem(Summary):
     def certify(self, result: Result | Nest[fd.Function]) -> Certificate:
         """Prove a lower bound on the discrete problem's global minimum.
 
-        This needs a convex F, and `L1`, `L1MinusL2` or no penalty. Otherwise the certificate claims nothing.
+        This needs a convex F, and penalties that dcocp ships. Otherwise the certificate claims nothing.
 
         Parameters
         ----------
@@ -298,9 +299,9 @@ class ControlProblem(Summary):
         Parameters
         ----------
         betas : sequence of float
-            Each replaces the penalty's beta.
+            Each replaces the penalty's beta, or scales one that varies in space. For a `SupportBudget`, the shares.
         initial : optional
-            The first start. With "relaxation", every solve starts from its own relaxation.
+            The first start. With "relaxation", the default for `L0`, every solve starts from its own relaxation.
         **options
             Passed to `solve`, except `checkpoint`.
 
@@ -312,19 +313,19 @@ class ControlProblem(Summary):
         if not isinstance(betas, Iterable) or isinstance(betas, str):
             raise TypeError(f"betas is {kind_of(betas)}. Pass a list of numbers.")
         betas = [number("betas", beta, at_least=0) for beta in betas]
-        if not self._regulariser.can_sweep:
-            raise ValueError(
-                "path needs a penalty whose beta is one number, such as L1(0). For others, loop over replace."
-            )
+        if any(self._regulariser.swept(beta) is None for beta in betas):
+            raise ValueError("path needs a penalty with a number to sweep, such as L1(0). Or loop over replace.")
         if not betas:
             raise ValueError("betas is empty. Pass at least one number.")
         if options.get("checkpoint") is not None:
             raise ValueError("checkpoint holds one solve, not a path. Save the path's results one by one.")
 
+        afresh = isinstance(initial, str) or (initial is None and self._regulariser.jumps)
+
         def solve(beta: float, previous: Result | None) -> Result:
             problem = self.replace()
-            problem._regulariser = self._regulariser.with_betas([beta] * len(self._regulariser.penalties))
-            return problem.solve(initial if previous is None or isinstance(initial, str) else previous, **options)
+            problem._regulariser = self._regulariser.swept(beta) or self._regulariser
+            return problem.solve(initial if previous is None or afresh else previous, **options)
 
         return sweep(betas, solve)
 

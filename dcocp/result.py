@@ -1,5 +1,6 @@
 """What a solve returns."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING
@@ -42,6 +43,9 @@ class Result(Summary):
         What the status means here, and what to do.
     optimality : str
         "global minimum" where that is proved at no cost. Otherwise what is known, and what to try.
+    lower_bound : float
+        No control of the discrete problem has a lower f. It is the best bound that this solve came across, or minus
+        infinity if nothing is proved, as when F is not convex.
     stationarity : float
         ||u - T(u)|| / ||u||, where T is the projection formula. It is zero at critical points.
     support : float
@@ -73,6 +77,7 @@ class Result(Summary):
     _region: dict[str, fd.Function]
     verified: bool | None = None
     _unverified: str = "it was saved before that was done"  # why, if verified is None
+    lower_bound: float = -math.inf
 
     @property
     def converged(self) -> bool:

@@ -9,7 +9,10 @@ import ufl
 
 from dcocp.aliases import Array, Expression, Nest, Nodal
 from dcocp.errors import number
+from dcocp.penalties.profile import Minorants
 from dcocp.space import FieldSpace, Space
+
+CLAIMS = ("is_l1", "minorants", "is_global")
 
 
 class Penalty(ABC):
@@ -50,28 +53,48 @@ class Penalty(ABC):
 
     is_l1 = False  # a claim: h is zero
     adapts_beta = False  # whether a solve sets beta itself, by `first_beta` and `next_beta`
+    jumps = False  # whether I-ADCA cannot cross it, so that the start decides the result; see `held`
 
-    @property
-    def l2_ratio(self) -> float | None:
-        """A claim: the penalty is ||beta u||_1 - l2_ratio ||beta u||_2, and so has a relaxation."""
+    def minorants(self, space: Space) -> Minorants | None:
+        """A claim: these functions of one node's value lie below the penalty, which so has a relaxation."""
         return None
 
+    def is_global(self, u: Array, alpha: float, space: Space) -> bool:
+        """A claim: if F is convex and u is a critical point, this penalty hides no better one."""
+        return self.is_l1
+
     def __init_subclass__(cls, **keywords: Any) -> None:
-        """A subclass may change h, so a claim holds only for the class that makes it."""
+        """A user's subclass that overrides anything may have changed the penalty, so it inherits no claim."""
         super().__init_subclass__(**keywords)
-        for claim in {"is_l1", "l2_ratio"} - set(vars(cls)):
-            setattr(cls, claim, vars(Penalty)[claim])
+        for claim in CLAIMS:
+            claimant = next(kind for kind in cls.__mro__ if claim in vars(kind))
+            later = cls.__mro__[: cls.__mro__.index(claimant)]
+            names = {name for kind in later if not kind.__module__.startswith(f"{__package__}.") for name in vars(kind)}
+            if any(hasattr(claimant, name) for name in names if not name.startswith("__")):
+                setattr(cls, claim, vars(Penalty)[claim])
 
     def steered_subgradient(self, u: Array, pull: Array, space: Space) -> Array:
         """Return a subgradient. Given a choice, it may follow `pull`, the way in which f's other terms fall."""
         return self.subgradient(u, space)
 
-    def check_bounds(self, sparsest: Array, space: Space) -> None:  # noqa: B027
-        """Raise ValueError if bounds that allow no control sparser than this one rule the penalty out."""
+    def domain(self, alpha: float, lower: Array, upper: Array, space: Space) -> tuple[Array, Array]:
+        """Return the bounds, drawn in to the values that the penalty allows. Raise ValueError if they rule it out."""
+        return lower, upper
 
-    def first_beta(self, thresholds: Array, space: Space) -> float:
-        """Return a beta in place of 0, given the L1 weight that would hold each node at its sparsest value."""
-        return 0.0
+    def admitted(self, u: Array, sparsest: Array, space: Space) -> Array:
+        """Return a control near u that a result may hold. u is within the `domain`."""
+        return u
+
+    def held(self, u: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """Return the bounds for I-ADCA at u: those within which the penalty does not jump up."""
+        return lower, upper
+
+    def first_beta(self, thresholds: Array, keep: bool, space: Space) -> float:
+        """Return the first stage's beta, given the L1 weight that would hold each node at its sparsest value.
+
+        `keep` says that the start is nearly the answer.
+        """
+        return self.beta
 
     def next_beta(self, u: Array, sigma: float, space: Space) -> float | None:
         """Return the beta for a further stage, now that the iterates have settled at u, or None if u will do."""
@@ -81,6 +104,10 @@ class Penalty(ABC):
         other = copy.copy(self)
         other.beta = beta
         return other
+
+    def swept(self, value: float) -> Self | None:
+        """Return the penalty for this number of a path, or None if it has none to sweep."""
+        return self.with_beta(value if isinstance(self.beta, float) else value * self.beta)
 
     def at_nodes(self, field: FieldSpace) -> Self:
         """Return a copy that belongs to one problem, with a varying beta as nodal values."""

@@ -1,13 +1,19 @@
 """A limit on the measure of the support."""
 
+import copy
+from typing import Self
+
 import numpy as np
 
 from dcocp.aliases import Array, Mask
 from dcocp.errors import number
 from dcocp.penalties.base import Penalty
+from dcocp.penalties.profile import Mean, Minorants, Profile
 from dcocp.space import Space
 
 FIRST_BETA = 1e-2  # of the critical weight; small, so that the support shrinks to fit from above
+KEEPING_BETA = 2  # of the weight that holds every node, for a start that fits already
+LEAST_PRICE = 1e-2  # of the largest gain; a first price near 0 would never get going
 GROWTH = 1.5  # of beta, from one stage to the next
 SLACK = 1e-13  # of the budget, so that cells that fill it exactly fit in spite of round-off
 
@@ -17,7 +23,7 @@ class SupportBudget(Penalty):
 
     The penalty is beta times the L1 norm of u outside the set of that measure on which |u| is largest,
     so it is zero exactly when the budget holds. `ControlProblem.solve` raises beta until it does;
-    `ControlProblem.objective` uses the beta that is given here.
+    `ControlProblem.objective` uses the beta that is given here. A lower bound is on the controls within the budget.
 
     Parameters
     ----------
@@ -59,12 +65,30 @@ class SupportBudget(Penalty):
         part = _filled(chosen, tied & ~chosen & (level > 0), space.nodes, budget)
         return self.beta * part.repeat(space.components) * np.sign(np.where(u == 0, pull, u))
 
-    def check_bounds(self, sparsest: Array, space: Space) -> None:
-        if space.support(sparsest) > self.share:
-            raise ValueError("bounds exclude zero on more than the SupportBudget's share. Relax one of them.")
+    def minorants(self, space: Space) -> Minorants:
+        return _Prices(self.share * space.volume * (1 + SLACK), space)
 
-    def first_beta(self, thresholds: Array, space: Space) -> float:
-        return FIRST_BETA * space.max(thresholds)
+    def domain(self, alpha: float, lower: Array, upper: Array, space: Space) -> tuple[Array, Array]:
+        if space.support(np.clip(0.0, lower, upper)) > self.share:
+            raise ValueError("bounds exclude zero on more than the SupportBudget's share. Relax one of them.")
+        return lower, upper
+
+    def admitted(self, u: Array, sparsest: Array, space: Space) -> Array:
+        """Keep the largest part that fits, and with it the nodes whose bounds exclude zero."""
+        if space.support(u) <= self.share:
+            return u
+        size = np.where(space.magnitude(sparsest) > 0, np.finfo(float).max, space.magnitude(u))
+        kept = size > _level(size, space.nodes, self.share * space.volume * (1 + SLACK))
+        return np.where(kept.repeat(space.components), u, sparsest)
+
+    def swept(self, value: float) -> Self:
+        other = copy.copy(self)
+        other.share = number("betas, which are a SupportBudget's shares, has one that", value, above=0, below=1)
+        return other
+
+    def first_beta(self, thresholds: Array, keep: bool, space: Space) -> float:
+        largest = space.max(thresholds)
+        return max(self.beta, KEEPING_BETA * largest) if keep else self.beta or FIRST_BETA * largest
 
     def next_beta(self, u: Array, sigma: float, space: Space) -> float | None:
         if space.support(u) <= self.share:
@@ -78,6 +102,28 @@ class SupportBudget(Penalty):
         size, budget = space.magnitude(u), self.share * space.volume
         level = _level(size, space.nodes, budget)
         return _filled(size > level, size == level, space.nodes, budget).repeat(space.components)
+
+
+class _Prices(Minorants):
+    """Within the budget, 0 >= price (support - budget), which is L0 less a constant. The multiplier is the price.
+
+    A vector's node counts by the share of its components that are in use, which is never more than it should.
+    """
+
+    coupled = True
+
+    def __init__(self, budget: float, space: Space) -> None:
+        self.budget, self.space = budget * space.components, space
+
+    def profile(self, multiplier: float) -> Profile:
+        return Profile(multiplier, np.sign, np.zeros_like, constant=-multiplier * self.budget)
+
+    def guess(self, u: Array, best: Array, gains: Array) -> float:
+        return max(_level(gains, self.space, self.budget), LEAST_PRICE * self.space.max(gains))
+
+    def suited(self, multiplier: float, mean: Mean) -> tuple[float, float]:
+        used = self.space.integral(mean(lambda t: np.sign(abs(t))))
+        return multiplier * used / self.budget, used - self.budget
 
 
 def _filled(whole: Mask, tied: Mask, space: Space, budget: float) -> Array:

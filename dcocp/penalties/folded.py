@@ -7,6 +7,7 @@ import numpy as np
 from dcocp.aliases import Array, Expression, Nest, Nodal
 from dcocp.errors import number
 from dcocp.penalties.base import Penalty
+from dcocp.penalties.profile import Minorants, Profile
 from dcocp.space import Space
 
 
@@ -35,6 +36,9 @@ class Folded(Penalty):
     def subgradient(self, u: Array, space: Space) -> Array:
         """Return beta (p'(0) - p'(|u|)) sign(u)."""
         return (self.weight - self.beta * self._slope(abs(u))) * np.sign(u)
+
+    def minorants(self, space: Space) -> Minorants:
+        return Minorants(Profile(self.beta, self._p, self._slope))
 
 
 class Thresholded(Folded):

@@ -1,10 +1,13 @@
 """Penalties made of norms."""
 
+import math
+
 import numpy as np
 
-from dcocp.aliases import Array, Expression, Nest
+from dcocp.aliases import Array, Expression, Mask, Nest, Nodal
 from dcocp.errors import number
 from dcocp.penalties.base import Penalty
+from dcocp.penalties.profile import Mean, Minorants, Profile
 from dcocp.space import Space
 
 
@@ -16,7 +19,7 @@ class L1(Penalty):
     beta : float, UFL expression or Function
     """
 
-    is_l1, l2_ratio = True, 0.0
+    is_l1 = True
 
     def h(self, u: Array, space: Space) -> float:
         """Return 0."""
@@ -25,6 +28,9 @@ class L1(Penalty):
     def subgradient(self, u: Array, space: Space) -> Array:
         """Return 0."""
         return np.zeros_like(u)
+
+    def minorants(self, space: Space) -> Minorants:
+        return Minorants(Profile(self.beta))
 
 
 class L1MinusL2(Penalty):
@@ -43,10 +49,6 @@ class L1MinusL2(Penalty):
         super().__init__(beta)
         self.ratio = number("ratio", ratio, at_least=0)
 
-    @property
-    def l2_ratio(self) -> float:
-        return self.ratio
-
     def h(self, u: Array, space: Space) -> float:
         """Return ratio ||beta u||."""
         return self.ratio * space.norm(self.beta * u)
@@ -55,3 +57,36 @@ class L1MinusL2(Penalty):
         """Return ratio beta^2 u / ||beta u||, or 0 at zero."""
         size = space.norm(self.beta * u)
         return self.ratio * self.beta**2 / size * u if size else np.zeros_like(u)
+
+    def minorants(self, space: Space) -> Minorants:
+        coupled = self.ratio > 0 and space.max(self.beta) > 0
+        return _Parabolas(self.beta, self.ratio, space) if coupled else Minorants(Profile(self.beta))
+
+    def is_global(self, u: Array, alpha: float, space: Space) -> bool:
+        """The alpha term has to outweigh the L2 term's curvature."""
+        return alpha * space.norm(self.beta * u) >= self.ratio * space.max(self.beta) ** 2
+
+
+class _Parabolas(Minorants):
+    """For every R > 0, ||beta u|| <= (||beta u||^2 / R + R) / 2. The multiplier is R."""
+
+    coupled = True
+
+    def __init__(self, beta: Nodal, ratio: float, space: Space) -> None:
+        self.beta, self.ratio, self.space = beta, ratio, space
+
+    def profile(self, multiplier: float) -> Profile:
+        concavity = self.ratio * self.beta**2 / multiplier
+        return Profile(self.beta, concavity=concavity, constant=-self.ratio * multiplier / 2)
+
+    def floor(self, alpha: float, unbounded: Mask) -> float:
+        steepest = self.ratio * self.space.max(self.beta**2 * unbounded)
+        return steepest and (steepest / alpha if alpha else math.inf)
+
+    def guess(self, u: Array, best: Array, gains: Array) -> float:
+        norm = self.space.norm
+        return norm(self.beta * u) or norm(self.beta * best) or self.space.max(self.beta)
+
+    def suited(self, multiplier: float, mean: Mean) -> tuple[float, float]:
+        radius = math.sqrt(self.space.integral(self.beta**2 * mean(np.square)))
+        return radius, self.ratio / 2 * ((radius / multiplier) ** 2 - 1)

@@ -45,11 +45,33 @@ class Regulariser:
         other._set_penalties([p if beta is None or p is NO_PENALTY else p.with_beta(beta) for p, beta in pairs])
         return other
 
+    def swept(self, value: float) -> "Regulariser | None":
+        """Return the copy for this number of a path, or None if no penalty has a number to sweep."""
+        swept = [None if penalty is NO_PENALTY else penalty.swept(value) for penalty in self.penalties]
+        if all(penalty is None for penalty in swept):
+            return None
+        other = copy.copy(self)
+        other._set_penalties([new or old for new, old in zip(swept, self.penalties, strict=True)])
+        other._set_domain()
+        return other
+
+    def within(self, lower: Nodal, upper: Nodal) -> "Regulariser":
+        """Return a copy with narrower bounds."""
+        other = copy.copy(self)
+        other.lower, other.upper, other.kink = lower, upper, np.clip(0.0, lower, upper)
+        return other
+
+    def held_at(self, u: Array) -> "Regulariser":
+        """Return a copy whose bounds keep each node from where its penalty would jump up from u."""
+        if not self.jumps:
+            return self
+        parts = zip(self.penalties, *map(self.each, (u, self.lower, self.upper)), strict=True)
+        lower, upper = zip(*(penalty.held(*values) for penalty, *values in parts), strict=True)
+        return self.within(self.joined(lower), self.joined(upper))
+
     @property
-    def can_sweep(self) -> bool:
-        """Whether there is a penalty, and each has one number for beta that a path may set."""
-        given = [p for p in self.penalties if p is not NO_PENALTY]
-        return bool(given) and all(isinstance(p.beta, float) and not p.adapts_beta for p in given)
+    def jumps(self) -> bool:
+        return any(penalty.jumps for penalty in self.penalties)
 
     def _read(self, settings: dict[str, Any]) -> None:
         layout = self.layout
@@ -64,12 +86,16 @@ class Regulariser:
             self.reference = self.joined([field.values("reference", data) for field, data in given("reference", 0)])
         if "bounds" in settings:
             lower, upper = zip(*(_bounds(*pair) for pair in given("bounds", None)), strict=True)
-            self.lower, self.upper = self.joined(lower), self.joined(upper)
-            self.kink = np.clip(0.0, self.lower, self.upper)
+            self._bounds = self.joined(lower), self.joined(upper)
         if "penalty" in settings:
             self._set_penalties([_penalty(*pair) for pair in given("penalty", None)])
-        for penalty, sparsest, field in self.parts(self.sparsest()):
-            penalty.check_bounds(sparsest, field)
+        self._set_domain()
+
+    def _set_domain(self) -> None:
+        parts = zip(self.penalties, self.alphas, *map(self.each, self._bounds), self.layout.fields, strict=True)
+        lower, upper = zip(*(penalty.domain(*settings) for penalty, *settings in parts), strict=True)
+        self.lower, self.upper = self.joined(lower), self.joined(upper)
+        self.kink = np.clip(0.0, self.lower, self.upper)
 
     def _set_penalties(self, penalties: list[Penalty]) -> None:
         self.penalties, self.weight = penalties, self.joined([penalty.weight for penalty in penalties])
@@ -86,6 +112,10 @@ class Regulariser:
         pairs = zip(parts, self.layout.fields, strict=True)
         return np.concatenate([np.broadcast_to(part, field.weights.shape) for part, field in pairs], dtype=float)
 
+    def each(self, data: Nodal) -> list[Array]:
+        """Undo `joined`, giving arrays that must not be written to."""
+        return [part for _, part in self.layout.split(np.broadcast_to(data, self.layout.weights.shape))]
+
     def parts(self, u: Array) -> list[tuple[Penalty, Array, FieldSpace]]:
         pairs = zip(self.penalties, self.layout.split(u), strict=True)
         return [(penalty, part, field) for penalty, (field, part) in pairs]
@@ -96,6 +126,11 @@ class Regulariser:
 
     def clip(self, u: Array) -> Array:
         return np.clip(u, self.lower, self.upper)
+
+    def admitted(self, u: Array) -> Array:
+        """Return a control near u, which is within the bounds, that a result may hold."""
+        pairs = zip(self.parts(u), self.each(self.kink), strict=True)
+        return np.concatenate([penalty.admitted(part, kink, field) for (penalty, part, field), kink in pairs])
 
     def feasible(self, u: Array) -> Array | None:
         """Return u within the bounds, or None if it breaks them by more than round-off."""

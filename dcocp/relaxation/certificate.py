@@ -5,8 +5,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from dcocp.penalties.regulariser import Regulariser
+from dcocp.relaxation.bound import bound_at
 from dcocp.relaxation.claims import obstacle
-from dcocp.relaxation.search import Relaxation
+from dcocp.relaxation.relax import Relaxation
+from dcocp.relaxation.search import TOLERANCE
 from dcocp.space import Control
 from dcocp.subproblem.smooth import FunctionalLike
 from dcocp.table import Summary
@@ -64,15 +66,21 @@ def certify(
     objective = F.value(u) + regulariser.value(u.values)
     if reason := obstacle(F, regulariser):
         return Certificate(objective, -math.inf, reason, F.solves - solves)
-    relaxation = Relaxation(F, regulariser)
-    own = relaxation.try_point(F.evaluate(u))
-    if known is None and not (own and objective - own.lower <= own.tolerance):
-        relaxation.solve()
-    lower_bound = max(relaxation.lower_bound, -math.inf if known is None else known)
+    if F.layout.any(regulariser.admitted(u.values) != u.values):
+        return Certificate(objective, -math.inf, "the penalty does not allow this control", F.solves - solves)
+    own = bound_at(F, regulariser, F.evaluate(u))
+    lower_bound, witness = own.lower if known is None else max(own.lower, known), u
+    if known is None and objective - own.lower > TOLERANCE * own.size + 2 * own.noise:
+        (relaxation := Relaxation(F, regulariser)).solve()
+        if relaxation.lower_bound > lower_bound:
+            lower_bound, witness = relaxation.lower_bound, relaxation.witness or u
+    if lower_bound == -math.inf:
+        reason = "alpha is 0 and a bound is infinite, and no control was found whose gradient stays below beta"
+        return Certificate(objective, -math.inf, obstacle(F, regulariser) or reason, F.solves - solves)
     solves, verified = F.solves - solves, None
     if verify:
         # The objective rests on F at u, and the bound on F's tangent at the witness.
-        for point in dict.fromkeys([u, relaxation.witness or u]):
+        for point in dict.fromkeys([u, witness]):
             verified, message = verify(point)[:2]
             if verified is False:
                 return Certificate(objective, -math.inf, f"of a mismatch. {message}", solves, False)

@@ -1,16 +1,41 @@
 """What can be said of the global minimum without a PDE solve."""
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
-from dcocp.aliases import Array
 from dcocp.penalties.regulariser import Regulariser
+from dcocp.relaxation.bound import bound_at, floors, minorants
+from dcocp.relaxation.nodes import last_slope
+from dcocp.space import Control
 from dcocp.subproblem.smooth import FunctionalLike
 
 GLOBAL = "global minimum"
+POOR = 1e-2  # of the terms in f that hold the control: a point whose nodes promise more than this gets a warning
+FLAT = 1e-9  # of p(1): a last slope below this is none
 
 
-def _is_covered(regulariser: Regulariser) -> bool:
-    return all(penalty.l2_ratio is not None for penalty in regulariser.penalties)
+class Claim(NamedTuple):
+    """What is known of a point. The words and the warning hold if it is a critical one."""
+
+    lower_bound: float
+    optimality: str
+    warning: str | None = None
+
+
+def no_relaxation(regulariser: Regulariser) -> str | None:
+    """Say why the regulariser has no useful envelope, or return None if it has one."""
+    r, families = regulariser, minorants(regulariser)
+    if len(families) < len(r.penalties):
+        return "the penalty is a subclass whose shape dcocp does not know (Concave takes your own)"
+    parts = zip(families, floors(r), r.alphas, r.each(r.upper - r.lower), r.layout.fields, strict=True)
+    for family, floor, alpha, width, field in parts:
+        profile = family.profile(1.0)
+        flat = np.equal(profile.beta, 0) | (last_slope(profile) <= FLAT * profile.p(np.ones(1)))
+        if math.isinf(floor) or (alpha == 0 and field.any(np.isinf(width) & flat)):
+            return "alpha is 0 and a bound is infinite, where the penalty grows more slowly than |u|"
+    return None
 
 
 def obstacle(F: FunctionalLike, regulariser: Regulariser) -> str | None:
@@ -19,27 +44,35 @@ def obstacle(F: FunctionalLike, regulariser: Regulariser) -> str | None:
         return "F is not known to be convex"
     if F.loose:
         return "the PDE solver's ksp_rtol is above 1e-10, or it leaves residuals above 1e-8"
-    if not _is_covered(regulariser):
-        return "only L1 and L1MinusL2 have a relaxation"
-    if sum(bool(penalty.l2_ratio) for penalty in regulariser.penalties) > 1:
-        return "more than one control has an L2 term"
-    if F.layout.any(np.equal(regulariser.alpha, 0) & np.isinf(regulariser.upper - regulariser.lower)):
-        return "alpha is 0 and a bound is infinite"
-    return None
+    return no_relaxation(regulariser)
 
 
-def optimality(F: FunctionalLike, regulariser: Regulariser, u: Array) -> str:
-    """Say what is known of a critical point."""
+def claim(F: FunctionalLike, regulariser: Regulariser, at: Control, proved: float | None) -> Claim:
+    """Judge an evaluated control. `proved` is the relaxation's bound, if the solve started from that."""
+    r, reason = regulariser, obstacle(F, regulariser)
+    pairs = zip(r.alphas, r.parts(at.values), strict=True)
+    is_global = F.convex and all(penalty.is_global(part, alpha, field) for alpha, (penalty, part, field) in pairs)
+    if reason:
+        return Claim(-math.inf, GLOBAL if is_global else _unproved(F, regulariser, reason, proved is not None))
+    own = bound_at(F, r, at)
+    lower_bound = own.lower if proved is None else max(own.lower, proved)
+    gap = at.misfit + r.value(at.values) - lower_bound
+    if is_global:
+        return Claim(lower_bound, GLOBAL)
+    if proved is not None:
+        return Claim(lower_bound, f"critical point, within {gap:.1e} of the global minimum")
+    cure = 'solve(initial="relaxation")'
+    if gap <= POOR * own.size + 2 * own.noise:
+        return Claim(lower_bound, f"critical point, within {gap:.1e} of the global minimum; {cure} may narrow that")
+    left = f"f may be up to {gap:.1e} above" if math.isfinite(gap) else "f may be far above"
+    words = f"critical point, but {left} the global minimum; try {cure}"
+    return Claim(lower_bound, words, f"This is a {words}.")
+
+
+def _unproved(F: FunctionalLike, regulariser: Regulariser, reason: str, relaxed: bool) -> str:
+    if relaxed:
+        return f"critical point. The relaxation gave the start, but proves nothing, because {reason}"
     if not F.convex:
         return "critical point. F is not known to be convex, so the gap is only a local measure; try other starts"
-    if not _is_covered(regulariser):
-        return "critical point; try other starts, such as the L1 solution"
-    for alpha, (penalty, part, field) in zip(regulariser.alphas, regulariser.parts(u), strict=True):
-        # Here the alpha term has to outweigh the L2 term's curvature.
-        if (
-            penalty.l2_ratio
-            and alpha * field.norm(penalty.beta * part) < penalty.l2_ratio * field.max(penalty.beta) ** 2
-        ):
-            advice = "other starts" if obstacle(F, regulariser) else 'solve(initial="relaxation") and certify(result)'
-            return f"critical point; try {advice}"
-    return GLOBAL
+    starts = "the L1 solution" if no_relaxation(regulariser) else 'initial="relaxation"'
+    return f"critical point; try other starts, such as {starts}"

@@ -1,129 +1,156 @@
-"""A lower bound on the global minimum, for convex F with L1 or L1 minus L2.
+"""The search for the best bound, which is at the minimiser of F plus the nodes' convex envelopes.
 
-For every R > 0, ratio ||beta u|| <= ratio/2 (||beta u||^2 / R + R). With that in place of h, all of f but F
-acts node by node, with curvature c = alpha - ratio beta^2 / R. F lies above each of its tangents. So any
-point and any R give a bound, by a minimisation at each node. The best point solves the convex problem
-in which each node's function is replaced by its convex envelope.
+Each step minimises F plus a model that lies above the envelopes. Between such steps, the multiplier of a penalty that
+couples the nodes moves towards the one that suits its own solution.
 """
 
 import math
-from contextlib import nullcontext
+from collections.abc import Callable
+from dataclasses import fields, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from dcocp.aliases import Array
-from dcocp.interrupts import CtrlC
+from dcocp.errors import SolveFailure
 from dcocp.penalties.regulariser import Regulariser
-from dcocp.relaxation.envelope import Envelope
+from dcocp.relaxation.bound import Separable, floors, guesses, minorants
+from dcocp.relaxation.envelope import Envelope, Span
 from dcocp.space import Control
-from dcocp.subproblem.smooth import FunctionalLike, Smooth
-from dcocp.subproblem.tao import Tao
+from dcocp.subproblem.pointwise import Pointwise
+from dcocp.subproblem.smooth import Smooth
+from dcocp.subproblem.solver import Minimise
 
 TOLERANCE = 1e-6  # of the bound, relative to the size of the terms in f that hold the control
-ROUND_OFF, CONDITION = 1e-11, 100  # the bound allows for round-off, and for the linear solver's residual times this
-FIRST_RHO, LEAST_RHO, RHO_FACTOR = 0.1, 1e-7, 3  # of the proximal steps, relative to F's curvature
+FIRST_RHO, LEAST_RHO, MOST_RHO, RHO_FACTOR = 0.1, 1e-7, 1e6, 3  # of the proximal steps, relative to F's curvature
 GAP_REDUCTION = 30  # in each proximal step
-INNER_FIRST = 10  # R moves only once that would gain this much more than a better point
-NEAR_FLOOR = 10  # with no lower bracket yet, R falls to this fraction of its height above the floor
+INNER_FIRST = 10  # a multiplier moves only once that would gain this much more than a better point
+NEAR_FLOOR = 10  # a multiplier falls at most to this fraction of its height above the floor
+STRIDE = 4  # with no upper bracket yet, its steps grow by this factor
+REACH = 4  # the envelope extends this many times as far as any node is pulled at the start
+MARGIN = 1e-4  # where alpha is 0 and a bound infinite, the penalty is lowered by this share; see `_set_envelopes`
+MOST_IDLE = 3  # steps in a row that gain next to nothing
 
 
-class Estimate(NamedTuple):
-    """What one point and one R show."""
+class Search:
+    """`lower_bound` is valid at every moment, if F is convex. `at` is the relaxed control so far."""
 
-    lower: float  # on the global minimum
-    inner_gap: float  # how far the point is from the best one for this R
-    radius: float  # the R that suits the point best
-    radius_gap: float  # how much that R would gain at this point
-    tolerance: float
+    def __init__(self, smooth: Smooth, regulariser: Regulariser, start: Control, curvature: float) -> None:
+        self.smooth, self.regulariser, self.space, self.curvature = smooth, regulariser, regulariser.layout, curvature
+        self.at, self.families = start, minorants(regulariser)
+        self.multipliers = list(map(_Multiplier, floors(regulariser), guesses(regulariser, start)))
+        self.lower_bound, self.tolerance = -math.inf, 0.0
+        self.witness = start  # the point whose tangent gives the bound
+        pulls = regulariser.parts(abs(regulariser.alpha * regulariser.reference - start.gradient))
+        self._pulls = [field.max(pull) for _, pull, field in pulls]
+        self._set_envelopes()
+
+    def _set_envelopes(self) -> None:
+        profiles = [family.profile(m.value) for family, m in zip(self.families, self.multipliers, strict=True)]
+        self.separable, self.envelopes = Separable(self.regulariser, profiles), []
+        for nodes, pull, field in zip(self.separable.nodes, self._pulls, self.space.fields, strict=True):
+            # On an endless ray the bound is finite only if the pull is below the penalty's slope. So aim lower.
+            nodes = replace(nodes, beta=np.where(nodes.endless, (1 - MARGIN) * nodes.beta, nodes.beta))
+            a = -field.max(-nodes.a)
+            reach = REACH * pull / (a if a > 0 else LEAST_RHO * self.curvature)
+            widest = field.max(np.where(nodes.a > 0, 0, np.nan_to_num(nodes.upper - nodes.lower, posinf=0)))
+            self.envelopes.append(Envelope(nodes, max(reach, widest), field))
+
+    def span(self, u: Array) -> Span:
+        """Return the two values that a relaxed control mixes at each node."""
+        spans = map(Envelope.span, self.envelopes, self.regulariser.each(u))
+        return Span(*map(np.concatenate, zip(*spans, strict=True)))
+
+    def values(self, t: Array) -> Array:
+        """Return each node's phi."""
+        pairs = zip(self.separable.nodes, self.regulariser.each(t), strict=True)
+        return np.concatenate([nodes.value(part) for nodes, part in pairs])
+
+    def run(self, minimise: Minimise, limit: int, enough: float = math.inf) -> None:
+        """Take at most `limit` steps. Stop once the bound is as good as it gets, or `enough`."""
+        rho, idle = FIRST_RHO * self.curvature, 0
+        for left in reversed(range(limit + 1)):
+            gap, best = self._measure()
+            if self.lower_bound >= enough - self.tolerance or not left:
+                break
+            proposals, gains = self._proposals()
+            if gap > max(self.tolerance, max(gains) / INNER_FIRST) and idle < MOST_IDLE:
+                try:
+                    gain = self._step(minimise, best, rho)
+                except SolveFailure:
+                    if (rho := RHO_FACTOR**2 * rho) > MOST_RHO * self.curvature:
+                        break
+                    continue
+                rho = max(rho / RHO_FACTOR, LEAST_RHO * self.curvature)
+                idle = idle + 1 if gain < self.tolerance / INNER_FIRST**3 else 0
+            elif max(gains) > self.tolerance:
+                self._move(k := int(np.argmax(gains)), proposals[k])
+                rho, idle = min(RHO_FACTOR**2 * rho, FIRST_RHO * self.curvature), 0
+            else:
+                break
+
+    def _measure(self) -> tuple[float, Array]:
+        """Note the bound from here. Return how far the point is from the best for its multipliers, and a way there."""
+        u, q, span = self.at.values, self.at.gradient, self.span(self.at.values)
+        bound = self.separable.bound(self.smooth.F, self.at)
+        if bound.lower > self.lower_bound:
+            self.lower_bound, self.witness = bound.lower, self.at
+        pairs = zip(self.separable.nodes, self.regulariser.each(u), strict=True)
+        margin = MARGIN * self.space.integral(np.concatenate([n.endless * n.penalty(part) for n, part in pairs]))
+        self.tolerance = TOLERANCE * bound.size + bound.noise + 2 * margin
+        here = span.mean(u, self.values(span.low), self.values(span.high)) + q * u
+        best = np.where(np.isinf(bound.least), np.copysign(np.inf, -q), bound.best)
+        return self.space.integral(here - bound.least), best
+
+    def _step(self, minimise: Minimise, best: Array, rho: float) -> float:
+        """Take one proximal step, and return the most that it could gain."""
+        at, each = self.at, self.regulariser.each
+        models = list(map(partial(Envelope.model, rho=rho), self.envelopes, each(at.values), each(best)))
+        psi = Pointwise(*(np.concatenate([getattr(m, part.name) for m in models]) for part in fields(Pointwise)))
+        gap = self.space.integral(psi.gaps(at.values, at.gradient)[0])
+        self.at = minimise(psi, at, gap / GAP_REDUCTION).u
+        return gap
+
+    def _proposals(self) -> tuple[list["_Multiplier"], list[float]]:
+        """Return each field's next multiplier, and about how much the bound would gain by it."""
+        proposals, gains = [], []
+        parts = zip(self.families, self.multipliers, self.envelopes, self.regulariser.each(self.at.values), strict=True)
+        for family, multiplier, envelope, u in parts:
+            suited, slope = family.suited(multiplier.value, partial(_mean, envelope, u))
+            proposals.append(proposal := multiplier.towards(suited) if slope else multiplier)
+            gains.append(abs(slope * (proposal.value - multiplier.value)) / 2)
+        return proposals, gains
+
+    def _move(self, k: int, proposal: "_Multiplier") -> None:
+        # The others' brackets were for the old value of this one.
+        self.multipliers = [_Multiplier(m.floor, m.value) for m in self.multipliers]
+        self.multipliers[k] = proposal
+        self._set_envelopes()
 
 
-class Relaxation:
-    """The search for the best bound. `lower_bound` is valid at every moment."""
-
-    def __init__(self, F: FunctionalLike, regulariser: Regulariser) -> None:
-        self.F, self.regulariser, self.space = F, regulariser, regulariser.layout
-        self.ratio = max(p.l2_ratio or 0.0 for p in regulariser.penalties)
-        self.beta2: Array = np.zeros_like(self.space.weights) + regulariser.joined(
-            [p.beta**2 if p.l2_ratio else 0.0 for p in regulariser.penalties]
-        )
-        reach = np.maximum(np.abs(regulariser.lower), np.abs(regulariser.upper))
-        free = np.isinf(reach) & (self.beta2 > 0)
-        # Below the floor, a node with an infinite bound would be concave, and the bound minus infinity.
-        self.floor = self.ratio * self.space.max(self.beta2 * free / np.where(free, regulariser.alpha, 1))
-        self.first = 2 * self.floor or math.sqrt(
-            self.space.integral(self.beta2 * np.where(self.beta2 > 0, reach, 0) ** 2)
-        )
-        self.lower_bound = -math.inf
-        self.witness: Control | None = None  # the point whose tangent gives that bound
-
-    def envelope(self, radius: float) -> Envelope:
-        return Envelope(self.regulariser, self.regulariser.alpha - self.ratio * self.beta2 / (radius or math.inf))
-
-    def estimate(self, at: Control, radius: float, envelope: Envelope) -> Estimate:
-        r, space, u, q = self.regulariser, self.space, at.values, at.gradient
-        absolute, square = envelope.moments(u)
-        least = envelope.minimum(q)
-        here = envelope.c / 2 * square + r.weight * absolute + (q - r.alpha * r.reference) * u
-        constant = space.integral(r.alpha / 2 * r.reference**2 - q * u) - self.ratio * radius / 2
-        size = space.integral(r.alpha * square + r.weight * absolute + abs(q * u)) + self.ratio * radius
-        terms = abs(at.misfit) + abs(constant) + size + space.integral(abs(least))
-        noise = max(ROUND_OFF, CONDITION * self.F.error) * terms
-        lower = at.misfit + constant + space.integral(least) - noise
-        if lower > self.lower_bound:
-            self.lower_bound, self.witness = lower, at
-        best = math.sqrt(space.integral(self.beta2 * square))
-        gain = self.ratio / 2 * (best - radius) ** 2 / radius if radius else 0.0
-        return Estimate(lower, space.integral(here - least), best, gain, TOLERANCE * size + noise)
-
-    def try_point(self, at: Control) -> Estimate | None:
-        """Bound the minimum from one control, with the R that is exact for it."""
-        radius = math.sqrt(self.space.inner(self.beta2 * at.values, at.values))
-        return self.estimate(at, radius, self.envelope(radius)) if radius > self.floor or not self.first else None
-
-    def solve(self, limit: int = 300, ctrl_c: CtrlC | None = None) -> Array:
-        """Improve the bound by at most `limit` proximal steps, or until Ctrl-C. Return values to start I-ADCA from."""
-        self.F.reset()
-        smooth = Smooth(self.F, ctrl_c.poll) if ctrl_c else Smooth(self.F)
-        at = smooth.evaluate(Control(self.space, self.regulariser.sparsest()))
-        scale = smooth.curvature(at)
-        rho, search = FIRST_RHO * scale, _RadiusSearch(self.floor, self.first)
-        envelope = self.envelope(search.radius)
-        with Tao().prepared(smooth) as minimise, ctrl_c.heeded() if ctrl_c else nullcontext():
-            for _ in range(limit):
-                now = self.estimate(at, search.radius, envelope)
-                if now.inner_gap > max(now.tolerance, now.radius_gap / INNER_FIRST):
-                    psi = envelope.pointwise(rho if self.space.any(envelope.c < rho) else 0.0, at.values)
-                    at = minimise(psi, at, self.space.integral(psi.gaps(at.values, at.gradient)[0]) / GAP_REDUCTION).u
-                    rho = max(rho / RHO_FACTOR, LEAST_RHO * scale)
-                elif min(now.radius_gap, self.ratio * search.width()) > now.tolerance:
-                    search.move(now.radius)
-                    envelope, rho = self.envelope(search.radius), min(RHO_FACTOR**2 * rho, FIRST_RHO * scale)
-                else:
-                    break
-        # Rounding suits a solution that is nearly all at the atoms. Where much of it lies between, it does harm.
-        candidates = at.like(envelope.rounded(at.values)), at
-        return min(candidates, key=lambda u: self.F.value(u) + self.regulariser.value(u.values)).values
+def _mean(envelope: Envelope, u: Array, f: Callable[[Array], Array]) -> Array:
+    span = envelope.span(u)
+    return span.mean(u, f(span.low), f(span.high))
 
 
-class _RadiusSearch:
-    """Finds the R that suits its own solution. That R falls as R rises, so each pair brackets the answer."""
+class _Multiplier(NamedTuple):
+    """Finds the value that suits its own solution. That falls as the value rises, so each pair brackets the answer."""
 
-    def __init__(self, floor: float, first: float) -> None:
-        self.floor, self.radius = floor, first
-        self.low, self.high = floor, math.inf
-        self._last: tuple[float, float] | None = None
+    floor: float
+    value: float
+    low: float = 0.0
+    high: float = math.inf
+    last: tuple[float, float] | None = None  # the value before, and the excess of what suited it
 
-    def width(self) -> float:
-        return self.high - self.low
-
-    def move(self, suited: float) -> None:
-        radius, excess = self.radius, suited - self.radius
-        self.low, self.high = (radius, self.high) if excess > 0 else (self.low, radius)
-        guess = suited
-        if self._last and self._last[1] != excess:
-            guess = radius - excess * (radius - self._last[0]) / (excess - self._last[1])
-        if not self.low < guess < self.high:
-            above_low = self.width() / (NEAR_FLOOR if self.low == self.floor else 2)
-            guess = suited if math.isinf(self.high) else self.low + above_low
-        self._last, self.radius = (radius, excess), guess
+    def towards(self, suited: float) -> "_Multiplier":
+        """Take a secant step, within the bracket."""
+        value, excess, guess, stride = self.value, suited - self.value, suited, 0.0
+        low, high = (value, self.high) if excess > 0 else (self.low, value)
+        if self.last and self.last[1] != excess:
+            guess = value - excess * (value - self.last[0]) / (excess - self.last[1])
+            stride = STRIDE * (value - self.last[0])
+        if not low < guess < high:
+            guess = max(suited, value + stride) if math.isinf(high) else (low + high) / 2
+        guess = max(guess, self.floor + (value - self.floor) / NEAR_FLOOR)
+        return _Multiplier(self.floor, guess, low, high, (value, excess))

@@ -43,6 +43,7 @@ def kkt_residual(F: Functional, regulariser: Regulariser, at: Control) -> KKTRes
         raise ValueError(f"The KKT residual needs the compiled path, and this tape is replayed, because {F.reason}.")
     F.reset()
     layout, u = F.layout, F.evaluate(at).values
+    regulariser = regulariser.held_at(u)
     state, adjoint = F.engine.residuals()
     rho = 0.0 if min(regulariser.alphas) else Smooth(F).curvature(at)
     psi = pointwise(regulariser, regulariser.subgradient(u) + rho * u, rho)

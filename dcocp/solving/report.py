@@ -13,7 +13,7 @@ from dcocp.dc.method import Method
 from dcocp.dc.stopping import CONVERGED, INTERRUPTED, UNBOUNDED, Ending
 from dcocp.errors import SolveFailure
 from dcocp.penalties.regulariser import Regulariser
-from dcocp.relaxation.claims import optimality
+from dcocp.relaxation.claims import claim
 from dcocp.result import Result
 from dcocp.solving import verification
 from dcocp.solving.damping import DampedProgram
@@ -34,6 +34,8 @@ class Report:
         self.F, self.regulariser, self.method, self.solves_before = F, regulariser, method, F.solves
         choices = vars(method) | {"inner": inner}
         self.settings = regulariser.describe() | {name: repr(value) for name, value in choices.items()}
+        self.proved: float | None = None  # the relaxation's bound, if the solve starts from that
+        self.warning: str | None = None  # that the final point may be poor
 
     def running(self, program: DampedProgram, iterates: Iterates) -> Result:
         return self._assessed(program, iterates, RUNNING, iterates.u)
@@ -65,12 +67,16 @@ class Report:
         if ending is CONVERGED:
             ending = self._confirmed(program, iterates, fresh)
         result = self._assessed(program, iterates, ending, fresh, state)
+        solved = not F.layout.any(np.isnan(fresh.gradient))
+        if solved and ending is not UNBOUNDED:
+            lower_bound, optimality, self.warning = claim(F, self.regulariser, fresh, self.proved)
+            result = replace(result, lower_bound=lower_bound, optimality=optimality if result.converged else NOT_SHOWN)
         if not verify:
             verdict = verification.NOT_ASKED
-        elif ending is INTERRUPTED or F.layout.any(np.isnan(fresh.gradient)):
+        elif ending is INTERRUPTED or not solved:
             verdict = verification.Verdict(None, f"the solve ended as {ending.status}")
         else:
-            verdict = verification.verify(F, program.regulariser, fresh)
+            verdict = verification.verify(F, self.regulariser, fresh)
         return _with_verdict(result, verdict)
 
     def _confirmed(self, program: DampedProgram, iterates: Iterates, u: Control) -> Ending:
@@ -92,7 +98,6 @@ class Report:
         return replace(
             self._result(iterates, ending, u, program.f(u), u.misfit, program.pde_solves),
             state=state,
-            optimality=optimality(self.F, program.regulariser, u.values) if ending is CONVERGED else NOT_SHOWN,
             stationarity=_stationarity(program, u, u, iterates.least_size),
         )
 
@@ -124,7 +129,7 @@ def _with_verdict(result: Result, verdict: verification.Verdict) -> Result:
         return replace(result, message=result.message + note, _unverified=verdict.message)
     if verdict.verified:
         return result
-    return replace(result, status="mismatch", message=verdict.message, optimality=NOT_SHOWN)
+    return replace(result, status="mismatch", message=verdict.message, optimality=NOT_SHOWN, lower_bound=-math.inf)
 
 
 def _target(program: DampedProgram, u: Control, w: Control) -> tuple[Array, Mask]:

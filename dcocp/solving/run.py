@@ -1,12 +1,14 @@
 """One solve of a control problem, from its start to its Result."""
 
+import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import firedrake as fd
 
-from dcocp.aliases import Expression, FileName, Nest
+from dcocp.aliases import Array, Expression, FileName, Nest
 from dcocp.dc import loop, stopping
 from dcocp.dc.history import Record
 from dcocp.dc.iterates import Iterates
@@ -15,8 +17,8 @@ from dcocp.dc.stopping import Ending
 from dcocp.errors import SolveFailure
 from dcocp.interrupts import CtrlC
 from dcocp.penalties.regulariser import Regulariser
-from dcocp.relaxation.claims import GLOBAL, obstacle
-from dcocp.relaxation.search import Relaxation
+from dcocp.relaxation.claims import no_relaxation
+from dcocp.relaxation.relax import Relaxation
 from dcocp.result import Result
 from dcocp.solving import monitor, stages
 from dcocp.solving.checkpoint import Checkpoint
@@ -27,12 +29,13 @@ from dcocp.subproblem.smooth import Smooth
 from dcocp.subproblem.solver import InnerSolver
 from dcocp.tape.functional import Functional
 
+logger = logging.getLogger("dcocp")
 Callback = Callable[[Record, Nest[fd.Function]], bool | None]
 
 
 @dataclass
 class ControlSolve:
-    """A problem and the arguments of `ControlProblem.solve`. Afterwards, it holds the bound that the solve proved."""
+    """A problem and the arguments of `ControlProblem.solve`. `relaxed` says if it has solved the relaxation."""
 
     F: Functional
     regulariser: Regulariser
@@ -41,14 +44,14 @@ class ControlSolve:
     verify: bool
     callback: Callback | None
     progress: bool | None
-    lower_bound: float = -math.inf
+    relaxed: bool = False
 
     def run(self, initial: Nest[Expression] | str, checkpoint: FileName | None) -> Result:
         """Run I-ADCA from `initial`, or from the checkpoint if that file exists."""
         layout = self.F.layout
         with CtrlC(layout.comm) as self._ctrl_c:
             self._report = Report(self.F, self.regulariser, self.method, self.inner)
-            self._start = Control(layout, self.regulariser.sparsest())
+            self._start = Control(layout, self.regulariser.admitted(self.regulariser.sparsest()))
             self._iterates: Iterates | None = None
             try:
                 result = self._run(initial, checkpoint)
@@ -57,30 +60,27 @@ class ControlSolve:
             # Also if it came too late to save any work: a path, or the user's own loop, has to hear of it.
             if self._ctrl_c.pressed and result.status not in ("failed", "mismatch"):
                 result = replace(result, **stopping.INTERRUPTED._asdict(), optimality=NOT_SHOWN)
-        if result.verified is False:
-            self.lower_bound = -math.inf
-        if result.converged and result.optimality != GLOBAL and math.isfinite(self.lower_bound):
-            gap = result.objective - self.lower_bound
-            result = replace(result, optimality=f"critical point, within {gap:.1e} of the global minimum")
+        if result.converged and self._report.warning and layout.comm.rank == 0:
+            logger.warning(self._report.warning)
         self.F.warn_of_unused_options()
         monitor.log_ending(layout, result)
         return result
 
     def _run(self, initial: Nest[Expression] | str, checkpoint: FileName | None) -> Result:
-        F, method, report, rules = self.F, self.method, self._report, [stages.RisingBetas()]
+        F, method, report = self.F, self.method, self._report
+        rules = [stages.RisingBetas(keep=isinstance(initial, str)), stages.Holding()]
         file = None if checkpoint is None else Checkpoint(checkpoint, F.layout, report.settings, rules)
         begin = self._reader(initial)
         saved = file.read() if file else None
-        start = self._start = saved.u if saved else begin()
+        with _at_the_start():
+            start = self._start = saved.u if saved else begin()
         F.reset()
         with self.inner.prepared(smooth := Smooth(F, self._ctrl_c.poll)) as minimise:
             program = DampedProgram(self.regulariser, smooth, minimise, report.solves_before)
-            try:
+            with _at_the_start():
                 program.begin(start)
                 for rule in rules:
                     rule.begin(program, start)
-            except SolveFailure as failure:
-                raise ValueError(f"The model cannot be solved at initial. Start elsewhere. {failure}") from None
             iterates = self._iterates = saved.restore(program, method) if saved else loop.start(program, method, start)
             if saved and saved.finished:
                 ending = stopping.CONVERGED
@@ -95,17 +95,26 @@ class ControlSolve:
         """Check `initial` now. Return a function for the start, so that a resumed solve need not compute it."""
         if not isinstance(initial, str):
             values = self.F.layout.values("initial", initial, any_mesh=True)
-            return lambda: self._start.like(self.regulariser.clip(values))
+            return lambda: self._given(self.regulariser.clip(values))
         if initial != "relaxation":
             raise ValueError(f'initial is {initial!r}. Pass a Function, an expression, a number or "relaxation".')
-        if reason := obstacle(self.F, self.regulariser):
+        if reason := no_relaxation(self.regulariser):
             raise ValueError(f'initial="relaxation" is not possible, because {reason}. Pass a control to start from.')
+        self._report.proved = -math.inf
         return self._relaxed
+
+    def _given(self, values: Array) -> Control:
+        """I-ADCA cannot cross a penalty's jumps, so single moves do that first."""
+        if self.regulariser.jumps:
+            self._start = self._start.like(values := self.regulariser.admitted(values))
+            if not no_relaxation(self.regulariser):
+                values = Relaxation(self.F, self.regulariser).improve(values, self._ctrl_c)
+        return self._start.like(values)
 
     def _relaxed(self) -> Control:
         relaxation = Relaxation(self.F, self.regulariser)
         start = self._start.like(relaxation.solve(ctrl_c=self._ctrl_c))
-        self.lower_bound = relaxation.lower_bound
+        self._report.proved, self.relaxed = relaxation.lower_bound, True
         return start
 
     def _iterate(
@@ -126,3 +135,11 @@ class ControlSolve:
             self._ctrl_c.poll()
             ending = loop.run(iterations, self.method, iterates, observe)
         return ending
+
+
+@contextmanager
+def _at_the_start() -> Iterator[None]:
+    try:
+        yield
+    except SolveFailure as failure:
+        raise ValueError(f"The model cannot be solved at initial. Start elsewhere. {failure}") from None

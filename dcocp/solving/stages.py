@@ -53,13 +53,16 @@ def iterations(
 class RisingBetas(StageRule):
     """Lets each penalty that adapts its beta, as a budget does, raise it whenever the iterates settle."""
 
+    def __init__(self, keep: bool) -> None:
+        self.keep = keep  # whether the start is nearly the answer
+
     def begin(self, program: DampedProgram, start: Control) -> None:
         regulariser = program.regulariser
-        if any(p.adapts_beta and not p.beta for p in regulariser.penalties):
-            sparsest = program.smooth.evaluate(start.like(regulariser.sparsest()), near=start)
-            parts = regulariser.parts(regulariser.thresholds(sparsest.gradient))
+        if any(p.adapts_beta and (self.keep or not p.beta) for p in regulariser.penalties):
+            at = start if self.keep else program.smooth.evaluate(start.like(regulariser.sparsest()), near=start)
+            parts = regulariser.parts(regulariser.thresholds(at.gradient))
             program.regulariser = regulariser.with_betas(
-                [p.beta or p.first_beta(part, field) if p.adapts_beta else None for p, part, field in parts]
+                [p.first_beta(part, self.keep, field) if p.adapts_beta else None for p, part, field in parts]
             )
 
     def advance(self, program: DampedProgram, iterates: Iterates, ended: bool) -> bool:
@@ -79,3 +82,21 @@ class RisingBetas(StageRule):
 
     def restore(self, program: DampedProgram, facts: Json) -> None:
         program.regulariser = program.regulariser.with_betas(facts["budgets"])
+
+
+class Holding(StageRule):
+    """Holds each node on its side of a penalty's jump, as off for L0, so that f is a DC function within the bounds."""
+
+    def begin(self, program: DampedProgram, start: Control) -> None:
+        program.regulariser = program.regulariser.held_at(start.values)
+
+    def advance(self, program: DampedProgram, iterates: Iterates, ended: bool) -> bool:
+        old = program.regulariser
+        program.regulariser = new = old.held_at(iterates.u.values)
+        return new is not old and program.space.any((new.lower != old.lower) | (new.upper != old.upper))
+
+    def facts(self, program: DampedProgram) -> Json:
+        return {}
+
+    def restore(self, program: DampedProgram, facts: Json) -> None:
+        """The bounds follow from the control, at which the program has begun."""
