@@ -36,6 +36,7 @@ class Iterates:
     limit: float = math.inf  # a norm beyond this means that f is unbounded
     trail: list[Step] = field(default_factory=list)  # the latest steps, oldest first
     best: tuple[Vector, float] | None = None  # an earlier iterate and its f, if look-back has let f rise since
+    restarted: int = 0  # how many of the records belong to an earlier f
 
     def __post_init__(self) -> None:
         self._began = time.perf_counter() - self.records[-1].time
@@ -73,4 +74,4 @@ class Iterates:
 
     def restart(self, eps: float) -> None:
         """Go on from the same point after f has changed, which makes the earlier steps useless."""
-        self.eps, self.trail, self.best = eps, [], None
+        self.eps, self.trail, self.best, self.restarted = eps, [], None, len(self.records)

@@ -8,7 +8,7 @@ from dcocp.dc.method import Method
 from dcocp.dc.program import Program
 
 STEP_4 = 1 / 32  # the paper accepts eps <= STEP_4 sigma ||u^{k+1} - w^k||^2
-MOST_MISSES = 2  # an inner solver that gives up voids the method's guarantees, and each further try is as costly
+MOST_MISSES = 3  # in one stage; an inner solver that gives up voids the guarantees, and each further try is as costly
 
 
 class Ending(NamedTuple):
@@ -29,9 +29,7 @@ OUT_OF_ITERATIONS = Ending(
 STOPPED = Ending("stopped", "The callback asked to stop.")
 INTERRUPTED = Ending("interrupted", "Interrupted. This is the best iterate; pass it as the start to go on.")
 UNBOUNDED = Ending("unbounded", "f seems to be unbounded below. Bound the control, or raise alpha.")
-GAVE_UP = Ending(
-    "stalled", "The subproblems are too ill-conditioned to solve. Raise alpha or tol, or try the other inner solver."
-)
+GAVE_UP = Ending("stalled", "The subproblems are too ill-conditioned to solve. Raise alpha or tol.")
 
 
 def short_step(program: Program, method: Method, iterates: Iterates, step: Step) -> float:
@@ -61,7 +59,8 @@ def ending(program: Program, method: Method, iterates: Iterates, step: Step, rec
     if method.stopping == "paper":
         length = max(length, program.distance(step.u, iterates.u))
     if length > short:
-        return GAVE_UP if missed(record) and sum(map(missed, iterates.records)) >= MOST_MISSES else None
+        earlier = iterates.records[iterates.restarted :]
+        return GAVE_UP if missed(record) and sum(map(missed, earlier)) >= MOST_MISSES else None
     # An error of e in value leaves u up to sqrt(2 e / sigma) from the exact step.
     error = gap if program.exact_subgradient else eps
     enough = program.sigma / 2 * short**2

@@ -1,6 +1,5 @@
 """The subproblem by the primal-dual active set method, which is semismooth Newton."""
 
-from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import partial
@@ -8,18 +7,19 @@ from functools import partial
 import numpy as np
 from scipy.optimize import brentq
 
-from dcocp.aliases import Array, Mask, Nodal
-from dcocp.errors import SolveFailure, count
+from dcocp.aliases import Array
+from dcocp.errors import count
 from dcocp.space import Control, Space
+from dcocp.subproblem.newton_steps import NewtonSteps
 from dcocp.subproblem.pointwise import Pointwise
 from dcocp.subproblem.smooth import Smooth
 from dcocp.subproblem.solver import InnerSolver, Minimise, Solution
 
-FORCING = 1e-3  # of the gap: how far one expansion of a non-quadratic F is worth minimising
-# Of the squared residual. The line search needs an uphill direction, and only a fairly accurate step is sure to be one.
-CG_REDUCTION = 1e-6
+FORCING = 0.1  # of the fall in value: how far one expansion of a non-quadratic F is worth minimising
 LINE_RTOL, LINE_XTOL = 1e-3, 1e-14  # of the step's length
-MOST_CG_STEPS, MOST_BACKTRACKS = 500, 12
+MOST_BACKTRACKS = 20
+LEAST_SHARE, BLIND_SHARE, MOST_SHARE = 1e-2, 0.25, 0.9  # of a step that was too long
+MOST_SETBACKS = 6  # shortened steps; the caller does better to raise a and come back to it by stages
 
 
 @dataclass(frozen=True)
@@ -43,72 +43,60 @@ class ActiveSet(InnerSolver):
 
     def prepared(self, smooth: Smooth) -> AbstractContextManager[Minimise]:
         """Return the solver for one run."""
-        return nullcontext(partial(_solve, smooth, self.max_iterations))
+        return nullcontext(partial(minimise, NewtonSteps(smooth), self.max_iterations))
 
 
-def _solve(smooth: Smooth, limit: int, psi: Pointwise, best: Control, eps: float) -> Solution:
-    space, iterations = smooth.space, 0
+def minimise(system: NewtonSteps, limit: int, psi: Pointwise, best: Control, eps: float) -> Solution:
+    """Minimise F + psi from the evaluated control `best`, in at most `limit` Newton steps."""
+    smooth, space, iterations = system.smooth, system.space, 0
+    smooth.memory.modulus = -space.max(-psi.a)
+    smooth.memory.deepen()
     eps = max(eps, psi.noise(space, best.values, best.gradient))
-    while (gap := space.integral(psi.gaps(best.values, best.gradient)[0])) > eps and iterations < limit:
-        target = eps if smooth.F.quadratic else max(eps / 2, FORCING * gap)
-        u, action, steps = _newton(space, psi, best, partial(smooth.hessian, best), target, limit - iterations)
+    face, setbacks = None, 0
+    while (gap := space.integral(psi.gaps(best.values, best.gradient)[0])) > eps:
+        if iterations >= limit or setbacks >= MOST_SETBACKS:
+            break
+        u, action, steps = _newton(system, psi, best, face, eps, limit - iterations)
         iterations += steps
         # If Newton's point is no better, as where F is concave, the pointwise minimiser still lies downhill.
         better = _descend(smooth, psi, best, u, action) or _descend(smooth, psi, best, psi.minimiser(best.gradient))
         if better is None:
             break
-        best = better
+        best, setbacks = better, setbacks + (smooth.F.convex and better.values is not u)
+        face = None if smooth.F.quadratic else u
     return Solution(best, gap, iterations)
 
 
 def _newton(
-    space: Space, psi: Pointwise, start: Control, hessian: Callable[[Array], Array], eps: float, limit: int
+    system: NewtonSteps, psi: Pointwise, start: Control, face: Array | None, eps: float, limit: int
 ) -> tuple[Array, Array | None, int]:
-    """Minimise psi plus F's expansion. Return a feasible point, H (point - start) if known, and the steps."""
-    x, q, steps = start.values, start.gradient, 0
-    t = psi.minimiser(q)
+    """Minimise psi plus F's expansion. Return a feasible point, H (point - start) if known, and the steps.
+
+    The first step is to the best point on the face of the box that holds `face`, if that is given.
+    """
+    space, x, q, exact = system.space, start.values, start.gradient, system.smooth.F.quadratic
+    t = psi.minimiser(q) if face is None else psi.on_face(q, face)
+    steps = 0
     while steps < limit:
         steps += 1
-        pinned = psi.is_pinned(t)
-        step, action = _newton_step(space, psi.a, hessian, t - x, pinned)
-        length = _line_search(space, psi, x, q, step, action)
+        pinned = psi.is_pinned(t if face is None else face)
+        step, action = system.step(start, psi.a, t - x, ~pinned)
+        length, face = _line_search(space, psi, x, q, step, action) if face is None else 1.0, None
         if length == 0:
             break
         x, q = np.where(pinned & (length == 1), t, x + length * step), q + length * action
         t = psi.minimiser(q)
-        # x may be infeasible, and its clipped twin costs a Hessian action: look only when x itself is good.
         u = np.clip(x, psi.lower, psi.upper)
-        if space.integral(psi.gaps(u, q)[0] + psi.a * (u - x) ** 2) <= eps:
-            gradient = q + hessian(u - x) if space.any(u != x) else q
-            if space.integral(psi.gaps(u, gradient)[0]) <= eps:
+        enough = eps
+        if not exact:
+            fall = -space.inner(start.gradient + q, x - start.values) / 2 - psi.change(space, start.values, u)
+            enough = max(eps / 2, FORCING * fall)
+        # x may be infeasible, and its clipped twin costs a Hessian action: look only when x itself is good.
+        if space.integral(psi.gaps(u, q)[0] + psi.a * (u - x) ** 2) <= enough:
+            gradient = q + system.smooth.hessian(start, u - x) if space.any(u != x) else q
+            if space.integral(psi.gaps(u, gradient)[0]) <= enough:
                 return u, gradient - start.gradient, steps
     return np.clip(x, psi.lower, psi.upper), None, steps
-
-
-def _newton_step(
-    space: Space, a: Nodal, hessian: Callable[[Array], Array], residual: Array, pinned: Mask
-) -> tuple[Array, Array]:
-    """Minimise (I + H / a) d = residual on the free nodes, with d = residual on the pinned ones. Return d and H d.
-
-    This is plain CG. PETSc's would not hand back H d on all nodes, which saves a Hessian action.
-    """
-    step = residual * pinned
-    action = hessian(step) if space.any(step) else np.zeros_like(step)
-    r = ~pinned * (a * residual - action)
-    p, rr = r, space.inner(r, r)
-    enough = CG_REDUCTION * min(rr, space.norm(a * residual) ** 2)
-    for _ in range(MOST_CG_STEPS):
-        if rr <= enough:
-            break
-        hp = hessian(p)
-        ap = ~pinned * hp + a * p
-        if (curvature := space.inner(p, ap)) <= 0:
-            raise SolveFailure("The subproblem is not convex.")
-        length = rr / curvature
-        step, action, r = step + length * p, action + length * hp, r - length * ap
-        previous, rr = rr, space.inner(r, r)
-        p = r + rr / previous * p
-    return step, action
 
 
 def _line_search(space: Space, psi: Pointwise, x: Array, q: Array, step: Array, action: Array) -> float:
@@ -134,7 +122,21 @@ def _descend(smooth: Smooth, psi: Pointwise, best: Control, u: Array, action: Ar
         if action is not None and smooth.incremental:
             smooth.moved(best, trial, action)
         smooth.evaluate(trial, best)
-        if smooth.change(best, trial) + pointwise < 0:
+        if (change := smooth.change(best, trial)) + pointwise < 0:
             return trial
-        u, action = np.clip(best.values + (u - best.values) / 4, psi.lower, psi.upper), None
+        step = u - best.values
+        bend = space.inner(trial.gradient - best.gradient, step)
+        share = _shorter(predicted, change + pointwise - predicted, bend)
+        u, action = np.clip(best.values + share * step, psi.lower, psi.upper), None
     return None
+
+
+def _shorter(slope: float, excess: float, bend: float) -> float:
+    """Return the share of a step to try next, given how far its end's value and slope exceed those of the tangent.
+
+    It is the minimiser of a line that turns into a parabola. If a stiff term sets in along the step, that lies just
+    beyond the place, so the next expansion sees the term. Plain backtracking would stop short of it time after time.
+    """
+    if not bend > excess > 0:
+        return BLIND_SHARE
+    return min(max(1 - 2 * excess * (bend + slope) / bend**2, LEAST_SHARE), MOST_SHARE)

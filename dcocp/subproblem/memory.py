@@ -1,13 +1,15 @@
 """What a run has learnt of a constant Hessian."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
-from dcocp.aliases import Array
+from dcocp.aliases import Array, Mask, Nodal
 from dcocp.space import Space
 
-LARGEST_RANK = 24
+USUAL_RANK = 24  # an action of this rank costs far less than a PDE solve
+LARGEST_RANK, LARGEST_SIZE = 128, 2**25  # for ill-conditioned subproblems; the size counts entries on all ranks
 TRUSTED, WORTH_LEARNING = 0.5, 1e-3  # errors, relative to the modulus
 LEAST_COSINE = 1e-4  # between a direction and the error in its action; below it, SR1's update is unstable
 
@@ -30,7 +32,7 @@ class HessianMemory:
 
     def __init__(self, space: Space) -> None:
         self.space, self.error, self.modulus, self._rank = space, math.inf, 0.0, 0
-        self._rows = np.empty((LARGEST_RANK, len(space.weights)))  # rows take no memory until they are written
+        self._rows = np.empty((USUAL_RANK, len(space.weights)))  # rows take no memory until they are written
 
     @property
     def factors(self) -> Array:
@@ -40,12 +42,41 @@ class HessianMemory:
     def trusted(self) -> bool:
         return self.error <= TRUSTED * self.modulus
 
+    @property
+    def room(self) -> int:
+        """How many more actions can be learnt."""
+        return len(self._rows) - self._rank if self._rank else 0
+
+    def deepen(self) -> None:
+        """Make room for as many actions as is affordable."""
+        self._reserve(min(LARGEST_RANK, LARGEST_SIZE // self.space.size))
+
+    def _reserve(self, rank: int) -> None:
+        if rank > len(self._rows):
+            factors, self._rows = self.factors, np.empty((rank, len(self.space.weights)))
+            self.factors[:] = factors
+
     def restore(self, factors: Array, error: float, modulus: float) -> None:
+        self._reserve(len(factors))
         self._rank, self.error, self.modulus = len(factors), error, modulus
         self.factors[:] = factors
 
     def action(self, direction: Array) -> Array:
         return self.space.comm.allreduce(self.factors @ (self.space.weights * direction)) @ self.factors
+
+    def inverse(self, a: Nodal, free: Mask) -> Callable[[Array], Array]:
+        """Return the inverse of a plus the approximation, on the free nodes, by Woodbury's formula."""
+        comm, root = self.space.comm, np.sqrt(self.space.weights / a)[free]
+        z = self.factors[:, free] * root
+        squares, axes = np.linalg.eigh(comm.allreduce(z @ z.T))
+
+        def solve(r: Array) -> Array:
+            shares = axes @ (comm.allreduce(z @ (root * r[free])) @ axes / (1 + np.maximum(squares, 0)))
+            d = r.copy()
+            d[free] -= shares @ z / root
+            return d / a
+
+        return solve
 
     def learn(self, direction: Array, action: Array) -> None:
         """Take in a true action."""
@@ -57,7 +88,7 @@ class HessianMemory:
         if (
             self.error > WORTH_LEARNING * self.modulus
             and curvature > LEAST_COSINE * miss * size
-            and self._rank < LARGEST_RANK
+            and self._rank < len(self._rows)
         ):
             self._rows[self._rank] = missed / math.sqrt(curvature)
             self._rank += 1

@@ -26,6 +26,10 @@ class Pointwise:
         """Return the t that minimises q t + psi(t)."""
         return np.clip(self._unbounded(q)[0], self.lower, self.upper)
 
+    def on_face(self, q: Array, u: Array) -> Array:
+        """Return the minimiser if nodes stay pinned where u is, and the others keep u's slope of the L1 term."""
+        return np.where(self.is_pinned(u), u, (self.c - q - self.weight * np.sign(u - self.kink)) / self.a)
+
     def gaps(self, u: Array, q: Array) -> tuple[Array, Array]:
         """Return q (u - t) + psi(u) - psi(t) at each node, and the minimiser t.
 

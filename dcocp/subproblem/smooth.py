@@ -5,11 +5,17 @@ from typing import Protocol
 
 import numpy as np
 
-from dcocp.aliases import Array
+from dcocp.aliases import Array, Mask, Nodal
 from dcocp.space import Control, Layout
 from dcocp.subproblem.memory import HessianMemory
 
 NOISE = 1e-11  # the round-off in a value of F, relative to the size of its terms
+
+
+class Factorisable(Protocol):
+    """F's Gauss-Newton Hessian as one sparse system."""
+
+    def factorise(self, diagonal: Nodal, free: Mask) -> Callable[[Array], Array]: ...
 
 
 class FunctionalLike(Protocol):
@@ -37,16 +43,25 @@ class FunctionalLike(Protocol):
 
     def evaluate(self, u: Control) -> Control: ...
 
-    def hessian(self, u: Control, direction: Array) -> Array: ...
+    def hessian(self, u: Control, direction: Array, gauss_newton: bool = False) -> Array: ...
+
+    def newton_system(self, u: Control) -> Factorisable | None: ...
 
 
 class Smooth:
-    """Evaluates F at controls. `poll` is called before each piece of work, and may raise to end the run."""
+    """Evaluates F at controls. `poll` is called before each piece of work, and may raise to end the run.
+
+    Attributes
+    ----------
+    sweeps : int
+        How many gradients and Hessian actions have been computed.
+    """
 
     def __init__(self, F: FunctionalLike, poll: Callable[[], None] = lambda: None) -> None:
         self.F, self.space, self._poll = F, F.layout, poll
         self.incremental = F.quadratic and F.compiled
         self.memory = HessianMemory(self.space)
+        self.sweeps = 0
 
     def evaluate(self, u: Control, near: Control | None = None) -> Control:
         """Return u, knowing F and its gradient.
@@ -59,6 +74,7 @@ class Smooth:
         if near is not None and self.incremental:
             return self.moved(near, u, self.hessian(near, u.values - near.values))
         self._poll()
+        self.sweeps += 1
         return self.F.evaluate(u)
 
     def moved(self, near: Control, u: Control, action: Array) -> Control:
@@ -68,6 +84,7 @@ class Smooth:
 
     def hessian(self, at: Control, direction: Array) -> Array:
         self._poll()
+        self.sweeps += 1
         action = self.F.hessian(at, direction)
         if self.incremental and self.F.convex:
             self.memory.learn(direction, action)

@@ -17,6 +17,7 @@ from dcocp.subproblem.box import Box
 from dcocp.subproblem.pointwise import Pointwise
 from dcocp.subproblem.smooth import Smooth
 from dcocp.subproblem.solver import InnerSolver, Minimise, Solution
+from dcocp.subproblem.tacking import Tacking
 
 NEWTON = {"tao_bnk_init_type": "constant", "tao_bnk_pc_type": "none"}
 TYPES: dict[str, Options] = {
@@ -37,6 +38,7 @@ FAR = 30  # times the longest step that a convex subproblem could need
 RESCALE = 1e-10  # once the gap has fallen by this factor, the scaling is out of date
 MOST_SETBACKS = 3  # failures of TAO that did not halve the gap
 MOST_CG_STEPS = 100
+PATIENT_ITERATIONS, PATIENT_SWEEPS = 12, 60  # for one subproblem; beyond either, the active set method is quicker
 LEAST_RTOL, MOST_RTOL, SAFETY = 1e-2, 0.1, 0.3  # for CG; see _forcing
 FREE_RTOL = 5e-3  # for CG on the learnt Hessian, whose iterations cost no PDE solve
 
@@ -48,7 +50,8 @@ class Tao(InnerSolver):
     For a convex quadratic F, CG runs on a learnt approximation of the Hessian while that predicts well.
     On each side of zero the L1 term is linear. So TAO gets a smooth problem on a box, with each node held
     to one side, and starts again when nodes need to cross. Unknowns are scaled by the square root of the
-    lumped mass, which makes TAO's inner product that of L2.
+    lumped mass, which makes TAO's inner product that of L2. Once a subproblem proves too ill-conditioned for
+    that, the rest of the solve takes the steps of `ActiveSet`.
 
     Parameters
     ----------
@@ -84,7 +87,7 @@ class Tao(InnerSolver):
         with manager.inserted_options():
             driver = _Driver(smooth, manager.options_prefix, list(given), self.max_iterations)
             try:
-                yield driver.solve
+                yield Tacking(driver.solve, smooth, self.max_iterations).minimise
             finally:
                 driver.release()
 
@@ -122,17 +125,23 @@ class _Driver:
 
     def solve(self, psi: Pointwise, start: Control, eps: float) -> Solution:
         self.psi, self.best, self.iterations = psi, start, 0
+        self._sweeps_before = self.smooth.sweeps
         self.smooth.memory.modulus = -self.smooth.space.max(-psi.a)
         self._measure()
         self.eps = eps if self.gap <= eps else max(eps, psi.noise(self.smooth.space, start.values, start.gradient))
         setbacks = 0
-        while self.gap > self.eps and self.iterations < self.limit and setbacks < MOST_SETBACKS:
+        while self.gap > self.eps and not self._is_spent() and setbacks < MOST_SETBACKS:
             before, gap = self.best, self.gap
             self._run()
             if self.best is before:
                 break
             setbacks += self.tao.getConvergedReason() < 0 and self.gap > gap / 2
         return Solution(self.best, self.gap, self.iterations)
+
+    def _is_spent(self) -> bool:
+        """Say whether to give up. A type other than the default was chosen on purpose, and is given its time."""
+        slow = self.iterations >= PATIENT_ITERATIONS or self.smooth.sweeps - self._sweeps_before >= PATIENT_SWEEPS
+        return self.iterations >= self.limit or (slow and self.tao.getType() == Tao.type)
 
     def _measure(self) -> None:
         self.gaps, self.t = self.psi.gaps(self.best.values, self.best.gradient)
@@ -216,7 +225,7 @@ class _Driver:
             return True
         self._measure()
         # Start again once the scaling is out of date, or most of the gap is at nodes that want to cross.
-        if self.gap <= max(self.eps, RESCALE * self.first_gap) or self.iterations >= self.limit:
+        if self.gap <= max(self.eps, RESCALE * self.first_gap) or self._is_spent():
             return True
         u, box = self.best.values, self.box
         blocked = ((self.t < u) & (u == box.lower)) | ((self.t > u) & (u == box.upper))
