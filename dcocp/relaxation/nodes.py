@@ -9,7 +9,7 @@ from dcocp.penalties.profile import Profile, nearest_level
 
 FAR = 1e100  # a size at which p has its last slope
 SURE = 1e-6  # on an endless ray, the pull has to be below that slope by this share, for fear of its error
-ACCURACY = 1e-10  # of a least value, relative to its terms
+ACCURACY = 1e-8  # of a least value, relative to its terms
 MOST_BISECTIONS = 24  # the value is a lower bound whenever they stop
 
 

@@ -17,9 +17,10 @@ from dcocp.subproblem.solver import Minimise
 from dcocp.subproblem.tao import Tao
 
 MOST_STEPS = 300  # of one search
-GOOD = 5  # tolerances: a control this close to the bound is not worth improving
+GOOD = 2  # tolerances: a control this close to the bound is not worth improving
 FEW_NODES, MOST_BRANCHINGS, BRANCH_STEPS = 100, 30, 100  # beyond these, branching is not cheap
-WORTH_BRANCHING = 100  # tolerances
+BRANCH_RHO = 1e-3  # a half starts near its solution, with the Hessian learnt
+WORTH_BRANCHING = 50  # tolerances
 
 
 class Relaxation:
@@ -86,7 +87,7 @@ class Relaxation:
             for half in halves:
                 start = search.smooth.evaluate(search.at.like(half.clip(search.at.values)), near=search.at)
                 child = Search(search.smooth, half, start, search.curvature)
-                child.run(minimise, BRANCH_STEPS, enough=self._f)
+                child.run(minimise, BRANCH_STEPS, enough=self._f, first_rho=BRANCH_RHO)
                 self._round(child)
                 heapq.heappush(parts, (max(child.lower_bound, lower_bound), next(ticket), child))
             self.lower_bound = parts[0][0]

@@ -22,9 +22,11 @@ from dcocp.subproblem.pointwise import Pointwise
 from dcocp.subproblem.smooth import Smooth
 from dcocp.subproblem.solver import Minimise
 
-TOLERANCE = 1e-6  # of the bound, relative to the size of the terms in f that hold the control
-FIRST_RHO, LEAST_RHO, MOST_RHO, RHO_FACTOR = 0.1, 1e-7, 1e6, 3  # of the proximal steps, relative to F's curvature
-GAP_REDUCTION = 30  # in each proximal step
+TOLERANCE = 2e-6  # of the bound, relative to F's fall, or to the terms in f that hold the control if they are larger
+FIRST_RHO, LEAST_RHO, MOST_RHO = 0.3, 1e-7, 1e6  # of the proximal steps, relative to F's curvature
+# Many loose steps cost fewer solves than a few exact ones, because the learnt Hessian keeps up with them.
+RHO_FACTOR, GAP_REDUCTION = 1.4, 5  # by which rho falls after each step, and the gap within it
+AFTER_A_MOVE, AFTER_A_FAILURE = 2, 10  # rho rises by these factors
 INNER_FIRST = 10  # a multiplier moves only once that would gain this much more than a better point
 NEAR_FLOOR = 10  # a multiplier falls at most to this fraction of its height above the floor
 STRIDE = 4  # with no upper bracket yet, its steps grow by this factor
@@ -40,7 +42,7 @@ class Search:
         self.smooth, self.regulariser, self.space, self.curvature = smooth, regulariser, regulariser.layout, curvature
         self.at, self.families = start, minorants(regulariser)
         self.multipliers = list(map(_Multiplier, floors(regulariser), guesses(regulariser, start)))
-        self.lower_bound, self.tolerance = -math.inf, 0.0
+        self.lower_bound, self.tolerance, self._first_misfit = -math.inf, 0.0, start.misfit
         self.witness = start  # the point whose tangent gives the bound
         pulls = regulariser.parts(abs(regulariser.alpha * regulariser.reference - start.gradient))
         self._pulls = [field.max(pull) for _, pull, field in pulls]
@@ -67,9 +69,9 @@ class Search:
         pairs = zip(self.separable.nodes, self.regulariser.each(t), strict=True)
         return np.concatenate([nodes.value(part) for nodes, part in pairs])
 
-    def run(self, minimise: Minimise, limit: int, enough: float = math.inf) -> None:
-        """Take at most `limit` steps. Stop once the bound is as good as it gets, or `enough`."""
-        rho, idle = FIRST_RHO * self.curvature, 0
+    def run(self, minimise: Minimise, limit: int, enough: float = math.inf, first_rho: float = FIRST_RHO) -> None:
+        """Take at most `limit` steps. Stop once the bound is as good as it gets, or is `enough`."""
+        rho, idle = first_rho * self.curvature, 0
         for left in reversed(range(limit + 1)):
             gap, best = self._measure()
             if self.lower_bound >= enough - self.tolerance or not left:
@@ -79,14 +81,14 @@ class Search:
                 try:
                     gain = self._step(minimise, best, rho)
                 except SolveFailure:
-                    if (rho := RHO_FACTOR**2 * rho) > MOST_RHO * self.curvature:
+                    if (rho := AFTER_A_FAILURE * rho) > MOST_RHO * self.curvature:
                         break
                     continue
                 rho = max(rho / RHO_FACTOR, LEAST_RHO * self.curvature)
                 idle = idle + 1 if gain < self.tolerance / INNER_FIRST**3 else 0
             elif max(gains) > self.tolerance:
                 self._move(k := int(np.argmax(gains)), proposals[k])
-                rho, idle = min(RHO_FACTOR**2 * rho, FIRST_RHO * self.curvature), 0
+                rho, idle = min(AFTER_A_MOVE * rho, FIRST_RHO * self.curvature), 0
             else:
                 break
 
@@ -98,7 +100,7 @@ class Search:
             self.lower_bound, self.witness = bound.lower, self.at
         pairs = zip(self.separable.nodes, self.regulariser.each(u), strict=True)
         margin = MARGIN * self.space.integral(np.concatenate([n.endless * n.penalty(part) for n, part in pairs]))
-        self.tolerance = TOLERANCE * bound.size + bound.noise + 2 * margin
+        self.tolerance = TOLERANCE * max(bound.size, self._first_misfit - self.at.misfit) + bound.noise + 2 * margin
         here = span.mean(u, self.values(span.low), self.values(span.high)) + q * u
         best = np.where(np.isinf(bound.least), np.copysign(np.inf, -q), bound.best)
         return self.space.integral(here - bound.least), best
