@@ -14,6 +14,7 @@ from dcocp.space import Space
 FIRST_BETA = 1e-2  # of the critical weight; small, so that the support shrinks to fit from above
 KEEPING_BETA = 2  # of the weight that holds every node, for a start that fits already
 LEAST_PRICE = 1e-2  # of the largest gain; a first price near 0 would never get going
+ROUNDED_SHARE = 1e-12  # `Space.support` rounds by less
 GROWTH = 1.5  # of beta, from one stage to the next
 SLACK = 1e-13  # of the budget, so that cells that fill it exactly fit in spite of round-off
 
@@ -66,7 +67,7 @@ class SupportBudget(Penalty):
         return self.beta * part.repeat(space.components) * np.sign(np.where(u == 0, pull, u))
 
     def minorants(self, space: Space) -> Minorants:
-        return _Prices(self.share * space.volume * (1 + SLACK), space)
+        return _Prices(_usable(self.share * space.volume, space.nodes), space)
 
     def domain(self, alpha: float, lower: Array, upper: Array, space: Space) -> tuple[Array, Array]:
         if space.support(np.clip(0.0, lower, upper)) > self.share:
@@ -124,6 +125,13 @@ class _Prices(Minorants):
     def suited(self, multiplier: float, mean: Mean) -> tuple[float, float]:
         used = self.space.integral(mean(lambda t: np.sign(abs(t))))
         return multiplier * used / self.budget, used - self.budget
+
+
+def _usable(budget: float, space: Space) -> float:
+    """Return a measure that no support within the budget exceeds. Equal cells cannot use a part of a cell."""
+    smallest, largest = -space.max(-space.weights), space.max(space.weights)
+    budget += ROUNDED_SHARE * space.volume
+    return min(budget, budget // smallest * largest) or budget
 
 
 def _filled(whole: Mask, tied: Mask, space: Space, budget: float) -> Array:
