@@ -2,6 +2,7 @@
 
 import logging
 import math
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -72,6 +73,7 @@ class ControlSolve:
         file = None if checkpoint is None else Checkpoint(checkpoint, F.layout, report.settings, rules)
         begin = self._reader(initial)
         saved = file.read() if file else None
+        began = time.perf_counter()
         with _at_the_start():
             start = self._start = saved.u if saved else begin()
         F.reset()
@@ -81,7 +83,10 @@ class ControlSolve:
                 program.begin(start)
                 for rule in rules:
                     rule.begin(program, start)
-            iterates = self._iterates = saved.restore(program, method) if saved else loop.start(program, method, start)
+            iterates = saved.restore(program, method) if saved else loop.start(program, method, start)
+            if self.relaxed:  # its time counts, as its solves do
+                iterates = replace(iterates, records=[iterates.records[0]._replace(time=time.perf_counter() - began)])
+            self._iterates = iterates
             if saved and saved.finished:
                 ending = stopping.CONVERGED
             else:
