@@ -60,6 +60,22 @@ def solve_and_save(folder):
     return found
 
 
+def bounds(folder):
+    """The relaxation's result and bound for each kind of penalty, with branching, and with an idle rank."""
+    plate = Plate(12)
+    problem = plate.problem(skewed, alpha=1e-5, verify=False)
+    corner = conditional(plate.x[0] + plate.x[1] < 0.3, 1, 0) * dx
+    cases = [
+        {"penalty": dcocp.LogSum(3e-3 * (1 + plate.x[0]), 5)},
+        {"penalty": dcocp.Levels([-20, 0, 10])},
+        {"penalty": dcocp.SupportBudget(0.125)},
+        {"penalty": dcocp.L0(1e-3), "measure": corner},
+    ]
+    results = [problem.replace(**case).solve("relaxation") for case in cases]
+    results.append(problem.replace(penalty=dcocp.MCP(8e-3, 2)).solve())
+    return [number for result in results for number in (result.objective, result.lower_bound)]
+
+
 def skewed(u):
     """A model with no symmetry, so that round-off cannot pick between equally good supports."""
     plate = Plate(mesh=u.function_space().mesh())

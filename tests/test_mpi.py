@@ -29,3 +29,7 @@ def test_errors_and_interrupts_reach_every_rank(tmp_path):
 
 def test_models_are_read_right_and_faults_are_found_on_two_ranks(tmp_path):
     assert on_two_ranks("judge_together", tmp_path) == ["mismatch", "mismatch"]
+
+
+def test_one_and_two_ranks_prove_the_same_bounds(tmp_path):
+    assert on_two_ranks("bounds", tmp_path) == pytest.approx(on_ranks.bounds(tmp_path), rel=1e-6)
