@@ -25,9 +25,9 @@ def test_demos_converge_and_agree_on_two_ranks(names, tmp_path):
     serial = {name: run_demos.numbers(run_demos.run(name, tmp_path)) for name in names}
     parallel = json.loads(launch(ROOT / "tests/run_demos.py", tmp_path, *names, ranks=2).splitlines()[-1])
     for name in names:
-        assert serial[name] and parallel[name] == pytest.approx(
-            serial[name], rel=1e-7 if name == "paper_error" else 1e-9
-        ), name
+        # Countless patterns of on and off cells are about equally good, and round-off picks one.
+        close = {"paper_error": {"rel": 1e-7}, "on_off": {"abs": 2e-4}}.get(name, {"rel": 1e-9})
+        assert serial[name] and parallel[name] == pytest.approx(serial[name], **close), name
     assert list(tmp_path.glob("*.png"))
 
 
