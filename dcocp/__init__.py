@@ -9,6 +9,7 @@ except ModuleNotFoundError as error:
         "which builds one."
     ) from error
 
+from dcocp.constraint import Constraint
 from dcocp.dc.accuracy import Adaptive, Fixed
 from dcocp.dc.extrapolation import Anderson, Boost, HeavyBall, Nesterov
 from dcocp.dc.iadca import iadca
@@ -42,6 +43,7 @@ __all__ = [
     "Boost",
     "CappedL1",
     "Concave",
+    "Constraint",
     "ControlProblem",
     "DCProblem",
     "Fixed",

@@ -10,6 +10,7 @@ from weakref import WeakKeyDictionary
 import firedrake as fd
 
 from dcocp.aliases import Expression, FileName, FunctionSpace, Measure, Nest, Options
+from dcocp.constraint import Constraint, listed
 from dcocp.dc.accuracy import Accuracy, Adaptive
 from dcocp.dc.extrapolation import Anderson, Extrapolation
 from dcocp.dc.method import Method
@@ -19,7 +20,9 @@ from dcocp.penalties.base import Penalty
 from dcocp.penalties.regulariser import Regulariser
 from dcocp.relaxation.certificate import Certificate, certify
 from dcocp.result import Result, derivatives
-from dcocp.solving import diagnostics, kkt, verification
+from dcocp.solving import diagnostics, kkt, relaxing, verification
+from dcocp.solving.limits import Limits
+from dcocp.solving.multipliers import Multipliers
 from dcocp.solving.run import Callback, ControlSolve
 from dcocp.space import Control, Layout
 from dcocp.space.layout import spaces_of
@@ -62,6 +65,8 @@ class ControlProblem(Summary):
     reference : float, UFL expression or Function
     measure : Measure or Form
         Where the control acts, such as ``dx(3)`` or ``ds(1)``. ``dt * dx(mesh)`` gives it a density.
+    constraints : list of Constraint, optional
+        Bounds on numbers and fields that depend on the control, such as a volume or the state.
     solver_parameters : dict, optional
         Replaces the options of the model's linear solves on the compiled path.
     verify : bool
@@ -79,6 +84,7 @@ class ControlProblem(Summary):
         bounds: Bounds | dict[str, Bounds | None] | None = None,
         reference: Nest[Expression] = 0,
         measure: Nest[Measure] = fd.dx,
+        constraints: Iterable[Constraint] | None = None,
         solver_parameters: Options | None = None,
         verify: bool = True,
     ) -> None:
@@ -86,7 +92,7 @@ class ControlProblem(Summary):
         layout = Layout(space, measure)
         regulariser = Regulariser(layout, alpha=alpha, penalty=penalty, bounds=bounds, reference=reference)
         original = ModelFunction(model, layout.nest, layout.extend(regulariser.sparsest()))
-        self._build(original, regulariser, solver_parameters, verify)
+        self._build(original, regulariser, listed(constraints), solver_parameters, verify)
 
     @classmethod
     @untaped()
@@ -100,6 +106,7 @@ class ControlProblem(Summary):
         bounds: Bounds | dict[str, Bounds | None] | None = None,
         reference: Nest[Expression] = 0,
         measure: Nest[Measure] = fd.dx,
+        constraints: Iterable[Constraint] | None = None,
         solver_parameters: Options | None = None,
         verify: bool = True,
     ) -> "ControlProblem":
@@ -112,7 +119,7 @@ class ControlProblem(Summary):
             differ: then they are separate controls, known by their Functions' names.
         state : Function, list or dict, optional
             The taped Functions to report as the state.
-        alpha, penalty, bounds, reference, measure, solver_parameters, verify
+        alpha, penalty, bounds, reference, measure, constraints, solver_parameters, verify
             As in `ControlProblem`. Results are confirmed by pyadjoint's own replay of `rf`.
 
         Returns
@@ -123,13 +130,22 @@ class ControlProblem(Summary):
         layout = Layout(spaces_of(controls_of(rf), named), measure)
         regulariser = Regulariser(layout, alpha=alpha, penalty=penalty, bounds=bounds, reference=reference)
         self = cls.__new__(cls)
-        self._build(UsersTape(rf, state, layout.nesting), regulariser, solver_parameters, verify)
+        self._build(UsersTape(rf, state, layout.nesting), regulariser, listed(constraints), solver_parameters, verify)
         return self
 
-    def _build(self, original: Original, regulariser: Regulariser, options: Options | None, verify: bool) -> None:
+    def _build(
+        self,
+        original: Original,
+        regulariser: Regulariser,
+        constraints: list[Constraint],
+        options: Options | None,
+        verify: bool,
+    ) -> None:
         self._regulariser, self._verify, options = regulariser, flag("verify", verify), _options(options)
         self._lower_bounds: WeakKeyDictionary[Result, float] = WeakKeyDictionary()  # that solves have proved
+        original = original.with_quantities([each.quantity for each in constraints]) if constraints else original
         self._functional = Functional(original, original.record(), regulariser.layout, options)
+        self._limits = Limits(constraints, self._functional)
         diagnostics.screen(self._functional, regulariser)
 
     @untaped()
@@ -139,23 +155,27 @@ class ControlProblem(Summary):
         Parameters
         ----------
         **changes
-            Any of `alpha`, `penalty`, `bounds`, `reference`, `measure`, `solver_parameters` and `verify`.
-            New solver parameters need new factorisations.
+            Any of `alpha`, `penalty`, `bounds`, `reference`, `measure`, `constraints`, `solver_parameters` and
+            `verify`. New solver parameters need new factorisations, and new quantities a new run of the model.
 
         Returns
         -------
         ControlProblem
         """
-        if unknown := set(changes) - {*SETTINGS, "solver_parameters", "verify"}:
+        if unknown := set(changes) - {*SETTINGS, "constraints", "solver_parameters", "verify"}:
             raise TypeError(
                 f"replace cannot change {min(unknown)!r}. It takes {', '.join(SETTINGS)}, "
-                "solver_parameters and verify; for anything else build a new ControlProblem."
+                "constraints, solver_parameters and verify; for anything else build a new ControlProblem."
             )
         other, F = copy.copy(self), self._functional
         other._lower_bounds, other._verify = WeakKeyDictionary(), flag("verify", changes.get("verify", self._verify))
         other._regulariser = self._regulariser.replace(**{name: changes[name] for name in SETTINGS if name in changes})
         if "solver_parameters" in changes:
             F = F.with_solver(_options(changes["solver_parameters"]))
+        if "constraints" in changes:
+            constraints = listed(changes["constraints"])
+            F = diagnostics.with_quantities(F, self._regulariser, [each.quantity for each in constraints])
+            other._limits = Limits(constraints, F)
         other._functional = F.on(other._regulariser.layout)
         return other
 
@@ -210,7 +230,9 @@ class ControlProblem(Summary):
         instance("inner", inner, InnerSolver, "Tao() or ActiveSet()")
         if callback is not None:
             function("callback", callback, "callback(record, control)")
-        solve = ControlSolve(self._functional, self._regulariser, method, inner, self._verify, callback, progress)
+        solve = ControlSolve(
+            self._functional, self._regulariser, self._limits, method, inner, self._verify, callback, progress
+        )
         result = solve.run("relaxation" if initial is None and self._regulariser.jumps else _data(initial), checkpoint)
         if solve.relaxed and math.isfinite(result.lower_bound):
             self._lower_bounds[result] = result.lower_bound
@@ -228,7 +250,7 @@ class ControlProblem(Summary):
 
     @untaped()
     def objective(self, u: Nest[Expression] | Result) -> float:
-        """Return f(u), which is infinite outside the bounds.
+        """Return f(u), which is infinite outside the bounds. Constraints play no part.
 
         Parameters
         ----------
@@ -271,6 +293,8 @@ class ControlProblem(Summary):
         KKTResidual
             With ``state``, ``adjoint``, ``stationarity``, ``complementarity``, and their maximum ``eta``.
         """
+        if self._limits:
+            raise ValueError("kkt_residual does not take constraints. Read result.stationarity and result.violation.")
         return kkt.kkt_residual(self._functional, self._regulariser, self._within_bounds(result))
 
     @untaped()
@@ -289,6 +313,9 @@ class ControlProblem(Summary):
             With ``lower_bound``, ``objective``, their difference ``gap``, ``reason``, ``verified`` and ``pde_solves``.
         """
         known = self._lower_bounds.get(result) if isinstance(result, Result) else None
+        if self._limits:
+            rule = Multipliers(self._functional, self._regulariser, self._limits, relaxing.NEARLY_MET)
+            return relaxing.certificate(rule, self._within_bounds(result), known, self._verify)
         verify = partial(verification.verify, self._functional, self._regulariser) if self._verify else None
         return certify(self._functional, self._regulariser, self._within_bounds(result), known, verify)
 
@@ -335,6 +362,7 @@ class ControlProblem(Summary):
         return {
             "control": f"{layout.size} unknowns on a measure of {sum(field.volume for field in layout.fields):.6g}",
             **self._regulariser.describe(),
+            **({"constraints": self._limits.describe()} if self._limits else {}),
             "F": " and ".join(kind) + ("" if F.convex else ", " * F.quadratic + "not known to be convex"),
             "derivatives": derivatives(F.reason),
         }

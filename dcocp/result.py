@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING
 
 import firedrake as fd
@@ -11,6 +11,7 @@ from mpi4py import MPI
 from dcocp.aliases import FileName, Json, Nest
 from dcocp.dc.history import History
 from dcocp.files import paraview, storage
+from dcocp.space.nests import leaves
 from dcocp.table import Summary
 from dcocp.tape.hooks import untaped
 
@@ -34,8 +35,8 @@ class Result(Summary):
     objective, misfit : float
         f and F at `control`.
     status : str
-        "converged", "max_iterations", "stalled", "stopped", "interrupted", "failed", "unbounded" or "mismatch";
-        in a checkpoint, also "running".
+        "converged", "max_iterations", "stalled", "stopped", "interrupted", "failed", "unbounded", "infeasible" or
+        "mismatch"; in a checkpoint, also "running".
     verified : bool or None
         True if a plain run of the model confirmed F's value and slope at `control`, False if it disagreed (the
         status is then "mismatch"), and None if it could not be asked.
@@ -50,6 +51,11 @@ class Result(Summary):
         ||u - T(u)|| / ||u||, where T is the projection formula. It is zero at critical points.
     support : float
         The share of the measure on which the control is not zero.
+    violation : list of float
+        For each constraint, its largest excess over a bound, in its own units.
+    multipliers : list
+        For each constraint, a number or a density in the quantity's shape. It is positive at an upper bound, and f
+        falls by that much, or by its integral, for each unit that the bound rises.
     iterations, pde_solves : int
         Outer iterations, and linear solves with the PDE's operator or its adjoint.
     history : dict of columns
@@ -76,6 +82,9 @@ class Result(Summary):
     settings: dict[str, str]
     _region: dict[str, fd.Function]
     verified: bool | None = None
+    violation: list[float] = field(default_factory=list)
+    multipliers: list[Nest[fd.Function | float]] = field(default_factory=list)
+    _activity: list[str] = field(default_factory=list)  # of each constraint, in words
     _unverified: str = "it was saved before that was done"  # why, if verified is None
     lower_bound: float = -math.inf
 
@@ -92,6 +101,7 @@ class Result(Summary):
             "objective": f"{self.objective:.12g}",
             "misfit": f"{self.misfit:.6g}",
             "support": f"{self.support:.1%}",
+            **({"constraints": "; ".join(self._activity)} if self._activity else {}),
             "stationarity": f"{self.stationarity:.1e}",
             "work": f"{self.iterations} iterations, {self.pde_solves} PDE solves, {self.history.time[-1]:.2f} s",
             "derivatives": derivatives(self.replay_reason),
@@ -100,6 +110,8 @@ class Result(Summary):
     @untaped()
     def plot(self, axes: "Axes | Sequence[Axes] | None" = None) -> "Figure":
         """Plot the control, the state and the convergence. Where the control is zero, it is grey.
+
+        Where a constraint on a field is active, it is outlined in green.
 
         Under MPI every rank must call this, and each gets the whole picture.
 
@@ -114,7 +126,7 @@ class Result(Summary):
         """
         from dcocp.plot.figures import overview
 
-        return overview(self.control, self.state, self._region, self.history, axes)
+        return overview(self.control, self.state, self._region, self.multipliers, self.history, axes)
 
     @untaped()
     def save(self, path: FileName) -> None:
@@ -140,9 +152,12 @@ class Result(Summary):
 
 def contents(result: Result) -> tuple[dict[str, Nest[fd.Function]], Json]:
     """Return the Functions, and the facts that JSON can hold."""
-    facts = {field.name: getattr(result, field.name) for field in fields(result) if field.name not in FUNCTIONS}
+    facts = {own.name: getattr(result, own.name) for own in fields(result) if own.name not in FUNCTIONS}
+    # Each multiplier is all Functions or all numbers.
+    facts["multipliers"] = [x if isinstance(leaves(x)[0], float) else None for x in result.multipliers]
+    densities = [None if isinstance(leaves(x)[0], float) else x for x in result.multipliers]
     facts["history"] = {name: column.tolist() for name, column in result.history.items()}
-    return {name.lstrip("_"): getattr(result, name) for name in FUNCTIONS}, facts
+    return {name.lstrip("_"): getattr(result, name) for name in FUNCTIONS} | {"multipliers": densities}, facts
 
 
 def verification(verified: bool | None, reason: str) -> str:
@@ -172,4 +187,5 @@ def load(path: FileName, comm: MPI.Comm = MPI.COMM_WORLD) -> Result:
     functions, facts = storage.read(storage.as_path("path", path), comm)
     history = History.of(zip(*facts.pop("history").values(), strict=True))
     facts.update({name: functions[name.lstrip("_")] for name in FUNCTIONS}, history=history)
-    return Result(**facts)
+    pairs = zip(facts.pop("multipliers", []), functions.get("multipliers", []), strict=True)
+    return Result(**facts, multipliers=[density if numbers is None else numbers for numbers, density in pairs])

@@ -10,7 +10,7 @@ import dcocp
 PAGE = Path(__file__).parent.parent / "docs/api.md"
 PENALTIES = [name for name in dcocp.__all__ if dcocp.Penalty in getattr(getattr(dcocp, name), "__mro__", ())[1:]]
 GROUPS = {
-    "Problems and results": "ControlProblem elliptic Result load",
+    "Problems and results": "ControlProblem Constraint elliptic Result load",
     "Penalties": " ".join([*sorted(PENALTIES), "Penalty"]),
     "Step 1: extrapolation": "Anderson Nesterov HeavyBall Boost",
     "Step 3: the subproblem": "Tao ActiveSet",

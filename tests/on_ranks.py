@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 import random_models
+import test_constraints
 import test_errors
 import test_idioms
 import test_spaces
@@ -132,6 +133,18 @@ def judge_together(folder):
     test_idioms.test_the_factorised_system_inverts_the_gauss_newton_hessian("boundary_data_in_the_control")
     assert {random_models.judge(seed) for seed in range(16)} == {"right"}
     return [test_verification.faulty_result(kind).status for kind in ("value", "gradient")]
+
+
+def constrained(folder):
+    """Solve with constraints, from the folder's checkpoint if it has one. Leave one there."""
+    limits = [dcocp.Constraint(test_constraints.state, upper=0.1), dcocp.Constraint(test_constraints.total, 1, 1)]
+    problem, path = test_constraints.example(8, *limits), folder / "limits.h5"
+    assert problem.replace(constraints=[dcocp.Constraint(test_constraints.total, 99)]).solve().status == "infeasible"
+    resumes = COMM_WORLD.bcast(path.exists())
+    result = problem.solve(checkpoint=path if resumes else None)
+    problem.solve(checkpoint=path, max_iterations=3)
+    assert result.converged and result.verified and problem.certify(result).gap < 1e-6
+    return [result.objective, test_constraints.mass(result.multipliers[0]), result.multipliers[1]]
 
 
 if __name__ == "__main__":

@@ -8,13 +8,13 @@ import pytest
 from helpers import ROOT
 
 ANYONE_MAY_IMPORT = {"aliases", "errors", "interrupts", "privates", "table"}
-BELOW_SOLVING = {"dc", "space", "penalties", "tape", "subproblem", "relaxation", "files", "result"}
+BELOW_SOLVING = {"dc", "space", "penalties", "tape", "subproblem", "relaxation", "files", "result", "constraint"}
 MAY_IMPORT = {
-    **dict.fromkeys([*ANYONE_MAY_IMPORT, "dc", "space", "compiler", "elliptic"], set()),
+    **dict.fromkeys([*ANYONE_MAY_IMPORT, "dc", "space", "compiler", "elliptic", "constraint"], set()),
     **dict.fromkeys(["penalties", "subproblem", "files", "plot"], {"space"}),
     "tape": {"compiler", "space"},
     "relaxation": {"penalties", "subproblem", "space"},
-    "result": {"dc", "tape", "files", "plot"},
+    "result": {"dc", "tape", "files", "plot", "space"},
     "path": {"result", "plot"},
     "solving": BELOW_SOLVING,
     "problem": BELOW_SOLVING | {"solving", "path"},

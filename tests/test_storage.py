@@ -186,6 +186,7 @@ def test_a_version_1_file_opens_and_resumes(tmp_path):
     problem, old = Plate(4).problem(), dcocp.load(path)
     assert (old.status, old.iterations, old.settings["alpha"]) == ("max_iterations", 3, "0.001")
     assert old.objective == pytest.approx(problem.objective(old.control), rel=1e-12) == old.history.f[3]
+    assert (old.verified, old.lower_bound, old.violation, old.multipliers) == (None, -float("inf"), [], [])
     assert norm(old.state) == pytest.approx(norm(Plate(mesh=old.control.function_space().mesh()).state(old.control)))
     resumed = problem.solve(checkpoint=path)
     assert resumed.converged and list(resumed.history.f[:4]) == list(old.history.f)
@@ -205,6 +206,25 @@ def test_a_version_1_file_resumes_in_the_middle_of_a_budget(tmp_path):
     assert resumed.history.f[[7, 8, 27]] == pytest.approx(expected, rel=1e-10)
 
 
+def limited():
+    state, total = (lambda u, y: y), (lambda u, y: assemble(u * dx))
+    return Plate(4).problem(constraints=[dcocp.Constraint(state, upper=0.01), dcocp.Constraint(total, 1, 1)])
+
+
+def test_a_version_2_file_opens_and_resumes(tmp_path):
+    """The fixture is `limited` after three iterations. Every release has to pass this."""
+    path = tmp_path / "version_2.h5"
+    path.write_bytes((ROOT / "tests/data/version_2.h5").read_bytes())
+    old, whole = dcocp.load(path), (problem := limited()).solve()
+    assert (old.status, old.iterations, old.verified) == ("max_iterations", 3, True)
+    assert old.lower_bound < whole.objective and old.objective == pytest.approx(problem.objective(old), rel=1e-12)
+    assert old.violation == pytest.approx([old.state.dat.data_ro.max() - 0.01, abs(assemble(old.control * dx) - 1)])
+    assert norm(old.multipliers[0]) > 0 and old.multipliers[1] < 0
+    resumed = problem.solve(checkpoint=path)
+    assert resumed.converged and list(resumed.history.f[:4]) == list(old.history.f)
+    assert distance(resumed.control, whole.control) < 1e-6
+
+
 def test_files_that_cannot_be_read(tmp_path):
     good, bad = tmp_path / "good.h5", tmp_path / "bad.h5"
     example(1, 8).solve().save(good)
@@ -213,7 +233,7 @@ def test_files_that_cannot_be_read(tmp_path):
     def newer():
         bad.write_bytes(whole)
         with h5py.File(bad, "r+") as file:
-            file["dcocp"].attrs["version"] = 2
+            file["dcocp"].attrs["version"] = 3
 
     def firedrakes():
         with CheckpointFile(str(bad), "w") as file:
@@ -226,7 +246,7 @@ def test_files_that_cannot_be_read(tmp_path):
     cases += [
         (lambda: bad.write_text("x,y\n1,2\n3,4\n"), "not a dcocp result. Pass a file"),
         (firedrakes, "not a dcocp result"),
-        (newer, "format 2.*Upgrade dcocp"),
+        (newer, "format 3.*Upgrade dcocp"),
     ]
     for make, message in cases:
         make()

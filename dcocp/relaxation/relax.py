@@ -26,15 +26,16 @@ WORTH_BRANCHING = 50  # tolerances
 class Relaxation:
     """Finds a good start and, if there is no `claims.obstacle`, a lower bound that is valid at every moment."""
 
-    def __init__(self, F: FunctionalLike, regulariser: Regulariser) -> None:
+    def __init__(self, F: FunctionalLike, regulariser: Regulariser, start: Array | None = None) -> None:
         self.F, self.regulariser, self.space = F, regulariser, regulariser.layout
+        self._start = regulariser.sparsest() if start is None else start
         self.lower_bound = -math.inf
         self.witness: Control | None = None  # the point whose tangent gives that bound, before any branching
         self._best, self._f = Control(self.space, regulariser.admitted(regulariser.sparsest())), math.inf
 
     def solve(self, limit: int = MOST_STEPS, ctrl_c: CtrlC | None = None) -> Array:
         """Search for at most `limit` steps, or until Ctrl-C. Return values to start I-ADCA from."""
-        search, proves = self._begin(self.regulariser.sparsest(), ctrl_c), not obstacle(self.F, self.regulariser)
+        search, proves = self._begin(self._start, ctrl_c), not obstacle(self.F, self.regulariser)
         with Tao().prepared(search.smooth) as minimise:
             with ctrl_c.heeded() if ctrl_c else nullcontext():
                 search.run(minimise, limit)

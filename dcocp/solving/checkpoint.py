@@ -18,8 +18,9 @@ from dcocp.solving.stages import StageRule
 from dcocp.space import Control, Layout
 from dcocp.space.positions import match
 
-PROBLEM = ("alpha", "penalty")
+PROBLEM = ("alpha", "penalty", "constraints")
 DATA = ("alpha", "reference", "lower", "upper")
+STAGE = "stage/"  # rows that belong to a stage, and not to the control's nodes
 SAME_DATA, SAME_MODEL = 1e-9, 1e-6  # relative differences; F and its gradient hold the PDE solver's error too
 
 
@@ -35,6 +36,7 @@ class Checkpoint:
         trail = [point.values for step in iterates.trail for point in (step.w, step.u)]
         arrays = {"positions": self.positions, "u": u.values, **_fingerprint(program, u)}
         arrays |= {"trail": np.reshape(trail, (len(trail), len(u.values))).T, "memory": memory.factors.T}
+        arrays |= {STAGE + name: np.c_[rows] for rule in self.rules for name, rows in rule.rows().items()}
         facts = {
             "memory_error": memory.error,
             "memory_modulus": memory.modulus,
@@ -57,17 +59,14 @@ class Checkpoint:
                 "to start from this one, pass initial=dcocp.load(...).control."
             )
         for name in PROBLEM:
-            self.require(header["facts"]["settings"][name] == self.settings[name], name)
+            self.require(header["facts"]["settings"].get(name) == self.settings.get(name), name)
         rows, found = match(arrays["resume/positions"], self.positions)
         self.require(
             len(arrays["resume/u"]) == self.layout.size and not self.layout.any(~found), "mesh, space or measure"
         )
-        return Saved(
-            self,
-            header["facts"],
-            header["resume"],
-            {name.removeprefix("resume/"): a[rows] for name, a in arrays.items() if name.startswith("resume/")},
-        )
+        saved = {name.removeprefix("resume/"): a for name, a in arrays.items() if name.startswith("resume/")}
+        stage = {name.removeprefix(STAGE): saved.pop(name) for name in list(saved) if name.startswith(STAGE)}
+        return Saved(self, header["facts"], header["resume"], {name: a[rows] for name, a in saved.items()}, stage)
 
     def require(self, same: bool, what: str) -> None:
         if not same:
@@ -85,6 +84,7 @@ class Saved:
     result: Json
     facts: Json
     arrays: dict[str, Array]
+    stage: dict[str, Array]  # whole, with positions
 
     @cached_property
     def u(self) -> Control:
@@ -101,7 +101,7 @@ class Saved:
         """Put a new program, which has begun at `u`, where the saved one was."""
         facts, records = self.facts, [Record(*row) for row in zip(*self.result["history"].values(), strict=True)]
         for rule in self.file.rules:
-            rule.restore(program, facts)
+            rule.restore(program, facts | {name: self._matched(name, at) for name, (at, _) in rule.rows().items()})
         self._require_the_same(program, records[0].f)
         program.rho, program.curvature = facts["rho"], facts["curvature"]
         program.smooth.memory.restore(self.arrays["memory"].T, facts["memory_error"], facts["memory_modulus"])
@@ -110,6 +110,11 @@ class Saved:
         trail = list(map(Step, points[::2], points[1::2]))
         eps = facts["eps"] if self._same("accuracy") else method.accuracy.first(program.sigma * facts["largest"] ** 2)
         return Iterates(self.u, eps, facts["largest"], records, facts["limit"], trail)
+
+    def _matched(self, name: str, positions: Array) -> Array:
+        rows, found = match(self.stage[name][:, :-1], positions)
+        self.file.require(not self.file.layout.any(~found), "constraints")
+        return self.stage[name][rows, -1]
 
     def _require_the_same(self, program: DampedProgram, first_f: float) -> None:
         u, space, require = self.u, program.space, self.file.require

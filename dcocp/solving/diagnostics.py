@@ -133,6 +133,20 @@ def critical_beta(F: Functional, regulariser: Regulariser) -> float:
     return F.layout.max(regulariser.thresholds(F.gradient(Control(F.layout, regulariser.sparsest()))))
 
 
+def with_quantities(F: Functional, regulariser: Regulariser, quantities: list[object]) -> Functional:
+    """Return F with other constrained quantities. New ones need a new tape, on which the data must be the same."""
+    if list(map(id, quantities)) == list(map(id, F.original.quantities)):
+        return F
+    original = F.original.with_quantities(quantities)
+    other, u = Functional(original, original.record(), F.layout, F.solver_parameters), _probe(F, regulariser)[0]
+    if not math.isclose(other.value(u), F.value(u), rel_tol=1e-9):
+        raise ValueError(
+            "constraints has new quantities, for which the model must run again, but its data has changed since the "
+            "problem was built. Build a new ControlProblem."
+        )
+    return other
+
+
 def _size(F: Functional, at: Control, direction: Array) -> float:
     """Return the size of F and of its change along the direction, against which errors are measured."""
     return abs(at.misfit) + F.layout.integral(abs(at.gradient * direction))

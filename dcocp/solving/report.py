@@ -17,6 +17,9 @@ from dcocp.relaxation.claims import claim
 from dcocp.result import Result
 from dcocp.solving import verification
 from dcocp.solving.damping import DampedProgram
+from dcocp.solving.limits import Lagrangian
+from dcocp.solving.multipliers import Multipliers
+from dcocp.solving.outcome import verify_all, with_constraints
 from dcocp.solving.program import pointwise
 from dcocp.space import Control
 from dcocp.subproblem.solver import InnerSolver
@@ -30,21 +33,32 @@ TOL_FACTOR, ROUND_OFF = 10, 1e-10  # a fresh solve confirms a residual up to TOL
 class Report:
     """Makes the Results of one solve, which begins now."""
 
-    def __init__(self, F: Functional, regulariser: Regulariser, method: Method, inner: InnerSolver) -> None:
+    def __init__(
+        self, F: Functional, regulariser: Regulariser, method: Method, inner: InnerSolver, rule: Multipliers | None
+    ) -> None:
+        """`rule` is that of the constraints, if there are any."""
+        self.rule = rule
         self.F, self.regulariser, self.method, self.solves_before = F, regulariser, method, F.solves
         choices = vars(method) | {"inner": inner}
         self.settings = regulariser.describe() | {name: repr(value) for name, value in choices.items()}
+        self.settings |= {"constraints": rule.limits.describe()} if rule else {}
         self.proved: float | None = None  # the relaxation's bound, if the solve starts from that
         self.warning: str | None = None  # that the final point may be poor
 
     def running(self, program: DampedProgram, iterates: Iterates) -> Result:
-        return self._assessed(program, iterates, RUNNING, iterates.u)
+        result = self._assessed(program, iterates, RUNNING, u := iterates.u)
+        return self._constrained(result, program, u, self.rule.multipliers(u)) if self.rule else result
+
+    def _constrained(self, result: Result, program: DampedProgram, u: Control, multipliers: Array) -> Result:
+        assert self.rule is not None
+        return with_constraints(result, self.F, self.rule.limits, u, multipliers, program.regulariser.value(u.values))
 
     def abandoned(self, start: Control, iterates: Iterates | None) -> Result:
         """Report what is known with no further PDE solve, after a Ctrl-C that would not wait."""
         solves = self.F.solves - self.solves_before
         iterates = iterates or Iterates(start, math.nan, math.nan, [Record.at_start(math.nan, solves)])
         u, f = iterates.lowest()
+        f = math.nan if self.rule else f  # which holds the multipliers' terms
         result = self._result(iterates, INTERRUPTED, u, f, f - self.regulariser.value(u.values), solves)
         return replace(result, _unverified="the solve was interrupted")
 
@@ -57,6 +71,8 @@ class Report:
             u = u.like(np.where(pinned, t, iterates.u.values))
         fresh = u.copy()
         try:
+            if self.rule:
+                F = F.plus(Lagrangian(self.rule.limits, multipliers := self.rule.multipliers(iterates.u)))
             state = None if F.quadratic else F.state(u)  # in case the solve works only from a warm start
             F.reset()
             state = F.state(F.evaluate(fresh))
@@ -71,12 +87,14 @@ class Report:
         if solved and ending is not UNBOUNDED:
             lower_bound, optimality, self.warning = claim(F, self.regulariser, fresh, self.proved)
             result = replace(result, lower_bound=lower_bound, optimality=optimality if result.converged else NOT_SHOWN)
+        if self.rule and solved:
+            result = self._constrained(result, program, fresh, multipliers)
         if not verify:
             verdict = verification.NOT_ASKED
         elif ending is INTERRUPTED or not solved:
             verdict = verification.Verdict(None, f"the solve ended as {ending.status}")
         else:
-            verdict = verification.verify(F, self.regulariser, fresh)
+            verdict = verify_all(self.rule, fresh) if self.rule else verification.verify(F, self.regulariser, fresh)
         return _with_verdict(result, verdict)
 
     def _confirmed(self, program: DampedProgram, iterates: Iterates, u: Control) -> Ending:
@@ -85,6 +103,8 @@ class Report:
         if residual > TOL_FACTOR * self.method.tol + ROUND_OFF:
             advice = "Tighten the PDE solver, or raise tol."
             return Ending("stalled", f"A fresh PDE solve finds a residual of {residual:.1e}. {advice}")
+        if self.rule and (missed := self.rule.missed(u, TOL_FACTOR)):
+            return Ending("stalled", f"A fresh PDE solve finds {missed}. Tighten the PDE solver, or raise tol.")
         return CONVERGED
 
     def _assessed(

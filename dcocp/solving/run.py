@@ -21,9 +21,11 @@ from dcocp.penalties.regulariser import Regulariser
 from dcocp.relaxation.claims import no_relaxation
 from dcocp.relaxation.relax import Relaxation
 from dcocp.result import Result
-from dcocp.solving import monitor, stages
+from dcocp.solving import monitor, relaxing, stages
 from dcocp.solving.checkpoint import Checkpoint
 from dcocp.solving.damping import DampedProgram
+from dcocp.solving.limits import Limits
+from dcocp.solving.multipliers import Multipliers
 from dcocp.solving.report import NOT_SHOWN, Report
 from dcocp.space import Control
 from dcocp.subproblem.smooth import Smooth
@@ -40,6 +42,7 @@ class ControlSolve:
 
     F: Functional
     regulariser: Regulariser
+    limits: Limits
     method: Method
     inner: InnerSolver
     verify: bool
@@ -51,7 +54,10 @@ class ControlSolve:
         """Run I-ADCA from `initial`, or from the checkpoint if that file exists."""
         layout = self.F.layout
         with CtrlC(layout.comm) as self._ctrl_c:
-            self._report = Report(self.F, self.regulariser, self.method, self.inner)
+            rule = self._rule = (
+                Multipliers(self.F, self.regulariser, self.limits, self.method.tol) if self.limits else None
+            )
+            self._report = Report(self.F, self.regulariser, self.method, self.inner, rule)
             self._start = Control(layout, self.regulariser.admitted(self.regulariser.sparsest()))
             self._iterates: Iterates | None = None
             try:
@@ -69,7 +75,7 @@ class ControlSolve:
 
     def _run(self, initial: Nest[Expression] | str, checkpoint: FileName | None) -> Result:
         F, method, report = self.F, self.method, self._report
-        rules = [stages.RisingBetas(keep=isinstance(initial, str)), stages.Holding()]
+        rules = [stages.RisingBetas(keep=isinstance(initial, str)), stages.Holding(), *filter(None, [self._rule])]
         file = None if checkpoint is None else Checkpoint(checkpoint, F.layout, report.settings, rules)
         begin = self._reader(initial)
         saved = file.read() if file else None
@@ -113,14 +119,17 @@ class ControlSolve:
         if self.regulariser.jumps:
             self._start = self._start.like(values := self.regulariser.admitted(values))
             if not no_relaxation(self.regulariser):
-                values = Relaxation(self.F, self.regulariser).improve(values, self._ctrl_c)
+                F = self._rule.prepare(self._start) if self._rule else self.F
+                values = Relaxation(F, self.regulariser).improve(values, self._ctrl_c)
+                values = relaxing.repaired(self._rule, values, self._ctrl_c) if self._rule else values
         return self._start.like(values)
 
     def _relaxed(self) -> Control:
-        relaxation = Relaxation(self.F, self.regulariser)
-        start = self._start.like(relaxation.solve(ctrl_c=self._ctrl_c))
+        rule, ctrl_c = self._rule, self._ctrl_c
+        relaxation = relaxing.relaxation(rule, ctrl_c) if rule else Relaxation(self.F, self.regulariser)
+        values = relaxation.solve(ctrl_c=ctrl_c)
         self._report.proved, self.relaxed = relaxation.lower_bound, True
-        return start
+        return self._start.like(relaxing.repaired(rule, values, ctrl_c) if rule else values)
 
     def _iterate(
         self, iterations: loop.Iterations, program: DampedProgram, iterates: Iterates, file: Checkpoint | None

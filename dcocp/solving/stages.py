@@ -3,11 +3,11 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
-from dcocp.aliases import Json
+from dcocp.aliases import Array, Json
 from dcocp.dc import loop
 from dcocp.dc.iterates import Iterates
 from dcocp.dc.method import Method
-from dcocp.dc.stopping import UNBOUNDED
+from dcocp.dc.stopping import UNBOUNDED, Ending
 from dcocp.solving.damping import DampedProgram
 from dcocp.space import Control
 
@@ -22,15 +22,20 @@ class StageRule(ABC):
         """Set up the first stage."""
 
     @abstractmethod
-    def advance(self, program: DampedProgram, iterates: Iterates, ended: bool) -> bool:
+    def advance(self, program: DampedProgram, iterates: Iterates, ending: Ending | None) -> bool | Ending:
         """Set up the next stage if one is due, and say so. Make `iterates.u` forget what no longer holds.
 
-        This is asked after each iteration. If I-ADCA has `ended` and no rule advances, the solve is over.
+        This is asked after each iteration. If I-ADCA has an `ending` and no rule advances, the solve is over.
+        A rule may also end it, by returning why.
         """
 
     @abstractmethod
     def facts(self, program: DampedProgram) -> Json:
         """Return what a checkpoint needs to know of the current stage."""
+
+    def rows(self) -> dict[str, tuple[Array, Array]]:
+        """Return further facts that are spread over the ranks: the positions of their entries, and their values."""
+        return {}
 
     @abstractmethod
     def restore(self, program: DampedProgram, facts: Json) -> None:
@@ -43,7 +48,10 @@ def iterations(
     """Run I-ADCA stage after stage. The next stage is set up before a checkpoint sees the last iteration of one."""
     while True:
         for ending in program.iterations(method, iterates):
-            if ending is not UNBOUNDED and any([rule.advance(program, iterates, bool(ending)) for rule in rules]):
+            answers = [] if ending is UNBOUNDED else [rule.advance(program, iterates, ending) for rule in rules]
+            if own := next((answer for answer in answers if isinstance(answer, Ending)), None):
+                ending = own
+            elif any(answers):
                 break
             yield ending
         iterates.restart(method.accuracy.first(program.sigma * iterates.largest**2))
@@ -65,11 +73,11 @@ class RisingBetas(StageRule):
                 [p.first_beta(part, self.keep, field) if p.adapts_beta else None for p, part, field in parts]
             )
 
-    def advance(self, program: DampedProgram, iterates: Iterates, ended: bool) -> bool:
+    def advance(self, program: DampedProgram, iterates: Iterates, ending: Ending | None) -> bool:
         regulariser, u = program.regulariser, iterates.u
         if not any(p.adapts_beta for p in regulariser.penalties):
             return False
-        if not ended and iterates.records[-1].step > SETTLED * program.norm(u):
+        if not ending and iterates.records[-1].step > SETTLED * program.norm(u):
             return False
         betas = [p.next_beta(part, program.sigma, field) for p, part, field in regulariser.parts(u.values)]
         if all(beta is None for beta in betas):
@@ -90,7 +98,7 @@ class Holding(StageRule):
     def begin(self, program: DampedProgram, start: Control) -> None:
         program.regulariser = program.regulariser.held_at(start.values)
 
-    def advance(self, program: DampedProgram, iterates: Iterates, ended: bool) -> bool:
+    def advance(self, program: DampedProgram, iterates: Iterates, ending: Ending | None) -> bool:
         old = program.regulariser
         program.regulariser = new = old.held_at(iterates.u.values)
         return new is not old and program.space.any((new.lower != old.lower) | (new.upper != old.upper))

@@ -52,6 +52,25 @@ def lumped_weights(V: FunctionSpace, measure: Measure) -> Array:
     return np.where(inside, weights, 0.0)
 
 
+def positive_weights(name: str, V: FunctionSpace) -> Array:
+    """Return a weight for each entry of a constrained function: its lumped one, if those are positive.
+
+    Otherwise, as for CG2, the mass matrix's diagonal is scaled to the volume. Bounds at nodes need no more.
+    """
+    if len(V) > 1 or V.ufl_element().family() == "Real" or not is_nodal(V):
+        raise ValueError(
+            f"{name} has a quantity in the space {V.ufl_element()}, which has no nodal values to bound. Return one "
+            "field, interpolated into a CG or DG space, or an assembled number."
+        )
+    S = scalar_space(V)
+    weights = _integrate(v := fd.TestFunction(S), fd.dx, V)
+    if not _is_constant(V):
+        squares = _integrate(v * fd.TrialFunction(S), fd.dx, V, diagonal=True)
+        if V.comm.allreduce(bool((weights <= CANCELLED * squares).any()), MPI.LOR):
+            weights = squares * V.comm.allreduce(weights.sum()) / V.comm.allreduce(squares.sum())
+    return weights.repeat(V.block_size)
+
+
 def integral_types(measure: Measure) -> set[str]:
     """Return the kinds of entity that a measure integrates over, such as "cell"."""
     parts = measure.integrals() if isinstance(measure, ufl.Form) else _summands(measure)

@@ -63,6 +63,10 @@ class Smooth:
         self.memory = HessianMemory(self.space)
         self.sweeps = 0
 
+    def change_to(self, F: FunctionalLike) -> None:
+        """Go on with another F, as a new stage does."""
+        self.F, self.incremental = F, F.quadratic and F.compiled
+
     def evaluate(self, u: Control, near: Control | None = None) -> Control:
         """Return u, knowing F and its gradient.
 

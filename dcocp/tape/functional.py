@@ -82,9 +82,9 @@ class Functional:
             graph, self._results, self.reason = translate(self.recording, declined, replay)
             self._cost, *self._shapes = classify(translate(self.recording, declined).graph if replay else graph)
             self.quadratic, self.convex, self.convex_outer = self._cost.degree <= 2, self._cost.convex, True
-            self._affine = all(shape.degree <= 1 for shape in self._shapes)
+            self.affine = all(shape.degree <= 1 for shape in self._shapes)
             try:
-                self.engine = Sweeps(graph, self.quadratic and self._affine and self.compiled, self.solver_parameters)
+                self.engine = Sweeps(graph, self.quadratic and self.affine and self.compiled, self.solver_parameters)
                 self._rehearse()
                 return
             except g.NotCompiled as refusal:
@@ -172,7 +172,7 @@ class Functional:
         other, shapes = copy.copy(self), iter(self._shapes)
         other.outer, other.quadratic, other.convex_outer = outer, self._cost.degree <= 2, True
         if outer is not None:
-            other.quadratic &= outer.linear and self._affine
+            other.quadratic &= outer.linear and self.affine
             for quantity, rising, falling in zip(self.recording.quantities, outer.rising, outer.falling, strict=True):
                 for shape in [next(shapes) for _ in leaves(quantity)]:
                     other.convex_outer &= (shape.convex or not rising) and (shape.concave or not falling)

@@ -1,0 +1,195 @@
+"""Constraints by the method of multipliers: each stage runs I-ADCA on an augmented Lagrangian."""
+
+import math
+from contextlib import suppress
+
+import numpy as np
+
+from dcocp.aliases import Array, Json, Mask
+from dcocp.dc import stopping
+from dcocp.dc.iterates import Iterates
+from dcocp.dc.stopping import Ending
+from dcocp.errors import SolveFailure
+from dcocp.penalties.regulariser import Regulariser
+from dcocp.solving.damping import DampedProgram
+from dcocp.solving.limits import Augmented, Limits
+from dcocp.solving.program import pointwise
+from dcocp.solving.stages import StageRule
+from dcocp.space import Control
+from dcocp.subproblem.smooth import Smooth
+from dcocp.tape.functional import Functional
+
+FIRST_STIFFNESS = 10  # the first gamma gives a constraint this many times f's curvature
+LOOSE = 0.1  # a stage ends when its gap is this share of what moving the multipliers would change
+GROWTH, GOOD_RATE = 10, 0.03  # gamma grows unless a stage cut the residual to this share
+NOISE = 1e-13  # the relative error in a quantity, with a margin; gamma amplifies it in the gradient
+REACH = 1e3  # constraints count as infeasible if no control up to this many times larger could help
+HOPELESS = 1e-3  # that is, could remove this share of the squared violation
+MOST_STALLS = 3
+
+
+class Multipliers(StageRule):
+    """Updates the multipliers between stages, and raises a constraint's gamma if its residual falls slowly.
+
+    Attributes
+    ----------
+    term : Augmented
+        That of the present stage.
+    """
+
+    def __init__(self, F: Functional, regulariser: Regulariser, limits: Limits, tol: float) -> None:
+        self.F, self.regulariser, self.limits, self.tol = F, regulariser, limits, tol
+        self._residuals = np.full(len(limits.each), math.inf)  # at the end of the last stage
+        self._stalls, self._volumes = 0, np.array([limit.space.volume for limit in limits.each])
+
+    def begin(self, program: DampedProgram, start: Control) -> None:
+        self._start = start
+        if not hasattr(self, "term"):
+            self.prepare(start)
+        self._residuals = np.full_like(self._residuals, math.inf)
+        self._use(program, self.term, start)
+
+    def prepare(self, start: Control) -> Functional:
+        """Choose the first gammas from the problem's own scales. Return the first stage's F."""
+        F, limits = self.F, self.limits
+        start = start if start.evaluated else F.evaluate(start.copy())
+        q, curvature = F.quantities(start), min(self.regulariser.alphas) + Smooth(F).curvature(start)
+        self._stride = F.layout.norm(start.gradient) / curvature
+        self._slopes = self._sensitivities(start)
+        if not F.affine:  # such a quantity may not respond at the start, as a square does not at zero
+            with suppress(SolveFailure):
+                ahead = start.like(self.regulariser.clip(start.values - start.gradient / curvature))
+                self._slopes = np.maximum(self._slopes, self._sensitivities(ahead))
+        # If it responds at neither point, its bounds beside f give the scale.
+        finite = [np.where(np.isfinite(side), abs(side), 0) for side in (limits.lower, limits.upper)]
+        self._bound_sizes = limits.largest(np.maximum(*finite))
+        distances = limits.norms(np.maximum(abs(limits.excess(q)), np.maximum(abs(q), np.maximum(*finite))))
+        size = abs(start.misfit) + curvature * self._stride**2
+        with np.errstate(divide="ignore", invalid="ignore"):
+            gammas = FIRST_STIFFNESS * np.fmin(curvature / self._slopes**2, REACH * (size or np.nan) / distances**2)
+        self._first = np.where(np.isfinite(gammas), gammas, 1.0)
+        self.term = Augmented(limits, np.zeros_like(q), self._first)
+        return F.plus(self.term)
+
+    def _sensitivities(self, u: Control) -> Array:
+        """Return how much each quantity responds to the control, along a push that is smooth but not special."""
+        F, limits = self.F, self.limits
+        push = np.random.default_rng(limits.comm.rank).uniform(0.5, 1.5, len(limits.weights))
+        pushes = (push * limits.spread(row) for row in np.eye(len(limits.each)))
+        return np.array([F.layout.norm(F.pull_back(u, limits.weights * r)) / limits.norm(r) for r in pushes])
+
+    def _use(self, program: DampedProgram, term: Augmented, u: Control) -> None:
+        self.term = term
+        program.smooth.change_to(self.F.plus(term))
+        u.forget()
+        program.smooth.evaluate(u)
+
+    def multipliers(self, u: Control) -> Array:
+        """Return the multipliers with which the stage's gradient at u is the Lagrangian's."""
+        return self.term.next_multipliers(self.F.quantities(u))
+
+    def responses(self, u: Control) -> Array:
+        """Return the size of what u adds to each quantity, as an integral."""
+        return self._slopes * self.F.layout.norm(u.values) * np.sqrt(self._volumes)
+
+    def allowed(self, u: Control, q: Array) -> Array:
+        """Return the residual that each constraint may have: tol times the size of it, and of what u adds to it."""
+        response = self.responses(u) / self._volumes
+        return self.tol * np.max(
+            [self._bound_sizes, self.limits.largest(abs(q)), response * (self._bound_sizes == 0)], 0
+        )
+
+    def missed(self, u: Control, slack: float) -> str | None:
+        """Name a constraint whose residual at u is above `slack` times what is allowed."""
+        q = self.F.quantities(u)
+        residuals = self.limits.largest(abs(self.term.residual(q)))
+        over = np.flatnonzero(residuals > slack * self.allowed(u, q))
+        return f"that {self.limits.each[over[0]].name} is off by {residuals[over[0]]:.1e}" if len(over) else None
+
+    def advance(self, program: DampedProgram, iterates: Iterates, ending: Ending | None) -> bool | Ending:
+        limits, term, u = self.limits, self.term, iterates.u
+        q = self.F.quantities(u)
+        residual = term.residual(q)
+        residuals, met = limits.norms(residual), limits.largest(abs(residual)) <= self.allowed(u, q)
+        if met.all():
+            # A large gamma has found the multipliers, but its noise may hide the last digits of stationarity.
+            gammas = np.minimum(term.gammas, np.maximum(self._quiet(program, u, q), self._first))
+            if ending is stopping.CONVERGED or (gammas >= term.gammas / 2).all():
+                return False
+        else:
+            if not ending and _gap(program, u) > LOOSE * term.gammas @ residuals**2:
+                return False
+            stuck = (residuals > self._residuals / 2)[~met].all()
+            if stuck and (culprit := self.infeasible(program.regulariser, u)):
+                return culprit
+            self._stalls = self._stalls + 1 if stuck and ending not in (None, stopping.CONVERGED) else 0
+            if self._stalls > MOST_STALLS:
+                return False
+            gammas = self._stiffened(residuals, met)
+        self._residuals = residuals
+        self._use(program, Augmented(limits, term.next_multipliers(q), gammas), u)
+        return True
+
+    def _stiffened(self, residuals: Array, met: Mask) -> Array:
+        return self.term.gammas * np.where(~met & (residuals > GOOD_RATE * self._residuals), GROWTH, 1)
+
+    def after(self, u: Control, negligible: float) -> Functional | None:
+        """Return the next stage's F, given this one's minimiser; or None if it would change f too little."""
+        q, term = self.F.quantities(u), self.term
+        residuals, multipliers = self.limits.norms(term.residual(q)), term.next_multipliers(q)
+        changes = np.array([x.space.integral(abs(multipliers * term.residual(q))[x.part]) for x in self.limits.each])
+        met = np.maximum(changes, term.gammas * residuals**2) <= negligible
+        if met.all() or self.infeasible(self.regulariser, u):
+            return None
+        self.term, self._residuals = Augmented(self.limits, multipliers, self._stiffened(residuals, met)), residuals
+        return self.F.plus(self.term)
+
+    def _quiet(self, program: DampedProgram, u: Control, q: Array) -> Array:
+        """Return the largest gammas at which the quantities' errors leave the gradient accurate to tol."""
+        noise = max(NOISE, self.F.error) * self.limits.norms(q) * self._slopes
+        return self.tol * (program.alpha + program.standard_rho) * program.norm(u) / np.maximum(noise, 1e-300)
+
+    def infeasible(self, regulariser: Regulariser, u: Control) -> Ending | None:
+        """Test whether u minimises the weighted squared violation V. If V is convex, its tangent proves that."""
+        limits, space, q = self.limits, regulariser.layout, self.F.quantities(u)
+        excess = limits.excess(q)
+        weighted = limits.spread(self.term.gammas) * excess
+        if not (squared := limits.inner(weighted, excess)):
+            return None
+        slope = self.F.pull_back(u, limits.weights * weighted)
+        needed = limits.norms(excess) / np.where(self._slopes > 0, self._slopes, math.inf)
+        reach = REACH * max(space.max(abs(u.values)), max(needed.max(), self._stride) / math.sqrt(space.volume))
+        best = regulariser.clip(u.values - reach * np.sign(slope))
+        violations, allowed = limits.largest(abs(excess)), self.allowed(u, q)
+        if space.inner(slope, u.values - best) > HOPELESS * squared / 2 or (violations <= allowed).all():
+            return None
+        order = np.argsort(-violations / np.maximum(allowed, 1e-300))
+        names = [f"{limits.each[i].name} by {violations[i]:.3g}" for i in order if violations[i] > allowed[i]]
+        where = "" if self.F.plus(self.term).convex_outer and not regulariser.jumps else " near this one"
+        return Ending(
+            "infeasible",
+            f"No control{where} meets the constraints. This one violates them least: {', and '.join(names)}. "
+            "Relax that, or widen the control's bounds.",
+        )
+
+    def facts(self, program: DampedProgram) -> Json:
+        own = {"gammas": self.term.gammas, "first": self._first, "slopes": self._slopes, "residuals": self._residuals}
+        own |= {"stalls": np.array(self._stalls), "stride": np.array(self._stride)}
+        return {"constraints": {name: values.tolist() for name, values in own.items()}}
+
+    def rows(self) -> dict[str, tuple[Array, Array]]:
+        each = enumerate(self.limits.each)
+        return {f"multipliers_{i}": (limit.space.positions(), self.term.multipliers[limit.part]) for i, limit in each}
+
+    def restore(self, program: DampedProgram, facts: Json) -> None:
+        own = {name: np.array(values) for name, values in facts["constraints"].items()}
+        self._first, self._slopes, self._residuals = own["first"], own["slopes"], own["residuals"]
+        self._stalls, self._stride = int(own["stalls"]), float(own["stride"])
+        multipliers = [facts[f"multipliers_{i}"] for i in range(len(self.limits.each))]
+        self._use(program, Augmented(self.limits, np.concatenate(multipliers), own["gammas"]), self._start)
+
+
+def _gap(program: DampedProgram, u: Control) -> float:
+    """Return the subproblem's gap at u with h linearised there, which is 0 just at the stage's critical points."""
+    psi = pointwise(program.regulariser, program.subgradient(u, 0.0).values, program.rho)
+    return program.space.integral(psi.gaps(u.values, u.gradient)[0])

@@ -1,0 +1,51 @@
+"""What a result says of its constraints."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dcocp.aliases import Array
+from dcocp.result import Result
+from dcocp.solving.limits import Lagrangian, Limit, Limits
+from dcocp.solving.multipliers import Multipliers
+from dcocp.solving.verification import Verdict, verify
+from dcocp.space import Control
+from dcocp.tape.functional import Functional
+
+
+def with_constraints(
+    result: Result, F: Functional, limits: Limits, u: Control, multipliers: Array, rest: float
+) -> Result:
+    """Return the result with the cost F alone in its objective, of which `rest` is the regulariser's part."""
+    misfit, violation = F.value(u), limits.largest(abs(limits.excess(F.quantities(u)))).tolist()
+    parts = [multipliers[limit.part] for limit in limits.each]
+    return replace(
+        result,
+        objective=misfit + rest,
+        misfit=misfit,
+        violation=violation,
+        multipliers=[limit.space.nest(part, "multiplier") for limit, part in zip(limits.each, parts, strict=True)],
+        _activity=list(map(_activity, limits.each, parts, violation)),
+    )
+
+
+def _activity(limit: Limit, multipliers: Array, violation: float) -> str:
+    space, excess = limit.space, f", violated by {violation:.1e}" if violation else ""
+    if not space.any(multipliers):
+        return f"{limit.name} is not active{excess}"
+    if space.size == 1:
+        return f"{limit.name} is active, with multiplier {space.integral(multipliers):.6g}{excess}"
+    share, mass = space.integral(multipliers != 0) / space.volume, space.integral(abs(multipliers))
+    return f"{limit.name} is active on {share:.1%}, with a multiplier of mass {mass:.6g}{excess}"
+
+
+def verify_all(rule: Multipliers, u: Control) -> Verdict:
+    """Verify a Lagrangian in which each quantity, active or not, weighs as much as the cost."""
+    F, limits, responses, u = rule.F, rule.limits, rule.responses(u), u.copy()
+    q, size = F.quantities(u), abs(F.value(u)) or 1.0
+    masses = np.array([limit.space.integral(abs(q[limit.part])) for limit in limits.each])
+    # A quantity that is zero by cancellation has only its response to the control for a scale.
+    weights = limits.spread(size / np.where((scales := np.maximum(masses, responses)) > 0, scales, 1))
+    random = np.random.default_rng(limits.comm.rank).uniform(0.5, 1.5, len(q))
+    probe = F.plus(Lagrangian(limits, random * weights, q))
+    return verify(probe, rule.regulariser, probe.evaluate(u))
