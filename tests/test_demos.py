@@ -18,6 +18,11 @@ from scipy.optimize import minimize
 from dcocp.space.nests import leaves
 
 NAMES = sorted(path.stem for path in (ROOT / "demos").glob("*.py") if "__main__" in path.read_text())
+CLOSE = {
+    "paper_error": {"rel": 1e-7},
+    "on_off": {"abs": 2e-4},  # countless patterns of cells are about equally good, and round-off picks one
+    "heat_sink": {"rel": 1e-5},  # it meets its volume to tol = 1e-6
+}
 
 
 @pytest.mark.parametrize("names", [NAMES[i::3] for i in range(3)], ids=" ".join)
@@ -25,9 +30,7 @@ def test_demos_converge_and_agree_on_two_ranks(names, tmp_path):
     serial = {name: run_demos.numbers(run_demos.run(name, tmp_path)) for name in names}
     parallel = json.loads(launch(ROOT / "tests/run_demos.py", tmp_path, *names, ranks=2).splitlines()[-1])
     for name in names:
-        # Countless patterns of on and off cells are about equally good, and round-off picks one.
-        close = {"paper_error": {"rel": 1e-7}, "on_off": {"abs": 2e-4}}.get(name, {"rel": 1e-9})
-        assert serial[name] and parallel[name] == pytest.approx(serial[name], **close), name
+        assert serial[name] and parallel[name] == pytest.approx(serial[name], **CLOSE.get(name, {"rel": 1e-9})), name
     assert list(tmp_path.glob("*.png"))
 
 
