@@ -55,3 +55,31 @@ def test_a_stiff_limit_on_the_state():
 
     # Once the same nodes are at the limit, the excess is their multiplier over gamma.
     assert solved(1e6) == pytest.approx(100 * solved(1e8), rel=1e-2)
+
+
+def with_h1_term(plate, state, **settings):
+    def model(u):
+        return plate.cost(state(u))[0] + assemble(5e-7 * inner(grad(u), grad(u)) * dx)
+
+    return plate.problem(model, plate.V, alpha=1e-6, penalty=dcocp.L1(1e-3), bounds=(-30, 30), **settings)
+
+
+def test_an_h1_term_costs_as_many_solves_on_any_mesh():
+    coarse, fine = (with_h1_term(plate, plate.state).solve() for plate in (Plate(32), Plate(64)))
+    assert coarse.converged and fine.converged and fine.pde_solves < 1.3 * coarse.pde_solves < 150
+
+
+@pytest.mark.parametrize("cubic", [0, 100])
+def test_an_h1_term_gives_the_answer_of_unpreconditioned_newton(cubic):
+    plate = Plate(24)
+
+    def state(u):
+        y = Function(plate.V)
+        load = u - cubic * y**3 if cubic else u
+        solve(action(plate.a, y) - load * plate.v * dx == 0, y, plate.bc)
+        return y
+
+    problem = with_h1_term(plate, state)
+    result, plain = problem.solve(), problem.solve(inner=dcocp.Tao("bntl"))
+    assert result.converged and plain.converged and result.pde_solves < plain.pde_solves
+    assert values(result.control) == pytest.approx(values(plain.control), abs=1e-5)

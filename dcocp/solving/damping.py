@@ -31,6 +31,7 @@ class DampedProgram(ControlProgram):
 
     def begin(self, start: Control) -> None:
         self.smooth.evaluate(start)
+        self.smooth.gauss_newton = not (self.smooth.F.convex or self.smooth.F.quadratic)
         if not self.alpha:
             self.curvature = self.smooth.curvature(start)
             self.rho = FIRST_RHO * self.curvature
@@ -61,18 +62,35 @@ class DampedProgram(ControlProgram):
 
     def iterations(self, method: Method, iterates: Iterates) -> loop.Iterations:
         """Run I-ADCA, adapting rho between its iterations."""
-        previous = iterates.u
-        for ending in loop.iterations(self, method, iterates, DampedProgram._descend):
-            before, record = iterates.records[-2:]
-            if stopping.missed(record):
-                self._damp(iterates.u)
-            else:
-                self._ease(slow=not record.step < FAST * before.step, far=record.step > FAR * self.norm(iterates.u))
-            # Extrapolation keeps the earlier points, but reads only their values.
-            for point in {previous, self._w} - {iterates.u}:
-                point.forget()
-            previous = iterates.u
-            yield ending
+        previous, self.smooth.reached = iterates.u, None
+        self._choose_curvature(iterates)
+        try:
+            for ending in loop.iterations(self, method, iterates, DampedProgram._descend):
+                self._adapt(iterates)
+                # Extrapolation keeps the earlier points, but reads only their values.
+                for point in {previous, self._w} - {iterates.u}:
+                    point.forget()
+                previous, self.smooth.reached = iterates.u, None
+                yield ending
+        except KeyboardInterrupt:
+            if (u := self.smooth.reached) and self.f(u) < iterates.lowest()[1]:
+                iterates.best = u, self.f(u)
+            raise
+
+    def _adapt(self, iterates: Iterates) -> None:
+        before, record = iterates.records[-2:]
+        if stopping.missed(record):
+            self._damp(iterates.u)
+        else:
+            self._ease(slow=not record.step < FAST * before.step, far=self._is_far(iterates))
+        self._choose_curvature(iterates)
+
+    def _is_far(self, iterates: Iterates) -> bool:
+        return not iterates.records[-1].step <= FAR * self.norm(iterates.u)
+
+    def _choose_curvature(self, iterates: Iterates) -> None:
+        """Far from the end, the PDE's own curvature is not worth its cost. Near it, it makes convergence fast."""
+        self.smooth.gauss_newton = not (self.smooth.F.convex or self.smooth.F.quadratic) and self._is_far(iterates)
 
     def _descend(self, method: Method, iterates: Iterates) -> Step:
         """Iterate, and repeat that from the same w until f falls as it would if g were convex."""

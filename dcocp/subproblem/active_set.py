@@ -49,20 +49,22 @@ class ActiveSet(InnerSolver):
 def minimise(system: NewtonSteps, limit: int, psi: Pointwise, best: Control, eps: float) -> Solution:
     """Minimise F + psi from the evaluated control `best`, in at most `limit` Newton steps."""
     smooth, space, iterations = system.smooth, system.space, 0
-    smooth.memory.modulus = -space.max(-psi.a)
+    smooth.learning, smooth.memory.modulus = True, -space.max(-psi.a)
     smooth.memory.deepen()
     eps = max(eps, psi.noise(space, best.values, best.gradient))
     face, setbacks = None, 0
-    while (gap := space.integral(psi.gaps(best.values, best.gradient)[0])) > eps:
+    while (gap := psi.gap(space, best)) > eps:
         if iterations >= limit or setbacks >= MOST_SETBACKS:
             break
+        if not (smooth.F.quadratic or smooth.memory.room):
+            smooth.memory.clear()  # much of it is about points far behind
         u, action, steps = _newton(system, psi, best, face, eps, limit - iterations)
         iterations += steps
         # If Newton's point is no better, as where F is concave, the pointwise minimiser still lies downhill.
         better = _descend(smooth, psi, best, u, action) or _descend(smooth, psi, best, psi.minimiser(best.gradient))
         if better is None:
             break
-        best, setbacks = better, setbacks + (smooth.F.convex and better.values is not u)
+        best, setbacks = smooth.reach(better), setbacks + (smooth.F.convex and better.values is not u)
         face = None if smooth.F.quadratic else u
     return Solution(best, gap, iterations)
 

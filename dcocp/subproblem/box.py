@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from firedrake.petsc import PETSc
 
 from dcocp.aliases import Array
 from dcocp.space import Control
@@ -34,15 +35,34 @@ class Box:
         np.copyto(u, self.upper, where=x >= self.x_upper)
         return self.start.like(u)
 
-    def objective(self, at: Control) -> tuple[float, Array]:
-        """Return the change from the start, and the gradient by x."""
-        step = at.values - self.start.values
-        pull = self.psi.a * step
-        change = self.smooth.change(self.start, at) + self.smooth.space.inner(self._slope + pull / 2, step)
-        return change / self._unit, self._dual * (at.gradient + self._slope + pull)
+    def objective(self, at: Control, gradient: Array) -> float:
+        """Return the change from the start, and write the gradient by x."""
+        np.add(at.gradient, self._slope, out=gradient)
+        change = 0.0
+        if at is not self.start:
+            step = at.values - self.start.values
+            pull = self.psi.a * step
+            gradient += pull
+            pull /= 2
+            pull += self._slope
+            change = self.smooth.change(self.start, at) + self.smooth.space.inner(pull, step)
+        gradient *= self._dual
+        return change / self._unit
 
-    def hessian(self, at: Control, x: Array) -> Array:
+    def hessian(self, at: Control, x: Array, product: Array) -> None:
+        """Write the product of x with the Hessian by x."""
         direction = self.scale * x
-        memory = self.smooth.memory
-        action = memory.action(direction) if memory.trusted else self.smooth.hessian(at, direction)
-        return self._dual * (action + self.psi.a * direction)
+        action = self.smooth.steering(at, direction)
+        np.multiply(self.psi.a, direction, out=product)
+        product += action
+        product *= self._dual
+
+    def scaled(self, sparse: PETSc.Mat) -> PETSc.Mat:
+        """Return the Hessian by x, if F's were this dual matrix."""
+        matrix, diagonal = sparse.copy(), sparse.createVecLeft()
+        diagonal.array_w[:] = self.scale / math.sqrt(self._unit)
+        matrix.diagonalScale(diagonal, diagonal)
+        diagonal.array_w[:] = self.psi.a * self.scale * self._dual
+        matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+        matrix.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
+        return matrix

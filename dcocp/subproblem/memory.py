@@ -1,9 +1,10 @@
-"""What a run has learnt of a constant Hessian."""
+"""What a run has learnt of the Hessian."""
 
 import math
 from collections.abc import Callable
 
 import numpy as np
+from firedrake.petsc import PETSc
 
 from dcocp.aliases import Array, Mask, Nodal
 from dcocp.space import Space
@@ -18,7 +19,8 @@ class HessianMemory:
     """A low-rank approximation of a constant, positive semidefinite H, built from its actions by SR1 updates.
 
     It is exact on the directions that it has learnt, and never above H. A PDE's Hessian is compact, so
-    it soon predicts new actions well enough to steer Newton's method, at no PDE solve.
+    it soon predicts new actions well enough to steer Newton's method, at no PDE solve. A sparse part of H, which
+    is not compact, can be given.
 
     Attributes
     ----------
@@ -32,6 +34,7 @@ class HessianMemory:
 
     def __init__(self, space: Space) -> None:
         self.space, self.error, self.modulus, self._rank = space, math.inf, 0.0, 0
+        self._sparse: PETSc.Mat | None = None
         self._rows = np.empty((USUAL_RANK, len(space.weights)))  # rows take no memory until they are written
 
     @property
@@ -51,6 +54,15 @@ class HessianMemory:
         """Make room for as many actions as is affordable."""
         self._reserve(min(LARGEST_RANK, LARGEST_SIZE // self.space.size))
 
+    def build_on(self, sparse: PETSc.Mat) -> None:
+        """Start again from a part of H that is known, as a dual matrix."""
+        self._sparse = sparse
+        self.clear()
+        self.deepen()
+
+    def clear(self) -> None:
+        self._rank, self.error = 0, math.inf
+
     def _reserve(self, rank: int) -> None:
         if rank > len(self._rows):
             factors, self._rows = self.factors, np.empty((rank, len(self.space.weights)))
@@ -62,7 +74,13 @@ class HessianMemory:
         self.factors[:] = factors
 
     def action(self, direction: Array) -> Array:
-        return self.space.comm.allreduce(self.factors @ (self.space.weights * direction)) @ self.factors
+        action = self.space.comm.allreduce(self.factors @ (self.space.weights * direction)) @ self.factors
+        if self._sparse is not None:
+            x, y = self._sparse.createVecs()
+            x.array_w[:] = direction
+            self._sparse.mult(x, y)
+            action += y.array_r / self.space.weights
+        return action
 
     def inverse(self, a: Nodal, free: Mask) -> Callable[[Array], Array]:
         """Return the inverse of a plus the approximation, on the free nodes, by Woodbury's formula."""

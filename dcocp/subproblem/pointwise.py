@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcocp.aliases import Array, Mask, Nodal
-from dcocp.space import Space
+from dcocp.space import Control, Space
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,10 @@ class Pointwise:
         t = np.clip(free, self.lower, self.upper)
         step, excess = u - t, u - self.kink
         return self.a * step * (step / 2 + (t - free)) + (self.weight * abs(excess) - slope * excess), t
+
+    def gap(self, space: Space, u: Control) -> float:
+        """Return the integral of the gaps at an evaluated control."""
+        return space.integral(self.gaps(u.values, u.gradient)[0])
 
     def change(self, space: Space, old: Array, new: Array) -> float:
         """Return the integral of psi(new) - psi(old)."""

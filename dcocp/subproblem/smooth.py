@@ -4,7 +4,9 @@ from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
+from firedrake.petsc import PETSc
 
+from dcocp import pulse
 from dcocp.aliases import Array, Mask, Nodal
 from dcocp.space import Control, Layout
 from dcocp.subproblem.memory import HessianMemory
@@ -47,6 +49,8 @@ class FunctionalLike(Protocol):
 
     def newton_system(self, u: Control) -> Factorisable | None: ...
 
+    def sparse_hessian(self, u: Control) -> PETSc.Mat | None: ...
+
 
 class Smooth:
     """Evaluates F at controls. `poll` is called before each piece of work, and may raise to end the run.
@@ -55,17 +59,24 @@ class Smooth:
     ----------
     sweeps : int
         How many gradients and Hessian actions have been computed.
+    gauss_newton : bool
+        Whether `hessian` leaves out the PDE's curvature, which is dear, and misleads far from a solution.
+    learning : bool
+        Whether `memory` takes in the actions. If the Hessian varies, it is only fit to be a preconditioner.
     """
 
     def __init__(self, F: FunctionalLike, poll: Callable[[], None] = lambda: None) -> None:
         self.F, self.space, self._poll = F, F.layout, poll
         self.incremental = F.quadratic and F.compiled
+        self.learning = self.incremental and F.convex
         self.memory = HessianMemory(self.space)
-        self.sweeps = 0
+        self.sweeps, self.gauss_newton = 0, False
+        self.reached: Control | None = None
 
     def change_to(self, F: FunctionalLike) -> None:
         """Go on with another F, as a new stage does."""
         self.F, self.incremental = F, F.quadratic and F.compiled
+        self.learning = self.incremental and F.convex
 
     def evaluate(self, u: Control, near: Control | None = None) -> Control:
         """Return u, knowing F and its gradient.
@@ -77,8 +88,7 @@ class Smooth:
             return u
         if near is not None and self.incremental:
             return self.moved(near, u, self.hessian(near, u.values - near.values))
-        self._poll()
-        self.sweeps += 1
+        self._sweep()
         return self.F.evaluate(u)
 
     def moved(self, near: Control, u: Control, action: Array) -> Control:
@@ -87,12 +97,29 @@ class Smooth:
         return u.knowing(near.misfit + self.space.inner(near.gradient + gradient, u.values - near.values) / 2, gradient)
 
     def hessian(self, at: Control, direction: Array) -> Array:
-        self._poll()
-        self.sweeps += 1
-        action = self.F.hessian(at, direction)
-        if self.incremental and self.F.convex:
+        self._sweep()
+        action = self.F.hessian(at, direction, self.gauss_newton)
+        if self.learning:
             self.memory.learn(direction, action)
         return action
+
+    def _sweep(self) -> None:
+        self._poll()
+        self.sweeps += 1
+        pulse.beat("sweep")
+
+    @property
+    def trusts_memory(self) -> bool:
+        return self.incremental and self.memory.trusted
+
+    def steering(self, at: Control, direction: Array) -> Array:
+        """Return an action that is good enough to steer Newton's method: the learnt one, while that predicts well."""
+        return self.memory.action(direction) if self.trusts_memory else self.hessian(at, direction)
+
+    def reach(self, u: Control) -> Control:
+        """Note a solver's best point so far, which is kept if the run is interrupted. Return it."""
+        self.reached = u
+        return u
 
     def curvature(self, at: Control) -> float:
         """Return a positive estimate of the size of F's Hessian, from its action on the gradient."""
@@ -109,6 +136,18 @@ class Smooth:
             return trapezoid
         size = abs(old.misfit) + self.space.integral(abs(old.gradient * old.values))
         return refined(new.misfit - old.misfit, trapezoid, NOISE * size)
+
+
+class Learnt(Smooth):
+    """A quadratic F as a run has learnt it. Its gradients are estimates, which cost no PDE solve."""
+
+    def __init__(self, smooth: Smooth) -> None:
+        super().__init__(smooth.F, smooth._poll)
+        self.memory = smooth.memory
+
+    def hessian(self, at: Control, direction: Array) -> Array:
+        self._poll()
+        return self.memory.action(direction)
 
 
 def refined(difference: float, trapezoid: float, noise: float) -> float:

@@ -1,0 +1,190 @@
+"""Running TAO on one subproblem, box after box, until the duality gap is small enough."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from dcocp.errors import SolveFailure, petsc_options, warn_of_unused
+from dcocp.space import Control, Space
+from dcocp.subproblem.box import Box
+from dcocp.subproblem.pointwise import Pointwise
+from dcocp.subproblem.smooth import Smooth
+from dcocp.subproblem.solver import Solution
+
+HUGE = 1e30  # larger bounds overflow inside TAO, unless they are its own infinity
+LOWEST = -1e100  # an objective that any line search accepts
+FAR = 30  # times the longest step that a convex subproblem could need
+RESCALE = 1e-10  # once the gap has fallen by this factor, the scaling is out of date
+MOST_SETBACKS = 3  # failures of TAO that did not halve the gap
+MOST_CG_STEPS = 100
+LEAST_RTOL, MOST_RTOL, SAFETY = 1e-2, 0.1, 0.3  # for CG; see _forcing
+FAR_RTOL = 0.3  # for Gauss-Newton steps, which are rough however well they are computed
+FREE_RTOL = 5e-3  # for CG on the learnt Hessian, whose iterations cost no PDE solve
+
+
+class Driver:
+    """TAO's objects and callbacks.
+
+    Attributes
+    ----------
+    iterations, latest_sweeps : int
+        TAO's iterations on this subproblem so far, and the gradients and Hessian actions of the latest one.
+    """
+
+    def __init__(self, space: Space, prefix: str, options: list[str]) -> None:
+        self.unchecked_options, self.cg_limit = options, MOST_CG_STEPS
+        self.root = np.sqrt(space.weights * space.size / space.volume)
+        self.x = PETSc.Vec().createMPI((len(space.weights), space.size), comm=space.comm)
+        self.lower, self.upper = self.x.duplicate(), self.x.duplicate()
+        self.hessian = PETSc.Mat().createPython((self.x.sizes, self.x.sizes), self, comm=space.comm)
+        self.hessian.setUp()
+        self.tao = tao = PETSc.TAO().create(space.comm)
+        tao.setSolution(self.x)
+        tao.setObjectiveGradient(self._objective)
+        tao.setHessian(self._linearise, self.hessian)
+        tao.setVariableBounds(self.lower, self.upper)
+        tao.setOptionsPrefix(prefix)
+        with petsc_options("Tao's options"):
+            tao.setFromOptions()
+        # The exact step is no longer than twice the distance to the pointwise minimiser, which is sqrt(size).
+        self.radius = 2 * math.sqrt(space.size)
+        tao.setInitialTrustRegionRadius(self.radius)
+        tao.setConvergenceTest(self._test)
+        self.error: BaseException | None = None
+        self._shift = 0.0
+        self._sparse: PETSc.Mat | None = None
+
+    def precondition(self, sparse: PETSc.Mat) -> None:
+        """From now on, precondition CG by a plus this part of F's Hessian."""
+        self._sparse, self._preconditioner = sparse, sparse.copy()
+        self.tao.setHessian(self._linearise, self.hessian, self._preconditioner)
+        self.tao.getKSP().getPC().setType("gamg")
+
+    def release(self) -> None:
+        # The callbacks tie these objects to this one, in a cycle that Python's collector cannot see.
+        for item in (self.tao, self.hessian, self.x, self.lower, self.upper):
+            item.destroy()
+
+    def solve(
+        self, smooth: Smooth, psi: Pointwise, start: Control, eps: float, limit: int, is_slow: Callable[[], bool] = bool
+    ) -> Solution:
+        """Minimise F + psi. Give up after `limit` iterations, or when `is_slow` says so."""
+        self.smooth, self.psi, self.best, self.iterations, self.latest_sweeps = smooth, psi, start, 0, 0
+        self._limit, self._is_slow = limit, is_slow
+        self._measure()
+        self.eps = eps if self.gap <= eps else max(eps, psi.noise(self.smooth.space, start.values, start.gradient))
+        setbacks = 0
+        while self.gap > self.eps and not self._is_spent() and setbacks < MOST_SETBACKS:
+            before, gap = self.best, self.gap
+            self._run()
+            if self.best is before:
+                break
+            setbacks += self.tao.getConvergedReason() < 0 and self.gap > gap / 2
+        return Solution(self.best, self.gap, self.iterations)
+
+    def _is_spent(self) -> bool:
+        return self.iterations >= self._limit or self._is_slow()
+
+    def _measure(self) -> None:
+        self.gaps, self.t = self.psi.gaps(self.best.values, self.best.gradient)
+        self.gap, self.measured = self.smooth.space.integral(self.gaps), self.best
+
+    def _run(self) -> None:
+        if not self.smooth.space.any(self.t != self.best.values):
+            return
+        self.box = box = Box(self.smooth, self.psi, self.best, self.t, self.root)
+        self.first_gap, self.lowest = self.gap, 0.0
+        self.latest, self.latest_x = self.best, np.zeros_like(self.root)
+        self.x.zeroEntries()
+        self.lower.array_w[:] = np.where(box.x_lower < -HUGE, PETSc.NINFINITY, box.x_lower)
+        self.upper.array_w[:] = np.where(box.x_upper > HUGE, PETSc.INFINITY, box.x_upper)
+        self.tao.solve()
+        error, self.error = self.error, None
+        if error is not None:
+            raise error
+        if self.unchecked_options:
+            warn_of_unused("Tao's options", self.unchecked_options, self.tao.getOptionsPrefix(), self.smooth.space.comm)
+            self.unchecked_options = []
+
+    def _evaluated(self, x: PETSc.Vec) -> Control:
+        if self.smooth.space.any(x.array_r != self.latest_x):
+            if not self.smooth.F.convex and x.norm() > FAR * self.radius:
+                raise SolveFailure("The subproblem is far from convex.")
+            self.latest = self.smooth.evaluate(self.box.control(x.array_r), self.best)
+            self.latest_x = x.array_r.copy()
+        return self.latest
+
+    @contextmanager
+    def _caught(self) -> Iterator[None]:
+        """An exception must not unwind through TAO. It is kept, and TAO is led to a quick end."""
+        try:
+            yield
+        except BaseException as error:
+            self.error = error
+
+    def _objective(self, tao: PETSc.TAO, x: PETSc.Vec, gradient: PETSc.Vec) -> float:
+        if self.error is None:
+            with self._caught():
+                value = self.box.objective(u := self._evaluated(x), gradient.array_w)
+                if value < self.lowest:
+                    self.best, self.lowest = self.smooth.reach(u), value
+                return value
+        gradient.zeroEntries()
+        return LOWEST
+
+    def _linearise(self, tao: PETSc.TAO, x: PETSc.Vec, hessian: PETSc.Mat, preconditioner: PETSc.Mat) -> None:
+        self._shift = 0.0
+        if self.error is None:
+            with self._caught():
+                self.linearised = self.best if self.smooth.incremental else self._evaluated(x)
+                if self._sparse is not None:
+                    if not self.smooth.F.quadratic:
+                        self._sparse = self.smooth.F.sparse_hessian(self.linearised) or self._sparse
+                    self.box.scaled(self._sparse).copy(preconditioner, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+
+    def shift(self, matrix: PETSc.Mat, amount: float) -> None:
+        """TAO adds a multiple of the identity when Newton's direction leads uphill."""
+        self._shift += amount
+
+    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        if self.error is None:
+            with self._caught():
+                self.box.hessian(self.linearised, x.array_r, y.array_w)
+                y.axpy(self._shift, x)
+                return
+        x.copy(y)
+
+    def _test(self, tao: PETSc.TAO) -> None:
+        done = True
+        if self.error is None:
+            with self._caught():
+                done = tao.getIterationNumber() > 0 and self._is_done()
+                self._sweeps_before = self.smooth.sweeps
+                if ksp := tao.getKSP():
+                    ksp.reset()  # TAO itself can miss that the number of free nodes has changed
+                    ksp.setTolerances(rtol=self._forcing(), atol=0.0, max_it=self.cg_limit)
+        if done and tao.getConvergedReason() == 0:
+            tao.setConvergedReason(PETSc.TAO.ConvergedReason.CONVERGED_USER)
+
+    def _is_done(self) -> bool:
+        self.iterations, self.latest_sweeps = self.iterations + 1, self.smooth.sweeps - self._sweeps_before
+        if self.measured is self.best:
+            return True
+        self._measure()
+        # Start again once the scaling is out of date, or most of the gap is at nodes that want to cross.
+        if self.gap <= max(self.eps, RESCALE * self.first_gap) or self._is_spent():
+            return True
+        u, box = self.best.values, self.box
+        blocked = ((self.t < u) & (u == box.lower)) | ((self.t > u) & (u == box.upper))
+        return self.smooth.space.inner(self.gaps, blocked) > self.gap / 2
+
+    def _forcing(self) -> float:
+        """Return CG's tolerance. The gap goes with the square of the residual, which says how far to go."""
+        if self.smooth.trusts_memory:
+            return FREE_RTOL
+        if self.smooth.gauss_newton:
+            return FAR_RTOL
+        return min(max(SAFETY * math.sqrt(self.eps / self.gap), LEAST_RTOL), MOST_RTOL) if self.gap else MOST_RTOL
