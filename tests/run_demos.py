@@ -9,7 +9,7 @@ from firedrake import COMM_WORLD
 
 DEMOS = Path(__file__).parent.parent / "demos"
 SIZES = {"cube": 5, "actuators": 4, "heat": 8, "bang_off_bang": 24, "convection_diffusion": 6, "paper_tables": 16}
-SIZES |= {"heat_sink": 6}
+SIZES |= {"heat_sink": 6, "waveform": 6}
 
 
 def run(name, folder):
