@@ -20,7 +20,7 @@ from dcocp.penalties.base import Penalty
 from dcocp.penalties.regulariser import Regulariser
 from dcocp.relaxation.certificate import Certificate, certify
 from dcocp.result import Result, derivatives
-from dcocp.solving import diagnostics, kkt, relaxing, verification
+from dcocp.solving import diagnostics, kkt, monitor, relaxing, verification
 from dcocp.solving.limits import Limits
 from dcocp.solving.multipliers import Multipliers
 from dcocp.solving.run import Callback, ControlSolve
@@ -144,7 +144,8 @@ class ControlProblem(Summary):
         self._regulariser, self._verify, options = regulariser, flag("verify", verify), _options(options)
         self._lower_bounds: WeakKeyDictionary[Result, float] = WeakKeyDictionary()  # that solves have proved
         original = original.with_quantities([each.quantity for each in constraints]) if constraints else original
-        self._functional = Functional(original, original.record(), regulariser.layout, options)
+        with monitor.progress(regulariser.layout, None, "Building"):
+            self._functional = Functional(original, original.record(), regulariser.layout, options)
         self._limits = Limits(constraints, self._functional)
         diagnostics.screen(self._functional, regulariser)
 
@@ -260,6 +261,25 @@ class ControlProblem(Summary):
             return math.inf
         self._functional.reset()
         return self._functional.value(control) + self._regulariser.value(control.values)
+
+    @untaped()
+    def gradient(self, u: Nest[Expression] | Result) -> Nest[fd.Function]:
+        """Return the gradient of F alone at u, in the L2 inner product with the lumped weights of `measure`.
+
+        Parameters
+        ----------
+        u : float, UFL expression, Function or Result
+            It need not lie within the bounds.
+
+        Returns
+        -------
+        Function, list or dict
+            In the control's shape, and zero off the measure.
+        """
+        layout = self._regulariser.layout
+        self._functional.reset()
+        gradient = self._functional.gradient(Control(layout, layout.values("u", _data(u), any_mesh=True)))
+        return layout.nest(layout.extend(gradient))
 
     @untaped()
     def critical_beta(self) -> float:

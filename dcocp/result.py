@@ -87,6 +87,7 @@ class Result(Summary):
     _activity: list[str] = field(default_factory=list)  # of each constraint, in words
     _unverified: str = "it was saved before that was done"  # why, if verified is None
     lower_bound: float = -math.inf
+    _seconds: float = 0.0  # if the solve was interrupted, its whole time; the history holds finished iterations only
 
     @property
     def converged(self) -> bool:
@@ -94,6 +95,7 @@ class Result(Summary):
         return self.status == "converged"
 
     def _facts(self) -> dict[str, str]:
+        seconds = max(self.history.time[-1], self._seconds)
         return {
             "status": self.status if self.converged else f"{self.status}. {self.message}",
             "verified": verification(self.verified, self._unverified),
@@ -103,7 +105,7 @@ class Result(Summary):
             "support": f"{self.support:.1%}",
             **({"constraints": "; ".join(self._activity)} if self._activity else {}),
             "stationarity": f"{self.stationarity:.1e}",
-            "work": f"{self.iterations} iterations, {self.pde_solves} PDE solves, {self.history.time[-1]:.2f} s",
+            "work": f"{self.iterations} iterations, {self.pde_solves} PDE solves, {seconds:.2f} s",
             "derivatives": derivatives(self.replay_reason),
         }
 

@@ -178,13 +178,23 @@ def test_ctrl_c_before_the_loop_returns_the_start(owner, method, press):
     assert result.objective == problem.objective(3) and result.state is not None
 
 
-@pytest.mark.parametrize("call", [1, 40])
+@pytest.mark.parametrize("call", [1, 20])
 def test_ctrl_c_in_the_relaxation_keeps_its_progress(call, press):
     problem = example(1, 16, 1e-4, 0.5)
     press(Smooth, "hessian", call)
     result = problem.solve(initial="relaxation")
     assert (result.status, result.iterations) == ("interrupted", 0) and result.pde_solves <= 2 * call + 10
     assert result.objective == problem.objective(result) and (result.objective < problem.objective(0)) == (call > 1)
+
+
+def test_ctrl_c_in_a_subproblem_keeps_its_best_point(press, tmp_path):
+    problem = example(1, 16, 1e-6)
+    options = {"accuracy": dcocp.Fixed(0), "checkpoint": tmp_path / "run.h5"}
+    press(Smooth, "hessian", 12)
+    result = problem.solve(**options)
+    assert (result.status, result.iterations) == ("interrupted", 0) and result._seconds > 0
+    assert result.objective == pytest.approx(problem.objective(result)) and result.objective < problem.objective(0) / 2
+    assert problem.solve(**options).objective == pytest.approx(problem.solve(accuracy=dcocp.Fixed(0)).objective)
 
 
 def test_ctrl_c_while_resuming_loses_nothing(press, tmp_path):

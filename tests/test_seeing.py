@@ -1,6 +1,7 @@
 """Plots, summaries, the progress bar and the log."""
 
 import logging
+import sys
 
 import numpy as np
 import pandas
@@ -10,6 +11,7 @@ from helpers import Plate, example, values
 from matplotlib import pyplot
 
 import dcocp
+from dcocp.solving import monitor
 
 
 def test_the_control_is_centred_on_zero_and_its_zero_set_is_grey():
@@ -77,3 +79,30 @@ def test_quiet_unless_asked(capfd, caplog):
     example(1, 8).solve(progress=True)
     shown = capfd.readouterr().err
     assert all(word in shown for word in ("f=", "step=", "eps="))
+
+
+def test_the_bar_moves_while_building_and_inside_a_subproblem(capfd, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    monkeypatch.setattr(monitor, "BAR_DELAY", 0)
+    Plate(4).problem().solve(max_iterations=1)
+    shown = capfd.readouterr().err
+    assert all(words in shown for words in ("taping step 2", "compiling step 2", "sweep 2"))
+
+
+def test_the_gradient_is_that_of_dense_matrices():
+    plate = Plate(4)
+    H, b, _, w = plate.matrices()
+    u = Function(plate.U).interpolate(100 * plate.x[0])  # beyond the bounds
+    assert values(plate.problem().gradient(u)) == pytest.approx((H @ values(u) + b) / w, abs=1e-13)
+
+
+def test_the_gradient_has_the_shape_of_the_control():
+    plate = Plate(4)
+
+    def model(u):
+        return assemble((u["a"][0] + u["a"][1] ** 2) * dx + 3 * u["b"] * ds(1))
+
+    spaces, measures = {"a": [plate.U] * 2, "b": plate.V}, {"a": dx, "b": ds(1)}
+    gradient = dcocp.ControlProblem(model, spaces, alpha=1, measure=measures).gradient({"a": [0, 4], "b": 0})
+    assert values(gradient["a"][0]) == pytest.approx(1) and values(gradient["a"][1]) == pytest.approx(8)
+    assert np.sort(values(gradient["b"])) == pytest.approx([0] * 20 + [3] * 5)

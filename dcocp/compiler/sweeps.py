@@ -8,6 +8,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from scipy import sparse
 
+from dcocp import pulse
 from dcocp.aliases import Array, FunctionSpace, Options
 from dcocp.compiler import algebra
 from dcocp.compiler import graph as g
@@ -50,6 +51,7 @@ class Sweeps:
         self._at_hand = 0  # the segment whose values the shared vectors hold
 
     def _node(self, step: g.Step, differentiated: bool) -> Node:
+        pulse.beat("compiling step")
         with self._builder.attempt(step):
             return self._builder.node(step, differentiated)
 
@@ -61,6 +63,7 @@ class Sweeps:
         """Run forward, and pause after each step. A step that cannot be assembled raises NotCompiled."""
         self._set(controls)
         for step, node in zip(self.graph.steps, self.nodes, strict=True):
+            pulse.beat("checking step")
             with self._builder.attempt(step):
                 node.forward()
             node.output.version += 1

@@ -35,7 +35,7 @@ class Iterates:
     records: list[Record]
     limit: float = math.inf  # a norm beyond this means that f is unbounded
     trail: list[Step] = field(default_factory=list)  # the latest steps, oldest first
-    best: tuple[Vector, float] | None = None  # an earlier iterate and its f, if look-back has let f rise since
+    best: tuple[Vector, float] | None = None  # a point below u, and its f: after look-back, or an interruption
     restarted: int = 0  # how many of the records belong to an earlier f
 
     def __post_init__(self) -> None:
@@ -44,6 +44,11 @@ class Iterates:
     @property
     def k(self) -> int:
         return len(self.records) - 1
+
+    @property
+    def seconds(self) -> float:
+        """The time so far, with that of the runs which this one resumes."""
+        return time.perf_counter() - self._began
 
     @property
     def least_size(self) -> float:
@@ -56,7 +61,7 @@ class Iterates:
 
     def record(self, program: Program, step: Step) -> Record:
         """Return the row of the history for the next step."""
-        f_w, f, seconds = program.f(step.w), program.f(step.u), time.perf_counter() - self._began
+        f_w, f, seconds = program.f(step.w), program.f(step.u), self.seconds
         work = step.inner_iterations, program.pde_solves, seconds
         return Record(self.k + 1, f, f_w, step.length, step.eps, step.gap, program.sigma, *work)
 

@@ -2,10 +2,11 @@
 
 import logging
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from dcocp import pulse
 from dcocp.dc.history import Record
 from dcocp.result import Result
 from dcocp.space import Space
@@ -14,23 +15,39 @@ logger = logging.getLogger("dcocp")
 BAR_DELAY = 0.3  # seconds; a quicker solve shows no bar unless one is asked for
 
 
-@contextmanager
-def progress(space: Space, wanted: bool | None) -> Iterator[Callable[[Record], None]]:
-    """Yield a function that logs an iteration and shows it in a bar, on the first rank only."""
-    first, bar = space.comm.rank == 0, None
-    if first and (_is_watched() if wanted is None else wanted):
-        bar = _bar(delay=0 if wanted else BAR_DELAY)
+class Progress:
+    """Shows the latest iteration, and counts the pieces of work since."""
 
-    def show(record: Record) -> None:
+    def __init__(self, space: Space, bar: Any) -> None:
+        self._first, self._bar = space.comm.rank == 0, bar
+        self._facts: list[str] = []
+        self._work, self._count = "", 0
+
+    def iteration(self, record: Record) -> None:
         text = f"f={record.f:.10g}, step={record.step:.1e}, eps={record.eps:.1e}"
-        if first:
+        if self._first:
             logger.info("iteration %d: %s, PDE solves=%d", record.iteration, text, record.pde_solves)
-        if bar is not None:
-            bar.set_postfix_str(text, refresh=False)
-            bar.update(record.iteration - bar.n)
+        if self._bar is not None:
+            self._facts, self._count = [text], 0
+            self._bar.set_postfix_str(text, refresh=False)
+            self._bar.update(record.iteration - self._bar.n)
 
+    def beat(self, work: str) -> None:
+        if self._bar is not None:
+            self._work, self._count = work, self._count + 1 if work == self._work else 1
+            self._bar.set_postfix_str(", ".join([*self._facts, f"{work} {self._count}"]), refresh=False)
+            self._bar.update(0)
+
+
+@contextmanager
+def progress(space: Space, wanted: bool | None, title: str = "I-ADCA: iteration {n}") -> Iterator[Progress]:
+    """Show a bar while the block runs, on the first rank only."""
+    bar = None
+    if space.comm.rank == 0 and (_is_watched() if wanted is None else wanted):
+        bar = _bar(title, delay=0 if wanted else BAR_DELAY)
     try:
-        yield show
+        with pulse.heard_by((shown := Progress(space, bar)).beat):
+            yield shown
     finally:
         if bar is not None:
             bar.close()
@@ -50,10 +67,10 @@ def _is_watched() -> bool:
     return _in_notebook() or (sys.stderr is not None and sys.stderr.isatty())
 
 
-def _bar(delay: float) -> Any:
+def _bar(title: str, delay: float) -> Any:
     from tqdm import tqdm
 
     # The text bar needs no widget extension. Notebooks would paint stderr red.
     stream = sys.stdout if _in_notebook() else sys.stderr
-    layout = "I-ADCA: iteration {n} [{elapsed}{postfix}]"
-    return tqdm(bar_format=layout, file=stream, leave=False, delay=delay, mininterval=delay, miniters=1)
+    layout = title + " [{elapsed}{postfix}]"
+    return tqdm(bar_format=layout, file=stream, leave=False, delay=delay, mininterval=delay, miniters=0)

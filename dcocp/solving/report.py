@@ -1,6 +1,7 @@
 """From the loop's iterates to a Result."""
 
 import math
+import time
 from dataclasses import replace
 
 import firedrake as fd
@@ -39,6 +40,7 @@ class Report:
         """`rule` is that of the constraints, if there are any."""
         self.rule = rule
         self.F, self.regulariser, self.method, self.solves_before = F, regulariser, method, F.solves
+        self._began = time.perf_counter()
         choices = vars(method) | {"inner": inner}
         self.settings = regulariser.describe() | {name: repr(value) for name, value in choices.items()}
         self.settings |= {"constraints": rule.limits.describe()} if rule else {}
@@ -138,6 +140,7 @@ class Report:
             replay_reason=self.F.reason,
             settings=self.settings,
             _region=u.layout.region(),
+            _seconds=max(iterates.seconds, time.perf_counter() - self._began) if ending is INTERRUPTED else 0.0,
         )
 
 

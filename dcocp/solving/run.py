@@ -53,7 +53,7 @@ class ControlSolve:
     def run(self, initial: Nest[Expression] | str, checkpoint: FileName | None) -> Result:
         """Run I-ADCA from `initial`, or from the checkpoint if that file exists."""
         layout = self.F.layout
-        with CtrlC(layout.comm) as self._ctrl_c:
+        with CtrlC(layout.comm) as self._ctrl_c, monitor.progress(layout, self.progress) as self._shown:
             rule = self._rule = (
                 Multipliers(self.F, self.regulariser, self.limits, self.method.tol) if self.limits else None
             )
@@ -136,10 +136,10 @@ class ControlSolve:
     ) -> Ending:
         """Take the iterations, with the progress bar, the checkpoint, the callback and Ctrl-C after each."""
         layout, callback, ending = self.F.layout, self.callback, stopping.INTERRUPTED
-        with monitor.progress(layout, self.progress) as show, self._ctrl_c.heeded():
+        with self._ctrl_c.heeded():
 
             def observe() -> bool:
-                show(record := iterates.records[-1])
+                self._shown.iteration(record := iterates.records[-1])
                 if file:
                     file.write(self._report.running(program, iterates), program, iterates)
                 stop = callback is not None and layout.any(callback(record, iterates.u.copy().functions))

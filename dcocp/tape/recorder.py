@@ -16,6 +16,7 @@ import pyadjoint
 from firedrake.adjoint_utils import blocks as fb
 from pyadjoint.block_variable import BlockVariable
 
+from dcocp import pulse
 from dcocp.aliases import Options
 from dcocp.privates import private, set_private
 from dcocp.tape import hooks
@@ -87,6 +88,7 @@ class Recorder(pyadjoint.Tape):
         super().add_to_adjoint_dependencies(variable, last_used)
 
     def add_block(self, block: pyadjoint.Block) -> int:
+        pulse.beat("taping step")
         frame = sys._getframe(1)
         entry = Entry(block, _arguments(block, frame))
         if entry.may_hide_dependencies:
