@@ -60,7 +60,8 @@ def claim(F: FunctionalLike, regulariser: Regulariser, at: Control, proved: floa
     if is_global:
         return Claim(lower_bound, GLOBAL)
     if proved is not None:
-        return Claim(lower_bound, f"critical point, within {gap:.1e} of the global minimum")
+        within = f", within {gap:.1e} of the global minimum" if math.isfinite(gap) else "; no finite bound was found"
+        return Claim(lower_bound, f"critical point{within}")
     cure = 'solve(initial="relaxation")'
     if gap <= POOR * own.size + 2 * own.noise:
         return Claim(lower_bound, f"critical point, within {gap:.1e} of the global minimum; {cure} may narrow that")
