@@ -99,6 +99,16 @@ def test_infinite_bounds_and_no_alpha(settings):
     assert 0 <= share_open(problem, problem.solve("relaxation")) < 1e-3
 
 
+def test_a_budget_on_a_vector_is_that_on_the_scalar_that_it_adds_up_to():
+    p, settings = Plate(16), {"penalty": dcocp.SupportBudget(0.125), "bounds": None}
+    # The least u with u[0] + u[1] / 2 = s has |u|^2 = s^2 / 1.25.
+    scalar = p.problem(alpha=1e-4 / 1.25, **settings).solve("relaxation")
+    vector = p.problem(lambda u: p.model(u[0] + u[1] / 2), VectorFunctionSpace(p.mesh, "DG", 0), alpha=1e-4, **settings)
+    result = vector.solve("relaxation")
+    assert result.lower_bound < scalar.objective and scalar.lower_bound < result.objective
+    assert share_open(vector, result) < 1e-3
+
+
 def test_a_poor_point_gets_a_bound_and_a_warning_for_no_solve(caplog):
     problem = plate(penalty=dcocp.MCP(8e-3, 2))
     poor = problem.solve()

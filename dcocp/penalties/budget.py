@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from dcocp.aliases import Array, Mask
+from dcocp.aliases import Array, Mask, Nodal
 from dcocp.errors import number
 from dcocp.penalties.base import Penalty
 from dcocp.penalties.profile import Mean, Minorants, Profile
@@ -108,22 +108,27 @@ class SupportBudget(Penalty):
 class _Prices(Minorants):
     """Within the budget, 0 >= price (support - budget), which is L0 less a constant. The multiplier is the price.
 
-    A vector's node counts by the share of its components that are in use, which is never more than it should.
+    A vector's components split their node's price. Any split is true, and that in proportion to their gains is tight.
     """
 
     coupled = True
 
     def __init__(self, budget: float, space: Space) -> None:
-        self.budget, self.space = budget * space.components, space
+        self.budget, self.space = budget, space
+        self.split: Nodal = 1 / space.components
 
     def profile(self, multiplier: float) -> Profile:
-        return Profile(multiplier, np.sign, np.zeros_like, constant=-multiplier * self.budget)
+        return Profile(multiplier * self.split, np.sign, np.zeros_like, constant=-multiplier * self.budget)
 
     def guess(self, u: Array, best: Array, gains: Array) -> float:
-        return max(_level(gains, self.space, self.budget), LEAST_PRICE * self.space.max(gains))
+        space, whole = self.space, self.space.magnitude(gains)
+        if space.components > 1:
+            each = whole.repeat(space.components)
+            self.split = np.divide(gains, each, out=np.full_like(gains, 1 / space.components), where=each > 0)
+        return max(_level(whole, space.nodes, self.budget), LEAST_PRICE * space.max(whole))
 
     def suited(self, multiplier: float, mean: Mean) -> tuple[float, float]:
-        used = self.space.integral(mean(lambda t: np.sign(abs(t))))
+        used = self.space.integral(self.split * mean(lambda t: np.sign(abs(t))))
         return multiplier * used / self.budget, used - self.budget
 
 

@@ -55,7 +55,10 @@ class Minorants:
         return 0.0
 
     def guess(self, u: Array, best: Array, gains: Array) -> float:
-        """Return a multiplier for the control u. With no penalty, each node would go to `best`, and gain so much."""
+        """Return a multiplier for the control u. With no penalty, each node would go to `best`, and gain so much.
+
+        This is asked before any profile is, and may choose among the profiles in other ways too.
+        """
         return 0.0
 
     def suited(self, multiplier: float, mean: Mean) -> tuple[float, float]:

@@ -67,10 +67,9 @@ def floors(regulariser: Regulariser) -> list[float]:
     return [family.floor(alpha, np.isinf(width)) for family, alpha, width in parts]
 
 
-def guesses(regulariser: Regulariser, at: Control) -> list[float]:
+def guesses(families: Sequence[Minorants], regulariser: Regulariser, at: Control) -> list[float]:
     """Return a multiplier for each field's penalty that suits this evaluated control."""
-    r, families = regulariser, minorants(regulariser)
-    found = []
+    r, found = regulariser, []
     plain = Separable(r, [Profile()] * len(families)).nodes
     for family, floor, nodes, u, q in zip(
         families, floors(r), plain, *map(r.each, (at.values, at.gradient)), strict=True
@@ -86,5 +85,6 @@ def guesses(regulariser: Regulariser, at: Control) -> list[float]:
 
 def bound_at(F: FunctionalLike, regulariser: Regulariser, at: Control) -> Bound:
     """Bound the minimum from one evaluated control. There must be no `claims.obstacle`."""
-    pairs = zip(minorants(regulariser), guesses(regulariser, at), strict=True)
+    families = minorants(regulariser)
+    pairs = zip(families, guesses(families, regulariser, at), strict=True)
     return Separable(regulariser, [family.profile(multiplier) for family, multiplier in pairs]).bound(F, at)

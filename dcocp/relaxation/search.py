@@ -41,7 +41,7 @@ class Search:
     def __init__(self, smooth: Smooth, regulariser: Regulariser, start: Control, curvature: float) -> None:
         self.smooth, self.regulariser, self.space, self.curvature = smooth, regulariser, regulariser.layout, curvature
         self.at, self.families = start, minorants(regulariser)
-        self.multipliers = list(map(_Multiplier, floors(regulariser), guesses(regulariser, start)))
+        self.multipliers = list(map(_Multiplier, floors(regulariser), guesses(self.families, regulariser, start)))
         self.lower_bound, self.tolerance, self._first_misfit = -math.inf, 0.0, start.misfit
         self.witness = start  # the point whose tangent gives the bound
         pulls = regulariser.parts(abs(regulariser.alpha * regulariser.reference - start.gradient))
