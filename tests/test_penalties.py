@@ -39,6 +39,7 @@ CASES = [
     (dcocp.LogSum(BETA, 2), lambda t, w: w @ (2 * np.log(1 + t / 2))),
     (dcocp.Lp(BETA, 0.5, 0.1), lambda t, w: w @ (np.sqrt(t + 0.1) - np.sqrt(0.1))),
     (dcocp.SupportBudget(0.3, BETA), lambda t, w: w @ t - largest_part(t, w, 0.3)),
+    (dcocp.Concave(BETA, np.tanh, lambda t: 1 - np.tanh(t) ** 2), lambda t, w: w @ np.tanh(t)),
     (Arctan(BETA), lambda t, w: w @ np.arctan(t)),
 ]
 each_penalty = pytest.mark.parametrize("penalty, formula", CASES, ids=[type(case[0]).__name__ for case in CASES])
