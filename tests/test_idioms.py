@@ -280,6 +280,24 @@ def solver_with_a_callback(p, u):
     return p.cost(y)
 
 
+@idiom()
+def computed_numbers_in_expressions(p, u):
+    y = p.state(u)
+    y.assign(y - assemble(y * dx))
+    y *= 1 + assemble(u * dx) / 99
+    return p.cost(y / (1 + assemble(y**2 * dx)) + p.state(assemble(u * dx) * p.x[0]))[0]
+
+
+@idiom()
+def objects_that_interpolate_and_project(p, u):
+    y, cells, wind = Function(p.V), Function(p.U), Constant((1, 0))
+    interpolator, projector = get_interpolator(interpolate(y, p.U)), Projector(cells, Function(p.V))
+    wind.assign([1, 0.5])
+    y.assign(p.state(wind[1] * u))
+    interpolator.assemble(tensor=cells)
+    return p.cost(projector.project())
+
+
 def build(name):
     function, space, settings = IDIOMS[name]
     plate = Plate(4)

@@ -30,6 +30,7 @@ INCOMPATIBLE = (
 UNFAITHFUL = (
     "The model's cost at a second control differs from its tape's, so the tape has missed a step. Known causes: "
     "a loop or an if that tests a computed value (use Newton's method, or a fixed count); float(); .dat.data; "
+    "numpy.sum, numpy.mean or an array of costs (use Python's sum); a solver's callback that changes data; "
     "annotate=False; a Function from outside the model that it does not reset."
 )
 

@@ -1,7 +1,5 @@
 """Taping on and off. While dcocp tapes, it mends the places where Firedrake would lose a step."""
 
-import inspect
-import operator
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -20,8 +18,8 @@ from ufl.algorithms import extract_coefficients
 
 from dcocp.aliases import Options
 from dcocp.privates import private, set_private
-
-Method = Callable[..., Any]
+from dcocp.tape import detours
+from dcocp.tape.detours import Method
 
 
 @contextmanager
@@ -39,13 +37,16 @@ def taping(tape: pyadjoint.Tape) -> Iterator[None]:
 
 
 @contextmanager
-def mended(overwriting: Callable[[fd.Function], Any]) -> Iterator[None]:
-    """Change some of Firedrake's methods for a while. `overwriting(f)` surrounds each change of f in place."""
+def mended(overwriting: Callable[[fd.Function], Any], as_function: Callable[[float], Any]) -> Iterator[None]:
+    """Change some of Firedrake's methods for a while.
+
+    `overwriting(f)` surrounds each change of f in place. `as_function(number)` may stand in for a number in UFL.
+    """
     with ExitStack() as stack:
 
         def patch(owner: object, name: str, wrapper: Callable[[Method], Method]) -> None:
             original = private(owner, name)
-            stack.callback(setattr, owner, name, original)
+            stack.callback(setattr, owner, name, vars(owner).get(name, original))
             setattr(owner, name, wrapper(original))
 
         def in_place(method: Method) -> Method:
@@ -61,11 +62,15 @@ def mended(overwriting: Callable[[fd.Function], Any]) -> Iterator[None]:
         for name in ("__iadd__", "__isub__", "__imul__", "__itruediv__", "interpolate"):
             patch(fd.Function, name, in_place)
         for name in ("__iadd__", "__isub__", "__imul__"):
-            patch(fd.Cofunction, name, _by_assembly)
+            patch(fd.Cofunction, name, detours.cofunction_in_place)
         # Firedrake prepares the keywords of an adjoint solve, which breaks on J=None and is of no use here.
         patch(fb.solving, "solve_init_params", lambda _: _keep_keywords)
         patch(fd.Function, "sub", lambda method: _with_taped_components(method, stack))
-        patch(fd.DirichletBC, "apply", _taped_apply)
+        patch(fd.DirichletBC, "apply", detours.condition)
+        patch(fd.Constant, "assign", detours.constant_from_a_list)
+        patch(fd.interpolation.Interpolator, "assemble", detours.interpolator)
+        patch(fd.projection.ProjectorBase, "project", detours.projector)
+        patch(ufl.classes.FloatValue, "__new__", lambda new: detours.number_in_ufl(new, as_function))
         patch(fd.NonlinearVariationalSolver, "solve", _without_twins)
         patch(taped_solving, "SolveLinearSystemBlock", lambda _: MatrixSolveBlock)
         # The recorder copies what it needs, which is far less than every value on the tape.
@@ -82,18 +87,6 @@ def mended(overwriting: Callable[[fd.Function], Any]) -> Iterator[None]:
 
 def _reads(function: fd.Function, expression: Any = 0, *_: Any) -> bool:
     return isinstance(expression, ufl.core.expr.Expr) and function in extract_coefficients(expression)
-
-
-def _by_assembly(method: Method) -> Method:
-    """Firedrake cannot tape b += c for Cofunctions, but can tape b.assign(assemble(b + c))."""
-    operation = getattr(operator, method.__name__.replace("__i", "__"))
-
-    def wrapper(self: fd.Cofunction, other: Any) -> fd.Cofunction:
-        if not pyadjoint.annotate_tape():
-            return method(self, other)
-        return self.assign(fd.assemble(other * self if operation is operator.mul else operation(self, other)))
-
-    return wrapper
 
 
 def _keep_keywords(block: fb.GenericSolveBlock, args: tuple[Any, ...], kwargs: Options, varform: bool) -> None:
@@ -117,16 +110,6 @@ def _with_taped_components(sub: Method, stack: ExitStack) -> Method:
             stack.callback(set_private, view, **{name: private(view, name) for name in link})
             set_private(view, **link)
         return view
-
-    return wrapper
-
-
-def _taped_apply(apply: Method) -> Method:
-    """Beneath its wrapper, which hides it from the tape, a condition is an assignment on a subset."""
-
-    def wrapper(self: fd.DirichletBC, r: fd.Function, *args: Any, **kwargs: Any) -> Any:
-        plain = pyadjoint.annotate_tape() and isinstance(r, fd.Function) and "annotate" not in kwargs
-        return (inspect.unwrap(apply) if plain else apply)(self, r, *args, **kwargs)
 
     return wrapper
 

@@ -41,7 +41,7 @@ class Recorder(pyadjoint.Tape):
     outputs : dict or None
         If it is asked for, the value of each variable as it was computed.
     touched : bool
-        Whether a function was written to behind the tape's back.
+        Whether a function was written to behind the tape's back, or may have been by a solver's callback.
     """
 
     def __init__(self, controls: list[BlockVariable], keep_outputs: bool = False) -> None:
@@ -50,6 +50,7 @@ class Recorder(pyadjoint.Tape):
         self.entries: list[Entry] = []
         self.outputs: dict[BlockVariable, Any] | None = {} if keep_outputs else None
         self.touched = False
+        self._mesh = controls[0].output.function_space().mesh()
         self._open: list[pyadjoint.Block] = []  # active blocks that may not have their outputs yet
         self._versions = {v: _version(v.output) for v in controls}
         self._before: dict[int, Any] = {}  # the values of functions that are being changed in place
@@ -57,7 +58,7 @@ class Recorder(pyadjoint.Tape):
     @contextmanager
     def recording(self) -> Iterator[None]:
         try:
-            with hooks.taping(self), hooks.mended(self._overwriting):
+            with hooks.taping(self), hooks.mended(self._overwriting, self._as_function):
                 yield
         finally:
             # The user's functions outlive this tape, and must not take its checkpoints to another.
@@ -78,6 +79,12 @@ class Recorder(pyadjoint.Tape):
             yield
         finally:
             self._before.pop(id(function), None)
+
+    def _as_function(self, number: pyadjoint.AdjFloat) -> fd.Function | None:
+        self._settle()
+        if number.block_variable not in self.active:
+            return None
+        return fd.Function(fd.FunctionSpace(self._mesh, "R", 0)).assign(number)
 
     def add_to_adjoint_dependencies(self, variable: BlockVariable, last_used: int) -> None:
         """pyadjoint calls this for each output, just after it was computed."""
@@ -105,6 +112,7 @@ class Recorder(pyadjoint.Tape):
                 if v in self.active and not self._before and not isinstance(block, fb.FunctionMergeBlock):
                     self._check(v)
             entry.where = _place(frame)
+            self.touched |= _has_callbacks(entry.call.get("self"))
             with pyadjoint.stop_annotating():
                 entry.read(self.snapshots, self.active, lambda v: self._before.get(id(v.output), v.output))
             self.entries.append(entry)
@@ -136,6 +144,11 @@ def _version(item: Any) -> list[int]:
     if not isinstance(item, fd.Function | fd.Cofunction):
         return []
     return [(private(dat, "_parent") if isinstance(dat, fd.op2.DatView) else dat).dat_version for dat in item.dat]
+
+
+def _has_callbacks(solver: Any) -> bool:
+    names = (f"_{when}_{what}_callback" for when in ("pre", "post") for what in ("function", "jacobian"))
+    return isinstance(solver, fd.NonlinearVariationalSolver) and any(private(private(solver, "_ctx"), n) for n in names)
 
 
 def _arguments(block: pyadjoint.Block, frame: FrameType) -> Options:

@@ -46,8 +46,8 @@ class Recording:
         if not any(self.cost in entry.block.get_outputs() for entry in self.entries):
             raise Refusal(
                 "The model's cost does not depend on the control. Build it from the Function that the model is given, "
-                "with solve, assemble, assign or interpolate: pyadjoint cannot see float(), .dat.data or "
-                "annotate=False."
+                "with solve, assemble, assign or interpolate: pyadjoint cannot see float(), .dat.data, "
+                "annotate=False or the Riesz map 'l2'."
             )
         for i, quantity in enumerate(self.quantities):
             if not any(isinstance(part.source, BlockVariable) for part in leaves(quantity)):
