@@ -201,3 +201,33 @@ def test_an_untested_firedrake_gets_a_warning(monkeypatch):
     monkeypatch.setitem(privates.TESTED, "firedrake", "2025.4")
     with pytest.warns(UserWarning, match="tested with firedrake 2025.4, not 2026.10"):
         privates.warn_if_untested()
+
+
+def test_a_state_that_lives_outside_and_is_filled_behind_the_tape():
+    plate = Plate(4)
+    kept = Function(plate.V)
+
+    def model(u):
+        cost, y = plate.model(u)
+        kept.dat.data[:] = y.dat.data_ro
+        return cost, kept
+
+    result = plate.problem(model).solve()
+    assert result.verified and errornorm(plate.state(result.control), result.state) < 1e-12 < norm(result.state)
+
+
+def test_a_callback_that_changes_data_is_refused():
+    plate = Plate(4)
+
+    def model(u):
+        y, lagged = Function(plate.V), Function(plate.V)
+
+        def lag(x):
+            lagged.dat.data[:] = x.array_r
+
+        problem = NonlinearVariationalProblem(action(plate.a, y) + (lagged / 9 - u) * plate.v * dx, y, plate.bc)
+        NonlinearVariationalSolver(problem, pre_function_callback=lag).solve()
+        return plate.cost(y)
+
+    with pytest.raises(ValueError, match="callback that changes data"):
+        plate.problem(model)

@@ -14,7 +14,6 @@ from dcocp.aliases import Nest
 from dcocp.errors import SolveFailure
 from dcocp.penalties.regulariser import Regulariser
 from dcocp.space import Control
-from dcocp.space.nests import mapped
 from dcocp.subproblem.smooth import Smooth
 from dcocp.tape.functional import Functional
 from dcocp.tape.originals import Run
@@ -117,10 +116,13 @@ def _judge_value(F: Functional, at: Control, near: Control, theirs: Run) -> Verd
     fresh = _afresh(F)
     if fresh is not None and fresh.has_state(near, theirs.state):
         return Verdict(True)  # only data has changed, on which the cost does not depend
-    return Verdict(True, state=mapped(_copy, F.original.run(at.parts()).state))
+    return Verdict(True, state=F.original.run(at.parts()).state)
 
 
-NO_STEP = "No step of the tape differs, so the model gives other costs at other times, or when it is taped."
+NO_STEP = (
+    "No step of the tape differs, so the model gives other costs at other times, or when it is taped. "
+    "It may not reset a Function that lives outside it."
+)
 
 
 def _afresh(F: Functional) -> Functional | None:
@@ -128,10 +130,6 @@ def _afresh(F: Functional) -> Functional | None:
         return F.afresh()
     except ValueError:
         return None
-
-
-def _copy(y: fd.Function) -> fd.Function:
-    return fd.Function(y.function_space(), name=y.name()).assign(y)
 
 
 def _judge_slope(F: Functional, at: Control, near: Control) -> Verdict | None:

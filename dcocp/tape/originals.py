@@ -88,7 +88,7 @@ class ModelFunction(Original):
         if not traced:
             with hooks.untaped():
                 cost, state, quantities = self._call(functions, taped=False)
-            return Run(float(cost), state, [], leaves(quantities))
+            return Run(float(cost), None if state is None else mapped(_copy, state), [], leaves(quantities))
         tape = Recorder([u.block_variable for u in leaves(functions)], keep_outputs=True)
         with tape.recording():
             cost = self._call(functions, taped=True)[0]
@@ -141,7 +141,8 @@ class ModelFunction(Original):
             self.run(self.start)  # if the fault is the model's own, this raises it
             raise Refusal(
                 f"Firedrake runs the model, but cannot tape it: {error!r}. Rewrite the step that the traceback above "
-                "shows. It cannot tape an EquationBC, a solve with bounds, or copy() without deepcopy=True."
+                "shows. It cannot tape an EquationBC, a solve with bounds, a limiter, Slate, the action of an "
+                "assembled matrix (assemble the form's action), or copy() without deepcopy=True."
             ) from error
 
 
@@ -150,9 +151,7 @@ def tape_copies(state: Any) -> Nest[State] | None:
 
     def one(y: fd.Function) -> State:
         instance("The model's state", y, fd.Function, "a Function, or a dict or list of them")
-        V = y.function_space()
-        V = V if V.component is None else V.collapse()
-        return State(y.name(), V, fd.Function(V).assign(y).block_variable)
+        return State(y.name(), (twin := _copy(y)).function_space(), twin.block_variable)
 
     return None if state is None else mapped(one, state)
 
@@ -174,8 +173,12 @@ def tape_quantity(index: int, quantity: Any) -> Nest[State]:
     return list(map(one, quantity)) if several else one(quantity)
 
 
-def _copy(value: fd.Function | float) -> fd.Function | float:
-    return fd.Function(value.function_space()).assign(value) if isinstance(value, fd.Function) else float(value)
+def _copy(value: fd.Function | float) -> Any:
+    """The model's next run may overwrite what this one returned."""
+    if not isinstance(value, fd.Function):
+        return float(value)
+    V = value.function_space()
+    return fd.Function(V if V.component is None else V.collapse(), name=value.name()).assign(value)
 
 
 def final_states(copies: Nest[State] | None, active: set[BlockVariable], value: Callable[[BlockVariable], Any]) -> Any:
@@ -191,7 +194,8 @@ def require_cost(cost: Any, tape: Recorder | None) -> None:
     if not isinstance(cost, pyadjoint.AdjFloat):
         raise TypeError(
             f"The model's cost is {kind_of(cost)}, not a taped scalar. Return assemble(... * dx), or that "
-            "and the state, and combine it only with numbers and NumPy functions: not float(), math, UFL or Constants."
+            "and the state. Combine costs with arithmetic, Python's sum and functions such as numpy.sqrt: not with "
+            "float(), math, UFL, Constants, or anything that makes an array, as numpy.sum and numpy.mean do."
         )
     if not math.isfinite(cost):
         raise Refusal(f"The model's cost is {float(cost)} at the starting control. {_diagnosis(tape)}")
