@@ -5,64 +5,74 @@ import math
 import numpy as np
 from firedrake.petsc import PETSc
 
-from dcocp.aliases import Array
+from dcocp.aliases import Array, Mask, Nodal
 from dcocp.space import Control
 from dcocp.subproblem.pointwise import Pointwise
 from dcocp.subproblem.smooth import Smooth
 
 
 class Box:
-    """The subproblem on one side of each kink, shifted and scaled so that TAO sees numbers near 1."""
+    """The subproblem on one side of each kink, shifted and scaled so that TAO sees numbers near 1.
 
-    def __init__(self, smooth: Smooth, psi: Pointwise, start: Control, t: Array, root: Array) -> None:
-        space, u = smooth.space, start.values
-        self.smooth, self.psi, self.start = smooth, psi, start
-        up = np.where(u == psi.kink, psi.c - psi.a * u > start.gradient, u > psi.kink)
-        kinked = np.greater(psi.weight, 0)
-        self.lower = np.where(up & kinked, psi.kink, psi.lower)
-        self.upper = np.where(~up & kinked, psi.kink, psi.upper)
-        self._slope = np.where(up, psi.weight, -psi.weight) - psi.c + psi.a * u
+    Nodes that rest at the kink or at a bound are left out. In a sparse control they are most, and TAO would pass over
+    them many times in each iteration.
+    """
 
-        length = space.norm(t - u) / math.sqrt(space.volume)
-        self.scale = length / root  # u = start + scale x
-        self._unit = space.max(psi.a) * length**2 * space.volume / space.size
-        self._dual = space.weights * self.scale / self._unit
-        self.x_lower, self.x_upper = (self.lower - u) / self.scale, (self.upper - u) / self.scale
+    def __init__(self, smooth: Smooth, psi: Pointwise, start: Control, t: Array) -> None:
+        """t is psi's minimiser at the start."""
+        space, self.smooth, self.start = smooth.space, smooth, start
+        self.nodes = np.flatnonzero((t != start.values) | ~psi.is_pinned(start.values))
+        u, a, c, weight, kink = map(self._own, (start.values, psi.a, psi.c, psi.weight, psi.kink))
+        self._u, self._a, self._weights = start.values[self.nodes], a, space.weights[self.nodes]
+        up = np.where(u == kink, c - a * u > start.gradient[self.nodes], u > kink)
+        kinked = np.greater(weight, 0)
+        self._lower = np.where(up & kinked, kink, self._own(psi.lower))
+        self._upper = np.where(~up & kinked, kink, self._own(psi.upper))
+        self._slope = np.where(up, weight, -weight) - c + a * u
+
+        square = space.sum(self._weights @ (t[self.nodes] - u) ** 2) / space.size
+        self._scale = np.sqrt(square / self._weights)  # u = start + scale x, and |x|^2 = size at t
+        self._unit = space.max(psi.a) * square
+        self._dual = self._weights * self._scale / self._unit
+        self.lower, self.upper = (self._lower - u) / self._scale, (self._upper - u) / self._scale
+
+    def _own(self, data: Nodal) -> Nodal:
+        return data[self.nodes] if isinstance(data, np.ndarray) and data.ndim else data
 
     def control(self, x: Array) -> Control:
-        u = np.clip(self.start.values + self.scale * x, self.lower, self.upper)
-        np.copyto(u, self.lower, where=x <= self.x_lower)
-        np.copyto(u, self.upper, where=x >= self.x_upper)
-        return self.start.like(u)
+        u, values = np.clip(self._u + self._scale * x, self._lower, self._upper), self.start.values.copy()
+        np.copyto(u, self._lower, where=x <= self.lower)
+        np.copyto(u, self._upper, where=x >= self.upper)
+        values[self.nodes] = u
+        return self.start.like(values)
 
-    def objective(self, at: Control, gradient: Array) -> float:
-        """Return the change from the start, and write the gradient by x."""
-        np.add(at.gradient, self._slope, out=gradient)
-        change = 0.0
-        if at is not self.start:
-            step = at.values - self.start.values
-            pull = self.psi.a * step
-            gradient += pull
-            pull /= 2
-            pull += self._slope
-            change = self.smooth.change(self.start, at) + self.smooth.space.inner(pull, step)
-        gradient *= self._dual
-        return change / self._unit
+    def blocked(self, at: Control, t: Array) -> Mask:
+        """Say which nodes the box may keep from moving towards t."""
+        u, aim, blocked = at.values[self.nodes], t[self.nodes], np.ones(len(t), dtype=bool)
+        blocked[self.nodes] = ((aim < u) & (u == self._lower)) | ((aim > u) & (u == self._upper))
+        return blocked
 
-    def hessian(self, at: Control, x: Array, product: Array) -> None:
-        """Write the product of x with the Hessian by x."""
-        direction = self.scale * x
-        action = self.smooth.steering(at, direction)
-        np.multiply(self.psi.a, direction, out=product)
-        product += action
-        product *= self._dual
+    def objective(self, at: Control) -> tuple[float, Array]:
+        """Return the change from the start, and the gradient by x."""
+        step = at.values[self.nodes] - self._u
+        pull = self._a * step
+        change = self.smooth.space.sum(self._weights @ ((self._slope + pull / 2) * step))
+        change += 0.0 if at is self.start else self.smooth.change(self.start, at)
+        return change / self._unit, self._dual * (at.gradient[self.nodes] + self._slope + pull)
+
+    def hessian(self, at: Control, x: Array) -> Array:
+        direction = np.zeros_like(at.values)
+        direction[self.nodes] = step = self._scale * x
+        return self._dual * (self.smooth.steering(at, direction)[self.nodes] + self._a * step)
 
     def scaled(self, sparse: PETSc.Mat) -> PETSc.Mat:
         """Return the Hessian by x, if F's were this dual matrix."""
-        matrix, diagonal = sparse.copy(), sparse.createVecLeft()
-        diagonal.array_w[:] = self.scale / math.sqrt(self._unit)
+        rows = PETSc.IS().createGeneral((sparse.owner_range[0] + self.nodes).astype(PETSc.IntType), comm=sparse.comm)
+        matrix = sparse.createSubMatrix(rows, rows)
+        diagonal = matrix.createVecLeft()
+        diagonal.array_w[:] = self._scale / math.sqrt(self._unit)
         matrix.diagonalScale(diagonal, diagonal)
-        diagonal.array_w[:] = self.psi.a * self.scale * self._dual
+        diagonal.array_w[:] = self._a * self._scale * self._dual
         matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
         matrix.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
         return matrix

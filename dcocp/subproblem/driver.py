@@ -7,6 +7,7 @@ from contextlib import contextmanager
 import numpy as np
 from firedrake.petsc import PETSc
 
+from dcocp.aliases import Array
 from dcocp.errors import SolveFailure, petsc_options, warn_of_unused
 from dcocp.space import Control, Space
 from dcocp.subproblem.box import Box
@@ -35,38 +36,46 @@ class Driver:
     """
 
     def __init__(self, space: Space, prefix: str, options: list[str]) -> None:
-        self.unchecked_options, self.cg_limit = options, MOST_CG_STEPS
-        self.root = np.sqrt(space.weights * space.size / space.volume)
-        self.x = PETSc.Vec().createMPI((len(space.weights), space.size), comm=space.comm)
-        self.lower, self.upper = self.x.duplicate(), self.x.duplicate()
-        self.hessian = PETSc.Mat().createPython((self.x.sizes, self.x.sizes), self, comm=space.comm)
-        self.hessian.setUp()
-        self.tao = tao = PETSc.TAO().create(space.comm)
-        tao.setSolution(self.x)
-        tao.setObjectiveGradient(self._objective)
-        tao.setHessian(self._linearise, self.hessian)
-        tao.setVariableBounds(self.lower, self.upper)
-        tao.setOptionsPrefix(prefix)
-        with petsc_options("Tao's options"):
-            tao.setFromOptions()
+        self.space, self.prefix, self.unchecked_options, self.cg_limit = space, prefix, options, MOST_CG_STEPS
         # The exact step is no longer than twice the distance to the pointwise minimiser, which is sqrt(size).
         self.radius = 2 * math.sqrt(space.size)
-        tao.setInitialTrustRegionRadius(self.radius)
-        tao.setConvergenceTest(self._test)
         self.error: BaseException | None = None
         self._shift = 0.0
         self._sparse: PETSc.Mat | None = None
+        self._objects: list[PETSc.Object] = []
+        self._create(np.zeros(1), np.ones(1), None)  # so that faulty options are found at once
 
     def precondition(self, sparse: PETSc.Mat) -> None:
         """From now on, precondition CG by a plus this part of F's Hessian."""
-        self._sparse, self._preconditioner = sparse, sparse.copy()
-        self.tao.setHessian(self._linearise, self.hessian, self._preconditioner)
-        self.tao.getKSP().getPC().setType("gamg")
+        self._sparse = sparse
+
+    def _create(self, lower: Array, upper: Array, preconditioner: PETSc.Mat | None) -> None:
+        """Make a new TAO, as one cannot change its number of unknowns."""
+        self.release()
+        x = PETSc.Vec().createMPI((len(lower), None), comm=self.space.comm)
+        bounds = x.duplicate(), x.duplicate()
+        bounds[0].array_w[:] = np.where(lower < -HUGE, PETSc.NINFINITY, lower)
+        bounds[1].array_w[:] = np.where(upper > HUGE, PETSc.INFINITY, upper)
+        hessian = PETSc.Mat().createPython((x.sizes, x.sizes), self, comm=self.space.comm)
+        hessian.setUp()
+        self.tao = tao = PETSc.TAO().create(self.space.comm)
+        self._objects = [tao, hessian, x, *bounds]
+        tao.setSolution(x)
+        tao.setObjectiveGradient(self._objective)
+        tao.setHessian(self._linearise, hessian, preconditioner)
+        tao.setVariableBounds(*bounds)
+        tao.setOptionsPrefix(self.prefix)
+        with petsc_options("Tao's options"):
+            tao.setFromOptions()
+        if preconditioner is not None:
+            tao.getKSP().getPC().setType("gamg")
+        tao.setInitialTrustRegionRadius(self.radius)
+        tao.setConvergenceTest(self._test)
 
     def release(self) -> None:
         # The callbacks tie these objects to this one, in a cycle that Python's collector cannot see.
-        for item in (self.tao, self.hessian, self.x, self.lower, self.upper):
-            item.destroy()
+        while self._objects:
+            self._objects.pop(0).destroy()
 
     def solve(
         self, smooth: Smooth, psi: Pointwise, start: Control, eps: float, limit: int, is_slow: Callable[[], bool] = bool
@@ -95,12 +104,10 @@ class Driver:
     def _run(self) -> None:
         if not self.smooth.space.any(self.t != self.best.values):
             return
-        self.box = box = Box(self.smooth, self.psi, self.best, self.t, self.root)
+        self.box = box = Box(self.smooth, self.psi, self.best, self.t)
         self.first_gap, self.lowest = self.gap, 0.0
-        self.latest, self.latest_x = self.best, np.zeros_like(self.root)
-        self.x.zeroEntries()
-        self.lower.array_w[:] = np.where(box.x_lower < -HUGE, PETSc.NINFINITY, box.x_lower)
-        self.upper.array_w[:] = np.where(box.x_upper > HUGE, PETSc.INFINITY, box.x_upper)
+        self.latest, self.latest_x = self.best, np.zeros_like(box.lower)
+        self._create(box.lower, box.upper, None if self._sparse is None else box.scaled(self._sparse))
         self.tao.solve()
         error, self.error = self.error, None
         if error is not None:
@@ -128,7 +135,7 @@ class Driver:
     def _objective(self, tao: PETSc.TAO, x: PETSc.Vec, gradient: PETSc.Vec) -> float:
         if self.error is None:
             with self._caught():
-                value = self.box.objective(u := self._evaluated(x), gradient.array_w)
+                value, gradient.array_w[:] = self.box.objective(u := self._evaluated(x))
                 if value < self.lowest:
                     self.best, self.lowest = self.smooth.reach(u), value
                 return value
@@ -140,9 +147,8 @@ class Driver:
         if self.error is None:
             with self._caught():
                 self.linearised = self.best if self.smooth.incremental else self._evaluated(x)
-                if self._sparse is not None:
-                    if not self.smooth.F.quadratic:
-                        self._sparse = self.smooth.F.sparse_hessian(self.linearised) or self._sparse
+                if self._sparse is not None and not self.smooth.F.quadratic:
+                    self._sparse = self.smooth.F.sparse_hessian(self.linearised) or self._sparse
                     self.box.scaled(self._sparse).copy(preconditioner, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
 
     def shift(self, matrix: PETSc.Mat, amount: float) -> None:
@@ -152,7 +158,7 @@ class Driver:
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         if self.error is None:
             with self._caught():
-                self.box.hessian(self.linearised, x.array_r, y.array_w)
+                y.array_w[:] = self.box.hessian(self.linearised, x.array_r)
                 y.axpy(self._shift, x)
                 return
         x.copy(y)
@@ -174,12 +180,10 @@ class Driver:
         if self.measured is self.best:
             return True
         self._measure()
-        # Start again once the scaling is out of date, or most of the gap is at nodes that want to cross.
+        # Start again once the scaling is out of date, or most of the gap is at nodes that the box holds back.
         if self.gap <= max(self.eps, RESCALE * self.first_gap) or self._is_spent():
             return True
-        u, box = self.best.values, self.box
-        blocked = ((self.t < u) & (u == box.lower)) | ((self.t > u) & (u == box.upper))
-        return self.smooth.space.inner(self.gaps, blocked) > self.gap / 2
+        return self.smooth.space.inner(self.gaps, self.box.blocked(self.best, self.t)) > self.gap / 2
 
     def _forcing(self) -> float:
         """Return CG's tolerance. The gap goes with the square of the residual, which says how far to go."""

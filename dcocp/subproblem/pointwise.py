@@ -38,8 +38,18 @@ class Pointwise:
         """
         free, slope = self._unbounded(q)
         t = np.clip(free, self.lower, self.upper)
+        # a step (step / 2 + t - free) + weight |excess| - slope excess, in place: a control can have millions of nodes.
         step, excess = u - t, u - self.kink
-        return self.a * step * (step / 2 + (t - free)) + (self.weight * abs(excess) - slope * excess), t
+        gaps = np.subtract(t, free, out=free)
+        gaps += step / 2
+        gaps *= step
+        gaps *= self.a
+        slope *= excess
+        excess = np.abs(excess, out=excess)
+        excess *= self.weight
+        excess -= slope
+        gaps += excess
+        return gaps, t
 
     def gap(self, space: Space, u: Control) -> float:
         """Return the integral of the gaps at an evaluated control."""
@@ -61,4 +71,7 @@ class Pointwise:
     def _unbounded(self, q: Array) -> tuple[Array, Array]:
         pull = self.c - self.a * self.kink - q
         slope = np.clip(pull, -self.weight, self.weight)
-        return self.kink + (pull - slope) / self.a, slope
+        pull -= slope
+        pull /= self.a
+        pull += self.kink
+        return pull, slope
