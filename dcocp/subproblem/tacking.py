@@ -12,7 +12,7 @@ from dcocp.subproblem.solver import Minimise, Solution
 
 # What plain TAO may spend on one subproblem. Beyond either, the other means are quicker.
 PATIENT_ITERATIONS, PATIENT_SWEEPS = 12, 60
-LONG_CG = 12  # steps; after so many in one iteration it is worth asking F for a sparse part
+LONG_CG = 10  # steps; after so many in one iteration it is worth asking F for a sparse part
 STIFF = 10  # times a: a sparse part with a larger diagonal entry is used
 MODEL_REDUCTION = 1e-3  # of the gap: how far the learnt model of F is worth minimising
 
