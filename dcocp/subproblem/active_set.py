@@ -49,7 +49,7 @@ class ActiveSet(InnerSolver):
 def minimise(system: NewtonSteps, limit: int, psi: Pointwise, best: Control, eps: float) -> Solution:
     """Minimise F + psi from the evaluated control `best`, in at most `limit` Newton steps."""
     smooth, space, iterations = system.smooth, system.space, 0
-    smooth.learning, smooth.memory.modulus = True, -space.max(-psi.a)
+    smooth.memory.modulus = -space.max(-psi.a)
     smooth.memory.deepen()
     eps = max(eps, psi.noise(space, best.values, best.gradient))
     face, setbacks = None, 0

@@ -34,7 +34,7 @@ class NewtonSteps:
 
     def step(self, at: Control, a: Nodal, residual: Array, free: Mask) -> tuple[Array, Array]:
         """Solve (I + H / a) d = residual on the free nodes, with d = residual on the others. Return d and H d."""
-        space = self.space
+        space, self.smooth.learning = self.space, self._factorised is None
         step = residual * ~free
         action = self.smooth.hessian(at, step) if space.any(step) else np.zeros_like(step)
         cg = _CG(self.smooth, at, a, free, step, action, a * residual)
@@ -54,8 +54,9 @@ class NewtonSteps:
     def _at_hand(self, a: Nodal, free: Mask) -> tuple[Operator, int]:
         """Return a preconditioner that needs no new factorisation, and how many steps it is worth."""
         if self._factorised is None:
+            # Steps that teach a constant Hessian are not lost.
             memory = self.smooth.memory
-            return memory.inverse(a, free), WORTH_FACTORISING + memory.room
+            return memory.inverse(a, free), WORTH_FACTORISING + (memory.room if self.smooth.F.quadratic else 0)
         solve, was_free = self._factorised
         freed, kept = free & ~was_free, free & was_free
         changes = self.space.sum(np.count_nonzero(free != was_free))
