@@ -11,6 +11,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import applications
+import lbfgsb
+import numpy as np
 import rivals
 from firedrake import *
 from firedrake.petsc import PETSc
@@ -23,6 +26,7 @@ from dcocp.tape.snapshots import Snapshots
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "demos"))
 Timed = Callable[[], dict[str, Any]]  # each case prepares its mesh and data, and returns the part to time
+TINY = 6
 KERNELS = ["MatSolve", "MatCholFctrSym", "MatCholFctrNum", "ParLoopExecute", "CreateSparsity", "MatZeroInitial"]
 
 
@@ -35,18 +39,86 @@ def solved(problem: dcocp.ControlProblem, replay: bool = False, method: str = "{
     return {"f": result.objective, "solves": result.pde_solves, "iterations": result.iterations}
 
 
-def example_problem(e: rivals.Example, alpha: float) -> dcocp.ControlProblem:
-    def model(u: Function) -> float:
+def example_problem(e: rivals.Example, alpha: float, **settings: Any) -> dcocp.ControlProblem:
+    def model(u: Function) -> tuple[float, Function]:
         y = Function(e.V)
         solve(action(e.a, y) - u * e.v * dx == 0, y, e.bc)
-        return assemble(0.5 * (y - e.target) ** 2 * dx)
+        return assemble(0.5 * (y - e.target) ** 2 * dx), y
 
-    return dcocp.ControlProblem(model, e.U, alpha=alpha, penalty=dcocp.L1MinusL2(rivals.BETA), bounds=(-20, 20))
+    settings = {"penalty": dcocp.L1MinusL2(rivals.BETA), "bounds": (-20, 20)} | settings
+    return dcocp.ControlProblem(model, e.U, alpha=alpha, **settings)
 
 
-def example(n: int, alpha: float = rivals.ALPHA, **options: Any) -> Timed:
+def example(n: int, alpha: float = rivals.ALPHA, verify: bool = True, **options: Any) -> Timed:
     e = rivals.Example(n)
-    return lambda: solved(example_problem(e, alpha), **options)
+    return lambda: solved(example_problem(e, alpha, verify=verify), **options)
+
+
+def plain_l1(
+    n: int, alpha: float, bound: float, constraint: str = "", enough: float = -np.inf, tol: float = 1e-8
+) -> Timed:
+    e = rivals.Example(n)
+    constraints = {
+        "": [],
+        "state": [dcocp.Constraint(lambda u, y: y, upper=0.1)],
+        "integral": [dcocp.Constraint(lambda u, y: assemble(u * dx), 2, 2)],
+    }
+    settings = {"penalty": dcocp.L1(rivals.BETA), "bounds": (-bound, bound), "constraints": constraints[constraint]}
+    return lambda: until(example_problem(e, alpha, **settings), enough, tol=tol)
+
+
+def until(problem: dcocp.ControlProblem, enough: float, **options: Any) -> dict[str, Any]:
+    result = problem.solve(callback=lambda record, _: record.f <= enough, progress=False, **options)
+    assert result.verified and (result.converged or result.objective <= enough or "max_iterations" in options), result
+    return {"f": result.objective, "first": result.history.f[0], "solves": result.pde_solves}
+
+
+def application(n: int, name: str, size: dict[str, Any], **options: Any) -> Timed:
+    """With the seconds of its building, of one plain run of the model, and of its linear algebra."""
+    case = getattr(applications, name)(n, **size)
+    controls, began = [Function(U).assign(0.1) for U in case.spaces()], time.perf_counter()
+    case.run(controls)
+    plain = time.perf_counter() - began
+
+    def timed() -> dict[str, Any]:
+        began, problem = time.perf_counter(), case.problem()
+        built = time.perf_counter() - began
+        found = until(problem, case.enough if n > TINY else np.inf, **options)
+        return found | {
+            "plain": plain,
+            "building": built,
+            "factorisations": problem._functional.engine.counts.factorisations,
+        }
+
+    return timed
+
+
+def application_floor(n: int, name: str, solves: int, factorisations: int) -> Timed:
+    """So many assemblies and factorisations, and so many solves, each between three sparse products."""
+    e = rivals.Example(n)
+    form = TrialFunction(e.V) * e.v * dx(scheme="KMV", degree=1) if name == "waves" else e.a
+    matrix, mass = assemble(form, bcs=e.bc), assemble(TrialFunction(e.V) * e.v * dx).petscmat
+    pc, (x, b) = PETSc.PC().create(), mass.createVecs()
+    pc.setOperators(matrix.petscmat)
+    pc.setType("jacobi" if name == "waves" else "cholesky")
+    pc.setFactorSolverType("cholmod")
+    x.set(1)
+
+    def timed() -> dict[str, Any]:
+        for _ in range(factorisations if n > TINY else 1):
+            assemble(form, bcs=e.bc, tensor=matrix)
+            pc.setUp()
+        out = b.duplicate()
+        for _ in range(solves if n > TINY else 1):
+            mass.mult(x, b), mass.mult(x, b), pc.apply(b, out), mass.mult(out, b)
+        return {"solves": solves}
+
+    return timed
+
+
+def pyadjoint_alone(n: int, name: str, size: dict[str, Any], enough: float, seconds: float) -> Timed:
+    case = getattr(applications, name)(n, **size)
+    return lambda: {"f": lbfgsb.minimise(case, enough if n > TINY else -np.inf, seconds if n > TINY else 3)}
 
 
 def solver_object(n: int) -> Timed:
@@ -111,7 +183,7 @@ def in_kernels() -> float:
 
 def measure(name: str, n: int, /, repeats: int = 1, **options: Any) -> dict[str, Any]:
     case = globals()[name]
-    case(6, **options)()
+    case(TINY, **options)()
     PETSc.Log.begin()
     runs = []
     for _ in range(repeats):

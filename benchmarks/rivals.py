@@ -1,4 +1,4 @@
-"""Example 1 with alpha = beta = 1e-3, as it is solved without dcocp. Each function returns f and its PDE solves."""
+"""Example 1 and its relatives, as they are solved without dcocp. Each function returns f and its PDE solves."""
 
 from collections.abc import Callable
 
@@ -6,6 +6,7 @@ import numpy as np
 from firedrake import *
 from firedrake.adjoint import Control, ReducedFunctional, Tape, continue_annotation, pause_annotation, set_working_tape
 from scipy import optimize, sparse
+from scipy.sparse.linalg import splu
 
 ALPHA, BETA, BOUND, TOL = 1e-3, 1e-3, 20.0, 1e-6
 CHOLMOD = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "cholmod"}
@@ -22,6 +23,13 @@ class Example:
         self.v, self.bc = TestFunction(self.V), DirichletBC(self.V, 0, "on_boundary")
         self.a = inner(grad(TrialFunction(self.V)), grad(self.v)) * dx
         self.areas = assemble(TestFunction(self.U) * dx).dat.data_ro.copy()
+
+    def matrices(self) -> tuple[sparse.csr_array, sparse.csr_array, sparse.csr_array, np.ndarray, float]:
+        """Return K, B, M, b and c: K y = B u at the free nodes, and the misfit is y M y / 2 - b y + c."""
+        free, d = np.setdiff1d(np.arange(self.V.dim()), self.bc.nodes), self.target.dat.data_ro
+        forms = self.a, TrialFunction(self.U) * self.v * dx, TrialFunction(self.V) * self.v * dx
+        K, B, M = (sparse.csr_array(assemble(form).petscmat.getValuesCSR()[::-1]) for form in forms)
+        return K[free][:, free], B[free], M[free][:, free], (M @ d)[free], d @ M @ d / 2
 
     def size(self, u: np.ndarray) -> float:
         return np.sqrt(self.areas @ u**2)
@@ -78,14 +86,9 @@ def cvxpy_script(e: Example) -> tuple[float, None]:
     """DCA by hand around Clarabel, with the state as a variable and the PDE as a constraint."""
     import cvxpy as cp
 
-    def matrix(form: object) -> sparse.csr_array:
-        return sparse.csr_array(assemble(form).petscmat.getValuesCSR()[::-1])
-
-    free = np.setdiff1d(np.arange(e.V.dim()), e.bc.nodes)
-    M, B = matrix(TrialFunction(e.V) * e.v * dx), matrix(TrialFunction(e.U) * e.v * dx)[free]
-    K, d, n = matrix(e.a)[free][:, free], e.target.dat.data_ro, len(e.areas)
-    y, u = cp.Variable(len(free)), cp.Variable(n)
-    misfit = cp.quad_form(y, M[free][:, free], assume_PSD=True) / 2 - (M @ d)[free] @ y + d @ M @ d / 2
+    (K, B, M, b, c), n = e.matrices(), len(e.areas)
+    y, u = cp.Variable(len(b)), cp.Variable(n)
+    misfit = cp.quad_form(y, M, assume_PSD=True) / 2 - b @ y + c
 
     def subproblem(slope: np.ndarray) -> np.ndarray:
         cost = misfit + e.areas @ (ALPHA / 2 * cp.square(u) + BETA * cp.abs(u) - cp.multiply(slope, u))
@@ -94,3 +97,71 @@ def cvxpy_script(e: Example) -> tuple[float, None]:
         return u.value
 
     return e.dca(subproblem, lambda _: float(misfit.value)), None
+
+
+def limited_state(e: Example, alpha: float, bound: float, limit: float) -> tuple[float, None]:
+    """Plain L1 with y <= limit, in one solve by Clarabel at its default tolerances."""
+    import cvxpy as cp
+
+    (K, B, M, b, c), n = e.matrices(), len(e.areas)
+    y, u = cp.Variable(len(b)), cp.Variable(n)
+    f = cp.quad_form(y, M, assume_PSD=True) / 2 - b @ y + c + e.areas @ (alpha / 2 * cp.square(u) + BETA * cp.abs(u))
+    problem = cp.Problem(cp.Minimize(n / alpha * f), [n * K @ y == n * B @ u, -bound <= u, u <= bound, y <= limit])
+    problem.solve(cp.CLARABEL, max_threads=1)
+    return float(f.value), None
+
+
+def rol_script(e: Example, alpha: float, bound: float, enough: float) -> tuple[float, int]:
+    """Plain L1 by ROL's proximal trust region on assembled matrices. It counts the solves until f <= enough."""
+    import pyrol
+    from pyrol.vectors import NumPyVector
+
+    K, B, M, b, c = e.matrices()
+    root, factor, solves, best = np.sqrt(e.areas), splu(K.tocsc()), 0, (np.inf, 0)
+    B, states = B @ sparse.diags_array(1 / root), {}  # in x = root u, the dot product is that of L2
+
+    def solved(load: np.ndarray) -> np.ndarray:
+        nonlocal solves
+        solves += 1
+        return factor.solve(load)
+
+    def state(x: np.ndarray) -> np.ndarray:
+        if (key := hash(x.tobytes())) not in states:
+            states[key] = solved(B @ x)
+        return states[key]
+
+    class Smooth(pyrol.Objective):
+        def value(self, x: NumPyVector, tol: float) -> float:
+            nonlocal best
+            y = state(x.array)
+            value = y @ M @ y / 2 - b @ y + c + alpha / 2 * x.array @ x.array
+            if best[0] > enough:
+                best = min(best, (value + BETA * root @ abs(x.array), solves))
+            return value / alpha
+
+        def gradient(self, g: NumPyVector, x: NumPyVector, tol: float) -> None:
+            g.array[:] = x.array + B.T @ solved(M @ state(x.array) - b) / alpha
+
+        def hessVec(self, out: NumPyVector, v: NumPyVector, x: NumPyVector, tol: float) -> None:
+            out.array[:] = v.array + B.T @ solved(M @ solved(B @ v.array)) / alpha
+
+    class Sparse(pyrol.Objective):
+        def value(self, x: NumPyVector, tol: float) -> float:
+            return BETA / alpha * root @ abs(x.array)
+
+        def prox(self, out: NumPyVector, v: NumPyVector, t: float, tol: float) -> None:
+            out.array[:] = np.sign(v.array) * np.clip(abs(v.array) - t * BETA / alpha * root, 0, bound * root)
+
+    def listed(options: dict) -> pyrol.ParameterList:
+        found = pyrol.ParameterList()
+        for name, value in options.items():
+            found[name] = listed(value) if isinstance(value, dict) else value
+        return found
+
+    smooth, rough, x = Smooth(), Sparse(), NumPyVector(np.zeros_like(root))
+    problem = pyrol.Problem(smooth, x)
+    problem.addProximableObjective(rough)
+    step = {"Type": "Trust Region", "Trust Region": {"TRN": {"Solver": {"Subproblem Solver": "NCG"}}}}
+    options = listed({"Step": step, "Status Test": {"Gradient Tolerance": 1e-7, "Iteration Limit": 500}})
+    pyrol.Solver(problem, options).solve()
+    return best

@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import math
 import os
 import subprocess
 import sys
@@ -10,6 +11,8 @@ from pathlib import Path
 from typing import Any
 
 Found = dict[str, Any]
+EQUAL = 1e-6  # L-BFGS-B has dcocp's objective when this share of the decrease is left
+PATIENCE, LEAST_SECONDS = 10, 20  # and it is cut off after so many times dcocp's time, but no sooner than this
 
 
 def run(name: str, n: int, /, ranks: int = 1, **options: Any) -> Found:
@@ -35,7 +38,7 @@ def compare(title: str) -> None:
 
 
 def row(label: str, found: Found, base: Found) -> None:
-    difference = f"{abs(found['f'] / base['f'] - 1):.0e}" if "f" in found and found is not base else ""
+    difference = f"{abs(found['f'] / base['f'] - 1):.0e}" if found.get("f") and found is not base else ""
     times = f"{found['seconds']:.2f}", f"{found['seconds'] / base['seconds']:.3g}"
     line(label, *times, found["solves"] or "", f"{found['GB']:.2f}", f"{found['GB'] / base['GB']:.2f}", difference)
 
@@ -45,6 +48,7 @@ def rivals() -> None:
     for n in (128, 256):
         ours = run("example", n, repeats=5)
         row(f"**dcocp, n = {n}**", ours, ours)
+        row("dcocp, verify=False", run("example", n, repeats=5, verify=False), ours)
         row("floor", run("floor", n, repeats=5, solves=ours["solves"]), ours)
         row("dcocp, model with a solver object", run("solver_object", n, repeats=5), ours)
         row("pyadjoint script", run("rival", n, repeats=2, script="pyadjoint_script"), ours)
@@ -78,6 +82,73 @@ def compiled() -> None:
         fast = run("demo", n, repeats=3, name=name)
         row(f"**{name}, n = {n}**", fast, fast)
         row("by replay", run("demo", n, name=name, replay=True), fast)
+
+
+def applications() -> None:
+    columns = "Seconds", "In plain runs", "Building, in plain runs", "PDE solves", "Times its floor", "L-BFGS-B's time"
+    head("Applications", "Case", *columns)
+    sizes = {"dirichlet": 64, "averages": 32, "heat": 32, "reaction": 48, "waves": 40}
+    for name, n in (sizes | {"smooth": 64, "spikes": 64, "singular": 50}).items():
+        size = {"enough": 2.64e-4} if name == "waves" else {}
+        ours = run("application", n, name=name, size=size)
+        floor = run("application_floor", n, name=name, solves=ours["solves"], factorisations=ours["factorisations"])
+        enough = size.get("enough", ours["f"] + EQUAL * (ours["first"] - ours["f"]))
+        seconds = max(PATIENCE * ours["seconds"], LEAST_SECONDS)
+        rival = run("pyadjoint_alone", n, name=name, size=size, enough=enough, seconds=seconds)
+        ratio = f"{rival['seconds'] / ours['seconds']:.0f}"
+        line(
+            f"{name}, n = {n}",
+            f"{ours['seconds']:.2f}",
+            *(f"{ours[key] / ours['plain']:.1f}" for key in ("seconds", "building")),
+            ours["solves"],
+            f"{ours['seconds'] / floor['seconds']:.1f}",
+            ratio if rival["f"] <= enough else f"over {ratio}",
+        )
+
+
+def time_loops() -> None:
+    compare("Longer time loops")
+    short = run("application", 32, name="heat", size={"steps": 100})
+    row("**heat, 100 steps**", short, short)
+    row("1,000 steps", run("application", 32, name="heat", size={"steps": 1000}) | {"f": None}, short)
+    head("Larger time loops, for three iterations", "Case", "Seconds", "In plain runs", "PDE solves", "Peak GB")
+    for name, n, steps in (("waves", 100, 500), ("reaction", 128, 100)):
+        found = run("application", n, name=name, size={"steps": steps}, max_iterations=3)
+        times = f"{found['seconds']:.0f}", f"{found['seconds'] / found['plain']:.1f}"
+        line(f"{name}, n = {n}, {steps} steps", *times, found["solves"], f"{found['GB']:.2f}")
+
+
+def levels() -> None:
+    sizes = 32, 64, 128, 256
+    head("PDE solves under refinement", "Case", *(f"n = {n}" for n in sizes))
+    line("smooth", *(run("application", n, name="smooth", size={})["solves"] for n in sizes))
+    for constraint in ("", "integral", "state"):
+        found = (run("plain_l1", n, alpha=1e-4, bound=30, constraint=constraint, tol=1e-5) for n in sizes)
+        line(f"L1 with a limit on the {constraint}" if constraint else "L1", *(each["solves"] for each in found))
+
+
+def constraints() -> None:
+    compare("Constraints, for plain L1 at n = 128 and alpha = 1e-4")
+    settings = {"alpha": 1e-4, "bound": 30, "tol": 1e-5}
+    free = run("plain_l1", 128, repeats=3, **settings)
+    row("**no constraint**", free, free)
+    row("integral of u = 2", run("plain_l1", 128, repeats=3, constraint="integral", **settings) | {"f": None}, free)
+    limited = run("plain_l1", 128, repeats=2, constraint="state", **settings)
+    row("**y <= 0.1**", limited, limited)
+    if find_spec("cvxpy"):
+        row("CVXPY with Clarabel", run("rival", 128, script="limited_state", alpha=1e-4, bound=30, limit=0.1), limited)
+
+
+def rol() -> None:
+    if not find_spec("pyrol"):
+        return
+    head("PDE solves until f is within 1e-9, for plain L1 at n = 64", "alpha", "Bounds", "dcocp", "ROL")
+    for alpha, bound in ((1e-4, 30), (1e-6, 30), (1e-6, math.inf)):
+        settings = {"alpha": alpha, "bound": bound}
+        settings["enough"] = run("plain_l1", 64, **settings)["f"] + 1e-9
+        theirs = run("rival", 64, script="rol_script", **settings)
+        solves = theirs["solves"] if theirs["f"] <= settings["enough"] else f"over {theirs['solves']}"
+        line(f"{alpha:g}", bound, run("plain_l1", 64, **settings)["solves"], solves)
 
 
 def accuracy() -> None:
@@ -124,7 +195,8 @@ def three_dimensions() -> None:
 
 
 if __name__ == "__main__":
-    tables = {table.__name__: table for table in (rivals, refinement, compiled, accuracy, choices, three_dimensions)}
+    every = rivals, rol, refinement, compiled, applications, time_loops, constraints, levels, accuracy, choices
+    tables = {table.__name__: table for table in (*every, three_dimensions)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", help=f"any of {', '.join(tables)}; all by default")
     chosen = parser.parse_args().tables or list(tables)
