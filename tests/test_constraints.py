@@ -145,7 +145,7 @@ def test_scipy_finds_nothing_better(kind):
     plate = Plate(3)
     constraint, (H, b, c, w) = KINDS[kind](plate), plate.matrices()
     problem = plate.problem(alpha=1e-4, penalty=None, bounds=(-9, 9), constraints=[constraint])
-    result = problem.solve()
+    result = problem.solve(tol=1e-9)
     assert result.converged and result.verified and "is active" in repr(result), result
     states = np.array([values(plate.state(Function(plate.U, val=row))) for row in np.eye(len(w))]).T
     lower, upper = problem._limits.lower, problem._limits.upper

@@ -70,7 +70,7 @@ class Limits(Space):
 class Lagrangian:
     """<multipliers, q - bound>, with the upper bound where a multiplier is positive. Feasible q make it <= 0."""
 
-    linear = True
+    degree: float = 1
 
     def __init__(self, limits: Limits, multipliers: Array, bounds: Array | None = None) -> None:
         self.limits, self.multipliers = limits, multipliers
@@ -94,11 +94,9 @@ class Augmented:
     Here new = gamma (z - clip(z)) with z = q + old / gamma, and it is the next stage's multiplier.
     """
 
-    linear = False
-
     def __init__(self, limits: Limits, multipliers: Array, gammas: Array) -> None:
         self.limits, self.multipliers, self.gammas = limits, multipliers, gammas
-        self._gamma = limits.spread(gammas)
+        self._gamma, self.degree = limits.spread(gammas), math.inf if limits.any(limits.lower < limits.upper) else 2
         self.rising, self.falling = (list(limits.largest(np.isfinite(x)) > 0) for x in (limits.upper, limits.lower))
 
     def residual(self, q: Array) -> Array:

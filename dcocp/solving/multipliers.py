@@ -19,9 +19,11 @@ from dcocp.space import Control
 from dcocp.subproblem.smooth import Smooth
 from dcocp.tape.functional import Functional
 
-FIRST_STIFFNESS = 10  # the first gamma gives a constraint this many times f's curvature
+# The first gamma gives a constraint so many times f's curvature. It then grows by a factor, unless a stage cut the
+# residual to a share. A large gamma costs CG one step for each constrained value, so with few it can be much bolder.
+FEW = 10
+BOLD, WARY = (100, 10, 0.03), (10, 4, 0.3)
 LOOSE = 0.1  # a stage ends when its gap is this share of what moving the multipliers would change
-GROWTH, GOOD_RATE = 10, 0.03  # gamma grows unless a stage cut the residual to this share
 NOISE = 1e-13  # the relative error in a quantity, with a margin; gamma amplifies it in the gradient
 REACH = 1e3  # constraints count as infeasible if no control up to this many times larger could help
 HOPELESS = 1e-3  # that is, could remove this share of the squared violation
@@ -40,6 +42,8 @@ class Multipliers(StageRule):
     def __init__(self, F: Functional, regulariser: Regulariser, limits: Limits, tol: float) -> None:
         self.F, self.regulariser, self.limits, self.tol = F, regulariser, limits, tol
         self._residuals = np.full(len(limits.each), math.inf)  # at the end of the last stage
+        pace = [BOLD if limit.space.size <= FEW else WARY for limit in limits.each]
+        self._stiffness, self._growth, self._good_rate = np.transpose(pace)
         self._stalls, self._volumes = 0, np.array([limit.space.volume for limit in limits.each])
 
     def begin(self, program: DampedProgram, start: Control) -> None:
@@ -66,7 +70,7 @@ class Multipliers(StageRule):
         distances = limits.norms(np.maximum(abs(limits.excess(q)), np.maximum(abs(q), np.maximum(*finite))))
         size = abs(start.misfit) + curvature * self._stride**2
         with np.errstate(divide="ignore", invalid="ignore"):
-            gammas = FIRST_STIFFNESS * np.fmin(curvature / self._slopes**2, REACH * (size or np.nan) / distances**2)
+            gammas = self._stiffness * np.fmin(curvature / self._slopes**2, REACH * (size or np.nan) / distances**2)
         self._first = np.where(np.isfinite(gammas), gammas, 1.0)
         self.term = Augmented(limits, np.zeros_like(q), self._first)
         return F.plus(self.term)
@@ -79,8 +83,8 @@ class Multipliers(StageRule):
         return np.array([F.layout.norm(F.pull_back(u, limits.weights * r)) / limits.norm(r) for r in pushes])
 
     def _use(self, program: DampedProgram, term: Augmented, u: Control) -> None:
+        program.smooth.change_to(self.F.plus(term), term is not self.term and (term.gammas == self.term.gammas).all())
         self.term = term
-        program.smooth.change_to(self.F.plus(term))
         u.forget()
         program.smooth.evaluate(u)
 
@@ -131,7 +135,7 @@ class Multipliers(StageRule):
         return True
 
     def _stiffened(self, residuals: Array, met: Mask) -> Array:
-        return self.term.gammas * np.where(~met & (residuals > GOOD_RATE * self._residuals), GROWTH, 1)
+        return self.term.gammas * np.where(~met & (residuals > self._good_rate * self._residuals), self._growth, 1)
 
     def after(self, u: Control, negligible: float) -> Functional | None:
         """Return the next stage's F, given this one's minimiser; or None if it would change f too little."""

@@ -28,6 +28,9 @@ class FunctionalLike(Protocol):
     convex: bool
 
     @property
+    def kinked(self) -> bool: ...
+
+    @property
     def compiled(self) -> bool: ...
 
     @property
@@ -73,8 +76,10 @@ class Smooth:
         self.sweeps, self.gauss_newton = 0, False
         self.reached: Control | None = None
 
-    def change_to(self, F: FunctionalLike) -> None:
+    def change_to(self, F: FunctionalLike, same_hessian: bool = False) -> None:
         """Go on with another F, as a new stage does."""
+        if not same_hessian:
+            self.memory.clear()
         self.F, self.incremental = F, F.quadratic and F.compiled
         self.learning = self.incremental and F.convex
 

@@ -73,7 +73,8 @@ class Tacking:
         smooth, driver, last = self.smooth, self.driver, self.smooth.sweeps + PATIENT_SWEEPS
 
         def is_slow() -> bool:
-            slow = driver.iterations >= PATIENT_ITERATIONS or smooth.sweeps >= last
+            # Each jump in the Hessian would cost the active set method several factorisations.
+            slow = not smooth.F.kinked and (driver.iterations >= PATIENT_ITERATIONS or smooth.sweeps >= last)
             return not self.patient and (slow or (not self._asked and driver.latest_sweeps >= LONG_CG))
 
         driver.cg_limit = MOST_CG_STEPS if self._asked else LONG_CG

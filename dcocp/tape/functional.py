@@ -154,6 +154,11 @@ class Functional:
         return self._rtol > 1e-10 or self.error > 1e-8
 
     @property
+    def kinked(self) -> bool:
+        """Whether the Hessian jumps, as it does where a constraint sets in."""
+        return self.outer is not None and math.isinf(self.outer.degree)
+
+    @property
     def compiled(self) -> bool:
         return self.reason is None
 
@@ -172,7 +177,7 @@ class Functional:
         other, shapes = copy.copy(self), iter(self._shapes)
         other.outer, other.quadratic, other.convex_outer = outer, self._cost.degree <= 2, True
         if outer is not None:
-            other.quadratic &= outer.linear and self.affine
+            other.quadratic &= outer.degree <= 2 and self.affine
             for quantity, rising, falling in zip(self.recording.quantities, outer.rising, outer.falling, strict=True):
                 for shape in [next(shapes) for _ in leaves(quantity)]:
                     other.convex_outer &= (shape.convex or not rising) and (shape.concave or not falling)
@@ -254,7 +259,7 @@ class Functional:
     def _linearise(self, u: Control) -> sparse.sparray | None:
         """Prepare second derivatives at u. Return the outer function's."""
         if self.quadratic and self.engine.quadratic:
-            return None
+            return None if self.outer is None else self.outer.curvature(self.engine.flat())
         self.gradient(u)
         return self.engine.point.stiffness
 

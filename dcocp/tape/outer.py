@@ -12,12 +12,13 @@ class Outer(Protocol):
 
     Attributes
     ----------
-    linear : bool
+    degree : float
+        As a polynomial. It is infinite if the curvature has jumps.
     rising, falling : list of bool
         For each quantity, whether phi may rise, and whether it may fall, as that grows.
     """
 
-    linear: bool
+    degree: float
     rising: list[bool]
     falling: list[bool]
 
