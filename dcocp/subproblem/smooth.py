@@ -101,9 +101,9 @@ class Smooth:
         gradient = near.gradient + action
         return u.knowing(near.misfit + self.space.inner(near.gradient + gradient, u.values - near.values) / 2, gradient)
 
-    def hessian(self, at: Control, direction: Array) -> Array:
+    def hessian(self, at: Control, direction: Array, exact: bool = False) -> Array:
         self._sweep()
-        action = self.F.hessian(at, direction, self.gauss_newton)
+        action = self.F.hessian(at, direction, self.gauss_newton and not exact)
         if self.learning:
             self.memory.learn(direction, action)
         return action
@@ -130,7 +130,8 @@ class Smooth:
         """Return a positive estimate of the size of F's Hessian, from its action on the gradient."""
         slope, size = self.space.norm(at.gradient), self.space.norm(at.values)
         direction = at.gradient if slope else np.ones_like(at.values)
-        action = self.space.norm(self.hessian(at, direction)) / self.space.norm(direction)
+        # A cost that is linear in the state, as compliance is, has none but the PDE's.
+        action = self.space.norm(self.hessian(at, direction, exact=True)) / self.space.norm(direction)
         # Where F is linear there is no such scale, and any will do: rho adapts.
         return action or slope / (size or self.space.volume**0.5) or 1.0
 
@@ -150,7 +151,7 @@ class Learnt(Smooth):
         super().__init__(smooth.F, smooth._poll)
         self.memory = smooth.memory
 
-    def hessian(self, at: Control, direction: Array) -> Array:
+    def hessian(self, at: Control, direction: Array, exact: bool = False) -> Array:
         self._poll()
         return self.memory.action(direction)
 
