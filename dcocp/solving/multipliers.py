@@ -21,8 +21,9 @@ from dcocp.tape.functional import Functional
 
 # The first gamma gives a constraint so many times f's curvature. It then grows by a factor, unless a stage cut the
 # residual to a share. A large gamma costs CG one step for each constrained value, so with few it can be much bolder.
+# But if F is not convex, it narrows the valley along which the control has far to go.
 FEW = 10
-BOLD, WARY = (100, 10, 0.03), (10, 4, 0.3)
+BOLD, WARY, GENTLE = (100, 10, 0.03), (10, 4, 0.3), (0.1, 4, 0.3)
 LOOSE = 0.1  # a stage ends when its gap is this share of what moving the multipliers would change
 NOISE = 1e-13  # the relative error in a quantity, with a margin; gamma amplifies it in the gradient
 REACH = 1e3  # constraints count as infeasible if no control up to this many times larger could help
@@ -42,7 +43,7 @@ class Multipliers(StageRule):
     def __init__(self, F: Functional, regulariser: Regulariser, limits: Limits, tol: float) -> None:
         self.F, self.regulariser, self.limits, self.tol = F, regulariser, limits, tol
         self._residuals = np.full(len(limits.each), math.inf)  # at the end of the last stage
-        pace = [BOLD if limit.space.size <= FEW else WARY for limit in limits.each]
+        pace = [WARY if limit.space.size > FEW else BOLD if F.convex else GENTLE for limit in limits.each]
         self._stiffness, self._growth, self._good_rate = np.transpose(pace)
         self._stalls, self._volumes = 0, np.array([limit.space.volume for limit in limits.each])
 
