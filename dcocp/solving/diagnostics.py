@@ -74,7 +74,7 @@ class Check(Summary):
             "tape against the model": (
                 self.rerun_error,
                 (self.rerun_error or 0) <= AGREEMENT,
-                "the tape misses a step, or the data has changed since",
+                "the tape misses a step, the data has changed since, or the model's solver is loose",
             ),
         }
 
