@@ -4,6 +4,6 @@ import pytest
 import random_models
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", [*range(16), 703])  # the last has a tiny control, and a cost of round-off at zero
 def test_a_random_model_is_read_right(seed):
     assert random_models.judge(seed) == "right"

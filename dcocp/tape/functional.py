@@ -31,6 +31,9 @@ from dcocp.tape.translation import translate
 
 logger = logging.getLogger("dcocp")
 
+REPRODUCED, ROUND_OFF = 1e-4, 1e-6  # the difference allowed from the taped cost: of its size, or of its change
+PUSHES = 1e-2, 1e-8  # of the control; in some units the first is more than the model can bear
+
 
 class Functional:
     """F, its L2 gradient and its Hessian's action, right in any order of calls.
@@ -106,11 +109,13 @@ class Functional:
             raise Refusal("pyadjoint cannot differentiate the model. Rewrite the step that is named above.") from error
         except SolveFailure as failure:
             raise Refusal(f"The model's adjoint cannot be solved. {failure} {CAUSES}") from None
-        if not miss <= 1e-4 * abs(cost):
+        if not miss <= REPRODUCED * abs(cost):
             # A cost near zero is all round-off. Then the change under a small push gives the scale.
-            with suppress(SolveFailure), _failures():
-                if miss <= 1e-6 * abs(self.engine.forward([u + 1e-2 for u in start]) - cost):
-                    return
+            for push in PUSHES:
+                with suppress(SolveFailure), _failures():
+                    self.engine.reset()
+                    if miss <= ROUND_OFF * abs(self.engine.forward([u + push for u in start]) - cost):
+                        return
             raise Refusal(
                 "The model's tape does not reproduce its cost, so it did something that pyadjoint cannot see, or a "
                 f"solver did not converge.{self.explanation(start)} Known causes: .dat.data on a function that "
