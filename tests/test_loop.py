@@ -1,5 +1,7 @@
 """What I-ADCA promises of a control problem, at each iteration and at its edges."""
 
+import gc
+
 import numpy as np
 import pytest
 from firedrake import *
@@ -8,6 +10,7 @@ from scipy.optimize import lsq_linear
 
 import dcocp
 from dcocp.solving.program import pointwise
+from dcocp.subproblem.memory import HessianMemory
 from dcocp.subproblem.smooth import Smooth
 
 RULES = [None, dcocp.Nesterov(), dcocp.HeavyBall(), dcocp.Anderson(), dcocp.Boost()]
@@ -222,3 +225,15 @@ def test_solving_again_gives_the_same_bits():
     first = problem.solve()
     problem.replace(alpha=1).solve()
     assert np.array_equal(values(first.control), values(problem.solve().control))
+
+
+def test_a_solve_leaves_no_arrays_for_the_garbage_collector():
+    problem = example(1, 8).replace(verify=False)
+    gc.collect()
+    gc.disable()
+    try:
+        before = sum(isinstance(x, HessianMemory) for x in gc.get_objects())
+        problem.solve()
+        assert sum(isinstance(x, HessianMemory) for x in gc.get_objects()) == before
+    finally:
+        gc.enable()

@@ -92,6 +92,7 @@ class Driver:
             if self.best is before:
                 break
             setbacks += self.tao.getConvergedReason() < 0 and self.gap > gap / 2
+        self._is_slow = bool  # which may refer to this object
         return Solution(self.best, self.gap, self.iterations)
 
     def _is_spent(self) -> bool:

@@ -1,6 +1,7 @@
 """Taking up stronger means, when the subproblems turn out to be too ill-conditioned for plain TAO."""
 
 import math
+from collections.abc import Callable
 
 from dcocp.space import Control
 from dcocp.subproblem import active_set
@@ -8,13 +9,15 @@ from dcocp.subproblem.driver import MOST_CG_STEPS, Driver
 from dcocp.subproblem.newton_steps import NewtonSteps
 from dcocp.subproblem.pointwise import Pointwise
 from dcocp.subproblem.smooth import Learnt, Smooth
-from dcocp.subproblem.solver import Minimise, Solution
+from dcocp.subproblem.solver import Solution
 
 # What plain TAO may spend on one subproblem. Beyond either, the other means are quicker.
 PATIENT_ITERATIONS, PATIENT_SWEEPS = 12, 60
 LONG_CG = 10  # steps; after so many in one iteration it is worth asking F for a sparse part
 STIFF = 10  # times a: a sparse part with a larger diagonal entry is used
 MODEL_REDUCTION = 1e-3  # of the gap: how far the learnt model of F is worth minimising
+# Not a bound method, which would tie a run's arrays into a cycle and keep them alive.
+Means = Callable[["Tacking", Pointwise, Control, float], Solution]
 
 
 class Tacking:
@@ -29,15 +32,15 @@ class Tacking:
         """`limit` is on all iterations for one subproblem. If `patient`, TAO is left only when it gives up."""
         self.driver, self.smooth, self.limit, self.patient = driver, smooth, limit, patient
         self._steps, self._asked, self._spent = NewtonSteps(smooth), patient, 0
-        self._means: Minimise = self._plain
+        self._means: Means = Tacking._plain
 
     def minimise(self, psi: Pointwise, u: Control, eps: float) -> Solution:
         self.smooth.memory.modulus, self._spent = -self.smooth.space.max(-psi.a), 0
         while True:
             means = self._means
-            u, gap, iterations = means(psi, u, eps)
+            u, gap, iterations = means(self, psi, u, eps)
             self._spent += iterations
-            if gap <= eps or self._left <= 0 or means == self._active_set:
+            if gap <= eps or self._left <= 0 or means == Tacking._active_set:
                 break
             if gap <= psi.noise(self.smooth.space, u.values, u.gradient):
                 break
@@ -48,26 +51,26 @@ class Tacking:
     def _left(self) -> int:
         return self.limit - self._spent
 
-    def _after(self, means: Minimise, psi: Pointwise, u: Control) -> Minimise:
+    def _after(self, means: Means, psi: Pointwise, u: Control) -> Means:
         """Choose what follows a means that has given up."""
-        if means == self._modelled:
-            return self._preconditioned
+        if means == Tacking._modelled:
+            return Tacking._preconditioned
         if self._asked:
             # The active set method needs accurate steps. If F is not convex, only a factorisation makes them pay.
             if self.patient or self.smooth.F.convex or self.smooth.F.newton_system(u) is not None:
-                return self._active_set
+                return Tacking._active_set
             self.patient = True
-            return self._plain
+            return Tacking._plain
         self._asked, smooth = True, self.smooth
         sparse = smooth.F.sparse_hessian(u)
         if sparse is None or not smooth.space.any(sparse.getDiagonal().array_r > STIFF * psi.a * smooth.space.weights):
-            return self._plain
+            return Tacking._plain
         self.driver.cg_limit = MOST_CG_STEPS
         self.driver.precondition(sparse)
         if not (smooth.incremental and smooth.F.convex):
-            return self._preconditioned
+            return Tacking._preconditioned
         smooth.memory.build_on(sparse)
-        return self._modelled
+        return Tacking._modelled
 
     def _plain(self, psi: Pointwise, u: Control, eps: float) -> Solution:
         smooth, driver, last = self.smooth, self.driver, self.smooth.sweeps + PATIENT_SWEEPS
