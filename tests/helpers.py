@@ -100,11 +100,17 @@ ENVIRONMENT = {name: value for name, value in os.environ.items() if not name.sta
 }
 
 
+def _one_core():
+    """Ranks that share a core take quick turns. One that shares with another test waits for it at each reduction."""
+    if hasattr(os, "sched_setaffinity") and (worker := os.environ.get("PYTEST_XDIST_WORKER")):
+        cores = sorted(os.sched_getaffinity(0))
+        os.sched_setaffinity(0, {cores[int(worker.removeprefix("gw")) % len(cores)]})
+
+
 def launch(script, *arguments, ranks=1):
     """Run a script to its end, and return what it printed. A hang is a failure."""
-    done = subprocess.run(
-        command(script, *arguments, ranks=ranks), env=ENVIRONMENT, capture_output=True, text=True, timeout=300
-    )
+    line = command(script, *arguments, ranks=ranks)
+    done = subprocess.run(line, env=ENVIRONMENT, capture_output=True, text=True, timeout=300, preexec_fn=_one_core)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
 
