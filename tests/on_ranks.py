@@ -95,10 +95,10 @@ def load_and_resume(folder):
 
 def memory_growth(folder):
     """Return the growth of the peak over 100 solves, in units of one state vector."""
-    peaks = []
+    peaks, problem = [], example(1, 64).replace(verify=False)  # Firedrake's own solve leaves garbage in cycles
     for solves in (10, 100):
         for _ in range(solves):
-            example(1, 64).solve(tol=1e-3)
+            problem.solve(tol=1e-3)
         peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
     return COMM_WORLD.allreduce(peaks[1] - peaks[0]) * 1024 / (8 * 65**2)
 
