@@ -21,7 +21,7 @@ NAMES = sorted(path.stem for path in (ROOT / "demos").glob("*.py") if "__main__"
 CLOSE = {
     "paper_error": {"rel": 1e-7},
     "on_off": {"abs": 2e-4},  # countless patterns of cells are about equally good, and round-off picks one
-    "heat_sink": {"rel": 1e-5},  # it meets its volume to tol = 1e-6
+    "heat_sink": {"rel": 5e-2},  # round-off breaks the symmetry, and picks one of many local minima
 }
 
 
