@@ -13,7 +13,6 @@ from dcocp.errors import SolveFailure
 from dcocp.penalties.regulariser import Regulariser
 from dcocp.solving.damping import DampedProgram
 from dcocp.solving.limits import Augmented, Limits
-from dcocp.solving.program import pointwise
 from dcocp.solving.stages import StageRule
 from dcocp.space import Control
 from dcocp.subproblem.smooth import Smooth
@@ -122,7 +121,7 @@ class Multipliers(StageRule):
             if ending is stopping.CONVERGED or (gammas >= term.gammas / 2).all():
                 return False
         else:
-            if not ending and _gap(program, u) > LOOSE * term.gammas @ residuals**2:
+            if not ending and program.gap(u) > LOOSE * term.gammas @ residuals**2:
                 return False
             stuck = (residuals > self._residuals / 2)[~met].all()
             if stuck and (culprit := self.infeasible(program.regulariser, u)):
@@ -192,9 +191,3 @@ class Multipliers(StageRule):
         self._stalls, self._stride = int(own["stalls"]), float(own["stride"])
         multipliers = [facts[f"multipliers_{i}"] for i in range(len(self.limits.each))]
         self._use(program, Augmented(self.limits, np.concatenate(multipliers), own["gammas"]), self._start)
-
-
-def _gap(program: DampedProgram, u: Control) -> float:
-    """Return the subproblem's gap at u with h linearised there, which is 0 just at the stage's critical points."""
-    psi = pointwise(program.regulariser, program.subgradient(u, 0.0).values, program.rho)
-    return program.space.integral(psi.gaps(u.values, u.gradient)[0])

@@ -60,6 +60,10 @@ class ControlProgram(Program):
     def minimiser(self, v: Control, eps: float, start: Control) -> Answer:
         return Answer(*self._minimise(pointwise(self.regulariser, v.values, self.rho), start, eps))
 
+    def gap(self, u: Control) -> float:
+        """Return the subproblem's gap at u with h linearised there, which is 0 just at critical points."""
+        return pointwise(self.regulariser, self.subgradient(u, 0.0).values, self.rho).gap(self.space, u)
+
     def change(self, u: Control, z: Control) -> float:
         """Return f(z) - f(u) term by term. Near the end, a difference of two values of f is only round-off."""
         regulariser, old, new = self.regulariser, u.values, z.values
