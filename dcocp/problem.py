@@ -20,7 +20,7 @@ from dcocp.penalties.base import Penalty
 from dcocp.penalties.regulariser import Regulariser
 from dcocp.relaxation.certificate import Certificate, certify
 from dcocp.result import Result, derivatives
-from dcocp.solving import diagnostics, kkt, monitor, relaxing, verification
+from dcocp.solving import critical, diagnostics, kkt, monitor, relaxing, verification
 from dcocp.solving.limits import Limits
 from dcocp.solving.multipliers import Multipliers
 from dcocp.solving.run import Callback, ControlSolve
@@ -287,7 +287,7 @@ class ControlProblem(Summary):
 
         Directions that the bounds forbid do not count. Where they exclude zero, the nearest bound stands for it.
         """
-        return diagnostics.critical_beta(self._functional, self._regulariser)
+        return critical.critical_beta(self._functional, self._regulariser)
 
     @untaped()
     def check(self) -> diagnostics.Check:

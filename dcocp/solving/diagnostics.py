@@ -1,4 +1,4 @@
-"""What can be learnt of a problem before it is solved: checks of its tape and derivatives, and its critical beta."""
+"""What can be learnt of a problem before it is solved: checks of its tape and derivatives."""
 
 import logging
 import math
@@ -127,11 +127,6 @@ def screen(F: Functional, regulariser: Regulariser) -> None:
             return
     cause = UNFAITHFUL if F.recording.doubtful else INCOMPATIBLE
     raise Refusal(cause + F.explanation(point.parts()))
-
-
-def critical_beta(F: Functional, regulariser: Regulariser) -> float:
-    F.reset()
-    return F.layout.max(regulariser.thresholds(F.gradient(Control(F.layout, regulariser.sparsest()))))
 
 
 def with_quantities(F: Functional, regulariser: Regulariser, quantities: list[object]) -> Functional:
