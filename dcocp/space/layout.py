@@ -23,15 +23,15 @@ class FieldSpace(Space):
         self.spaces: list[FunctionSpace] = list(space) if self.in_time else [space]
         if not self.spaces:
             raise ValueError("space is an empty list. Pass one FunctionSpace for each time step.")
-        measures = self.per_step("measure", measure)
+        self.measures: list[Measure] = self.per_step("measure", measure)
         known: dict[tuple[int, int], Array] = {}
-        for V, dm in zip(self.spaces, measures, strict=True):
+        for V, dm in zip(self.spaces, self.measures, strict=True):
             if (id(V), id(dm)) not in known:
                 known[id(V), id(dm)] = lumped_weights(V, dm).repeat(V.block_size)
         if len({V.value_shape for V in self.spaces}) > 1:
             raise ValueError("space lists spaces of different shapes. For several controls pass a dict.")
-        self.on_facets = "cell" not in integral_types(measures[0])
-        self.full_weights = [known[id(V), id(dm)] for V, dm in zip(self.spaces, measures, strict=True)]
+        self.on_facets = "cell" not in integral_types(self.measures[0])
+        self.full_weights = [known[id(V), id(dm)] for V, dm in zip(self.spaces, self.measures, strict=True)]
         weights = np.concatenate(self.full_weights)
         self.inside = weights > 0
         super().__init__(weights[self.inside], self.spaces[0].mesh().comm, self.spaces[0].block_size)
