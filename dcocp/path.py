@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from dcocp.errors import count
 from dcocp.result import Result
 from dcocp.table import Table
+from dcocp.tape.hooks import untaped
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -15,7 +17,7 @@ if TYPE_CHECKING:
 
 
 class PathTable(Table):
-    formats = {"beta": ".4g", "objective": ".8g", "lower_bound": ".8g", "misfit": ".6g"}
+    formats = {"beta": ".3e", "objective": "#.8g", "lower_bound": "#.8g", "misfit": "#.6g", "support": ".1%"}
 
 
 class Path(Sequence[Result]):
@@ -48,21 +50,31 @@ class Path(Sequence[Result]):
     def _repr_html_(self) -> str:
         return self.table._repr_html_()
 
-    def plot(self, axes: "Axes | None" = None) -> "Figure":
-        """Plot the misfit F against the support, with each point's beta.
+    @untaped()
+    def plot(self, axes: "Axes | Sequence[Axes] | None" = None, *, controls: int = 0) -> "Figure":
+        """Plot the misfit F against the support, with each point's beta, and some of the controls.
 
         Parameters
         ----------
-        axes : matplotlib.axes.Axes, optional
-            Where to draw. By default, in a new figure.
+        axes : matplotlib.axes.Axes or sequence of them, optional
+            The panels are drawn into these, in order, as far as they last. By default, in a new figure.
+        controls : int
+            How many results to show the controls of, with supports that are evenly spread and not zero. They share
+            their colours. Under MPI every rank must then call this.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
+        from dcocp.plot.fields import Scene
         from dcocp.plot.figures import trade_off
 
-        return trade_off(self.table, axes)
+        supports, shown = self.table.support, min(count("controls", controls), len(self))
+        left, chosen = np.flatnonzero(supports > 0).tolist() or list(range(len(self))), []
+        for wanted in np.linspace(supports[left].min(), supports[left].max(), min(shown, len(left))) if shown else []:
+            chosen.append(left.pop(int(abs(supports[left] - wanted).argmin())))
+        scenes = {i: Scene(self[i].control, None, self[i]._region, []) for i in sorted(chosen)}
+        return trade_off(self.table, scenes, axes)
 
 
 def sweep(betas: list[float], solve: Callable[[float, Result | None], Result]) -> Path:

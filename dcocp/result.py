@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import firedrake as fd
 from mpi4py import MPI
 
-from dcocp.aliases import FileName, Json, Nest
+from dcocp.aliases import Expression, FileName, Json, Nest
 from dcocp.dc.history import History
 from dcocp.files import paraview, storage
 from dcocp.space.nests import leaves
@@ -16,8 +16,11 @@ from dcocp.table import Summary
 from dcocp.tape.hooks import untaped
 
 if TYPE_CHECKING:
+    from matplotlib.animation import FuncAnimation
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+    from dcocp.plot.fields import Scene
 
 FUNCTIONS = ("control", "state", "_region")
 
@@ -110,17 +113,21 @@ class Result(Summary):
         }
 
     @untaped()
-    def plot(self, axes: "Axes | Sequence[Axes] | None" = None) -> "Figure":
-        """Plot the control, the state and the convergence. Where the control is zero, it is grey.
+    def plot(
+        self, axes: "Axes | Sequence[Axes] | None" = None, *, fields: dict[str, Nest[Expression]] | None = None
+    ) -> "Figure":
+        """Plot the controls, the states, any more fields, and the convergence.
 
-        Where a constraint on a field is active, it is outlined in green.
-
+        Where a control is zero, it is grey. Where a constraint on a field is active, it is outlined in green.
         Under MPI every rank must call this, and each gets the whole picture.
 
         Parameters
         ----------
         axes : matplotlib.axes.Axes or sequence of them, optional
-            The panels are drawn into these, in order, as far as they last. By default, in a new figure.
+            The panels are drawn into these, in that order, as far as they last. By default, in a new figure.
+        fields : dict, optional
+            More to draw, by name, such as ``{"target": target}``. Each is a ``Function``, a UFL expression, or a list
+            with one for each time step. It shares the colours of a control or state of about its size.
 
         Returns
         -------
@@ -128,7 +135,32 @@ class Result(Summary):
         """
         from dcocp.plot.figures import overview
 
-        return overview(self.control, self.state, self._region, self.multipliers, self.history, axes)
+        return overview(self._scene(fields), self.history, axes)
+
+    @untaped()
+    def animate(self, *, fields: dict[str, Nest[Expression]] | None = None) -> "FuncAnimation":
+        """Play the time steps of the controls and the states, or 100 evenly spaced ones if there are more.
+
+        The animation plays in a notebook, and its ``save("name.gif")`` needs no other program.
+        Under MPI every rank must call this; any one of them can then save it.
+
+        Parameters
+        ----------
+        fields : dict, optional
+            As in `plot`.
+
+        Returns
+        -------
+        matplotlib.animation.FuncAnimation
+        """
+        from dcocp.plot.animation import film
+
+        return film(self._scene(fields))
+
+    def _scene(self, extras: dict[str, Nest[Expression]] | None) -> "Scene":
+        from dcocp.plot.fields import Scene
+
+        return Scene(self.control, self.state, self._region, self.multipliers, extras)
 
     @untaped()
     def save(self, path: FileName) -> None:

@@ -15,7 +15,7 @@ MAY_IMPORT = {
     "tape": {"compiler", "space"},
     "relaxation": {"penalties", "subproblem", "space"},
     "result": {"dc", "tape", "files", "plot", "space"},
-    "path": {"result", "plot"},
+    "path": {"result", "plot", "tape"},
     "solving": BELOW_SOLVING,
     "problem": BELOW_SOLVING | {"solving", "path"},
 }

@@ -1,4 +1,6 @@
-"""Outlines of where constraints are active, on top of a field's panel."""
+"""Outlines of where constraints are active, on top of a field's picture."""
+
+from collections.abc import Callable
 
 import firedrake as fd
 import numpy as np
@@ -6,10 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
 from dcocp.plot import sampling
+from dcocp.plot.colours import ACTIVE
 from dcocp.space.values import discontinuous, with_values
-
-ACTIVE = "#00a040"  # a green that the colour map does not hold
-EDGES = {3: [(0, 1), (1, 2), (2, 0)], 4: [(0, 1), (1, 3), (3, 2), (2, 0)]}  # by the number of a cell's corners
 
 
 def cells(multipliers: list[fd.Function]) -> fd.Function:
@@ -19,32 +19,23 @@ def cells(multipliers: list[fd.Function]) -> fd.Function:
     return with_values(P, fd.assemble(fd.inner(active, active) * fd.TestFunction(P) * fd.dx).dat.data_ro > 0)
 
 
-def outline(axes: Axes, multipliers: list[fd.Function], height: float | None) -> None:
-    """Draw on the panel of a function on the same mesh. In 3D that shows the plane z = height."""
+def outline(multipliers: list[fd.Function], slicer: sampling.Slicer | None) -> Callable[[Axes], object]:
+    """Return what draws on the picture of a function on the same mesh, which in 3D is the `slicer`'s plane."""
     active = cells(multipliers)
-    dimension = active.function_space().mesh().topological_dimension
+    dimension = sampling.mesh_of(active).topological_dimension
     if dimension == 0:
         points, values = sampling.at_nodes(active)
-        places = np.pad(points[values[:, 0] > 0], [(0, 0), (0, 1)])
-        axes.scatter(places[:, 0], places[:, 1], s=90, facecolors="none", edgecolors=ACTIVE, linewidths=1.5, zorder=3)
-    elif dimension == 3:
-        x, y, values = sampling.on_slice(active, height or 0.0)
-        if np.nansum(values):
-            axes.contour(x[:-1], y[:-1], np.nan_to_num(values[..., 0]), [0.5], colors=ACTIVE)
-    else:
-        corners, values = sampling.at_corners(active)
-        corners = corners[values[:, 0, 0] > 0.5]
-        if dimension == 1:
-            ends = np.stack([corners[..., 0], np.full(corners.shape[:2], 0.98)], axis=-1)
-            lines = LineCollection(list(ends), colors=ACTIVE, linewidths=5, transform=axes.get_xaxis_transform())
-        else:
-            lines = LineCollection(list(_border(corners)), colors=ACTIVE, linewidths=1.5)
-        axes.add_collection(lines, autolim=False)
-
-
-def _border(corners: np.ndarray) -> np.ndarray:
-    """Return the edges that only one of the cells has."""
-    edges = corners[:, EDGES[corners.shape[1]]].reshape(-1, 2, corners.shape[2])
-    middles = np.rint(edges.sum(axis=1) / (np.ptp(corners, axis=1).max(initial=0) or 1) * 1e6 + 0.123)
-    _, first, counts = np.unique(middles, axis=0, return_index=True, return_counts=True)
-    return edges[first[counts == 1]]
+        x, y = np.pad(points[values[:, 0] > 0], [(0, 0), (0, 1)]).T[:2]
+        return lambda axes: axes.scatter(x, y, s=90, facecolors="none", edgecolors=ACTIVE, linewidths=1.5, zorder=3)
+    if slicer:
+        image = np.nan_to_num(slicer(active)[..., 0])
+        return lambda axes: image.any() and axes.contour(slicer.x[:-1], slicer.y[:-1], image, [0.5], colors=ACTIVE)
+    sampled = sampling.on_cells(active)
+    sampled = sampled[~sampled.zero]
+    if dimension == 1:
+        ends = list(np.stack([sampled.points[..., 0], np.full((len(sampled), 2), 0.98)], axis=-1))
+        return lambda axes: axes.add_collection(
+            LineCollection(ends, colors=ACTIVE, linewidths=5, transform=axes.get_xaxis_transform()), autolim=False
+        )
+    border = list(sampled.border())
+    return lambda axes: axes.add_collection(LineCollection(border, colors=ACTIVE, linewidths=1.5), autolim=False)

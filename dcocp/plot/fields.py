@@ -1,152 +1,156 @@
-"""One field in one Axes."""
+"""The fields of a result, and the picture that suits each."""
 
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import firedrake as fd
 import numpy as np
-from matplotlib import colormaps
-from matplotlib.axes import Axes
-from matplotlib.cm import ScalarMappable
-from matplotlib.colors import CenteredNorm, ListedColormap, Normalize
-from matplotlib.tri import Triangulation
 
-from dcocp.aliases import Array
-from dcocp.plot import sampling
+from dcocp.aliases import Array, Expression, Mesh, Nest
+from dcocp.errors import instance
+from dcocp.plot import activity, sampling
+from dcocp.plot.boundaries import Band, Surface
+from dcocp.plot.curves import Line, axis_of
+from dcocp.plot.maps import SPIKY, Dots, Plane, Slice
+from dcocp.plot.picture import Picture
+from dcocp.space.nests import leaves, series
 
-ZERO = "0.72"  # a grey that the colour map does not hold
-DIVERGING = colormaps["RdBu_r"]
-POSITIVE = ListedColormap(DIVERGING(np.linspace(0.5, 1, 128)))
-
-
-def _scalar(values: Array) -> Array:
-    return values[..., 0] if values.shape[-1] == 1 else np.linalg.norm(values, axis=-1)
+CONTROL, STATE, EXTRA = "control", "state", "extra"
 
 
-def _colours(values: Array, limit: float | None) -> dict[str, Any]:
-    limit = limit or float(np.nanmax(abs(_scalar(values)), initial=0)) or 1.0
-    if values.shape[-1] == 1:
-        return {"cmap": DIVERGING, "norm": CenteredNorm(halfrange=limit)}
-    return {"cmap": POSITIVE, "norm": Normalize(0, limit)}
+@dataclass
+class Field:
+    """A control, a state or one of the user's extra fields: a Function for each time step, or plain numbers."""
+
+    name: str
+    role: str
+    steps: list[fd.Function] = field(default_factory=list)
+    region: fd.Function | None = None  # 1 at the nodes of a control on facets
+    labels: list[str] = field(default_factory=list)
+    numbers: Array | None = None  # in place of `steps`, with the shape (steps, labels)
+
+    def __len__(self) -> int:
+        return len(self.steps if self.numbers is None else self.numbers)
+
+    @property
+    def sparse(self) -> bool:
+        return self.role == CONTROL
 
 
-def _finish(axes: Axes, image: ScalarMappable, aspect: str = "equal", labels: str = "xy") -> None:
-    """Add the labels and the colour bar. True shapes are kept, unless they are too thin to see."""
-    width, height = np.ptp(axes.dataLim.get_points(), axis=0)
-    axes.set(aspect=aspect if height / 5 < width < 5 * height else "auto", xlabel=labels[0], ylabel=labels[1])
-    axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.04, 1)))
+class Scene:
+    """All that a figure of a result can show."""
 
+    def __init__(
+        self,
+        control: Nest[fd.Function],
+        state: Nest[fd.Function],
+        regions: dict[str, fd.Function],
+        multipliers: list[Nest[fd.Function | float]],
+        extras: dict[str, Nest[Expression]] | None = None,
+    ) -> None:
+        controls = dict(series(control, None))
+        own = [
+            Field(name, CONTROL if name in controls else STATE, steps, regions.get(name) if name in controls else None)
+            for name, steps in series(control, state)
+        ]
+        self.fields = _merged([_as_numbers(each) or each for each in (*own, *_extras(extras))])
+        self._densities = [steps for steps in map(leaves, multipliers) if isinstance(steps[0], fd.Function)]
+        self._slicers: dict[Mesh, sampling.Slicer] = {}
 
-def largest(steps: list[fd.Function]) -> float:
-    """Return the largest nodal magnitude in some time steps, so that they can share a colour scale."""
-    local = max(abs(_scalar(u.dat.data_ro.reshape(-1, u.function_space().block_size))).max(initial=0) for u in steps)
-    return float(max(steps[0].comm.allgather(local)))
-
-
-def line(axes: Axes, u: fd.Function, sparse: bool) -> None:
-    """Draw a function on an interval."""
-    x, values = _along_interval(u)
-    axes.plot(x.ravel(), values.reshape(-1, values.shape[-1]))
-    if sparse:
-        zero = ~values.any(axis=(1, 2)).repeat(2)
-        axes.fill_between(x.ravel(), 0, 1, where=zero, color=ZERO, linewidth=0, transform=axes.get_xaxis_transform())
-    axes.set(xlabel="x", xlim=(x.min(), x.max()))
-
-
-def _along_interval(u: fd.Function) -> tuple[Array, Array]:
-    points, values = sampling.at_corners(u)
-    x = points[..., 0]
-    flipped, order = (x[:, 0] > x[:, 1])[:, None], np.argsort(x.sum(axis=1))
-    return np.sort(x)[order], np.where(flipped[..., None], values[:, ::-1], values)[order]
-
-
-def space_time(axes: Axes, steps: list[fd.Function], sparse: bool) -> None:
-    """Draw the time steps of a function on an interval."""
-    x = _along_interval(steps[0])[0]
-    values = np.array([_along_interval(u)[1].mean(axis=1) for u in steps])
-    _image(
-        axes,
-        np.append(x[:, 0], x[-1, 1]),
-        np.linspace(0.5, len(steps) + 0.5, len(steps) + 1),
-        values,
-        sparse,
-        None,
-        "auto",
-    )
-    axes.set_ylabel("time step")
-
-
-def _image(axes: Axes, x: Array, y: Array, values: Array, sparse: bool, limit: float | None, aspect: str) -> None:
-    shown = _scalar(values)
-    image = axes.pcolormesh(x, y, shown, **_colours(values, limit))
-    if sparse:
-        axes.pcolormesh(x, y, np.where(shown == 0, 0.0, np.nan), cmap=ListedColormap([ZERO]))
-    _finish(axes, image, aspect)
-
-
-def cut(axes: Axes, u: fd.Function, height: float, sparse: bool, limit: float | None) -> None:
-    """Draw a function in 3D on the plane z = height."""
-    x, y, values = sampling.on_slice(u, height)
-    _image(axes, x, y, values, sparse, limit, "equal")
-
-
-def surface(axes: Axes, u: fd.Function, sparse: bool, limit: float | None) -> None:
-    """Draw a function on a 2D mesh. A vector is its length, with arrows."""
-    points, values = sampling.at_corners(u)
-    cells, corners = points.shape[:2]
-    pattern = np.array([[0, 1, 2]] if corners == 3 else [[0, 1, 2], [1, 3, 2]])
-    triangles = (corners * np.arange(cells)[:, None, None] + pattern).reshape(-1, 3)
-    zero = ~values.any(axis=(1, 2)).repeat(len(pattern)) & sparse
-    x, y = points[..., 0].ravel(), points[..., 1].ravel()
-    mesh = Triangulation(x, y, triangles)
-    image = axes.tripcolor(mesh, _scalar(values).ravel(), shading="gouraud", rasterized=True, **_colours(values, limit))
-    if zero.any():
-        axes.tripcolor(
-            x, y, triangles[zero], facecolors=np.zeros(zero.sum()), cmap=ListedColormap([ZERO]), rasterized=True
-        )
-    if u.ufl_shape == (2,):
-        _arrows(axes, points.mean(axis=1), values.mean(axis=1))
-    axes.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
-    _finish(axes, image)
-
-
-def _arrows(axes: Axes, points: Array, vectors: Array) -> None:
-    """Draw one arrow for each box of a coarse grid in which the vector is not zero."""
-    size = np.linalg.norm(vectors, axis=1)
-    spacing = np.ptp(points, axis=0).max() / 20 or 1.0
-    order = np.argsort(-size)[: np.count_nonzero(size)]
-    if len(order):
-        chosen = order[np.unique(points[order] // spacing, axis=0, return_index=True)[1]]
-        axes.quiver(
-            *points[chosen].T,
-            *vectors[chosen].T,
-            pivot="mid",
-            scale_units="xy",
-            angles="xy",
-            scale=size.max() / spacing,
+    @cached_property
+    def _height(self) -> float:
+        """All slices are taken where the first field in 3D is largest."""
+        solid = (each for each in self.fields if each.steps and each.region is None)
+        return sampling.peak_height(
+            next(f.steps for f in solid if sampling.mesh_of(f.steps[0]).topological_dimension == 3)
         )
 
+    def _slicer(self, mesh: Mesh) -> sampling.Slicer:
+        if mesh not in self._slicers:
+            self._slicers[mesh] = sampling.Slicer(mesh, self._height)
+        return self._slicers[mesh]
 
-def dots(axes: Axes, u: fd.Function, region: fd.Function | None, sparse: bool, limit: float | None) -> None:
-    """Draw nodal values: those of a control on facets, of a function on a point cloud, or on a curved surface."""
-    points, values = sampling.at_nodes(u, region)
-    points = np.pad(points, [(0, 0), (0, max(0, 2 - points.shape[1]))])
-    # In 3D, look along the direction in which the nodes are spread least.
-    shown = np.sort(np.argsort(-np.ptp(points, axis=0), kind="stable")[:2])
-    x, y = points[:, shown].T
-    zero = ~values.any(axis=1) & sparse
-    image = axes.scatter(
-        x[~zero],
-        y[~zero],
-        c=_scalar(values)[~zero],
-        edgecolors="0.3",
-        linewidths=0.3,
-        zorder=2,
-        **_colours(values, limit),
-    )
-    axes.scatter(x[zero], y[zero], color=ZERO, s=12)
-    if region is not None:
-        mesh = u.function_space().mesh()
-        if mesh.geometric_dimension > 1:
-            axes.update_datalim(sampling.at_nodes(mesh.coordinates)[0][:, shown])
-            axes.autoscale_view()
-    _finish(axes, image, labels="".join("xyz"[i] for i in shown))
+    def picture(self, of: Field, step: int) -> Picture:
+        """Sample one time step, and mark where constraints on its mesh, or at points in it, are active."""
+        picture, mesh = self._plain(of, of.steps[step]), sampling.mesh_of(of.steps[step])
+        if of.region is None and mesh.topological_dimension == mesh.geometric_dimension and of.role != EXTRA:
+            for steps in self._densities:
+                own = sampling.mesh_of(steps[0])
+                if own is mesh or (own.topological_dimension, own.geometric_dimension) == (0, mesh.geometric_dimension):
+                    now = [steps[step]] if len(steps) == len(of) else steps
+                    picture.marks.append(activity.outline(now, self._slicers.get(own)))
+        return picture
+
+    def _plain(self, of: Field, u: fd.Function) -> Picture:
+        mesh, sparse = sampling.mesh_of(u), of.sparse
+        if mesh.topological_dimension == 0:
+            return Dots(*sampling.at_nodes(u), sparse)
+        if mesh.topological_dimension == 3 and of.region is None:
+            slicer = self._slicer(mesh)
+            spiky = sparse and sampling.gathered(u, sampling.rows(u).any(axis=1)).mean() <= SPIKY
+            return Slice(slicer.x, slicer.y, slicer(u), sparse, slicer.height, sampling.on_cells(u) if spiky else None)
+        domain = cells = sampling.on_cells(u)
+        inner = cells.centres.mean(axis=0)
+        if of.region is not None:
+            if (found := sampling.on_facets(domain, of.region)) is None:
+                return Dots(*_on_region(u, of.region), sparse)
+            cells, inner = found
+        if cells.dimension == 2:
+            return Plane(cells, sparse) if mesh.geometric_dimension == 2 else Surface(cells, domain.points, sparse)
+        arrows = mesh.geometric_dimension == 2 and u.ufl_shape == (2,)
+        if (axis := axis_of(cells)) is not None and not arrows:
+            return Line(cells, axis, sparse)
+        if mesh.geometric_dimension == 2:
+            return Band(cells, inner, cells.points if cells is domain else domain.border(), sparse)
+        return Dots(cells.centres, cells.values.mean(axis=1), sparse)
+
+
+def _extras(extras: dict[str, Nest[Expression]] | None) -> Iterator[Field]:
+    for name, data in instance("fields", {} if extras is None else extras, dict, "{'target': target}").items():
+        if not (steps := [sampling.as_function(f"fields[{name!r}]", part) for part in leaves(data)]):
+            raise ValueError(f"fields[{name!r}] is empty. Pass a Function for each time step.")
+        yield from (Field(title, EXTRA, parts) for title, parts in series({name: steps}, None))
+
+
+def _on_region(u: fd.Function, region: fd.Function | None) -> tuple[Array, Array]:
+    points, values = sampling.at_nodes(u)
+    inside = slice(None) if region is None else sampling.gathered(region, sampling.rows(region))[:, 0] > 0
+    return points[inside], values[inside]
+
+
+def _as_numbers(of: Field) -> Field | None:
+    """Return the field as numbers if it has no shape to show: it is Real, or at points in 1D, or at points in time."""
+    first, mesh = of.steps[0], sampling.mesh_of(of.steps[0])
+    at_points = mesh.topological_dimension == (0 if of.region is None else 1)
+    if sampling.is_real(first):
+        places, values = [""], np.array([u.dat.data_ro.reshape(1, -1) for u in of.steps])
+    elif (
+        at_points
+        and (len(of) > 1 or mesh.geometric_dimension == 1)
+        and len({u.function_space() for u in of.steps}) == 1
+    ):
+        points = _on_region(first, of.region)[0]
+        order = np.lexsort(points.T[::-1])  # the same on any number of ranks
+        places = ["at " + ", ".join(f"{x:.3g}" for x in point) for point in points[order]]
+        if of.region is None:
+            values = np.array([sampling.gathered(u, sampling.rows(u))[order] for u in of.steps])
+        else:
+            values = np.array([_on_region(u, of.region)[1][order] for u in of.steps])
+    else:
+        return None
+    components = [f"[{i}]" for i in range(values.shape[2])] if first.ufl_shape else [""]
+    labels = [f"{place} {component}".strip() or of.name for place in places for component in components]
+    return Field(of.name, of.role, labels=labels, numbers=values.reshape(len(of), -1))
+
+
+def _merged(fields: list[Field]) -> list[Field]:
+    """Put the single numbers that have the same role and the same steps into one field."""
+    found: dict[object, Field] = {}
+    for i, each in enumerate(fields):
+        key = (each.role, len(each)) if each.labels == [each.name] else i
+        if (first := found.setdefault(key, each)) is not each:
+            numbers = np.c_[first.numbers, each.numbers]
+            name = {CONTROL: "controls", STATE: "states", EXTRA: "numbers"}[each.role]
+            found[key] = Field(name, each.role, labels=first.labels + each.labels, numbers=numbers)
+    return list(found.values())

@@ -1,96 +1,45 @@
 """Whole figures: a result's overview, and a path's trade-off."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from functools import partial
 
-import firedrake as fd
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from dcocp.aliases import Nest
-from dcocp.errors import instance
-from dcocp.plot import activity, fields, sampling
-from dcocp.space.nests import leaves, series
+from dcocp.plot import layout
+from dcocp.plot.colours import PLAIN_POWERS
+from dcocp.plot.fields import Scene
+from dcocp.plot.layout import Item
+from dcocp.plot.panels import Chart, Panel, entitle, over_time, share_scales, still, together
 from dcocp.table import Table
 
-Panel = tuple[str, Callable[[Axes], None]]
+MAX_DOTS = 60  # a longer history is drawn as plain lines
 
 
-def overview(
-    control: Nest[fd.Function],
-    state: Nest[fd.Function],
-    regions: dict[str, Nest[fd.Function]],
-    multipliers: list[Nest[fd.Function | float]],
-    history: Table,
-    axes: Axes | Sequence[Axes] | None,
-) -> Figure:
-    """Draw a panel for each control and each state, and one for the convergence."""
-    controls = dict(series(control, None))
-    first = next(iter(controls.values()))
-    first_mesh, height = first[0].function_space().mesh(), None
-    if first_mesh.topological_dimension == 3:
-        height = sampling.peak(max(first, key=lambda u: fields.largest([u])))[2]
-    densities = [steps for steps in map(leaves, multipliers) if isinstance(steps[0], fd.Function)]
-    panels = [
-        panel
-        for name, steps in series(control, state)
-        for panel in _panels(name, steps, name in controls, regions.get(name), height, densities)
-    ]
-    panels.append(("convergence", partial(_convergence, history=history)))
-    targets = _axes(axes, len(panels))
-    for target, (title, draw) in zip(targets, panels, strict=False):
-        draw(target)
-        target.set_title(title, parse_math=False, usetex=False)  # it holds a name of the user's
-    return _figure(targets[0])
+def overview(scene: Scene, history: Table, axes: Axes | Sequence[Axes] | None) -> Figure:
+    """Draw the panels of each field, the convergence, and where the controls act over all time steps."""
+    panels = [still(scene, field) for field in scene.fields]
+    share_scales(scene.fields, panels)
+    summaries: list[Item] = []
+    for field, own in zip(scene.fields, panels, strict=True):
+        if field.sparse and len(own) > 1 and any(panel.picture.has_grey for panel in own):
+            summaries += over_time(scene, field)
+    convergence = Chart(partial(_convergence, history=history))
+    # The steps of a field have a row to themselves. The other panels go above them if they hold a control.
+    steps: list[list[Item]] = [list(own) for own in panels if len(own) > 1]
+    others = layout.in_rows([*summaries, *(own[0] for own in panels if len(own) == 1), convergence])
+    rows = others + steps if summaries or len(panels[0]) == 1 else steps + others
+    return _drawn(rows, [*(panel for own in panels for panel in own), convergence, *summaries], axes)
 
 
-def _panels(
-    name: str,
-    steps: list[fd.Function],
-    sparse: bool,
-    region: fd.Function | None,
-    height: float | None,
-    densities: list[list[fd.Function]],
-) -> Iterator[Panel]:
-    mesh = steps[0].function_space().mesh()
-    dimension, note = mesh.topological_dimension, " (grey: zero)" if sparse else ""
-    nodal = region is not None or dimension != mesh.geometric_dimension
-    if dimension == 1 and not nodal:
-        draw = partial(fields.space_time, steps=steps) if len(steps) > 1 else partial(fields.line, u=steps[0])
-        yield name + note, _outlined(partial(draw, sparse=sparse), mesh, densities, None)
-        return
-    limit = fields.largest(steps) if len(steps) > 1 else None
-    for i in sorted({0, len(steps) // 2, len(steps) - 1}):
-        title, common = (
-            f"{name}, step {i + 1}" if len(steps) > 1 else name,
-            {"u": steps[i], "sparse": sparse, "limit": limit},
-        )
-        now = [[each[i]] if len(each) == len(steps) else each for each in densities]
-        if nodal:
-            yield title + note, partial(fields.dots, region=region, **common)
-        elif dimension == 3:
-            z = sampling.peak(steps[i])[2] if height is None else height
-            yield f"{title} at z = {z:.3g}{note}", _outlined(partial(fields.cut, height=z, **common), mesh, now, z)
-        else:
-            yield title + note, _outlined(partial(fields.surface, **common), mesh, now, None)
-
-
-def _outlined(
-    draw: Callable[[Axes], None], mesh: fd.MeshGeometry, densities: list[list[fd.Function]], height: float | None
-) -> Callable[[Axes], None]:
-    """Add where the constraints on this mesh, or at points in it, are active."""
-
-    def both(axes: Axes) -> None:
-        draw(axes)
-        for steps in densities:
-            own = steps[0].function_space().mesh()
-            if own is mesh or (own.topological_dimension == 0 and own.geometric_dimension == mesh.geometric_dimension):
-                activity.outline(axes, steps, height)
-
-    return both
+def _drawn(rows: list[list[Item]], order: Sequence[Item], axes: Axes | Sequence[Axes] | None) -> Figure:
+    targets = layout.new_axes(rows, order) if axes is None else layout.given_axes(axes)
+    for target, item in zip(targets, order, strict=False):
+        item.draw(target)
+    return layout.figure_of(targets[0])
 
 
 def _convergence(axes: Axes, history: Table) -> None:
@@ -100,43 +49,44 @@ def _convergence(axes: Axes, history: Table) -> None:
         ("|f - last f|", abs(history.f - history.f[-1])),
         ("eps", history.eps),
     ):
-        axes.plot(k[values > 0], values[values > 0], ".-", label=label)
+        axes.plot(k[values > 0], values[values > 0], ".-" if len(k) <= MAX_DOTS else "-", label=label)
     axes.set(yscale="log", xlabel="iteration", xlim=(-0.5, max(k[-1], 1) + 0.5))
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
     axes.grid(alpha=0.3)
-    axes.legend()
+    axes.legend(fontsize="x-small", handlelength=1.2)
+    entitle(axes, "convergence")
 
 
-def trade_off(table: Table, axes: Axes | Sequence[Axes] | None) -> Figure:
-    """Draw a path's misfit against its support."""
-    target = _axes(axes, 1)[0]
-    target.plot(table.support, table.misfit, "o-")
-    labelled, room = math.inf, np.ptp(table.support) / 9
-    for beta, support, misfit, status in zip(table.beta, table.support, table.misfit, table.status, strict=True):
+def trade_off(table: Table, scenes: dict[int, Scene], axes: Axes | Sequence[Axes] | None) -> Figure:
+    """Draw a path's misfit against its support, and the controls of the results with these numbers."""
+    controls: dict[str, list[Panel]] = {}
+    for i, scene in scenes.items():
+        for field in scene.fields:
+            own = still(scene, field)
+            panel = own[0] if len(own) == 1 else (over_time(scene, field) or own)[0]
+            panel.title = f"beta = {table.beta[i]:.2g}" + f": {panel.title}" * (panel.title != "control")
+            controls.setdefault(field.name, []).append(panel)
+    groups = [together([each.title for each in own], [each.picture for each in own]) for own in controls.values()]
+    chart = Chart(partial(_trade_off, table=table, ringed=list(scenes)), None if scenes else 1.2)
+    rows = layout.in_rows([chart, *(groups[0] if len(groups) == 1 else [])])
+    rows += [row for own in groups if len(groups) > 1 for row in layout.in_rows(own)]
+    return _drawn(rows, [item for row in rows for item in row], axes)
+
+
+def _trade_off(axes: Axes, table: Table, ringed: list[int]) -> None:
+    axes.plot(table.support, table.misfit, "o-", markersize=4)
+    axes.scatter(table.support[ringed], table.misfit[ringed], s=90, facecolors="none", edgecolors="black")
+    labelled, room = math.inf, np.ptp(table.support) / 6 if len(table.support) else 0
+    for i, (beta, support, misfit, status) in enumerate(
+        zip(table.beta, table.support, table.misfit, table.status, strict=True)
+    ):
         label = f"{beta:.2g}" if status == "converged" else f"{beta:.2g} ({status})"
-        if abs(support - labelled) > room or status != "converged":
-            target.annotate(label, (support, misfit), xytext=(4, 4), textcoords="offset points", fontsize="small")
+        if (i in ringed if ringed else abs(support - labelled) > room) or status != "converged":
+            axes.annotate(label, (support, misfit), xytext=(5, 5), textcoords="offset points", fontsize="small")
             labelled = support
-    target.set(xlabel="support", ylabel="misfit F", title="labelled with beta")
-    target.xaxis.set_major_formatter(PercentFormatter(1))
-    target.margins(0.12)
-    target.grid(alpha=0.3)
-    return _figure(target)
-
-
-def _axes(given: Axes | Sequence[Axes] | None, count: int) -> list[Axes]:
-    if given is not None:
-        flat = list(np.array(given, dtype=object).ravel())
-        return [instance("axes", axes, Axes, "Matplotlib Axes") for axes in flat or [given]]
-    from matplotlib import pyplot
-
-    columns = 2 if count == 4 else min(count, 3)
-    rows = math.ceil(count / columns)
-    figure = pyplot.figure(figsize=(4.6 * columns, 3.8 * rows), layout="constrained")
-    return [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
-
-
-def _figure(axes: Axes) -> Figure:
-    figure = axes.figure.figure  # the axes may sit in a subfigure
-    assert isinstance(figure, Figure)
-    return figure
+    axes.set(xlabel="support", ylabel="misfit F")
+    axes.xaxis.set_major_formatter(PercentFormatter(1))
+    axes.ticklabel_format(axis="y", scilimits=PLAIN_POWERS)
+    axes.margins(0.15)
+    axes.grid(alpha=0.3)
+    entitle(axes, "labelled with beta")

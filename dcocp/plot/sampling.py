@@ -1,60 +1,133 @@
-"""Functions as plain arrays of points and values, gathered on every rank."""
+"""Functions as plain arrays of points and values, gathered on every rank. Nothing else in a picture is collective."""
 
 import firedrake as fd
 import numpy as np
+import ufl
+from ufl.domain import extract_domains
 
-from dcocp.aliases import Array, Mesh
+from dcocp.aliases import Array, Expression, Mesh
+from dcocp.errors import kind_of
+from dcocp.plot.cells import Cells, Index, scalar, vertices
 from dcocp.space.values import discontinuous, evaluable
 from dcocp.space.weights import coordinates
 
 TIE = 1e-9  # values this close to the largest, relatively, count as largest too
+ROUND_OFF = 1e-13  # of a cell's largest value: what interpolation leaves of a zero
 OUTLINE = 1e-8  # of a cell; the default tolerance of half a cell would smear the mesh's outline
+MAX_DEGREE = 4  # of the lattice on which a cell is sampled
+RESOLUTION = 160  # of a slice
 
 
-def _gathered(mesh: Mesh, rows: Array) -> Array:
-    return np.concatenate(mesh.comm.allgather(np.asarray(rows)))
+def mesh_of(u: fd.Function) -> Mesh:
+    return u.function_space().mesh()
 
 
-def _rows(u: fd.Function) -> Array:
+def is_real(u: fd.Function) -> bool:
+    return bool(u.ufl_element().family() == "Real")
+
+
+def as_function(name: str, data: Expression) -> fd.Function:
+    """Return a user's Function or expression as a Function that can be drawn."""
+    if isinstance(data, fd.Function):
+        return data
+    if not isinstance(data, ufl.core.expr.Expr) or len(meshes := extract_domains(data)) != 1:
+        raise TypeError(f"{name} is {kind_of(data)}. Pass a Function, a UFL expression on one mesh, or a list of them.")
+    degree = min(meshes[0].topological_dimension, 1)
+    return fd.Function(discontinuous(meshes[0], data.ufl_shape, degree)).interpolate(data)
+
+
+def rows(u: fd.Function) -> Array:
+    """Return a row for each of this rank's nodes."""
     return u.dat.data_ro.reshape(-1, u.function_space().block_size)
 
 
-def at_nodes(u: fd.Function, region: fd.Function | None = None) -> tuple[Array, Array]:
-    """Return the nodes, or those where `region` is not zero, and a row of values for each."""
-    V = u.function_space()
-    keep = slice(None) if region is None else _rows(region)[:, 0] > 0
-    return _gathered(V.mesh(), coordinates(V)[keep]), _gathered(V.mesh(), _rows(u)[keep])
+def gathered(u: fd.Function, local: Array) -> Array:
+    return np.concatenate(mesh_of(u).comm.allgather(np.asarray(local)))
 
 
-def at_corners(u: fd.Function) -> tuple[Array, Array]:
-    """Return points and values with the shape (cells, corners, components)."""
-    W = discontinuous(u.function_space().mesh(), u.ufl_shape, degree=1)
-    corners = W.finat_element.space_dimension()
-    points, values = at_nodes(fd.Function(W).interpolate(evaluable(u)))
-    return points.reshape(-1, corners, points.shape[1]), values.reshape(-1, corners, values.shape[1])
+def at_nodes(u: fd.Function) -> tuple[Array, Array]:
+    """Return the nodes, and a row of values for each."""
+    return gathered(u, coordinates(u.function_space())), gathered(u, rows(u))
 
 
-def peak(u: fd.Function) -> Array:
-    """Return the centre of the cell in which u is largest."""
-    P = discontinuous(u.function_space().mesh(), u.ufl_shape)
-    points, values = at_nodes(fd.Function(P).interpolate(evaluable(u)))
+def _degree(u: fd.Function) -> int:
+    if mesh_of(u).topological_dimension == 3 or u.ufl_element().family() == "Quadrature":
+        return 1
+    return int(np.clip(np.max(u.ufl_element().degree()), 1, MAX_DEGREE))
+
+
+def on_cells(u: fd.Function) -> Cells:
+    """Return u at the corners of the cells. In 1D and 2D they are cut into simplices, more for a higher degree."""
+    dimension = mesh_of(u).topological_dimension
+    W = discontinuous(mesh_of(u), u.ufl_shape, _degree(u))
+    nodes = W.cell_node_map().arity
+    points, values = (a.reshape(-1, nodes, a.shape[1]) for a in at_nodes(fd.Function(W).interpolate(evaluable(u))))
+    values[abs(values) < ROUND_OFF * abs(values).max(axis=1, keepdims=True)] = 0
+    pattern = _simplices(W) if dimension < 3 else np.arange(nodes)[None]
+    return Cells(*(a[:, pattern].reshape(-1, pattern.shape[1], a.shape[2]) for a in (points, values)), dimension)
+
+
+def _simplices(W: fd.FunctionSpace) -> Index:
+    """Return the nodes of the simplices that fill one cell."""
+    from scipy.spatial import Delaunay
+
+    element = W.finat_element
+    lattice = np.asarray(getattr(element, "base_element", element).dual_basis[1].points)
+    if lattice.shape[1] == 1:
+        order = np.argsort(lattice[:, 0])
+        return np.c_[order[:-1], order[1:]]
+    triangles = Delaunay(lattice).simplices
+    return triangles[abs(np.linalg.det(lattice[triangles[:, 1:]] - lattice[triangles[:, :1]])) > TIE]
+
+
+def on_facets(cells: Cells, region: fd.Function) -> tuple[Cells, Array] | None:
+    """Return the facets on which `region` is 1, and a point on the inner side of each; None if they are not known."""
+    marked = on_cells(region)
+    inside = marked.values[..., 0] > 1 - TIE
+    near = inside.any(axis=1)  # a cell with a marked facet has these neighbours only
+    facets, owners, outer = cells[near].facets()
+    whole = (marked[near].facets()[0].values[..., 0] > 1 - TIE).all(axis=1)
+    chosen = whole & outer
+    if region.ufl_element() in ufl.H1:
+        # An inner facet can join two marked nodes of the boundary. It counts only if it has a node of its own.
+        numbers = vertices(facets.points)
+        chosen |= whole & ~np.isin(numbers, numbers[chosen]).all(axis=1)
+    else:
+        facets, owners, outer = cells.facets()
+        chosen, near = outer & inside.all(axis=1)[owners], np.full(len(cells), True)
+        if len(np.unique(owners[chosen])) < np.count_nonzero(inside.any(axis=1)):
+            return None
+    return (facets[chosen], cells[near].centres[owners[chosen]]) if chosen.any() else None
+
+
+def peak_height(steps: list[fd.Function]) -> float:
+    """Return z at the centre of the cell in which a function in 3D is largest, over all its steps."""
+    u = max(steps, key=lambda u: max(mesh_of(u).comm.allgather(abs(scalar(rows(u))).max(initial=0))))
+    points, values = at_nodes(fd.Function(discontinuous(mesh_of(u), u.ufl_shape)).interpolate(evaluable(u)))
     size = np.linalg.norm(values, axis=1)
     # A control at its bound is largest on a whole region. Take the middle height of that.
-    tied = points[size >= (1 - TIE) * size.max()]
-    return tied[np.argsort(tied[:, -1])[len(tied) // 2]]
+    tied = np.sort(points[~(size < (1 - TIE) * size.max()), -1])
+    return float(tied[len(tied) // 2])
 
 
-def on_slice(u: fd.Function, height: float, resolution: int = 160) -> tuple[Array, Array, Array]:
-    """Return x, y, and values with the shape (y, x, components) on a plane z = height; NaN outside the mesh."""
-    mesh = u.function_space().mesh()
-    vertices = _gathered(mesh, mesh.coordinates.dat.data_ro)
-    edges = [np.linspace(vertices[:, i].min(), vertices[:, i].max(), resolution + 1) for i in range(2)]
-    x, y = np.meshgrid(*((e[1:] + e[:-1]) / 2 for e in edges))
-    points = np.c_[x.ravel(), y.ravel(), np.full(x.size, height)]
-    tolerance = mesh.tolerance
-    try:
-        evaluator = fd.PointEvaluator(mesh, points, tolerance=OUTLINE, missing_points_behaviour="ignore")
-        values = evaluator.evaluate(evaluable(u))
-    finally:
-        mesh.tolerance = tolerance
-    return edges[0], edges[1], np.reshape(values, (resolution, resolution, -1))
+class Slicer:
+    """Evaluates functions on the plane z = height, at the centres of the grid with edges `x` and `y`."""
+
+    def __init__(self, mesh: Mesh, height: float) -> None:
+        corners = gathered(mesh.coordinates, rows(mesh.coordinates))
+        self.x, self.y = (np.linspace(side.min(), side.max(), RESOLUTION + 1) for side in corners.T[:2])
+        x, y = np.meshgrid(*((edges[1:] + edges[:-1]) / 2 for edges in (self.x, self.y)))
+        self.height, self._mesh, self._points = height, mesh, np.c_[x.ravel(), y.ravel(), np.full(x.size, height)]
+        self._evaluator: fd.PointEvaluator | None = None
+
+    def __call__(self, u: fd.Function) -> Array:
+        """Return values with the shape (y, x, components), which are NaN outside the mesh."""
+        tolerance = self._mesh.tolerance
+        try:
+            self._mesh.tolerance = OUTLINE
+            self._evaluator = self._evaluator or fd.PointEvaluator(
+                self._mesh, self._points, tolerance=OUTLINE, missing_points_behaviour="ignore"
+            )
+            return np.reshape(self._evaluator.evaluate(evaluable(u)), (RESOLUTION, RESOLUTION, -1))
+        finally:
+            self._mesh.tolerance = tolerance

@@ -1,0 +1,123 @@
+"""Functions on curves in the plane, and on surfaces in 3D."""
+
+import itertools
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.colors import to_rgba
+
+from dcocp.aliases import Array
+from dcocp.plot.cells import Cells, extent, scalar
+from dcocp.plot.colours import ZERO, Scale
+from dcocp.plot.picture import Map, quiver
+
+HEIGHT = 0.22  # of the largest value beside a curve, relative to the curve's extent
+ARROWS = 14  # along the curve's extent
+FLAT = 1e-6  # a thickness, relative to the width
+AZIMUTH, ELEVATION = np.radians(-62), np.radians(24)
+AMBIENT = 0.62  # the brightness of a surface that gets no light
+
+
+class Band(Map):
+    """A function on a curve. A scalar's size stands out from it as a band, and a vector is arrows that start on it."""
+
+    def __init__(self, segments: Cells, inner: Array, outline: Array, sparse: bool) -> None:
+        """`inner` has a point on the inner side of each segment, and `outline` the segments of the domain's border."""
+        self.segments, self.outline, self.size = segments, outline, extent(segments.points).max()
+        along = segments.points[:, 1] - segments.points[:, 0]
+        normals = np.c_[along[:, 1], -along[:, 0]] / np.linalg.norm(along, axis=1, keepdims=True)
+        self.normals = normals * np.where(((segments.centres - inner) * normals).sum(axis=1) < 0, -1, 1)[:, None]
+        # Show as much of the domain as lies within the curve's own size of it, and room for the largest value.
+        own, room = segments.points.reshape(-1, 2), 1.1 * HEIGHT * self.size
+        around = np.clip(outline.reshape(-1, 2), own.min(axis=0) - self.size, own.max(axis=0) + self.size)
+        tips = [own - room, own + room] if segments.values.shape[2] == 2 else [segments.centres + room * self.normals]
+        super().__init__(segments.values, np.vstack([own, around, *tips]), 0.03)
+        self.zero = segments.zero & sparse
+        self.has_grey = bool(self.zero.any())
+
+    def frame(self, axes: Axes, scale: Scale) -> None:
+        super().frame(axes, scale)
+        axes.add_collection(LineCollection(list(self.outline), colors="0.3", linewidths=0.6), autolim=False)
+
+    def paint(self, axes: Axes, scale: Scale) -> None:
+        segments, unit = self.segments, HEIGHT * self.size / scale.limit
+        points, values = segments.points, scalar(segments.values)
+        colours = np.where(self.zero[:, None], to_rgba(ZERO), scale.rgba(values.mean(axis=1)))
+        if segments.values.shape[2] == 2:
+            axes.add_collection(LineCollection(list(points), colors=colours, linewidths=4), autolim=False)
+            order = np.argsort(-values.mean(axis=1), kind="stable")
+            boxes = segments.centres[order] // (self.size / ARROWS)
+            chosen = order[np.unique(boxes, axis=0, return_index=True)[1]]
+            quiver(axes, segments.centres[chosen], unit * segments.values[chosen].mean(axis=1), "tail")
+            return
+        tops = points + unit * abs(values)[..., None] * self.normals[:, None]
+        band = np.concatenate([points, tops[:, ::-1]], axis=1)[~self.zero]
+        axes.add_collection(PolyCollection(list(band), color=colours[~self.zero], linewidths=0.5), autolim=False)
+        axes.add_collection(LineCollection(list(tops[~self.zero]), colors="0.15", linewidths=0.8), autolim=False)
+        axes.add_collection(LineCollection(list(points[self.zero]), colors=ZERO, linewidths=4), autolim=False)
+
+
+def _camera(azimuth: float, elevation: float) -> Array:
+    """Return the columns right, up, and towards the eye."""
+    eye = np.array([np.cos(azimuth) * np.cos(elevation), np.sin(azimuth) * np.cos(elevation), np.sin(elevation)])
+    right = np.array([-np.sin(azimuth), np.cos(azimuth), 0])
+    return np.c_[right, np.cross(eye, right), eye]
+
+
+class Surface(Map):
+    """A function on triangles in 3D, seen from above and, unless they are flat, from the opposite side too.
+
+    It is projected here, so that it fits any Axes.
+    """
+
+    def __init__(self, triangles: Cells, around: Array, sparse: bool) -> None:
+        """A box is drawn around the points `around`."""
+        self.triangles, self.zero = triangles, triangles.zero & sparse
+        self.has_grey = bool(self.zero.any())
+        points, around = triangles.points.reshape(-1, 3), around.reshape(-1, 3)
+        spread = np.linalg.svd(points - points.mean(axis=0), compute_uv=False)
+        self.cameras = [_camera(AZIMUTH, ELEVATION), _camera(AZIMUTH + np.pi, -ELEVATION)]
+        self.cameras = self.cameras[: 1 if spread[-1] < FLAT * spread[0] else 2]
+        self.corners = np.array(list(itertools.product(*zip(around.min(axis=0), around.max(axis=0), strict=True))))
+        self.shift = 1.15 * np.ptp(self.corners @ self.cameras[0][:, 0])
+        seen = [self._seen(self.corners, view)[:, :2] for view in range(len(self.cameras))]
+        super().__init__(triangles.values, np.array(seen), 0.04)
+
+    def _seen(self, points: Array, view: int) -> Array:
+        return (points - self.corners.mean(axis=0)) @ self.cameras[view] + [view * self.shift, 0, 0]
+
+    def frame(self, axes: Axes, scale: Scale) -> None:
+        super().frame(axes, scale)
+        axes.set(xticks=[], yticks=[], xlabel="", ylabel="", frame_on=False)
+        for view in range(len(self.cameras)):
+            corners = self._seen(self.corners, view)[:, :2]
+            edges = [corners[[i, i | bit]] for i in range(8) for bit in (1, 2, 4) if not i & bit]
+            axes.add_collection(LineCollection(edges, colors="0.6", linewidths=0.5, zorder=0), autolim=False)
+            # Three arrows of the axes, in the free corner below the box.
+            origin = np.array([corners[:, 0].min(), corners[:, 1].min()]) + 0.03 * self.shift
+            for name, direction in zip("xyz", 0.09 * self.shift * self.cameras[view][:, :2], strict=True):
+                axes.plot(*np.c_[origin, origin + direction], color="0.3", linewidth=0.7, clip_on=False)
+                axes.text(
+                    *(origin + direction * (1 + 0.035 * self.shift / np.linalg.norm(direction))),
+                    name,
+                    size="x-small",
+                    ha="center",
+                    va="center",
+                )
+
+    def paint(self, axes: Axes, scale: Scale) -> None:
+        triangles = self.triangles
+        colours = np.where(self.zero[:, None], to_rgba(ZERO), scale.rgba(scalar(triangles.values).mean(axis=1)))
+        for view, camera in enumerate(self.cameras):
+            seen = self._seen(triangles.points, view)
+            normals = np.cross(seen[:, 1] - seen[:, 0], seen[:, 2] - seen[:, 0])
+            facing = abs(normals[:, 2]) / np.linalg.norm(normals, axis=1)
+            light = AMBIENT + (1 - AMBIENT) * facing / facing.max()
+            order = np.argsort(seen[..., 2].mean(axis=1))  # the far ones first
+            shaded = (colours[:, :3] * light[:, None])[order]
+            polygons = PolyCollection(seen[order, :, :2], color=shaded, linewidths=0.3, rasterized=True)  # type: ignore[arg-type]
+            axes.add_collection(polygons, autolim=False)
+            if triangles.values.shape[2] == 3:
+                centres, vectors = seen.mean(axis=1), triangles.values.mean(axis=1) @ camera
+                self.arrows(axes, centres[:, :2], vectors[:, :2], scale, rank=centres[:, 2])

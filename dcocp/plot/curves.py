@@ -1,0 +1,144 @@
+"""Fields on a line, numbers, and numbers in time."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from dcocp.aliases import Array
+from dcocp.plot.cells import Cells, extent
+from dcocp.plot.colours import DIVERGING, PLAIN_POWERS, ZERO, Scale
+from dcocp.plot.maps import Image, spikes
+from dcocp.plot.picture import Picture
+
+STRAIGHT = 1e-9  # a width, relative to the length
+MAX_LABELS = 10  # of curves; more would repeat their colours
+MAX_BARS = 24  # that have a label each
+RED, BLUE = DIVERGING(0.88), DIVERGING(0.12)
+
+
+def _plain(text: str) -> str:
+    """Keep Matplotlib from reading a user's name as mathematics, or as a label to hide."""
+    return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
+
+
+def _value_axis(axes: Axes, scale: Scale, margin: float = 0.06) -> None:
+    low, high = scale.shown
+    axes.set_ylim(low - margin * (high - low), high + margin * (high - low))
+    axes.ticklabel_format(axis="y", scilimits=PLAIN_POWERS)
+
+
+def axis_of(segments: Cells) -> int | None:
+    """Return the coordinate along which these segments lie in one straight line, if they do."""
+    sides = extent(segments.points)
+    return int(sides.argmax()) if np.count_nonzero(sides > STRAIGHT * sides.max()) == 1 else None
+
+
+class Line(Picture):
+    """A function on an interval, or on a straight boundary, as a curve for each component."""
+
+    def __init__(self, segments: Cells, axis: int, sparse: bool) -> None:
+        super().__init__(segments.values.reshape(-1, 1))
+        x = segments.points[..., axis]
+        at = np.argsort(x.sum(axis=1))[:, None], np.argsort(x, axis=1)[np.argsort(x.sum(axis=1))]
+        self.x, self.values, self.zero = x[at], segments.values[at], segments.zero[at[0][:, 0]] & sparse
+        self.has_grey = bool(self.zero.any())
+        others = [f", on {'xyz'[i]} = {place:.3g}" for i, place in enumerate(segments.points[0, 0]) if i != axis]
+        self.label = "xyz"[axis] + "".join(others)
+        places, self.peaks = spikes(segments) if sparse else (segments.centres[:0], np.zeros(0))
+        self.places = places[:, axis]
+
+    def frame(self, axes: Axes, scale: Scale) -> None:
+        axes.set(xlabel=self.label, xlim=(self.x.min(), self.x.max()))
+        _value_axis(axes, scale)
+
+    def _gaps(self) -> Array:
+        """Return the segments that begin away from the end of the one before."""
+        return 1 + np.flatnonzero(self.x[1:, 0] - self.x[:-1, 1] > STRAIGHT * np.ptp(self.x))
+
+    def paint(self, axes: Axes, scale: Scale) -> None:
+        breaks = 2 * self._gaps()
+        x = np.insert(self.x.ravel(), breaks, np.nan)
+        curves = np.insert(self.values.reshape(self.x.size, -1), breaks, np.nan, axis=0).T
+        for i, curve in enumerate(curves):
+            axes.plot(x, curve, color=f"C{i}", label=f"component {i}")
+        if len(curves) > 1:
+            axes.legend(fontsize="small", loc="upper right")
+        else:
+            for sign, colour in ((1, RED), (-1, BLUE)):
+                axes.fill_between(x, 0, sign * np.maximum(sign * curves[0], 0), color=colour, alpha=0.3, linewidth=0)
+            axes.lines[-1].set_color("0.15")
+            axes.plot(self.places, self.peaks, "o", color="0.15")
+        if self.has_grey:
+            zero = np.insert(self.zero.repeat(2), breaks, False)
+            axes.fill_between(x, 0, 1, where=zero, color=ZERO, linewidth=0, transform=axes.get_xaxis_transform())
+
+
+def space_time(steps: list[Line], sparse: bool) -> Image | None:
+    """Return the time steps of a function on a line as one image, if they have the same segments."""
+    x = steps[0].x
+    if any(step.x.shape != x.shape or not np.allclose(step.x, x) for step in steps):
+        return None
+    # Each segment is a column, and so is the gap after it.
+    values = np.array([step.values.mean(axis=1) for step in steps]).repeat(2, axis=1)[:, :-1]
+    values[:, 1::2] = np.nan
+    edges = np.maximum.accumulate(x.ravel())
+    image = Image(edges, np.arange(len(steps) + 1) + 0.5, values, sparse, (steps[0].label, "time step"))
+    image.aspect = 1.0
+    return image
+
+
+class Bars(Picture):
+    """Some numbers, with their names."""
+
+    def __init__(self, names: list[str], values: Array) -> None:
+        super().__init__(np.append(values, 0)[:, None])
+        self.names, self.values = names, values
+
+    def frame(self, axes: Axes, scale: Scale) -> None:
+        count = len(self.names)
+        named = np.arange(0, count, -(-count // MAX_BARS))
+        tilted = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
+        long = sum(len(self.names[i]) + 1 for i in named) > 32
+        axes.set_xticks(named, [_plain(self.names[i]) for i in named], **(tilted if long else {}))
+        axes.set_xlim(-0.5 - (spare := max(3 - count, 0.2) / 2), count - 0.5 + spare)
+        axes.axhline(0, color="0.3", linewidth=0.8)
+        _value_axis(axes, scale, 0.12)
+
+    def paint(self, axes: Axes, scale: Scale) -> None:
+        places, zero = np.arange(len(self.values)), self.values == 0
+        bars = axes.bar(places, self.values, 0.6, color=[RED if value > 0 else BLUE for value in self.values])
+        axes.plot(places[zero], self.values[zero], "o", color=ZERO, markersize=4)
+        if np.count_nonzero(self.values) <= MAX_LABELS:
+            axes.bar_label(bars, [f"{value:.3g}" if value else "" for value in self.values], fontsize="small")
+
+
+class Amplitudes(Picture):
+    """Some numbers at each time step, with the shape (steps, numbers). A control holds its value through a step."""
+
+    def __init__(self, names: list[str], values: Array, sparse: bool, now: int | None = None) -> None:
+        super().__init__(np.append(values, [0] * sparse)[:, None])
+        self.names, self.values, self.sparse, self.now = names, values, sparse, now
+        self.zero = ~values.any(axis=0) & sparse
+        self.has_grey = bool(self.zero.any())
+
+    def frame(self, axes: Axes, scale: Scale) -> None:
+        steps, used = len(self.values), np.flatnonzero(~self.zero)
+        k = np.arange(steps + 1) + 0.5 if self.sparse else np.arange(steps) + 1
+        values = np.vstack([self.values, self.values[-1:]]) if self.sparse else self.values
+        style = {
+            "drawstyle": "steps-post" if self.sparse else "default",
+            "linewidth": 1.5 if len(used) <= MAX_LABELS else 0.7,
+        }
+        if self.has_grey:
+            axes.axhline(0, color=ZERO, linewidth=4, zorder=1)
+        for i in used:
+            axes.plot(k, values[:, i], label=_plain(self.names[i]), **style)
+        axes.set(xlabel="time step", xlim=(0.5, steps + 0.5))
+        axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
+        _value_axis(axes, scale)
+        if len(self.names) > 1 and 0 < len(used) <= MAX_LABELS:
+            axes.legend(fontsize="x-small", loc="upper left", bbox_to_anchor=(1, 1), frameon=False, handlelength=1)
+
+    def paint(self, axes: Axes, scale: Scale) -> None:
+        if self.now is not None:
+            axes.axvline(self.now + 1, color="0.15", linewidth=1)
