@@ -1,5 +1,6 @@
 """Tables and summaries, as text for terminals and as HTML for notebooks."""
 
+import math
 from html import escape
 from typing import Any
 
@@ -8,18 +9,23 @@ class Table(dict[str, Any]):
     """Columns by name. Being a dict, it goes straight into ``pandas.DataFrame``."""
 
     formats: dict[str, str] = {}
+    max_rows = math.inf  # a longer table is printed without its middle
 
     def __getattr__(self, name: str) -> Any:
         if name not in self:
             raise AttributeError(f"There is no column {name!r}. The columns are {', '.join(self)}.")
         return self[name]
 
+    def _cell(self, name: str, x: object) -> str:
+        if not isinstance(x, float):
+            return str(x)
+        return "" if math.isnan(x) else format(x, self.formats.get(name, ".3g"))
+
     def _cells(self) -> list[list[str]]:
-        columns = [
-            [name, *(format(x, self.formats.get(name, ".3g")) if isinstance(x, float) else str(x) for x in values)]
-            for name, values in self.items()
-        ]
-        return [list(row) for row in zip(*columns, strict=True)]
+        rows = [[self._cell(*pair) for pair in zip(self, row, strict=True)] for row in zip(*self.values(), strict=True)]
+        if len(rows) > self.max_rows:
+            rows[int(self.max_rows / 2) : -int(self.max_rows / 2)] = [["..."] * len(self)]
+        return [list(self), *rows]
 
     def __repr__(self) -> str:
         rows = self._cells()

@@ -49,7 +49,8 @@ class Record(NamedTuple):
 class History(Table):
     """The fields of `Record` as columns: ``history.f``, ``history["step"]``, ``pandas.DataFrame(history)``."""
 
-    formats = {"f": ".12g", "f_w": ".12g", "time": ".3f"}
+    formats = {"f": "#.12g", "f_w": "#.12g", "time": ".3f"} | dict.fromkeys(["step", "eps", "gap", "sigma"], ".1e")
+    max_rows = 60
 
     @classmethod
     def of(cls, records: Iterable[Sequence[float]]) -> "History":
