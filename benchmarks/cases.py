@@ -24,7 +24,7 @@ from dcocp.compiler.operators import Counts, Factorised, Restriction
 from dcocp.compiler.options import SolveOptions
 from dcocp.tape.snapshots import Snapshots
 
-sys.path.insert(0, str(Path(__file__).parent.parent / "demos"))
+sys.path[:0] = [str(Path(__file__).parent.parent / folder) for folder in ("paper", "tests")]
 Timed = Callable[[], dict[str, Any]]  # each case prepares its mesh and data, and returns the part to time
 TINY = 6
 KERNELS = ["MatSolve", "MatCholFctrSym", "MatCholFctrNum", "ParLoopExecute", "CreateSparsity", "MatZeroInitial"]
@@ -166,7 +166,9 @@ def floor(n: int, solves: int) -> Timed:
 
 def demo(n: int, name: str, **options: Any) -> Timed:
     """A demo builds its own mesh, so that is timed too."""
-    return lambda: solved(__import__(name).build(n), **options)
+    from run_demos import Demo
+
+    return lambda: solved(Demo(name).build(n), **options)
 
 
 def paper(n: int, number: int, **options: Any) -> Timed:

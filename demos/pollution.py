@@ -1,50 +1,65 @@
-"""Find the sources of pollution in a river from point sensors, on an unstructured Gmsh mesh.
+"""Find the sources of pollution in a winding river from 45 point sensors.
 
-Sources can lie only in the tagged region dx(3). The true ones are at (0.7, 0.4) and (1.2, -0.1).
+    minimise  1/2 (the sum over the sensors of (y - reading)^2) + alpha/2 ||u||^2 + beta ||u||_1
+    where     -0.05 Laplace y + current . grad y = u,  y = 0 at the inlet,  u >= 0
+
+Sources can lie only in a tagged region. For a mesh of your own, with its own tags, use Mesh("river.msh").
 """
 
+from argparse import ArgumentParser
 from pathlib import Path
 
 import numpy as np
-import river_mesh
-from common import arguments, save, show
 from firedrake import *
 
 import dcocp
 
+parser = ArgumentParser()
+parser.add_argument("-n", type=int, default=24, help="cells across the river")
+parser.add_argument("--output", type=Path, default="output", help="folder for pictures")
+options = parser.parse_args()
+PETSc.Options().setValue("options_left", False)  # PETSc reads the command line too, and would warn of these
+
+INLET, FACTORIES = 1, 5
 SOURCES = [(0.7, 0.4), (1.2, -0.1)]
 
+# Bend a rectangle into a river, and tag the cells in 0.3 < x < 1.5.
+channel = RectangleMesh(3 * options.n, options.n, 3, 1)
+x, z = SpatialCoordinate(channel)
+tagged = Function(FunctionSpace(channel, "DG", 0)).interpolate(conditional(abs(x - 0.9) < 0.6, 1, 0))
+channel = RelabeledMesh(channel, [tagged], [FACTORIES])
+x, z = SpatialCoordinate(channel)
+mesh = Mesh(Function(channel.coordinates).interpolate(as_vector([x, z - 0.5 + 0.2 * sin(2 * x)])))
 
-def build(n: int, folder: Path) -> dcocp.ControlProblem:
-    if COMM_WORLD.rank == 0:
-        river_mesh.write(folder / "river.msh", n)
-    COMM_WORLD.barrier()
-    mesh = Mesh(str(folder / "river.msh"))
-    V, U = FunctionSpace(mesh, "CG", 1), FunctionSpace(mesh, "DG", 0)
-    x, factories = SpatialCoordinate(mesh), dx(river_mesh.FACTORIES)
-    current = as_vector([1, 0.4 * cos(2 * x[0])])
-    grid = [(a, b + 0.2 * np.sin(2 * a)) for a in np.linspace(0.4, 2.8, 9) for b in np.linspace(-0.4, 0.4, 5)]
-    sensors = FunctionSpace(VertexOnlyMesh(mesh, grid), "DG", 0)
-
-    def concentration(u: Function) -> Function:
-        y, v = Function(V), TestFunction(V)
-        transport = (0.05 * inner(grad(y), grad(v)) + dot(current, grad(y)) * v) * dx
-        solve(transport - u * v * factories == 0, y, DirichletBC(V, 0, river_mesh.INLET))
-        return y
-
-    truth = sum(20 * exp(-((x[0] - a) ** 2 + (x[1] - b) ** 2) / 0.005) for a, b in SOURCES)
-    readings = Function(sensors).interpolate(concentration(Function(U).interpolate(truth)))
-
-    def model(u: Function) -> tuple[float, dict[str, Function]]:
-        y = concentration(u)
-        seen = Function(sensors).interpolate(y)
-        return assemble(0.5 * (seen - readings) ** 2 * dx), {"concentration": y, "sensors": seen}
-
-    return dcocp.ControlProblem(model, U, alpha=3e-3, penalty=dcocp.L1(0.3), bounds=(0, None), measure=factories)
+V, U = FunctionSpace(mesh, "CG", 1), FunctionSpace(mesh, "DG", 0)
+x, z = SpatialCoordinate(mesh)
+current = as_vector([1, 0.4 * cos(2 * x)])
+grid = [(a, b + 0.2 * np.sin(2 * a)) for a in np.linspace(0.4, 2.8, 9) for b in np.linspace(-0.4, 0.4, 5)]
+sensors = FunctionSpace(VertexOnlyMesh(mesh, grid), "DG", 0)
 
 
-if __name__ == "__main__":
-    options = arguments(__doc__, n=24)
-    result = build(options.n, options.output).solve()
-    show(result)
-    save(result.plot(), options.output / "pollution.png")
+def concentration(u):
+    y, v = Function(V), TestFunction(V)
+    transport = (0.05 * inner(grad(y), grad(v)) + dot(current, grad(y)) * v) * dx
+    solve(transport - u * v * dx(FACTORIES) == 0, y, DirichletBC(V, 0, INLET))
+    return y
+
+
+truth = Function(U).interpolate(sum(20 * exp(-((x - a) ** 2 + (z - b) ** 2) / 0.005) for a, b in SOURCES))
+readings = Function(sensors).interpolate(concentration(truth))
+
+
+def model(u):
+    y = concentration(u)
+    seen = Function(sensors).interpolate(y)
+    return assemble(0.5 * (seen - readings) ** 2 * dx), {"concentration": y, "sensors": seen}
+
+
+problem = dcocp.ControlProblem(model, U, alpha=3e-3, penalty=dcocp.L1(0.3), bounds=(0, None), measure=dx(FACTORIES))
+result = problem.solve()
+
+figure = result.plot(fields={"true sources": truth})
+if mesh.comm.rank == 0:
+    options.output.mkdir(parents=True, exist_ok=True)
+    figure.savefig(picture := options.output / "pollution.png")
+    print(result, f"Saved {picture}", sep="\n\n")

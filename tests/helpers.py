@@ -84,7 +84,7 @@ def command(script, *arguments, ranks=1):
 
 
 ENVIRONMENT = {name: value for name, value in os.environ.items() if not name.startswith(("OMPI_", "PMIX_"))} | {
-    "PYTHONPATH": os.pathsep.join(str(ROOT / folder) for folder in ("", "demos", "tests")),
+    "PYTHONPATH": os.pathsep.join(str(ROOT / folder) for folder in ("", "paper", "tests")),
     "MPLBACKEND": "Agg",
     "OMP_NUM_THREADS": "1",
     "OMPI_ALLOW_RUN_AS_ROOT": "1",

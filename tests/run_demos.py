@@ -1,37 +1,91 @@
-"""Runs demos at a small size in one process. Usage: run_demos.py FOLDER NAME..."""
+"""Runs copies of demos at a small size, each alone in an empty folder. Usage: run_demos.py FOLDER NAME..."""
 
+import contextlib
 import json
+import logging
 import runpy
+import shutil
 import sys
 from pathlib import Path
 
 from firedrake import COMM_WORLD
 
+import dcocp
+
 DEMOS = Path(__file__).parent.parent / "demos"
-SIZES = {"cube": 5, "actuators": 4, "heat": 8, "bang_off_bang": 24, "convection_diffusion": 6, "paper_tables": 16}
-SIZES |= {"heat_sink": 6, "waveform": 6}
+SIZE = 8
+SIZES = {"cube": 4, "actuators": 4, "heat": 6, "bang_off_bang": 24, "convection_diffusion": 6}
+SIZES |= {"heat_sink": 6, "waveform": 5}
+
+
+@contextlib.contextmanager
+def _command_line(*arguments):
+    before, sys.argv = sys.argv, list(map(str, arguments))
+    try:
+        yield
+    finally:
+        sys.argv = before
+        logging.getLogger("dcocp").setLevel(logging.NOTSET)
+
+
+class Demo:
+    """A demo as a source of problems for other tests."""
+
+    def __init__(self, name):
+        self.script = DEMOS / f"{name}.py"
+
+    def variables(self, n, folder="output"):
+        """Run the demo up to its line ``result = ...``."""
+        source, variables = self.script.read_text().partition("\nresult = ")[0], {}
+        with _command_line(self.script, "-n", n, "--output", folder):
+            exec(compile(source, self.script, "exec"), variables)
+        return variables
+
+    def build(self, n, folder="output"):
+        return self.variables(n, folder)["problem"]
+
+
+actuators, bang_off_bang, boundary_control = map(Demo, ["actuators", "bang_off_bang", "boundary_control"])
+heat, pollution, two_controls = map(Demo, ["heat", "pollution", "two_controls"])
 
 
 def run(name, folder):
-    """Return the demo's global variables."""
-    arguments, sys.argv = sys.argv, [name, "-n", str(SIZES.get(name, 12)), "--output", str(folder)]
-    try:
-        return runpy.run_path(str(DEMOS / f"{name}.py"), run_name="__main__")
-    finally:
-        sys.argv = arguments
+    """Return the demo's global variables. The paper's scripts share a module, so they run where they are."""
+    script, folder = DEMOS / f"{name}.py", Path(folder) / name
+    if COMM_WORLD.rank == 0:
+        folder.mkdir(parents=True)
+        shutil.copy(script, folder)
+    COMM_WORLD.barrier()
+    with contextlib.chdir(folder), _command_line(script, "-n", SIZES.get(name, SIZE), "--output", "pictures"):
+        return runpy.run_path(str(script) if script.is_symlink() else script.name, run_name="__main__")
+
+
+def _results(thing):
+    if isinstance(thing, dict | list | tuple | dcocp.path.Path):
+        return [found for part in (thing.values() if isinstance(thing, dict) else thing) for found in _results(part)]
+    return [thing] if isinstance(thing, dcocp.Result) else []
 
 
 def numbers(variables):
     """Return the figures that a demo found, and check that its solves converged."""
-    results = [*variables.get("results", {}).values(), *variables.get("path", []), *variables.get("sweep", {}).values()]
-    results += [variables["result"]] if "result" in variables else []
+    results = _results([variables.get(name) for name in ("result", "results", "path", "sweep")])
     assert all(result.converged for result in results)
     found = [result.objective for result in results] + [*variables.get("sizes_in_l2", [])]
     found += [float(row["E_2"]) for rows in variables.get("tables", {}).values() for row in rows]
-    return found + [error for pair in variables.get("measured", []) for error in pair]
+    return found + [error for pair in variables.get("errors_by_size", []) for error in pair]
+
+
+def run_all(names, folder):
+    from matplotlib import pyplot
+
+    found = {}
+    for name in names:
+        found[name] = numbers(run(name, folder))
+        pyplot.close("all")
+    return found
 
 
 if __name__ == "__main__":
-    found = {name: numbers(run(name, sys.argv[1])) for name in sys.argv[2:]}
+    found = run_all(sys.argv[2:], sys.argv[1])
     if COMM_WORLD.rank == 0:
         print("\n" + json.dumps(found))

@@ -1,47 +1,60 @@
-import json
+"""Every file in demos/ is tested. A demo keeps what it finds in `result`, `results` or `path`."""
 
-import actuators
-import boundary_control
-import coefficient
-import convection_diffusion
-import heat
+import ast
+import json
+import sys
+
 import numpy as np
-import pollution
 import pytest
 import run_demos
-import semilinear
-import two_controls
 from firedrake import *
-from helpers import ROOT, at, launch
+from helpers import ENVIRONMENT, ROOT, at, launch
 from scipy.optimize import minimize
 
 from dcocp.space.nests import leaves
 
-NAMES = sorted(path.stem for path in (ROOT / "demos").glob("*.py") if "__main__" in path.read_text())
+SCRIPTS = sorted(run_demos.DEMOS.glob("*.py"))
+NAMES = [script.stem for script in SCRIPTS]
+APPLICATIONS = [script for script in SCRIPTS if not script.is_symlink()]  # the links lead to paper/
 CLOSE = {
     "paper_error": {"rel": 1e-7},
+    "temperature_limit": {"rel": 2e-8},  # f moves in proportion to the violation, which tol leaves at 1e-8
     "on_off": {"abs": 2e-4},  # countless patterns of cells are about equally good, and round-off picks one
     "heat_sink": {"rel": 5e-2},  # round-off breaks the symmetry, and picks one of many local minima
 }
 
 
 @pytest.mark.parametrize("names", [NAMES[i::3] for i in range(3)], ids=" ".join)
-def test_demos_converge_and_agree_on_two_ranks(names, tmp_path):
-    serial = {name: run_demos.numbers(run_demos.run(name, tmp_path)) for name in names}
-    parallel = json.loads(launch(ROOT / "tests/run_demos.py", tmp_path, *names, ranks=2).splitlines()[-1])
+def test_demos_run_alone_and_agree_on_two_ranks(names, tmp_path):
+    serial = run_demos.run_all(names, tmp_path / "one")
+    parallel = json.loads(launch(ROOT / "tests/run_demos.py", tmp_path / "two", *names, ranks=2).splitlines()[-1])
     for name in names:
         assert serial[name] and parallel[name] == pytest.approx(serial[name], **CLOSE.get(name, {"rel": 1e-9})), name
-    assert list(tmp_path.glob("*.png"))
+    for name in set(names) & {script.stem for script in APPLICATIONS}:
+        assert all((tmp_path / ranks / name / f"pictures/{name}.png").exists() for ranks in ("one", "two")), name
+
+
+def test_demos_import_only_what_comes_with_dcocp():
+    """The tests' own path could hide an import that fails for a user."""
+    installed = {"dcocp", "firedrake", "matplotlib", "mpi4py", "numpy", "scipy", *sys.stdlib_module_names}
+    for script in APPLICATIONS:
+        for node in ast.walk(ast.parse(script.read_text())):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                modules = [node.module] if isinstance(node, ast.ImportFrom) else [alias.name for alias in node.names]
+                assert {module.partition(".")[0] for module in modules} <= installed, script
+
+
+def test_an_old_command_finds_the_papers_folder(tmp_path, monkeypatch):
+    monkeypatch.setitem(ENVIRONMENT, "PYTHONPATH", str(ROOT))
+    assert "0.2436" in launch(ROOT / "demos/paper_tables.py", "-n", 16, "--output", tmp_path)
 
 
 @pytest.mark.parametrize(
-    "demo",
-    [semilinear, coefficient, convection_diffusion, boundary_control, heat, actuators, two_controls],
-    ids=lambda demo: demo.__name__,
+    "name", "semilinear coefficient convection_diffusion boundary_control heat actuators two_controls".split()
 )
-def test_an_independent_optimiser_finds_nothing_better(demo):
+def test_an_independent_optimiser_finds_nothing_better(name):
     """SciPy's L-BFGS-B, on pyadjoint's replay, from a disturbed solution. The tape is checked against the model."""
-    problem = demo.build(4)
+    problem = run_demos.Demo(name).build(4)
     assert problem.check()
     result, rest, model = problem.solve(), problem._regulariser, problem._functional.replayed()
     u = rest.layout.restrict([part.dat.data_ro.ravel() for part in leaves(result.control)])
@@ -63,8 +76,9 @@ def test_an_independent_optimiser_finds_nothing_better(demo):
     assert 1 - 1e-9 <= found.fun <= 1 + 1e-4
 
 
-def test_the_pollution_sources_are_found(tmp_path):
-    u = pollution.build(16, tmp_path).solve().control
-    x = SpatialCoordinate(u.function_space().mesh())
-    near = [assemble(conditional((x[0] - a) ** 2 + (x[1] - b) ** 2 < 0.2**2, u, 0) * dx) for a, b in pollution.SOURCES]
-    assert near == pytest.approx([20 * pi * 0.005] * 2, rel=0.2) and assemble(u * dx(4)) == 0
+def test_the_pollution_sources_are_found():
+    demo = run_demos.pollution.variables(16)
+    u, x, z = demo["problem"].solve().control, demo["x"], demo["z"]
+    near = [assemble(conditional((x - a) ** 2 + (z - b) ** 2 < 0.2**2, u, 0) * dx) for a, b in demo["SOURCES"]]
+    assert near == pytest.approx([20 * pi * 0.005] * 2, rel=0.2)
+    assert assemble(u * dx(demo["FACTORIES"])) == pytest.approx(assemble(u * dx), rel=1e-12)

@@ -4,7 +4,6 @@ import gc
 import itertools
 import tracemalloc
 
-import heat
 import numpy as np
 import pyadjoint
 import pytest
@@ -13,6 +12,7 @@ from firedrake import *
 from firedrake.petsc import PETSc
 from helpers import Plate, at, distance, example, launch, replayed, users_tape, values
 from pyadjoint import Control, ReducedFunctional
+from run_demos import heat
 
 import dcocp
 

@@ -7,11 +7,11 @@ import subprocess
 import threading
 import time
 
-import heat
 import numpy as np
 import pytest
 from firedrake import *
 from helpers import ENVIRONMENT, ROOT, Plate, command, distance, example, launch, replayed, values
+from run_demos import heat
 
 import dcocp
 from dcocp.space import Layout

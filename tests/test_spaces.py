@@ -1,11 +1,11 @@
 """Exact solutions under refinement, in every kind of control space."""
 
-import bang_off_bang
 import numpy as np
 import paper_error
 import pytest
 from firedrake import *
 from helpers import Plate, distance, values
+from run_demos import bang_off_bang
 
 import dcocp
 

@@ -5,17 +5,13 @@ import math
 import os
 from xml.etree import ElementTree
 
-import actuators
-import boundary_control
 import h5py
-import heat
 import numpy as np
 import pandas
-import pollution
 import pytest
-import two_controls
 from firedrake import *
 from helpers import ROOT, Plate, distance, example, values
+from run_demos import actuators, boundary_control, heat, pollution, two_controls
 
 import dcocp
 from dcocp.space.nests import mapped

@@ -1,4 +1,4 @@
-"""What the demos share: their command line, printing and saving on one rank, and the paper's two examples."""
+"""What the paper's scripts share: its two examples, the command line, and printing and saving on one rank."""
 
 import argparse
 from pathlib import Path
