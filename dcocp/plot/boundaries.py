@@ -34,7 +34,7 @@ class Band(Map):
         tips = [own - room, own + room] if segments.values.shape[2] == 2 else [segments.centres + room * self.normals]
         super().__init__(segments.values, np.vstack([own, around, *tips]), 0.03)
         self.zero = segments.zero & sparse
-        self.has_grey = bool(self.zero.any())
+        self.grey = float(self.zero.mean())
 
     def frame(self, axes: Axes, scale: Scale) -> None:
         super().frame(axes, scale)
@@ -74,7 +74,7 @@ class Surface(Map):
     def __init__(self, triangles: Cells, around: Array, sparse: bool) -> None:
         """A box is drawn around the points `around`."""
         self.triangles, self.zero = triangles, triangles.zero & sparse
-        self.has_grey = bool(self.zero.any())
+        self.grey = float(self.zero.mean())
         points, around = triangles.points.reshape(-1, 3), around.reshape(-1, 3)
         spread = np.linalg.svd(points - points.mean(axis=0), compute_uv=False)
         self.cameras = [_camera(AZIMUTH, ELEVATION), _camera(AZIMUTH + np.pi, -ELEVATION)]

@@ -41,7 +41,7 @@ class Line(Picture):
         x = segments.points[..., axis]
         at = np.argsort(x.sum(axis=1))[:, None], np.argsort(x, axis=1)[np.argsort(x.sum(axis=1))]
         self.x, self.values, self.zero = x[at], segments.values[at], segments.zero[at[0][:, 0]] & sparse
-        self.has_grey = bool(self.zero.any())
+        self.grey = float(self.zero.mean())
         others = [f", on {'xyz'[i]} = {place:.3g}" for i, place in enumerate(segments.points[0, 0]) if i != axis]
         self.label = "xyz"[axis] + "".join(others)
         places, self.peaks = spikes(segments) if sparse else (segments.centres[:0], np.zeros(0))
@@ -68,7 +68,7 @@ class Line(Picture):
                 axes.fill_between(x, 0, sign * np.maximum(sign * curves[0], 0), color=colour, alpha=0.3, linewidth=0)
             axes.lines[-1].set_color("0.15")
             axes.plot(self.places, self.peaks, "o", color="0.15")
-        if self.has_grey:
+        if self.grey:
             zero = np.insert(self.zero.repeat(2), breaks, False)
             axes.fill_between(x, 0, 1, where=zero, color=ZERO, linewidth=0, transform=axes.get_xaxis_transform())
 
@@ -119,7 +119,7 @@ class Amplitudes(Picture):
         super().__init__(np.append(values, [0] * sparse)[:, None])
         self.names, self.values, self.sparse, self.now = names, values, sparse, now
         self.zero = ~values.any(axis=0) & sparse
-        self.has_grey = bool(self.zero.any())
+        self.grey = float(self.zero.mean())
 
     def frame(self, axes: Axes, scale: Scale) -> None:
         steps, used = len(self.values), np.flatnonzero(~self.zero)
@@ -129,7 +129,7 @@ class Amplitudes(Picture):
             "drawstyle": "steps-post" if self.sparse else "default",
             "linewidth": 1.5 if len(used) <= MAX_LABELS else 0.7,
         }
-        if self.has_grey:
+        if self.grey:
             axes.axhline(0, color=ZERO, linewidth=4, zorder=1)
         for i in used:
             axes.plot(k, values[:, i], label=_plain(self.names[i]), **style)

@@ -16,6 +16,7 @@ from dcocp.plot.layout import Item
 from dcocp.plot.panels import Chart, Panel, entitle, over_time, share_scales, still, together
 from dcocp.table import Table
 
+SPARSE = 0.25  # a control that is zero on this share at some step gets panels for where it acts at all
 MAX_DOTS = 60  # a longer history is drawn as plain lines
 
 
@@ -25,7 +26,7 @@ def overview(scene: Scene, history: Table, axes: Axes | Sequence[Axes] | None) -
     share_scales(scene.fields, panels)
     summaries: list[Item] = []
     for field, own in zip(scene.fields, panels, strict=True):
-        if field.sparse and len(own) > 1 and any(panel.picture.has_grey for panel in own):
+        if field.sparse and len(own) > 1 and any(panel.picture.grey > SPARSE for panel in own):
             summaries += over_time(scene, field)
     convergence = Chart(partial(_convergence, history=history))
     # The steps of a field have a row to themselves. The other panels go above them if they hold a control.

@@ -42,7 +42,7 @@ class Plane(Map):
 
     def __init__(self, cells: Cells, sparse: bool) -> None:
         super().__init__(cells.values, cells.points)
-        self.cells, self.has_grey = cells, sparse and bool(cells.zero.any())
+        self.cells, self.grey = cells, sparse * float(cells.zero.mean())
         self.spikes = spikes(cells) if sparse else None
 
     def frame(self, axes: Axes, scale: Scale) -> None:
@@ -57,7 +57,7 @@ class Plane(Map):
         triangles = np.arange(len(x)).reshape(-1, 3)
         values = scalar(cells.values).ravel()
         axes.tripcolor(Triangulation(x, y, triangles), values, shading="gouraud", rasterized=True, **scale.colours())
-        if self.has_grey:
+        if self.grey:
             zero = triangles[cells.zero]
             axes.tripcolor(x, y, zero, facecolors=np.zeros(len(zero)), cmap=GREY, rasterized=True)
         if self.spikes:
@@ -72,12 +72,12 @@ class Image(Map):
     def __init__(self, x: Array, y: Array, values: Array, sparse: bool, labels: tuple[str, str] = ("x", "y")) -> None:
         super().__init__(values, np.array([[x[0], y[0]], [x[-1], y[-1]]]), labels=labels)
         self.x, self.y, self.values = x, y, values
-        self.has_grey = sparse and bool((scalar(values) == 0).any())
+        self.grey = sparse * float((scalar(values) == 0).mean())
 
     def paint(self, axes: Axes, scale: Scale) -> None:
         shown = scalar(self.values)
         axes.pcolormesh(self.x, self.y, shown, rasterized=True, **scale.colours())
-        if self.has_grey:
+        if self.grey:
             axes.pcolormesh(self.x, self.y, np.where(shown == 0, 0.0, np.nan), cmap=GREY, rasterized=True)
 
 
@@ -109,7 +109,7 @@ class Dots(Map):
         self.points, self.values = points[:, shown], values
         super().__init__(values, self.points, 0.06, ("xyz"[shown[0]], "xyz"[shown[1]]))
         self.zero = ~values.any(axis=1) & sparse
-        self.has_grey = bool(self.zero.any())
+        self.grey = float(self.zero.mean())
 
     def paint(self, axes: Axes, scale: Scale) -> None:
         values, points = self.values[~self.zero], self.points[~self.zero]

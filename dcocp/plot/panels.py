@@ -38,7 +38,7 @@ class Panel:
         self.picture.paint(axes, self.scale)
         for mark in self.picture.marks:
             mark(axes)
-        entitle(axes, self.title + self.picture.note + " (grey: zero)" * self.picture.has_grey)
+        entitle(axes, self.title + self.picture.note + " (grey: zero)" * (self.picture.grey > 0))
 
     def draw(self, axes: Axes) -> None:
         self.frame(axes)
@@ -96,7 +96,7 @@ def over_time(scene: Scene, field: Field) -> list[Panel]:
     size = with_values(scalar_space(field.steps[0].function_space()), np.sqrt(squares))
     footprint = scene.picture(replace(field, steps=[size]), 0)
     panels = together([f"{field.name}, RMS"], [footprint])
-    if not (isinstance(footprint, Plane) and footprint.has_grey and not footprint.cells.zero.all()):
+    if not (isinstance(footprint, Plane) and footprint.grey and not footprint.cells.zero.all()):
         return panels
     from scipy.spatial import KDTree
 

@@ -17,7 +17,7 @@ class Picture:
 
     aspect: float | None = None  # its width over its height, or None if any will do
     note = ""  # for the title
-    has_grey = False
+    grey = 0.0  # the share of it that shows a control at zero
 
     def __init__(self, values: Array) -> None:
         self.scale = Scale.of(values)
