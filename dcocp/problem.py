@@ -25,7 +25,7 @@ from dcocp.solving.limits import Limits
 from dcocp.solving.multipliers import Multipliers
 from dcocp.solving.run import Callback, ControlSolve
 from dcocp.space import Control, Layout
-from dcocp.space.layout import spaces_of
+from dcocp.space.parts import spaces_of
 from dcocp.subproblem.solver import InnerSolver
 from dcocp.subproblem.tao import Tao
 from dcocp.table import Summary
@@ -91,7 +91,7 @@ class ControlProblem(Summary):
         function("model", model, "model(u) that returns the cost")
         layout = Layout(space, measure)
         regulariser = Regulariser(layout, alpha=alpha, penalty=penalty, bounds=bounds, reference=reference)
-        original = ModelFunction(model, layout.nest, layout.extend(regulariser.sparsest()))
+        original = ModelFunction(model, layout.functions, layout.nodal(layout.extend(regulariser.sparsest())))
         self._build(original, regulariser, listed(constraints), solver_parameters, verify)
 
     @classmethod
@@ -126,8 +126,7 @@ class ControlProblem(Summary):
         -------
         ControlProblem
         """
-        named = any(isinstance(setting, dict) for setting in (alpha, penalty, bounds, reference, measure))
-        layout = Layout(spaces_of(controls_of(rf), named), measure)
+        layout = Layout(spaces_of(controls_of(rf), [alpha, penalty, bounds, reference, measure]), measure)
         regulariser = Regulariser(layout, alpha=alpha, penalty=penalty, bounds=bounds, reference=reference)
         self = cls.__new__(cls)
         self._build(UsersTape(rf, state, layout.nesting), regulariser, listed(constraints), solver_parameters, verify)

@@ -113,7 +113,18 @@ VALUES = {
     "TAO type": (lambda p: dcocp.Tao("lmvm"), "TAO type 'lmvm'.*Use one of bnls"),
     "TAO type option": (lambda p: dcocp.Tao(options={"tao_type": "x"}), "TAO type 'x'"),
     "shape": (lambda p: p.problem(never, reference=p.x), r"reference has shape \(2,\). Pass a scalar"),
-    "mixed": (lambda p: p.problem(never, p.U * p.V), "space is mixed.*dict"),
+    "part": (lambda p: p.problem(never, p.U * p.V, penalty={2: None}), r"penalty .* 2. The controls are \[0, 1\]"),
+    "parts": (lambda p: p.problem(never, p.U * p.V, alpha=[1, 2, 3]), "alpha has 3 entries.*2 parts"),
+    "a part's setting": (lambda p: p.problem(never, {"w": p.U * p.V}, alpha=[1, -1]), r"alpha\['w'\]\[1\] is -1"),
+    "a number's bound": (
+        lambda p: p.problem(never, FunctionSpace(p.mesh, "R", 0), bounds=(0, p.x[0])),
+        "bounds varies in space.*Pass a number",
+    ),
+    "negative density": (lambda p: p.problem(never, p.V, measure=(p.x[0] - 0.5) * dx), "measure .* negative"),
+    "no ds": (
+        lambda p: p.problem(never, FunctionSpace(p.mesh, "HDiv Trace", 0)),
+        r"^measure is over cells.*Pass measure=ds\(",
+    ),
     "key": (lambda p: p.problem(never, {"a": p.U}, penalty={"b": None}), r"penalty .* 'b'. The controls are \['a'\]"),
     "steps": (lambda p: p.problem(never, [p.U] * 3, reference=[0, 1]), "reference has 2 entries.*3 steps"),
     "sigma": (lambda p: dcocp.DCProblem(abs, max, max), "sigma_g . sigma_h is 0.*Add rho"),
@@ -198,3 +209,38 @@ def test_a_missing_firedrake_says_what_to_do():
         [sys.executable, "-S", "-c", "import dcocp"], cwd=ROOT, env={}, capture_output=True, text=True
     )
     assert "ImportError: dcocp needs Firedrake" in done.stderr and "./run" in done.stderr
+
+
+def on_the_boundary(p, u, how):
+    y, walls = Function(p.V), []
+    residual = action(p.a, y) + y * p.v * dx
+    if how == "flux":
+        residual -= u * p.v * ds(1)
+    elif how == "part":
+        residual -= u[0] * p.v * dx + u[1] * p.v * ds(1)
+    else:
+        walls = [DirichletBC(p.V, Function(p.V).interpolate(2 * u) if how == "copied values" else u, 1)]
+    solve(residual == 0, y, walls)
+    return p.cost(y)
+
+
+@pytest.mark.parametrize(
+    "element, how, name",
+    [
+        (("CG", 2), "flux", "the control"),
+        (("DG", 0), "flux", "the control"),
+        (("CG", 1), "values", "the control"),
+        (("DG", 0), "copied values", "the control"),
+        (("CG", 1), "part", "control 1"),
+        (("R", 0), "flux", None),
+    ],
+)
+def test_a_forgotten_measure_is_named(element, how, name, caplog):
+    plate = Plate(2)
+    U = FunctionSpace(plate.mesh, *element)
+    U, measure = (plate.U * U, {1: ds(1)}) if how == "part" else (U, ds(1))
+    plate.problem(lambda u: on_the_boundary(plate, u, how), U, measure=measure)
+    assert not caplog.messages
+    plate.problem(lambda u: on_the_boundary(plate, u, how), U)
+    expected = f"The model uses {name} only on facets, but its measure is dx. Pass measure=ds(...)."
+    assert caplog.messages == [expected] * (name is not None)

@@ -144,10 +144,10 @@ def test_the_general_operator(cell):
     assert orders([error(6), error(12)]) > 1.7
 
 
-@pytest.mark.parametrize("family, degree", [("CG", 2), ("RT", 1), ("Bernstein", 2), ("Hermite", 3), ("R", 0)])
+@pytest.mark.parametrize("family, degree", [("RT", 1), ("Bernstein", 2), ("Hermite", 3)])
 def test_unusable_spaces_name_the_usable_ones(family, degree):
     plate = Plate(2)
-    with pytest.raises(ValueError, match="space .* Use DG, DQ, CG1, Q, KMV or a Quadrature space"):
+    with pytest.raises(ValueError, match="space .* Use DG, DQ, CG, Q, KMV, R or a Quadrature space"):
         plate.problem(space=FunctionSpace(plate.mesh, family, degree))
 
 

@@ -1,14 +1,17 @@
 """Nested Functions in a CheckpointFile, including those that it cannot hold by itself."""
 
+import math
+
 import firedrake as fd
 import numpy as np
 from firedrake.embedding import native_elements_for_checkpointing
 
 from dcocp.aliases import Array, FunctionSpace, Json, Mesh, Nest
+from dcocp.space.entries import entries_of, is_mixed, is_real, with_values
 from dcocp.space.nests import mapped
 from dcocp.space.positions import match, positions
-from dcocp.space.values import discontinuous, with_values
-from dcocp.space.weights import is_nodal
+from dcocp.space.values import discontinuous, shaped
+from dcocp.space.weights import is_nodal, scalar_space
 
 
 def is_cloud(mesh: Mesh) -> bool:
@@ -48,16 +51,39 @@ class Writer:
             self.arrays[key] = np.c_[points, u.dat.data_ro.reshape(-1, V.block_size)]
         else:
             entry |= {"kind": "field"}
+            if any(is_real(W) and W.value_shape for W in V):
+                entry |= {"shapes": [W.value_shape if is_real(W) else None for W in V], "mixed": is_mixed(V)}
+                u = with_values(_by_numbers(V), entries_of(u))
             self.file.save_function(_renamed(u, key))
-            if _is_embedded(V):
-                self.arrays[key] = np.c_[positions(V), u.dat.data_ro.ravel()]
+            for name, part in _parts(u, key):
+                if _is_embedded(part.function_space()):
+                    self.arrays[name] = np.c_[positions(part.function_space()), entries_of(part)]
         self.entries.append(entry)
         return len(self.entries) - 1
 
 
+def _parts(u: fd.Function, key: str) -> list[tuple[str, fd.Function]]:
+    return [(f"{key}_{i}", part) for i, part in enumerate(u.subfunctions)] if len(u.dat) > 1 else [(key, u)]
+
+
+def _by_numbers(V: FunctionSpace) -> FunctionSpace:
+    """CheckpointFile has no vectors of Real numbers. Return the mixed space in which each number is a part."""
+    parts = [[scalar_space(W)] * W.block_size if is_real(W) else [W.collapse()] for W in V]
+    return fd.MixedFunctionSpace([W for own in parts for W in own])
+
+
+def _with_shapes(V: FunctionSpace, shapes: list[list[int] | None], mixed: bool) -> FunctionSpace:
+    """Undo `_by_numbers`."""
+    parts, i = [], 0
+    for shape in shapes:
+        parts.append(shaped(V[i].collapse(), tuple(shape or ())))
+        i += math.prod(shape or ())
+    return fd.MixedFunctionSpace(parts) if mixed else parts[0]
+
+
 def _is_embedded(V: FunctionSpace) -> bool:
     """CheckpointFile turns most nodal elements into others and back, which loses exact zeros and more."""
-    return len(V) == 1 and V.ufl_element().family() not in native_elements_for_checkpointing and is_nodal(V)
+    return not is_mixed(V) and V.ufl_element().family() not in native_elements_for_checkpointing and is_nodal(V)
 
 
 def _renamed(u: fd.Function, name: str) -> fd.Function:
@@ -81,9 +107,12 @@ class Reader:
     def _function(self, entry: Json, mesh: Mesh) -> fd.Function:
         if entry["kind"] == "field":
             u = self.file.load_function(mesh, entry["key"])
-            if (exact := self.arrays.get(entry["key"])) is not None:
-                rows, found = match(exact[:, :-1], positions(u.function_space()))
-                u.dat.data.reshape(-1)[found] = exact[rows[found], -1]
+            for name, part in _parts(u, entry["key"]):
+                if (exact := self.arrays.get(name)) is not None:
+                    rows, found = match(exact[:, :-1], positions(part.function_space()))
+                    part.dat.data.reshape(-1)[found] = exact[rows[found], -1]
+            if "shapes" in entry:
+                u = with_values(_with_shapes(u.function_space(), entry["shapes"], entry["mixed"]), entries_of(u))
         else:
             points, values = np.hsplit(self.arrays[entry["key"]], [mesh.geometric_dimension])
             cloud, shape = fd.VertexOnlyMesh(mesh, points), tuple(entry["shape"])

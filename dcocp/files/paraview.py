@@ -9,8 +9,9 @@ import firedrake as fd
 
 from dcocp.aliases import Mesh, Nest
 from dcocp.files.storage import on_first_rank
+from dcocp.space.entries import is_real
 from dcocp.space.nests import series
-from dcocp.space.values import evaluable
+from dcocp.space.values import discontinuous, evaluable
 
 # Firedrake pastes names into its XML as they are, and encodes that as ASCII.
 UNSAFE = re.compile(r'[^ -~]|[<>&"]')
@@ -40,6 +41,15 @@ def _write_steps(path: Path, mesh: Mesh, fields: dict[str, list[fd.Function]]) -
     file = fd.VTKFile(str(plain), comm=mesh.comm)
     length = max(map(len, fields.values()))
     for step in range(length):
-        now = {name: evaluable(steps[max(step - length, -len(steps))]) for name, steps in fields.items()}
-        file.write(*(fd.Function(u.function_space(), val=u.dat, name=name) for name, u in now.items()), time=step)
+        now = (_arrays(name, steps[max(step - length, -len(steps))]) for name, steps in fields.items())
+        file.write(*(u for arrays in now for u in arrays), time=step)
     on_first_rank(mesh.comm, lambda: plain.replace(path))
+
+
+def _arrays(name: str, u: fd.Function) -> list[fd.Function]:
+    """Return what is written for a Function. Each number of a Real one becomes a constant field."""
+    if not is_real(V := u.function_space()):
+        u = evaluable(u)
+        return [fd.Function(u.function_space(), val=u.dat, name=name)]
+    P, numbers = discontinuous(V.mesh(), ()), enumerate(u.dat.data_ro)
+    return [fd.Function(P, name=f"{name} {i}" if V.value_shape else name).assign(x) for i, x in numbers]

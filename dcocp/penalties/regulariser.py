@@ -83,7 +83,7 @@ class Regulariser:
             self.alphas = [number(field.label("alpha"), alpha, at_least=0) for field, alpha in given("alpha")]
             self.alpha = self.joined(self.alphas)
         if "reference" in settings:
-            self.reference = self.joined([field.values("reference", data) for field, data in given("reference", 0)])
+            self.reference = self.joined([field.control("reference", data) for field, data in given("reference", 0)])
         if "bounds" in settings:
             lower, upper = zip(*(_bounds(*pair) for pair in given("bounds", None)), strict=True)
             self._bounds = self.joined(lower), self.joined(upper)
@@ -212,4 +212,4 @@ def _bounds(field: FieldSpace, bounds: Any) -> tuple[Array, Array]:
         raise ValueError(
             f"{name} are crossed at some nodes, so no control fits. Pass (lower, upper) with lower <= upper."
         )
-    return lower, upper
+    return field.bounds(lower, upper)

@@ -13,6 +13,7 @@ from dcocp.penalties.regulariser import Regulariser
 from dcocp.space import Control
 from dcocp.subproblem.smooth import Smooth
 from dcocp.table import Summary
+from dcocp.tape.facets import only_on_facets
 from dcocp.tape.functional import Functional
 
 logger = logging.getLogger("dcocp")
@@ -96,14 +97,8 @@ class Check(Summary):
 
 def screen(F: Functional, regulariser: Regulariser) -> None:
     """Test a new model away from the start, if its tape gives cause for doubt. Most tapes cost nothing here."""
-    layout, first = F.layout, 0
-    for field in layout.fields:
-        if not field.on_facets and F.recording.only_on_facets(first) and layout.comm.rank == 0:
-            logger.warning(
-                "The model uses %s only on facets, but its measure is dx. Pass measure=ds(...).",
-                field.key or "the control",
-            )
-        first += len(field.spaces)
+    layout = F.layout
+    _warn_of_cell_measures(F)
     if not (F.recording.doubtful or F.may_be_incompatible):
         return
     try:
@@ -117,7 +112,7 @@ def screen(F: Functional, regulariser: Regulariser) -> None:
     for point in (u, u.like(regulariser.clip(start.values + move / min(layout.max(abs(move)) or 1, 1)))):
         try:
             value = F.value(point)
-            miss = abs(F.original.run(point.parts()).cost - value)
+            miss = abs(F.plain_run(point.parts()).cost - value)
         except (fd.ConvergenceError, SolveFailure):
             if point is u and F.may_be_incompatible and F.quadratic:
                 raise Refusal(INCOMPATIBLE) from None
@@ -127,6 +122,21 @@ def screen(F: Functional, regulariser: Regulariser) -> None:
             return
     cause = UNFAITHFUL if F.recording.doubtful else INCOMPATIBLE
     raise Refusal(cause + F.explanation(point.parts()))
+
+
+def _warn_of_cell_measures(F: Functional) -> None:
+    layout, first = F.layout, 0
+    for field in layout.fields:
+        control = next(i for i, own in enumerate(layout.members) if first in own)
+        part = next((key for key in field.path if isinstance(key, int)), None)
+        first += len(field.spaces)
+        if field.on_facets or field.is_real:
+            continue
+        if only_on_facets(F.recording, control, part) and layout.comm.rank == 0:
+            logger.warning(
+                "The model uses %s only on facets, but its measure is dx. Pass measure=ds(...).",
+                field.key or "the control",
+            )
 
 
 def with_quantities(F: Functional, regulariser: Regulariser, quantities: list[object]) -> Functional:
@@ -171,7 +181,7 @@ def check(F: Functional, regulariser: Regulariser) -> Check:
         errors = [layout.norm(mine - theirs) / (layout.norm(theirs) or 1) for mine, theirs in pairs]
         replay_error = max(abs(replay.value(u) - value) / (size or 1), *errors)
     if not F.original.unable:
-        rerun_error = abs(F.original.run(u.parts()).cost - value) / (size or 1)
+        rerun_error = abs(F.plain_run(u.parts()).cost - value) / (size or 1)
     return Check(*orders, replay_error, rerun_error)
 
 

@@ -98,7 +98,7 @@ def _judge_value(F: Functional, at: Control, near: Control, theirs: Run) -> Verd
 
     if not agree(near.misfit, theirs.cost):
         # The user's solvers may be the cause. Then F agrees once it goes on from their solutions.
-        traced = F.original.run(near.parts(), traced=True)
+        traced = F.plain_run(near.parts(), traced=True)
         value, step = F.compare(near.parts(), traced)
         if not agree(value, theirs.cost):
             if (fresh := _afresh(F)) is not None:
@@ -116,7 +116,7 @@ def _judge_value(F: Functional, at: Control, near: Control, theirs: Run) -> Verd
     fresh = _afresh(F)
     if fresh is not None and fresh.has_state(near, theirs.state):
         return Verdict(True)  # only data has changed, on which the cost does not depend
-    return Verdict(True, state=F.original.run(at.parts()).state)
+    return Verdict(True, state=F.plain_run(at.parts()).state)
 
 
 NO_STEP = (

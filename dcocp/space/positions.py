@@ -6,6 +6,7 @@ import ufl
 from numpy.typing import NDArray
 
 from dcocp.aliases import Array, FunctionSpace, Mask
+from dcocp.space.entries import count, is_real
 from dcocp.space.weights import coordinates, scalar_space
 
 SAME_PLACE = 1e-10  # a distance, relative to the largest coordinate
@@ -13,7 +14,9 @@ TOWARDS_CENTRE = 0.25  # saved files hold positions, so this is part of their fo
 
 
 def positions(V: FunctionSpace) -> Array:
-    """Return x, y, z and the component, for each of this rank's entries."""
+    """Return x, y, z and the component, for each of this rank's entries. Numbers are at the origin."""
+    if is_real(V):
+        return np.c_[np.zeros((count(V), 3)), np.arange(count(V))]
     points = coordinates(V)
     if is_broken(V):
         # Its nodes may coincide, so each is moved towards the centre of its cell.

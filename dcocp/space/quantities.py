@@ -9,10 +9,11 @@ from mpi4py import MPI
 
 from dcocp.aliases import Array, FunctionSpace, Nest
 from dcocp.errors import number
+from dcocp.space.entries import with_values
 from dcocp.space.geometry import Space
 from dcocp.space.nests import leaves, nested
 from dcocp.space.positions import positions
-from dcocp.space.values import nodal_values, with_values
+from dcocp.space.values import nodal_values
 from dcocp.space.weights import positive_weights
 
 

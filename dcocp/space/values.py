@@ -4,12 +4,15 @@ import numbers
 
 import firedrake as fd
 import numpy as np
+import ufl
 from mpi4py import MPI
 from ufl.core.expr import Expr
+from ufl.corealg.traversal import traverse_unique_terminals
 from ufl.domain import extract_domains
 
-from dcocp.aliases import Array, Expression, FunctionSpace, Mask, Mesh
+from dcocp.aliases import Array, Expression, FunctionSpace, Mesh
 from dcocp.errors import kind_of
+from dcocp.space.entries import count, entries_of, is_real, with_values
 from dcocp.space.positions import centres, is_broken, match, positions
 from dcocp.space.weights import coordinates
 
@@ -17,33 +20,23 @@ from dcocp.space.weights import coordinates
 INWARD = 1e-7
 
 
-def with_values(V: FunctionSpace, values: Array | Mask, name: str | None = None) -> fd.Function:
-    """Return a new Function with these values at this rank's nodes."""
-    function = fd.Function(V, name=name)
-    function.dat.data_wo.reshape(-1)[:] = np.ravel(values)
-    return function
-
-
-def sharing_values(V: FunctionSpace, values: Array, name: str) -> fd.Function:
-    """Return a new Function that holds this very array, or a copy if it needs room for a halo."""
-    if V.node_set.total_size > V.node_set.size:
-        return with_values(V, values, name)
-    return fd.Function(V, val=values, name=name)
-
-
 def discontinuous(mesh: Mesh, shape: tuple[int, ...], degree: int = 0) -> FunctionSpace:
     """Return the discontinuous space of this shape whose nodes are the cells, or with degree 1 their vertices."""
     cell = mesh.ufl_cell()
     family = "DQ" if cell.num_vertices == 2**cell.topological_dimension > 2 else "DG"
-    scalar = fd.FunctionSpace(mesh, family, degree, variant="equispaced" if degree else None)
+    return shaped(fd.FunctionSpace(mesh, family, degree, variant="equispaced" if degree else None), shape)
+
+
+def shaped(scalar: FunctionSpace, shape: tuple[int, ...]) -> FunctionSpace:
+    """Return the space of this shape whose components are in a scalar one."""
     if len(shape) == 1:
-        return fd.VectorFunctionSpace(mesh, scalar.ufl_element(), dim=shape[0])
-    return fd.TensorFunctionSpace(mesh, scalar.ufl_element(), shape=shape) if shape else scalar
+        return fd.VectorFunctionSpace(scalar.mesh(), scalar.ufl_element(), dim=shape[0])
+    return fd.TensorFunctionSpace(scalar.mesh(), scalar.ufl_element(), shape=shape) if shape else scalar
 
 
 def nodal_values(name: str, data: Expression, V: FunctionSpace, any_mesh: bool = False) -> Array:
     """Return `data` at this rank's nodes of V, flat. A scalar stands for every component."""
-    size = V.node_set.size * V.block_size
+    size = count(V)
     if isinstance(data, numbers.Real) or (isinstance(data, np.ndarray) and data.ndim == 0):
         return np.full(size, float(data))
     if isinstance(data, list | tuple | np.ndarray) and V.value_shape == (len(data),):
@@ -55,12 +48,27 @@ def nodal_values(name: str, data: Expression, V: FunctionSpace, any_mesh: bool =
     if isinstance(data, fd.Constant):
         return np.resize(data.values(), size)
     if isinstance(data, fd.Function) and data.function_space() == V:
-        return np.array(data.dat.data_ro).ravel()
+        return entries_of(data)
+    if is_real(V):
+        return np.resize(_numbers(name, data), size)
     if set(extract_domains(data)) - {V.mesh()}:
         if not any_mesh:
             raise ValueError(f"{name} lives on another mesh. Interpolate it onto the control's mesh first.")
         return _from_another_mesh(name, data, V)
     return _interpolate(data, V)
+
+
+def _numbers(name: str, data: Expr) -> Array:
+    """Return the value of an expression in Constants and Real functions, of whatever mesh."""
+    known = {}
+    for x in traverse_unique_terminals(data):
+        if isinstance(x, fd.Constant) or (isinstance(x, fd.Function) and is_real(x.function_space())):
+            values = x.dat.data_ro.reshape(x.ufl_shape).tolist()
+            known[x] = fd.as_tensor(values) if x.ufl_shape else ufl.as_ufl(values)
+        elif extract_domains(x):
+            raise ValueError(f"{name} varies in space, but the control is a number there. Pass a number or a Constant.")
+    data = ufl.replace(data, known)
+    return np.array([data((), component=index) for index in np.ndindex(data.ufl_shape)], dtype=float)
 
 
 def _interpolate(data: Expr, V: FunctionSpace) -> Array:

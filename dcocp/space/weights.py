@@ -6,11 +6,14 @@ import ufl
 from mpi4py import MPI
 
 from dcocp.aliases import AS_WRITTEN, Array, FunctionSpace, Measure
-from dcocp.errors import instance, kind_of
+from dcocp.errors import kind_of
 from dcocp.privates import private
+from dcocp.space.bernstein import Bernstein
+from dcocp.space.entries import count, is_mixed, is_real
 
 NO_NODE = "measure covers no node of the control space. Check its tag against the mesh's tags."
-USABLE = "Use DG, DQ, CG1, Q, KMV or a Quadrature space, or a VectorFunctionSpace of one."
+USABLE = "Use DG, DQ, CG, Q, KMV, R or a Quadrature space, or a VectorFunctionSpace of one."
+ON_FACETS = {"HDiv Trace", "Boundary Quadrature"}  # families that have no values inside a cell
 OFF_MEASURE = 1e-24  # of the largest integral of a basis function's square: below it, a node has only round-off
 CANCELLED = 1e-8  # of the node's own such integral: a weight below it has cancelled
 EXACT_ONE, EXACT_SQUARE = 1e-10, 1e-12  # the round-off allowed in the test for point values
@@ -33,39 +36,53 @@ def vectors_at_nodes(V: FunctionSpace, vector: ufl.core.expr.Expr) -> Array:
     return fd.Function(W).interpolate(vector).dat.data_ro.reshape(-1, size)
 
 
-def lumped_weights(V: FunctionSpace, measure: Measure) -> Array:
-    """Return the integral of each of this rank's basis functions: positive on the measure, and 0 off it."""
-    _require_nodal(V)
-    S, comm = scalar_space(V), V.mesh().comm
-    v = fd.TestFunction(S)
-    weights = _integrate(v, measure, V)
+def lumped_basis(V: FunctionSpace, measure: Measure) -> tuple[Array, Bernstein | None]:
+    """Return the integral of each of this rank's basis functions: positive on the measure, and 0 off it.
+
+    The basis is the space's own, for which None stands, unless some of its integrals are not positive.
+    """
+    form, comm = _density(measure, V), V.mesh().comm
+    _require_nodal(V, form)
+    S = scalar_space(V)
+    weights = _integrate(v := fd.TestFunction(S), form)
     # The integral of v^2 tells a node off the measure from one whose weight cancels, as CG2's vertices do.
-    squares = abs(weights) if _is_constant(V) else abs(_integrate(v * fd.TrialFunction(S), measure, V, diagonal=True))
+    squares = abs(weights) if _is_constant(V) else abs(_integrate(v * fd.TrialFunction(S), form, diagonal=True))
     largest = comm.allreduce(squares.max(initial=0), MPI.MAX)
     if comm.allreduce(bool(np.isnan(weights).any()), MPI.LOR):
         raise ValueError("measure has a density that is NaN somewhere. Pass a positive one.")
     if largest == 0:
         raise ValueError(NO_NODE)
     inside = squares > OFF_MEASURE * largest
-    if comm.allreduce(bool((weights <= CANCELLED * squares)[inside].any()), MPI.LOR):
-        raise ValueError(f"space {V.ufl_element()} has lumped weights that are not positive on this measure. {USABLE}")
-    return np.where(inside, weights, 0.0)
+    cancels = comm.allreduce(bool((weights <= CANCELLED * squares)[inside].any()), MPI.LOR)
+    weights = np.where(inside, weights, 0.0).repeat(V.block_size)[: count(V)]
+    if not cancels:
+        return weights, None
+    if basis := None if _is_constant(V) else Bernstein.of(V):
+        weights, noise = basis.integrals(weights), CANCELLED * basis.integrals(abs(weights))
+        if not comm.allreduce(bool((weights < -noise).any()), MPI.LOR):
+            return np.where(weights > noise, weights, 0.0), basis
+    if basis or _is_constant(V):
+        raise ValueError("measure has a density that is negative somewhere. Pass a positive one.")
+    raise ValueError(f"space {V.ufl_element()} has lumped weights that are not positive on this measure. {USABLE}")
 
 
 def positive_weights(name: str, V: FunctionSpace) -> Array:
     """Return a weight for each entry of a constrained function: its lumped one, if those are positive.
 
     Otherwise, as for CG2, the mass matrix's diagonal is scaled to the volume. Bounds at nodes need no more.
+    The numbers of a Real function weigh 1, as other numbers do.
     """
-    if len(V) > 1 or V.ufl_element().family() == "Real" or not is_nodal(V):
+    if is_real(V):
+        return np.ones(count(V))
+    if is_mixed(V) or not is_nodal(V):
         raise ValueError(
             f"{name} has a quantity in the space {V.ufl_element()}, which has no nodal values to bound. Return one "
             "field, interpolated into a CG or DG space, or an assembled number."
         )
-    S = scalar_space(V)
-    weights = _integrate(v := fd.TestFunction(S), fd.dx, V)
+    S, form = scalar_space(V), _density(fd.dx, V)
+    weights = _integrate(v := fd.TestFunction(S), form)
     if not _is_constant(V):
-        squares = _integrate(v * fd.TrialFunction(S), fd.dx, V, diagonal=True)
+        squares = _integrate(v * fd.TrialFunction(S), form, diagonal=True)
         if V.comm.allreduce(bool((weights <= CANCELLED * squares).any()), MPI.LOR):
             weights = squares * V.comm.allreduce(weights.sum()) / V.comm.allreduce(squares.sum())
     return weights.repeat(V.block_size)
@@ -81,7 +98,8 @@ def _summands(measure: ufl.Measure | ufl.measure.MeasureSum) -> list[ufl.Measure
     return list(private(measure, "_measures")) if isinstance(measure, ufl.measure.MeasureSum) else [measure]
 
 
-def _integrate(integrand: ufl.core.expr.Expr, measure: Measure, V: FunctionSpace, diagonal: bool = False) -> Array:
+def _density(measure: Measure, V: FunctionSpace) -> ufl.Form:
+    """Return the measure as the integral of its density over V's mesh."""
     if isinstance(measure, ufl.Form) and not measure.arguments():
         form = measure
     elif isinstance(measure, ufl.Measure | ufl.measure.MeasureSum):
@@ -90,6 +108,10 @@ def _integrate(integrand: ufl.core.expr.Expr, measure: Measure, V: FunctionSpace
         raise TypeError(f"measure is {kind_of(measure)}. Pass dx, dx(3), ds(1), or dt * dx(mesh) for a density.")
     if form.ufl_domains() != (V.mesh(),):
         raise ValueError("measure lives on another mesh than the control. Use the control's mesh.")
+    return form
+
+
+def _integrate(integrand: ufl.core.expr.Expr, form: ufl.Form, diagonal: bool = False) -> Array:
     integrals = [
         part.reconstruct(part.integrand() * (fd.avg(integrand) if "interior" in part.integral_type() else integrand))
         for part in form.integrals()
@@ -101,15 +123,17 @@ def _integrate(integrand: ufl.core.expr.Expr, measure: Measure, V: FunctionSpace
 
 
 def _is_constant(V: FunctionSpace) -> bool:
-    return bool(scalar_space(V).finat_element.space_dimension() == 1)
+    return is_real(V) or bool(scalar_space(V).finat_element.space_dimension() == 1)
 
 
-def _require_nodal(V: FunctionSpace) -> None:
-    instance("space", V, fd.functionspaceimpl.WithGeometry, "a FunctionSpace, or a list or dict of them")
+def _require_nodal(V: FunctionSpace, measure: ufl.Form) -> None:
     element = V.ufl_element()
-    if len(V) > 1:
-        raise ValueError("space is mixed. For several controls pass a dict, such as {'heat': U, 'flux': B}.")
-    if element.family() == "Real" or not is_nodal(V):
+    if element.family() in ON_FACETS and "cell" in integral_types(measure):
+        raise ValueError(
+            f"measure is over cells, as the default dx is, but a control in {element} lives on facets. "
+            "Pass measure=ds(...), with the tags that the model uses."
+        )
+    if not is_nodal(V):
         raise ValueError(f"space {element} is not nodal, so bounds and sparsity have no meaning in it. {USABLE}")
 
 

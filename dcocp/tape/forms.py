@@ -1,5 +1,7 @@
 """Whatever `assemble` takes, as steps: integrals, loads, interpolations and sums of them."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -18,6 +20,7 @@ from dcocp.compiler.assembler import Assembler
 from dcocp.compiler.quadrature import pinned
 from dcocp.compiler.structure import by_value, space_key
 from dcocp.errors import Refusal
+from dcocp.space.parts import reshaped
 from dcocp.tape import sums
 from dcocp.tape.sketch import Sketch, space_of
 
@@ -64,7 +67,14 @@ def _range(form: ufl.BaseForm) -> FunctionSpace | None:
 
 
 def plain(sketch: Sketch, form: Any, unknown: fd.Function | None = None) -> Any:
-    """Return a form or an expression in which each interpolation has become a step of its own."""
+    """Return a form or an expression that Firedrake can differentiate and assemble."""
+    form = _without_interpolations(sketch, form, unknown)
+    # Firedrake has no trial function for a vector of Real numbers.
+    return _by_parts(sketch, form, lambda w: w is not unknown and any(map(_has_numbers, w.function_space())))
+
+
+def _without_interpolations(sketch: Sketch, form: Any, unknown: fd.Function | None) -> Any:
+    """Make each interpolation a step of its own."""
     operators = form.base_form_operators() if isinstance(form, ufl.Form) else extract_base_form_operators(form)
     if not operators:
         return form
@@ -87,7 +97,8 @@ def interpolated(
         raise Refusal("The model interpolates with access=, which has no derivative here. Leave it out.")
     if len(V) > 1 or algebra.is_real(V):
         raise g.NotCompiled("the model interpolates into a mixed or a Real space")
-    expression = _by_fields(sketch, plain(sketch, expression))
+    # Each field of a mixed function has a matrix of its own.
+    expression = _by_parts(sketch, plain(sketch, expression), lambda w: len(w.function_space()) > 1)
     key = "interpolation", space_key(V), by_value(options)
     (form, how), binding = sketch.template([expression], key, lambda e: _plan(e, V, options))
     value = sketch.add(g.Assembly, form.target_space, form, binding)
@@ -96,14 +107,28 @@ def interpolated(
     return value if how is None else sketch.copy(V, value, how, by_value(how), old)
 
 
-def _by_fields(sketch: Sketch, expression: c.Expr) -> c.Expr:
-    """Write mixed functions that depend on the control by their fields, each of which has a matrix of its own."""
-    fields = {}
-    for w in sketch.snapshots.structure(expression)[1]:
-        if isinstance(w, fd.Function) and len(w.function_space()) > 1 and isinstance(sketch.source(w), g.Variable):
-            parts = [sketch.stand_in(sketch.part(sketch.source(w), i)) for i in range(len(w.function_space()))]
-            fields[w] = ufl.as_vector([part[index] for part in parts for index in np.ndindex(part.ufl_shape)])
-    return ufl.replace(expression, fields) if fields else expression
+def _has_numbers(V: FunctionSpace) -> bool:
+    return algebra.is_real(V) and bool(V.value_shape)
+
+
+def _by_parts(sketch: Sketch, form: Any, chosen: Callable[[fd.Function], bool]) -> Any:
+    """Write the chosen functions that depend on the control by their fields, and Real vectors by their numbers."""
+
+    def components(source: g.Source) -> list[c.Expr]:
+        V = space_of(source)
+        if len(V) > 1:
+            return [x for i in range(len(V)) for x in components(sketch.part(source, i))]
+        if _has_numbers(V):
+            return [sketch.stand_in(sketch.number(source, i)) for i in range(V.value_size)]
+        function = sketch.stand_in(source)
+        return [function[index] for index in np.ndindex(function.ufl_shape)]
+
+    found = {}
+    for w in sketch.snapshots.structure(form)[1]:
+        if isinstance(w, fd.Function) and chosen(w) and isinstance(source := sketch.source(w), g.Variable):
+            flat = ufl.as_vector(sketch.once(("components", source), partial(components, source)))
+            found[w], sketch.replayable = reshaped(flat, 0, w.ufl_shape), False
+    return ufl.replace(form, found) if found else form
 
 
 def _plan(expression: c.Expr, V: FunctionSpace, options: Options) -> tuple[fd.Interpolate, Any]:

@@ -21,6 +21,7 @@ from dcocp.compiler.sweeps import Sweeps
 from dcocp.compiler.system import System, is_affordable
 from dcocp.errors import Refusal, SolveFailure, petsc_options, warn_of_unused
 from dcocp.space import Control, Layout
+from dcocp.space.entries import entries_of
 from dcocp.space.nests import leaves, mapped, nested
 from dcocp.tape import comparison
 from dcocp.tape.newton_system import NewtonSystem
@@ -82,8 +83,10 @@ class Functional:
     def _compile(self, replay: str | None) -> None:
         declined: dict[int, str] = {}
         while True:
-            graph, self._results, self.reason = translate(self.recording, declined, replay)
-            self._cost, *self._shapes = classify(translate(self.recording, declined).graph if replay else graph)
+            graph, self._results, self.reason = translate(self.recording, self.layout, declined, replay)
+            self._cost, *self._shapes = classify(
+                translate(self.recording, self.layout, declined).graph if replay else graph
+            )
             self.quadratic, self.convex, self.convex_outer = self._cost.degree <= 2, self._cost.convex, True
             self.affine = all(shape.degree <= 1 for shape in self._shapes)
             try:
@@ -95,7 +98,7 @@ class Functional:
 
     def _rehearse(self) -> None:
         """Repeat the taped run and take its gradient, so that all that can go wrong does so now."""
-        start, cost = self.recording.start, self.recording.value
+        start, cost = self.layout.parts(self.recording.start), self.recording.value
         try:
             with _failures():
                 list(self.engine.walk(start))
@@ -123,26 +126,30 @@ class Functional:
                 "Constant that changed (use a Function in FunctionSpace(mesh, 'R', 0))."
             )
 
-    def explanation(self, controls: list[Array]) -> str:
+    def explanation(self, parts: list[Array]) -> str:
         """Return a sentence on where the user's run and this one part, if that can be found."""
         with suppress(SolveFailure, fd.ConvergenceError):
-            if step := self.compare(controls, self.original.run(controls, traced=True))[1]:
+            if step := self.compare(parts, self.plain_run(parts, traced=True))[1]:
                 return f" The first step that differs is {step}."
         return ""
 
-    def compare(self, controls: list[Array], theirs: Run) -> tuple[float, str | None]:
+    def compare(self, parts: list[Array], theirs: Run) -> tuple[float, str | None]:
         """Follow a traced run of the user's model. Return F from their solutions, and the first step that differs."""
         try:
             with _failures():
-                step = comparison.first_difference(self.engine, self.recording.entries, self._results, controls, theirs)
+                step = comparison.first_difference(self.engine, self.recording.entries, self._results, parts, theirs)
             return self._total(self.engine.cost.value, self.engine.flat()), step
         finally:
             self.reset()
 
+    def plain_run(self, parts: list[Array], traced: bool = False) -> Run:
+        """Return the user's own run at the control that has these parts."""
+        return self.original.run(self.layout.nodal(parts), traced)
+
     def run(self, u: Control) -> Run:
         """Return the user's own run at u, with F as its cost."""
-        theirs, first = self.original.run(u.parts()), self.layout.comm.rank == 0
-        parts = [[q] * first if isinstance(q, float) else np.ravel(q.dat.data_ro) for q in theirs.quantities]
+        theirs, first = self.plain_run(u.parts()), self.layout.comm.rank == 0
+        parts = [[q] * first if isinstance(q, float) else entries_of(q) for q in theirs.quantities]
         return theirs._replace(cost=self._total(theirs.cost, np.concatenate([np.empty(0), *parts])))
 
     def _total(self, cost: float, q: Array) -> float:
@@ -172,7 +179,9 @@ class Functional:
         return self.engine.counts.solves
 
     def on(self, layout: Layout) -> "Functional":
-        """Return the same F for another measure, sharing the factorisations."""
+        """Return the same F for another measure, sharing the factorisations unless that needs another basis."""
+        if list(map(bool, layout.bases)) != list(map(bool, self.layout.bases)):
+            return Functional(self.original, self.recording, layout, self.solver_parameters).plus(self.outer)
         other = copy.copy(self)
         other.layout = layout
         return other

@@ -39,7 +39,7 @@ class Run(NamedTuple):
 
 
 class Original(ABC):
-    """Controls are given as a list of arrays, one for each Function."""
+    """Controls are given as the nodal values of each Function."""
 
     quantities: list[Any] = []  # as the user's constraints give them
     unable: str | None = None  # why it cannot judge

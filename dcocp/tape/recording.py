@@ -8,7 +8,6 @@ import ufl
 from firedrake.adjoint_utils import blocks as fb
 from pyadjoint import Block
 from pyadjoint.block_variable import BlockVariable
-from ufl.algorithms import extract_coefficients
 
 from dcocp.aliases import Array, FunctionSpace, Nest
 from dcocp.errors import Refusal
@@ -74,22 +73,8 @@ class Recording:
     def states(self) -> list[State]:
         return [] if self.state is None else leaves(self.state)
 
-    def only_on_facets(self, control: int) -> bool:
-        variable = self.controls[control]
-        readers = [self.entries[i] for i in self.needed if variable in self.entries[i].block.get_dependencies()]
-        return bool(readers) and not any(_reads_in_cells(entry, variable.output) for entry in readers)
-
 
 COPIES = fb.FunctionAssignBlock | fb.SubfunctionBlock | fb.FunctionMergeBlock | fb.DirichletBCBlock
-
-
-def _reads_in_cells(entry: Entry, u: fd.Function) -> bool:
-    if entry.request is None and not isinstance(entry.block, fb.AssembleBlock):
-        return not isinstance(entry.block, fb.DirichletBCBlock)
-    forms = entry.request.forms if entry.request else [entry.block.form]
-    parts = [part for form in forms for part in (form.components() if isinstance(form, ufl.FormSum) else [form])]
-    cells = (p for part in parts for p in (part.integrals_by_type("cell") if isinstance(part, ufl.Form) else [part]))
-    return any(u in extract_coefficients(part) for part in cells)
 
 
 def refuse_hidden_links(recording: Recording, tape: list[Block]) -> None:

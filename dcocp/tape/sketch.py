@@ -31,7 +31,7 @@ class Sketch:
     """
 
     entry: Entry
-    origin: int
+    origin = -1
 
     def __init__(self, snapshots: Snapshots) -> None:
         self.snapshots, self.replayable = snapshots, True
@@ -94,6 +94,15 @@ class Sketch:
         return self.copy(
             V.sub(index).collapse(), whole, lambda into, out_of: into.assign(out_of.sub(index)), ("part", index)
         )
+
+    def merged(self, space: FunctionSpace, index: int, part: g.Source, whole: g.Source | None) -> g.Source:
+        """Return `whole`, or zero, with one part replaced."""
+        return self.copy(space, part, lambda into, out_of: into.sub(index).assign(out_of), ("merge", index), whole)
+
+    def number(self, numbers: g.Source, index: int) -> g.Source:
+        """Return one entry of a vector of Real numbers, as a Real function. Firedrake has no view of it."""
+        R = self.once(space_key(V := space_of(numbers)), lambda: fd.FunctionSpace(V.mesh(), "R", 0))
+        return self.copy(R, numbers, lambda into, out_of: into.assign(out_of.dat.data_ro[index]), ("number", index))
 
     def ones(self, space: FunctionSpace) -> fd.Function:
         def make() -> fd.Function:

@@ -8,9 +8,13 @@ from firedrake.adjoint_utils import blocks as fb
 from pyadjoint.adjfloat import AdjFloatExprBlock
 from pyadjoint.block_variable import BlockVariable
 
+from dcocp.aliases import FunctionSpace
 from dcocp.compiler import graph as g
 from dcocp.compiler.structure import space_key
 from dcocp.errors import Refusal
+from dcocp.space import Layout
+from dcocp.space.bernstein import Bernstein
+from dcocp.space.entries import is_mixed
 from dcocp.space.nests import leaves
 from dcocp.tape import forms, hooks, solves, sums
 from dcocp.tape.recording import Recording, State
@@ -69,9 +73,18 @@ def _merge(sketch: Sketch) -> g.Source:
     part, whole = (sketch.source(v.output) for v in sketch.entry.block.get_dependencies())
     if space_key(space_of(whole)) == space_key(space_of(part)):
         return part
-    return sketch.copy(
-        space_of(whole), part, lambda into, out_of: into.sub(index).assign(out_of), ("merge", index), whole
-    )
+    return sketch.merged(space_of(whole), index, part, whole)
+
+
+def _argument(sketch: Sketch, V: FunctionSpace, parts: list[tuple[g.Variable, Bernstein | None]]) -> g.Source:
+    """Return one of the Functions that the model gets, from the graph's controls that it is made of."""
+    nodal = [sketch.sum(x.space, [(basis.matrix if basis else 1.0, x)]) for x, basis in parts]
+    if not is_mixed(V):
+        return nodal[0]
+    whole = None
+    for i, part in enumerate(nodal):
+        whole = sketch.merged(V, i, part, whole)
+    return whole
 
 
 TRANSLATORS: dict[type, Callable[[Sketch], g.Source]] = {
@@ -98,11 +111,14 @@ class Translation(NamedTuple):
     reason: str | None
 
 
-def translate(recording: Recording, declined: dict[int, str], all_forms: str | None = None) -> Translation:
+def translate(
+    recording: Recording, layout: Layout, declined: dict[int, str], all_forms: str | None = None
+) -> Translation:
     """Replay the `declined` entries, for the reasons given. With a reason `all_forms`, replay all that allow it."""
     sketch, replayer, reasons, results = Sketch(recording.snapshots), Replayer(recording), {}, {}
-    controls = [g.Variable(v.output.function_space()) for v in recording.controls]
-    sketch.values.update(zip(recording.controls, controls, strict=True))
+    controls = list(map(g.Variable, layout.spaces))
+    for v, own in zip(recording.controls, layout.members, strict=True):
+        sketch.values[v] = _argument(sketch, v.output.function_space(), [(controls[i], layout.bases[i]) for i in own])
     for i in recording.needed:
         sketch.entry, sketch.origin, sketch.replayable = (entry := recording.entries[i]), i, True
         block, first = entry.block, len(sketch.steps)
@@ -116,7 +132,6 @@ def translate(recording: Recording, declined: dict[int, str], all_forms: str | N
                 raise g.NotCompiled(all_forms)
             sketch.values[block.get_outputs()[0]] = value
         except (g.NotCompiled, NotImplementedError) as refusal:
-            del sketch.steps[first:]
             replayer.add(sketch)
             reasons[i] = str(refusal)
         if len(sketch.steps) > first and sketch.steps[-1].output is sketch.values[block.get_outputs()[0]]:

@@ -5,7 +5,6 @@ from contextlib import contextmanager
 from typing import Any
 
 import firedrake as fd
-import numpy as np
 import pyadjoint
 from firedrake.adjoint_utils import blocks as fb
 from pyadjoint.block_variable import BlockVariable
@@ -13,8 +12,8 @@ from pyadjoint.block_variable import BlockVariable
 from dcocp.aliases import Array, FunctionSpace, Nest
 from dcocp.errors import Refusal, instance
 from dcocp.privates import private, set_private
+from dcocp.space.entries import entries_of, with_values
 from dcocp.space.nests import leaves, nested
-from dcocp.space.values import with_values
 from dcocp.tape import hooks
 from dcocp.tape.entries import Entry
 from dcocp.tape.originals import Original, Run, final_states, require_cost, tape_copies, tape_quantity
@@ -92,7 +91,7 @@ class UsersTape(Original):
                 if any(v in active or _is_stale(v) for v in conditions):
                     self.unable = "pyadjoint's replay of a solver object ignores changes in its boundary values"
         self._refuse_changing_constants(entries, snapshots)
-        start = [np.ravel(v.saved_output.dat.data_ro).copy() for v in self.controls]
+        start = [entries_of(v.saved_output) for v in self.controls]
         outputs = self.copies, self._quantities
         state, quantities = (final_states(x, active, lambda v: snapshots.take(v.saved_output)) for x in outputs)
         # After a replay under a schedule, the cost on the tape belongs to an earlier control.
