@@ -1,7 +1,7 @@
 """Heat and cool a plate towards a target, using at most 15 % of it, and prove that no other choice is better.
 
     minimise  1/2 ||y - target||^2 + alpha/2 ||u||^2
-    where     -Laplace y = u,  y = 0 on the boundary,  -100 <= u <= 100,  and u = 0 on 85 % of the plate
+    where     -Laplace y = u,  y = 0 on the boundary,  -30 <= u <= 30,  and u = 0 on 85 % of the plate
 
 The budget is not convex. The solve starts from its convex relaxation, which also bounds the minimum from below.
 """
@@ -31,7 +31,7 @@ def model(u):
     return assemble(0.5 * (y - target) ** 2 * dx), y
 
 
-problem = dcocp.ControlProblem(model, U, alpha=1e-5, penalty=dcocp.SupportBudget(0.15), bounds=(-100, 100))
+problem = dcocp.ControlProblem(model, U, alpha=1e-4, penalty=dcocp.SupportBudget(0.15), bounds=(-30, 30))
 result = problem.solve(initial="relaxation")
 certificate = problem.certify(result)
 

@@ -8,13 +8,22 @@ import shutil
 import sys
 from pathlib import Path
 
+import numpy as np
 from firedrake import COMM_WORLD
 
 import dcocp
 
 DEMOS = Path(__file__).parent.parent / "demos"
 SIZE = 8
-SIZES = {"cube": 4, "actuators": 4, "heat": 6, "bang_off_bang": 24, "convection_diffusion": 6}
+SIZES = {
+    "cube": 4,
+    "actuators": 4,
+    "blowing": 4,
+    "sphere": 2,
+    "heat": 6,
+    "bang_off_bang": 24,
+    "convection_diffusion": 6,
+}
 SIZES |= {"heat_sink": 6, "waveform": 5}
 
 
@@ -71,6 +80,11 @@ def numbers(variables):
     results = _results([variables.get(name) for name in ("result", "results", "path", "sweep")])
     assert all(result.converged for result in results)
     found = [result.objective for result in results] + [*variables.get("sizes_in_l2", [])]
+    if "result" in variables and "figure" in variables:  # each rank has the whole picture
+        panel = variables["figure"].axes[0]
+        drawn = [np.size(each.get_array()) for each in panel.collections[:1]] + [len(panel.patches)]
+        assert len(set(COMM_WORLD.allgather(size := sum(drawn + [len(line.get_xdata()) for line in panel.lines])))) == 1
+        found.append(size)
     found += [float(row["E_2"]) for rows in variables.get("tables", {}).values() for row in rows]
     return found + [error for pair in variables.get("errors_by_size", []) for error in pair]
 

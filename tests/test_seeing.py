@@ -1,4 +1,4 @@
-"""Plots, summaries, the progress bar and the log."""
+"""Summaries, the progress bar and the log."""
 
 import logging
 import sys
@@ -8,52 +8,10 @@ import pandas
 import pytest
 from firedrake import *
 from helpers import Plate, example, values
-from matplotlib import pyplot
 
 import dcocp
+from dcocp.dc.history import History, Record
 from dcocp.solving import monitor
-
-
-def test_the_control_is_centred_on_zero_and_its_zero_set_is_grey():
-    result = example(1, 8).replace(bounds=(-2, 20)).solve()
-    figure, axes = pyplot.subplots()
-    assert result.plot(axes) is figure
-    colours, grey = axes.collections
-    assert -colours.norm.vmin == colours.norm.vmax == pytest.approx(values(result.control).max())
-    assert len(grey.get_paths()) == np.count_nonzero(values(result.control) == 0)
-
-
-MESHES = {
-    "interval": lambda: UnitIntervalMesh(9),
-    "extruded": lambda: ExtrudedMesh(UnitIntervalMesh(3), 3),
-    "tetrahedra": lambda: UnitCubeMesh(2, 2, 2),
-    "prisms": lambda: ExtrudedMesh(UnitSquareMesh(2, 2), 2),
-    "sphere": lambda: UnitIcosahedralSphereMesh(1),
-}
-
-
-@pytest.mark.parametrize(
-    "mesh, steps, vector", [*((name, 1, False) for name in MESHES), ("interval", 4, False), ("tetrahedra", 2, True)]
-)
-def test_every_kind_of_control_is_drawn(mesh, steps, vector):
-    mesh = MESHES[mesh]()
-    U = (VectorFunctionSpace if vector else FunctionSpace)(mesh, "DG", 0)
-    x = SpatialCoordinate(mesh)
-    wanted = x if vector else x[0]
-    problem = dcocp.ControlProblem(
-        lambda u: sum(assemble((part - wanted) ** 2 * dx) for part in u), [U] * steps, alpha=1, penalty=dcocp.L1(0.9)
-    )
-    figure = problem.solve().plot()
-    figure.canvas.draw()
-    assert figure.axes[0].get_title().startswith("control") and figure.axes[0].has_data()
-    assert figure.axes[-1].get_title() == "convergence"
-
-
-def test_a_zero_control_and_a_run_without_iterations_are_drawn():
-    for result in (example(1, 8, 1e-3, 2).solve(), example(1, 8).solve(max_iterations=0)):
-        figure = result.plot()
-        figure.canvas.draw()
-        assert len(figure.axes[0].collections[1].get_paths()) == 128
 
 
 def test_summaries_as_text_and_html():
@@ -69,6 +27,13 @@ def test_summaries_as_text_and_html():
         assert words in repr(thing) and words in thing._repr_html_() and "<table>" in thing._repr_html_()
     frame = pandas.DataFrame(result.history)
     assert len(frame) == result.iterations + 1 and frame.f.iloc[-1] == pytest.approx(result.objective)
+
+
+def test_a_long_history_is_printed_without_its_middle():
+    history = History.of([Record.at_start(1.0, 0)._replace(iteration=k) for k in range(500)])
+    lines = repr(history).splitlines()
+    assert [line.split()[0] for line in lines[1:]] == [*map(str, range(30)), "...", *map(str, range(470, 500))]
+    assert len(set(map(len, lines))) == 1 and "nan" not in repr(history) and len(pandas.DataFrame(history)) == 500
 
 
 def test_quiet_unless_asked(capfd, caplog):

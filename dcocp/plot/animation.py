@@ -32,8 +32,6 @@ class Film(FuncAnimation):
                 reel[0].paint(axes)
         self._show(0)
         figure = layout.figure_of(self._axes[0])
-        figure.draw_without_rendering()
-        figure.set_layout_engine("none")  # or the panels would shake as their titles change
         super().__init__(figure, self._show, frames, interval=1000 * min(SECONDS / frames, SLOWEST))
         if "inline" in matplotlib.get_backend():
             pyplot.close(figure)  # or a notebook would show a still beside the film
@@ -48,7 +46,7 @@ class Film(FuncAnimation):
                 self._painted += [artist for artist in axes.get_children() if artist not in before]
         return self._painted
 
-    def save(self, filename: FileName, writer: Any = None, *args: Any, **options: Any) -> None:  # type: ignore[override]
+    def save(self, filename: FileName, writer: Any = None, *args: Any, **options: Any) -> None:
         gif = writer is None and Path(filename).suffix.lower() == ".gif"
         super().save(Path(filename), "pillow" if gif else writer, *args, **options)
 

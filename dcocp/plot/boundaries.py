@@ -8,7 +8,7 @@ from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import to_rgba
 
 from dcocp.aliases import Array
-from dcocp.plot.cells import Cells, extent, scalar
+from dcocp.plot.cells import Cells, extent, scalar, vertices
 from dcocp.plot.colours import ZERO, Scale
 from dcocp.plot.picture import Map, quiver
 
@@ -27,12 +27,18 @@ class Band(Map):
         self.segments, self.outline, self.size = segments, outline, extent(segments.points).max()
         along = segments.points[:, 1] - segments.points[:, 0]
         normals = np.c_[along[:, 1], -along[:, 0]] / np.linalg.norm(along, axis=1, keepdims=True)
-        self.normals = normals * np.where(((segments.centres - inner) * normals).sum(axis=1) < 0, -1, 1)[:, None]
+        normals *= np.where(((segments.centres - inner) * normals).sum(axis=1) < 0, -1, 1)[:, None]
+        # Segments that meet share their mean normal there, so that the band has no cracks.
+        numbers, sums = vertices(segments.points), np.zeros((2 * len(segments), 2))
+        np.add.at(sums, numbers, normals[:, None])
+        smooth = np.where(
+            (sums[numbers] * normals[:, None]).sum(axis=2, keepdims=True) > 0.5, sums[numbers], normals[:, None]
+        )
+        self.normals = smooth / np.linalg.norm(smooth, axis=2, keepdims=True)
         # Show as much of the domain as lies within the curve's own size of it, and room for the largest value.
         own, room = segments.points.reshape(-1, 2), 1.1 * HEIGHT * self.size
         around = np.clip(outline.reshape(-1, 2), own.min(axis=0) - self.size, own.max(axis=0) + self.size)
-        tips = [own - room, own + room] if segments.values.shape[2] == 2 else [segments.centres + room * self.normals]
-        super().__init__(segments.values, np.vstack([own, around, *tips]), 0.03)
+        super().__init__(segments.values, np.vstack([own, around, own + room * self.normals.reshape(-1, 2)]), 0.05)
         self.zero = segments.zero & sparse
         self.grey = float(self.zero.mean())
 
@@ -51,7 +57,7 @@ class Band(Map):
             chosen = order[np.unique(boxes, axis=0, return_index=True)[1]]
             quiver(axes, segments.centres[chosen], unit * segments.values[chosen].mean(axis=1), "tail")
             return
-        tops = points + unit * abs(values)[..., None] * self.normals[:, None]
+        tops = points + unit * abs(values)[..., None] * self.normals
         band = np.concatenate([points, tops[:, ::-1]], axis=1)[~self.zero]
         axes.add_collection(PolyCollection(list(band), color=colours[~self.zero], linewidths=0.5), autolim=False)
         axes.add_collection(LineCollection(list(tops[~self.zero]), colors="0.15", linewidths=0.8), autolim=False)
@@ -71,40 +77,38 @@ class Surface(Map):
     It is projected here, so that it fits any Axes.
     """
 
-    def __init__(self, triangles: Cells, around: Array, sparse: bool) -> None:
-        """A box is drawn around the points `around`."""
+    def __init__(self, triangles: Cells, around: Array | None, sparse: bool) -> None:
+        """A box is drawn around the points `around`, to show where on a solid the triangles lie."""
         self.triangles, self.zero = triangles, triangles.zero & sparse
         self.grey = float(self.zero.mean())
-        points, around = triangles.points.reshape(-1, 3), around.reshape(-1, 3)
+        points, self.edges = triangles.points.reshape(-1, 3), np.zeros((0, 2, 3))
         spread = np.linalg.svd(points - points.mean(axis=0), compute_uv=False)
         self.cameras = [_camera(AZIMUTH, ELEVATION), _camera(AZIMUTH + np.pi, -ELEVATION)]
         self.cameras = self.cameras[: 1 if spread[-1] < FLAT * spread[0] else 2]
-        self.corners = np.array(list(itertools.product(*zip(around.min(axis=0), around.max(axis=0), strict=True))))
-        self.shift = 1.15 * np.ptp(self.corners @ self.cameras[0][:, 0])
-        seen = [self._seen(self.corners, view)[:, :2] for view in range(len(self.cameras))]
-        super().__init__(triangles.values, np.array(seen), 0.04)
+        if around is not None:
+            points = np.array(list(itertools.product(*((x.min(), x.max()) for x in around.reshape(-1, 3).T))))
+            self.edges = points[[(i, i | bit) for i in range(8) for bit in (1, 2, 4) if not i & bit]]
+        across = points @ self.cameras[0]
+        self.centre = self.cameras[0] @ (across.min(axis=0) + across.max(axis=0)) / 2
+        self.shift = 1.15 * np.ptp(across[:, 0])
+        seen = np.array([self._seen(points, view)[:, :2] for view in range(len(self.cameras))])
+        super().__init__(triangles.values, seen, 0.06 / len(self.cameras))
 
     def _seen(self, points: Array, view: int) -> Array:
-        return (points - self.corners.mean(axis=0)) @ self.cameras[view] + [view * self.shift, 0, 0]
+        return (points - self.centre) @ self.cameras[view] + [view * self.shift, 0, 0]
 
     def frame(self, axes: Axes, scale: Scale) -> None:
         super().frame(axes, scale)
         axes.set(xticks=[], yticks=[], xlabel="", ylabel="", frame_on=False)
-        for view in range(len(self.cameras)):
-            corners = self._seen(self.corners, view)[:, :2]
-            edges = [corners[[i, i | bit]] for i in range(8) for bit in (1, 2, 4) if not i & bit]
+        for view, camera in enumerate(self.cameras):
+            edges = list(self._seen(self.edges, view)[..., :2])
             axes.add_collection(LineCollection(edges, colors="0.6", linewidths=0.5, zorder=0), autolim=False)
-            # Three arrows of the axes, in the free corner below the box.
-            origin = np.array([corners[:, 0].min(), corners[:, 1].min()]) + 0.03 * self.shift
-            for name, direction in zip("xyz", 0.09 * self.shift * self.cameras[view][:, :2], strict=True):
+            # The directions of the axes, below the view's left corner.
+            origin, length = self.box[0] + [view * self.shift, 0], 0.11 * self.sides[1]
+            for name, direction in zip("xyz", length * camera[:, :2], strict=True):
                 axes.plot(*np.c_[origin, origin + direction], color="0.3", linewidth=0.7, clip_on=False)
-                axes.text(
-                    *(origin + direction * (1 + 0.035 * self.shift / np.linalg.norm(direction))),
-                    name,
-                    size="x-small",
-                    ha="center",
-                    va="center",
-                )
+                x, y = origin + direction * (1 + 0.4 * length / np.linalg.norm(direction))
+                axes.text(x, y, name, size="x-small", ha="center", va="center")
 
     def paint(self, axes: Axes, scale: Scale) -> None:
         triangles = self.triangles

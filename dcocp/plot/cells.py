@@ -10,7 +10,7 @@ from dcocp.aliases import Array, Mask
 Index = NDArray[np.intp]
 SAME_PLACE = 1e-9  # a distance, relative to the extent of all points
 # The corners of each facet, by the dimension of the cell and its number of corners. Quadrilaterals are in tensor order.
-FACETS = {
+FACETS: dict[tuple[int, int], list[list[tuple[int, ...]]]] = {
     (2, 3): [[(0, 1), (1, 2), (2, 0)]],
     (3, 4): [[(0, 1, 2), (0, 1, 3), (0, 2, 3), (1, 2, 3)]],
     (3, 6): [[(0, 2, 4), (1, 3, 5)], [(0, 1, 2, 3), (0, 1, 4, 5), (2, 3, 4, 5)]],
@@ -61,7 +61,7 @@ class Cells:
 
     @property
     def zero(self) -> Mask:
-        return ~self.values.any(axis=(1, 2))
+        return np.count_nonzero(self.values, axis=(1, 2)) == 0
 
     @property
     def centres(self) -> Array:

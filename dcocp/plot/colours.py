@@ -19,6 +19,7 @@ POSITIVE, NEGATIVE = (ListedColormap(DIVERGING(np.linspace(start, start + 0.5, 1
 FAR = 0.2  # a field that stays above this share of its largest size gets colours for its own range
 PALE = 0.6  # the share of the colours that the length of a vector uses
 CONSTANT = 1e-9  # a relative range that is round-off
+BAR_GAP, BAR_WIDTH = 0.08, 0.11  # inches
 PLAIN_POWERS = (-3, 5)  # numbers beyond these powers of ten share an exponent
 
 
@@ -64,12 +65,14 @@ class Scale:
     def rgba(self, values: Array) -> Array:
         return np.asarray(ScalarMappable(**self.colours()).to_rgba(values))
 
-    def bar(self, axes: Axes, aspect: float) -> None:
+    def bar(self, axes: Axes) -> None:
         """Add a colour bar that holds only the values that occur."""
-        place = axes.inset_axes((1 + 0.04 / aspect, 0, 0.05 / aspect, 1))
+        inches = axes.get_window_extent().width / axes.figure.dpi
+        place = axes.inset_axes((1 + BAR_GAP / inches, 0, BAR_WIDTH / inches, 1))
         colours = ScalarMappable(**self.colours())
         bar = axes.figure.colorbar(colours, cax=place)
         place.set_ylim(self.shown)
         bar.formatter.set_powerlimits(PLAIN_POWERS)  # type: ignore[attr-defined]
         place.tick_params(labelsize="small")
+        place.yaxis.OFFSETTEXTPAD = 6  # clear of the highest tick
         place.yaxis.get_offset_text().set(size="small", horizontalalignment="left")

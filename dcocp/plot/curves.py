@@ -1,18 +1,21 @@
 """Fields on a line, numbers, and numbers in time."""
 
+import math
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from dcocp.aliases import Array
-from dcocp.plot.cells import Cells, extent
+from dcocp.aliases import Array, Options
+from dcocp.plot.cells import Cells, Index, extent
 from dcocp.plot.colours import DIVERGING, PLAIN_POWERS, ZERO, Scale
 from dcocp.plot.maps import Image, spikes
 from dcocp.plot.picture import Picture
 
 STRAIGHT = 1e-9  # a width, relative to the length
 MAX_LABELS = 10  # of curves; more would repeat their colours
-MAX_BARS = 24  # that have a label each
+MAX_BARS = 12  # that have a label each
+LETTER, LETTERS = 0.068, 30  # a letter's width in inches, and how many fit below a panel
 RED, BLUE = DIVERGING(0.88), DIVERGING(0.12)
 
 
@@ -51,7 +54,7 @@ class Line(Picture):
         axes.set(xlabel=self.label, xlim=(self.x.min(), self.x.max()))
         _value_axis(axes, scale)
 
-    def _gaps(self) -> Array:
+    def _gaps(self) -> Index:
         """Return the segments that begin away from the end of the one before."""
         return 1 + np.flatnonzero(self.x[1:, 0] - self.x[:-1, 1] > STRAIGHT * np.ptp(self.x))
 
@@ -65,7 +68,9 @@ class Line(Picture):
             axes.legend(fontsize="small", loc="upper right")
         else:
             for sign, colour in ((1, RED), (-1, BLUE)):
-                axes.fill_between(x, 0, sign * np.maximum(sign * curves[0], 0), color=colour, alpha=0.3, linewidth=0)
+                axes.fill_between(
+                    x, curves[0], where=sign * curves[0] > 0, interpolate=True, color=colour, alpha=0.3, lw=0
+                )
             axes.lines[-1].set_color("0.15")
             axes.plot(self.places, self.peaks, "o", color="0.15")
         if self.grey:
@@ -82,7 +87,9 @@ def space_time(steps: list[Line], sparse: bool) -> Image | None:
     values = np.array([step.values.mean(axis=1) for step in steps]).repeat(2, axis=1)[:, :-1]
     values[:, 1::2] = np.nan
     edges = np.maximum.accumulate(x.ravel())
-    image = Image(edges, np.arange(len(steps) + 1) + 0.5, values, sparse, (steps[0].label, "time step"))
+    image = Image(
+        edges, np.linspace(0.5, len(steps) + 0.5, len(steps) + 1), values, sparse, (steps[0].label, "time step")
+    )
     image.aspect = 1.0
     return image
 
@@ -93,13 +100,14 @@ class Bars(Picture):
     def __init__(self, names: list[str], values: Array) -> None:
         super().__init__(np.append(values, 0)[:, None])
         self.names, self.values = names, values
+        self.named = np.arange(0, len(names), math.ceil(len(names) / MAX_BARS))
+        if (longest := max(len(names[i]) for i in self.named)) * len(self.named) > LETTERS:
+            self.label_height = max(0.7 * longest * LETTER - 0.3, 0.01)  # they are tilted
 
     def frame(self, axes: Axes, scale: Scale) -> None:
-        count = len(self.names)
-        named = np.arange(0, count, -(-count // MAX_BARS))
-        tilted = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
-        long = sum(len(self.names[i]) + 1 for i in named) > 32
-        axes.set_xticks(named, [_plain(self.names[i]) for i in named], **(tilted if long else {}))
+        count, named = len(self.names), self.named
+        tilted: Options = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
+        axes.set_xticks(named, [_plain(self.names[i]) for i in named], **(tilted if self.label_height else {}))
         axes.set_xlim(-0.5 - (spare := max(3 - count, 0.2) / 2), count - 0.5 + spare)
         axes.axhline(0, color="0.3", linewidth=0.8)
         _value_axis(axes, scale, 0.12)
@@ -119,13 +127,15 @@ class Amplitudes(Picture):
         super().__init__(np.append(values, [0] * sparse)[:, None])
         self.names, self.values, self.sparse, self.now = names, values, sparse, now
         self.zero = ~values.any(axis=0) & sparse
-        self.grey = float(self.zero.mean())
+        self.grey, self.used = float(self.zero.mean()), np.flatnonzero(~self.zero)
+        if len(names) > 1 and 0 < len(self.used) <= MAX_LABELS:
+            self.key_width = 0.4 + LETTER * max(len(names[i]) for i in self.used)
 
     def frame(self, axes: Axes, scale: Scale) -> None:
-        steps, used = len(self.values), np.flatnonzero(~self.zero)
+        steps, used = len(self.values), self.used
         k = np.arange(steps + 1) + 0.5 if self.sparse else np.arange(steps) + 1
         values = np.vstack([self.values, self.values[-1:]]) if self.sparse else self.values
-        style = {
+        style: Options = {
             "drawstyle": "steps-post" if self.sparse else "default",
             "linewidth": 1.5 if len(used) <= MAX_LABELS else 0.7,
         }
@@ -136,8 +146,8 @@ class Amplitudes(Picture):
         axes.set(xlabel="time step", xlim=(0.5, steps + 0.5))
         axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
         _value_axis(axes, scale)
-        if len(self.names) > 1 and 0 < len(used) <= MAX_LABELS:
-            axes.legend(fontsize="x-small", loc="upper left", bbox_to_anchor=(1, 1), frameon=False, handlelength=1)
+        if self.key_width:
+            axes.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), frameon=False, handlelength=1)
 
     def paint(self, axes: Axes, scale: Scale) -> None:
         if self.now is not None:

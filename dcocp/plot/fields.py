@@ -84,8 +84,8 @@ class Scene:
 
     def _plain(self, of: Field, u: fd.Function) -> Picture:
         mesh, sparse = sampling.mesh_of(u), of.sparse
-        if mesh.topological_dimension == 0:
-            return Dots(*sampling.at_nodes(u), sparse)
+        if not sampling.has_cell_values(u):
+            return Dots(*_on_region(u, of.region), sparse)
         if mesh.topological_dimension == 3 and of.region is None:
             slicer = self._slicer(mesh)
             spiky = sparse and sampling.gathered(u, sampling.rows(u).any(axis=1)).mean() <= SPIKY
@@ -97,7 +97,8 @@ class Scene:
                 return Dots(*_on_region(u, of.region), sparse)
             cells, inner = found
         if cells.dimension == 2:
-            return Plane(cells, sparse) if mesh.geometric_dimension == 2 else Surface(cells, domain.points, sparse)
+            around = None if cells is domain else domain.points
+            return Plane(cells, sparse) if mesh.geometric_dimension == 2 else Surface(cells, around, sparse)
         arrows = mesh.geometric_dimension == 2 and u.ufl_shape == (2,)
         if (axis := axis_of(cells)) is not None and not arrows:
             return Line(cells, axis, sparse)

@@ -12,8 +12,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from dcocp.plot import layout
 from dcocp.plot.colours import PLAIN_POWERS
 from dcocp.plot.fields import Scene
-from dcocp.plot.layout import Item
-from dcocp.plot.panels import Chart, Panel, entitle, over_time, share_scales, still, together
+from dcocp.plot.panels import Chart, Item, Panel, entitle, over_time, share_scales, still, together
 from dcocp.table import Table
 
 SPARSE = 0.25  # a control that is zero on this share at some step gets panels for where it acts at all

@@ -4,18 +4,26 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from matplotlib import rcParams
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dcocp.errors import instance
-from dcocp.plot.panels import Chart, Panel
+from dcocp.plot.panels import Item
 
-Item = Panel | Chart
 SIDE = 2.2  # of a square panel; other shapes get the same area
-LOWEST_CHART, CHART_WIDTH, WIDEST_CHART = 1.4, 2.4, 5.0  # a panel of no fixed shape fills its row, within these
-BESIDE_MAP, BESIDE_CHART, ABOVE_AND_BELOW = 1.25, 0.75, 0.85  # room for labels and the colour bar
-WIDEST = 14.0
+LOWEST_CHART, CHART_WIDTH, WIDEST_CHART = 1.4, 2.3, 5.0  # a panel of no fixed shape fills its row, within these
+LEFT, RIGHT, ABOVE, BELOW = 0.62, 0.15, 0.35, 0.55  # room for the labels, at a font size of 10
+WIDEST = 14.5
 MAX_GROWTH = 1.5  # of the panels of a short row
+
+
+def _room(inches: float) -> float:
+    return float(inches * rcParams["font.size"] / 10)
+
+
+def _beside(item: Item) -> float:
+    return _room(LEFT + max(item.key_width, RIGHT))
 
 
 def _height(row: Sequence[Item]) -> float:
@@ -26,7 +34,7 @@ def _height(row: Sequence[Item]) -> float:
 
 def _width(row: Sequence[Item]) -> float:
     height = _height(row)
-    return sum(item.aspect * height + BESIDE_MAP if item.aspect else CHART_WIDTH + BESIDE_CHART for item in row)
+    return sum((item.aspect * height if item.aspect else CHART_WIDTH) + _beside(item) for item in row)
 
 
 def in_rows(items: Sequence[Item]) -> list[list[Item]]:
@@ -44,22 +52,22 @@ def new_axes(rows: list[list[Item]], order: Sequence[Item]) -> list[Axes]:
     """Make a figure with these rows, and return its Axes in `order`."""
     from matplotlib import pyplot
 
-    width, sizes = max(map(_width, rows)), []
-    for row in rows:
-        height, charts = _height(row), sum(item.aspect is None for item in row)
+    width, top = max(map(_width, rows)), 0.0
+    places: dict[Item, tuple[float, float, float, float]] = {}  # left, bottom, width and height
+    for row in reversed(rows):
+        height, charts, spare = _height(row), sum(item.aspect is None for item in row), width - _width(row)
         if not charts:
-            height *= min(1 + (width - _width(row)) / (_width(row) - BESIDE_MAP * len(row)), MAX_GROWTH)
-        stretched = min(CHART_WIDTH + (width - _width(row)) / max(charts, 1), WIDEST_CHART)
-        sizes.append((height, [item.aspect * height if item.aspect else stretched for item in row]))
-    heights = [height + ABOVE_AND_BELOW for height, _ in sizes]
-    figure = pyplot.figure(figsize=(width, sum(heights)), layout="constrained")
-    grid, places = figure.add_gridspec(len(rows), height_ratios=heights), {}
-    for i, (row, (height, widths)) in enumerate(zip(rows, sizes, strict=True)):
-        used = sum(own + (BESIDE_MAP if item.aspect else BESIDE_CHART) for item, own in zip(row, widths, strict=True))
-        spare = max((width - used) / 2, 1e-3)  # a short row is centred
-        columns = grid[i].subgridspec(1, len(row) + 2, width_ratios=[spare, *widths, spare], wspace=0)
-        places |= {item: (columns[j + 1], height / widths[j]) for j, item in enumerate(row)}
-    return [figure.add_subplot(places[item][0], box_aspect=places[item][1]) for item in order]
+            height *= min(1 + spare / (_width(row) - sum(map(_beside, row))), MAX_GROWTH)
+        stretched = min(CHART_WIDTH + spare / max(charts, 1), WIDEST_CHART)
+        widths = [item.aspect * height if item.aspect else stretched for item in row]
+        left = (width - sum(widths) - sum(map(_beside, row))) / 2  # a row that is still short is centred
+        bottom = top + _room(BELOW + max(item.label_height for item in row))
+        for item, own in zip(row, widths, strict=True):
+            places[item] = left + _room(LEFT), bottom, own, height
+            left += own + _beside(item)
+        top = bottom + height + _room(ABOVE)
+    figure = pyplot.figure(figsize=(width, top), layout="none")
+    return [figure.add_axes(tuple(np.divide(places[item], [width, top] * 2))) for item in order]
 
 
 def given_axes(given: Axes | Sequence[Axes]) -> list[Axes]:

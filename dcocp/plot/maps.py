@@ -10,7 +10,8 @@ from dcocp.plot.cells import Cells, extent, scalar
 from dcocp.plot.colours import GREY, ZERO, Scale
 from dcocp.plot.picture import Map
 
-SPIKE_WIDTH = 0.03  # of the domain: a piece of the support that is narrower gets a marker
+# Of the domain, by dimension: a piece of the support that is narrower gets a marker. A slice can miss wide ones too.
+SPIKE_WIDTH = {1: 0.03, 2: 0.03, 3: 0.25}
 SPIKE_HEIGHT = 0.01  # of the largest value: a lower piece gets none
 SPIKY = 0.05  # the largest share of the cells that a control made of spikes uses
 MAX_SPIKES = 100
@@ -23,9 +24,8 @@ def spikes(cells: Cells) -> tuple[Array, Array]:
     if 0 < len(used) <= SPIKY * len(cells):
         pieces = used.pieces()
         places, peaks = used.peaks(pieces)
-        small = (used.widths(pieces) < SPIKE_WIDTH * extent(cells.points).max()) & (
-            abs(peaks) >= SPIKE_HEIGHT * abs(peaks).max()
-        )
+        small = used.widths(pieces) < SPIKE_WIDTH[cells.dimension] * extent(cells.points).max()
+        small &= abs(peaks) >= SPIKE_HEIGHT * abs(peaks).max()
         if np.count_nonzero(small) <= MAX_SPIKES:
             return places[small], peaks[small]
     return np.zeros((0, cells.points.shape[2])), np.zeros(0)
@@ -34,7 +34,8 @@ def spikes(cells: Cells) -> tuple[Array, Array]:
 def _markers(axes: Axes, places: Array, values: Array, scale: Scale) -> None:
     if len(values):
         sizes = 16 + 54 * abs(values) / scale.limit
-        axes.scatter(*places.T[:2], sizes, values, edgecolors="black", linewidths=0.7, zorder=3, **scale.colours())
+        x, y = places.T[:2]
+        axes.scatter(x, y, s=sizes, c=values, edgecolors="black", linewidths=0.7, zorder=3, **scale.colours())
 
 
 class Plane(Map):
@@ -112,8 +113,11 @@ class Dots(Map):
         self.grey = float(self.zero.mean())
 
     def paint(self, axes: Axes, scale: Scale) -> None:
-        values, points = self.values[~self.zero], self.points[~self.zero]
-        axes.scatter(*self.points[self.zero].T, color=ZERO, s=12)
-        axes.scatter(*points.T, c=scalar(values), edgecolors="0.3", linewidths=0.4, zorder=2, **scale.colours())
+        (x, y), zero = self.points.T, self.zero
+        values, points = self.values[~zero], self.points[~zero]
+        axes.scatter(x[zero], y[zero], color=ZERO, s=12)
+        axes.scatter(
+            x[~zero], y[~zero], c=scalar(values), edgecolors="0.3", linewidths=0.4, zorder=2, **scale.colours()
+        )
         if values.shape[1] == 2 and self.labels == ("x", "y"):
             self.arrows(axes, points, values, scale)

@@ -21,14 +21,20 @@ ALIKE = 10.0  # an extra field shares the colours of a control or state whose si
 
 
 @dataclass(eq=False)
-class Panel:
-    title: str
-    picture: Picture
-    scale: Scale
+class Chart:
+    """A panel that is not a field's."""
 
-    @property
-    def aspect(self) -> float | None:
-        return self.picture.aspect
+    draw: Callable[[Axes], None]
+    aspect: float | None = None
+    key_width = label_height = 0.0
+
+
+class Panel:
+    """A picture with its title and its scale."""
+
+    def __init__(self, title: str, picture: Picture, scale: Scale) -> None:
+        self.title, self.picture, self.scale = title, picture, scale
+        self.aspect, self.key_width, self.label_height = picture.aspect, picture.key_width, picture.label_height
 
     def frame(self, axes: Axes) -> None:
         self.picture.frame(axes, self.scale)
@@ -45,12 +51,7 @@ class Panel:
         self.paint(axes)
 
 
-@dataclass(eq=False)
-class Chart:
-    """A panel that is not a field's."""
-
-    draw: Callable[[Axes], None]
-    aspect: float | None = None
+Item = Panel | Chart
 
 
 def entitle(axes: Axes, title: str) -> None:
@@ -116,7 +117,7 @@ def over_time(scene: Scene, field: Field) -> list[Panel]:
     def name_pieces(axes: Axes) -> None:
         box = {"boxstyle": "circle,pad=0.12", "facecolor": "white", "linewidth": 0.5, "alpha": 0.85}
         for name, place in zip(names, places[strongest], strict=True):
-            axes.annotate(name, place, (0, 10), textcoords="offset points", size="x-small", ha="center", bbox=box)
+            axes.annotate(name, place, (0, 12), textcoords="offset points", size="small", ha="center", bbox=box)
 
     if len(names) > 1:
         footprint.marks.append(name_pieces)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from matplotlib.axes import Axes
 
-from dcocp.aliases import Array
+from dcocp.aliases import Array, Options
 from dcocp.plot.colours import Scale
 
 THINNEST = 5.0  # true shapes are kept up to this ratio of their sides
@@ -16,6 +16,7 @@ class Picture:
     """One field at one time, as plain arrays. `frame` draws what all its time steps share, and `paint` the rest."""
 
     aspect: float | None = None  # its width over its height, or None if any will do
+    key_width = label_height = 0.0  # inches, for a colour bar or a legend on its right, and for tall labels below
     note = ""  # for the title
     grey = 0.0  # the share of it that shows a control at zero
 
@@ -34,6 +35,7 @@ class Map(Picture):
     """A picture in two coordinates, with a colour bar. It shows the box around `points`."""
 
     aspect: float
+    key_width = 0.68
 
     def __init__(self, values: Array, points: Array, margin: float = 0, labels: tuple[str, str] = ("x", "y")) -> None:
         super().__init__(values)
@@ -47,7 +49,8 @@ class Map(Picture):
     def frame(self, axes: Axes, scale: Scale) -> None:
         axes.set(xlim=self.box[:, 0], ylim=self.box[:, 1], xlabel=self.labels[0], ylabel=self.labels[1])
         axes.set_box_aspect(1 / self.aspect)
-        scale.bar(axes, self.aspect)
+        axes.yaxis.labelpad = 1
+        scale.bar(axes)
 
     def arrows(self, axes: Axes, points: Array, vectors: Array, scale: Scale, rank: Array | None = None) -> None:
         """Draw an arrow in each box of a coarse grid: the one nearest its middle, or that of the highest `rank`."""
@@ -62,5 +65,5 @@ class Map(Picture):
 def quiver(axes: Axes, points: Array, vectors: Array, pivot: str) -> None:
     """Draw arrows of these lengths in the data's units."""
     if (shown := np.linalg.norm(vectors, axis=1) > 0).any():
-        style = {"units": "inches", "width": 0.013, "headwidth": 4, "minlength": 0, "zorder": 4}
+        style: Options = {"units": "inches", "width": 0.013, "headwidth": 4, "minlength": 0, "zorder": 4}
         axes.quiver(*points[shown].T, *vectors[shown].T, pivot=pivot, scale_units="xy", angles="xy", scale=1, **style)

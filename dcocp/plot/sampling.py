@@ -3,6 +3,7 @@
 import firedrake as fd
 import numpy as np
 import ufl
+from numpy.typing import ArrayLike
 from ufl.domain import extract_domains
 
 from dcocp.aliases import Array, Expression, Mesh
@@ -16,6 +17,7 @@ ROUND_OFF = 1e-13  # of a cell's largest value: what interpolation leaves of a z
 OUTLINE = 1e-8  # of a cell; the default tolerance of half a cell would smear the mesh's outline
 MAX_DEGREE = 4  # of the lattice on which a cell is sampled
 RESOLUTION = 160  # of a slice
+ON_FACETS = {"HDiv Trace", "Boundary Quadrature"}
 
 
 def mesh_of(u: fd.Function) -> Mesh:
@@ -24,6 +26,10 @@ def mesh_of(u: fd.Function) -> Mesh:
 
 def is_real(u: fd.Function) -> bool:
     return bool(u.ufl_element().family() == "Real")
+
+
+def has_cell_values(u: fd.Function) -> bool:
+    return mesh_of(u).topological_dimension > 0 and u.ufl_element().family() not in ON_FACETS
 
 
 def as_function(name: str, data: Expression) -> fd.Function:
@@ -41,7 +47,7 @@ def rows(u: fd.Function) -> Array:
     return u.dat.data_ro.reshape(-1, u.function_space().block_size)
 
 
-def gathered(u: fd.Function, local: Array) -> Array:
+def gathered(u: fd.Function, local: ArrayLike) -> Array:
     return np.concatenate(mesh_of(u).comm.allgather(np.asarray(local)))
 
 
@@ -53,7 +59,8 @@ def at_nodes(u: fd.Function) -> tuple[Array, Array]:
 def _degree(u: fd.Function) -> int:
     if mesh_of(u).topological_dimension == 3 or u.ufl_element().family() == "Quadrature":
         return 1
-    return int(np.clip(np.max(u.ufl_element().degree()), 1, MAX_DEGREE))
+    degree = int(np.clip(np.max(u.ufl_element().degree()), 1, MAX_DEGREE))
+    return MAX_DEGREE if degree > 1 and mesh_of(u).topological_dimension == 1 else degree
 
 
 def on_cells(u: fd.Function) -> Cells:
@@ -64,7 +71,8 @@ def on_cells(u: fd.Function) -> Cells:
     points, values = (a.reshape(-1, nodes, a.shape[1]) for a in at_nodes(fd.Function(W).interpolate(evaluable(u))))
     values[abs(values) < ROUND_OFF * abs(values).max(axis=1, keepdims=True)] = 0
     pattern = _simplices(W) if dimension < 3 else np.arange(nodes)[None]
-    return Cells(*(a[:, pattern].reshape(-1, pattern.shape[1], a.shape[2]) for a in (points, values)), dimension)
+    points, values = (a[:, pattern].reshape(-1, pattern.shape[1], a.shape[2]) for a in (points, values))
+    return Cells(points, values, dimension)
 
 
 def _simplices(W: fd.FunctionSpace) -> Index:
@@ -84,7 +92,7 @@ def on_facets(cells: Cells, region: fd.Function) -> tuple[Cells, Array] | None:
     """Return the facets on which `region` is 1, and a point on the inner side of each; None if they are not known."""
     marked = on_cells(region)
     inside = marked.values[..., 0] > 1 - TIE
-    near = inside.any(axis=1)  # a cell with a marked facet has these neighbours only
+    near = inside.sum(axis=1) > 0  # these include both cells of each marked facet
     facets, owners, outer = cells[near].facets()
     whole = (marked[near].facets()[0].values[..., 0] > 1 - TIE).all(axis=1)
     chosen = whole & outer
@@ -94,7 +102,7 @@ def on_facets(cells: Cells, region: fd.Function) -> tuple[Cells, Array] | None:
         chosen |= whole & ~np.isin(numbers, numbers[chosen]).all(axis=1)
     else:
         facets, owners, outer = cells.facets()
-        chosen, near = outer & inside.all(axis=1)[owners], np.full(len(cells), True)
+        chosen, near = outer & inside[owners].all(axis=1), np.full(len(cells), True)
         if len(np.unique(owners[chosen])) < np.count_nonzero(inside.any(axis=1)):
             return None
     return (facets[chosen], cells[near].centres[owners[chosen]]) if chosen.any() else None
