@@ -35,8 +35,11 @@ class Bernstein:
         element = V.ufl_element().sub_elements[0] if V.value_shape else V.ufl_element()
         if not _is_lagrange(element):
             return None
-        nodes, lattice = (_nodes(V, each) for each in (element, element.reconstruct(variant="equispaced")))
-        return cls(V, _on_a_cell(nodes, lattice)) if len(nodes[0]) == len(lattice[0]) else None
+        own, lattice = (
+            fd.FunctionSpace(V.mesh(), each).finat_element.fiat_equivalent
+            for each in (element, element.reconstruct(variant="equispaced"))
+        )
+        return cls(V, _on_a_cell(own, lattice)) if own.space_dimension() == lattice.space_dimension() else None
 
     @cached_property
     def _inverse(self) -> tuple[PETSc.Mat, PETSc.Mat]:
@@ -76,9 +79,14 @@ def _is_lagrange(element: Any) -> bool:
     return element.family() in LAGRANGE
 
 
-def _nodes(V: FunctionSpace, element: Any) -> list[Array]:
+def _by_entity(fiat: Any) -> list[int]:
+    """Return a cell's nodes, vertex by vertex and edge by edge. Variants of an element number them in other ways."""
+    entities = fiat.entity_dofs()
+    return [node for dimension in sorted(entities) for _, own in sorted(entities[dimension].items()) for node in own]
+
+
+def _barycentric(fiat: Any) -> list[Array]:
     """Return the barycentric coordinates of a cell's nodes, in each simplex of which the cell is a product."""
-    fiat = fd.FunctionSpace(V.mesh(), element).finat_element.fiat_equivalent
     points = np.array([next(iter(node.get_point_dict())) for node in fiat.dual_basis()])
     ends = np.cumsum(list(_simplices(fiat.get_reference_element())))[:-1]
     return [np.c_[1 - x.sum(axis=1), x] for x in np.hsplit(points, ends)]
@@ -93,10 +101,11 @@ def _simplices(cell: Any) -> Iterator[int]:
         yield cell.get_spatial_dimension()
 
 
-def _on_a_cell(nodes: list[Array], lattice: list[Array]) -> Array:
-    """Return the value at node i of the basis function that peaks at lattice point j."""
-    matrix = np.ones((len(nodes[0]),) * 2)
-    for at, peaks in zip(nodes, lattice, strict=True):
+def _on_a_cell(own: Any, lattice: Any) -> Array:
+    """Return the value at node i of the basis function that peaks at node j, as that lies on an even lattice."""
+    matrix = np.ones((own.space_dimension(),) * 2)
+    for at, peaks in zip(_barycentric(own), _barycentric(lattice), strict=True):
+        peaks[_by_entity(own)] = peaks[_by_entity(lattice)]
         degree = len(np.unique(peaks[:, -1].round(8))) - 1
         powers = np.rint(degree * peaks)
         matrix *= math.factorial(degree) * np.prod(at[:, None] ** powers / factorial(powers), axis=2)
