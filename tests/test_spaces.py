@@ -2,12 +2,14 @@
 
 import numpy as np
 import paper_error
+import pyadjoint
 import pytest
 from firedrake import *
-from helpers import Plate, distance, values
+from helpers import Plate, distance, users_tape, values
 from run_demos import bang_off_bang
 
 import dcocp
+from dcocp.space.values import discontinuous
 
 
 def orders(errors):
@@ -215,3 +217,143 @@ def test_a_callback_may_change_its_control():
     problem = Plate(4).problem()
     result = problem.solve(callback=lambda record, u: u.dat.zero())
     assert result.converged and result.objective == problem.solve().objective
+
+
+def test_cg2_converges_at_second_order_with_no_chequerboard():
+    """The adjoint is -alpha u and the state is zero. Lumping costs half an order where u slopes at the boundary."""
+
+    def errors(n, power, exact_norm=False):
+        mesh, alpha = UnitSquareMesh(n, n), 1e-2
+        x, z = SpatialCoordinate(mesh)
+        U, exact = FunctionSpace(mesh, "CG", 2), (sin(pi * x) * sin(pi * z)) ** power
+        fine = FunctionSpace(mesh, "CG", 4)
+        target, exact = (Function(fine).interpolate(e) for e in (-alpha * div(grad(exact)), exact))
+        poisson = dcocp.elliptic(U, target, source=-exact)
+        model = (lambda u: poisson(u)[0] + alpha / 2 * assemble(u * u * dx)) if exact_norm else poisson
+        result = dcocp.ControlProblem(model, U, alpha=0 if exact_norm else alpha).solve()
+        assert result.optimality == "global minimum" and result.verified and result.control.function_space() == U
+        inside = Function(U).interpolate(conditional(max_value(abs(x - 0.5), abs(z - 0.5)) < 0.3, 1, 0))
+        # A chequerboard would show in the largest error at the vertices and the midpoints.
+        largest = abs(values(Function(U).interpolate(inside * (result.control - exact)))).max()
+        return norm(result.control - exact), largest
+
+    def rates(*case):
+        return np.log2(np.divide(errors(16, *case), errors(32, *case)))
+
+    assert (rates(2) > 1.9).all() and (rates(1) > [1.45, 1.9]).all() and (rates(1, True) > 2.9).all()
+
+
+@pytest.mark.parametrize(
+    "cell, family, degree, measure",
+    [
+        ("triangle", "CG", 4, dx),
+        ("triangle", "DG", 1, ds(1)),
+        ("tetrahedron", "CG", 2, ds(1)),
+        ("prism", "CG", 2, dx),
+        ("quadrilateral", "Q", 3, "radius"),
+    ],
+)
+def test_bernstein_coefficients_weigh_and_bound_a_function(cell, family, degree, measure):
+    mesh = MESHES[cell](2)
+    U, x = VectorFunctionSpace(mesh, family, degree, dim=2), SpatialCoordinate(mesh)
+    layout = dcocp.space.Layout(U, x[0] * dx if measure == "radius" else measure)
+    random = np.random.default_rng(0).random(len(layout.weights))
+    coefficients = np.where(random < 0.5, 0, random)
+    u = dcocp.space.Control(layout, coefficients).functions
+    integral = assemble(x[0] * (u[0] + u[1]) * dx if measure == "radius" else (u[0] + u[1]) * measure)
+    assert layout.bases[0] and layout.integral(coefficients) == pytest.approx(integral, rel=1e-12)
+    everywhere = values(Function(discontinuous(mesh, (2,), 5)).interpolate(u))
+    assert -1e-14 < everywhere.min() and everywhere.max() < 1
+    assert layout.values("u", u) == pytest.approx(coefficients, rel=1e-12, abs=0)
+
+
+def test_a_sparse_cg2_control_keeps_its_bounds_and_zeros(tmp_path):
+    plate = Plate()
+    U, (x, z) = FunctionSpace(plate.mesh, "CG", 2), plate.x
+    lower, upper = conditional(z > 0.55, 0, Constant(-np.inf)), 1 + 4 * (x - 0.6) ** 2
+    problem = plate.problem(space=U, penalty=dcocp.L1(1e-3 * (1 + z)), bounds=(lower, upper), reference=x * z / 4)
+    problem.solve(checkpoint=tmp_path / "run.h5", max_iterations=1)
+    result = problem.solve(checkpoint=tmp_path / "run.h5")
+    assert result.optimality == "global minimum" and result.verified and problem.check()
+    room = values(Function(FunctionSpace(plate.mesh, "DG", 5)).interpolate(upper - result.control))
+    assert abs(room.min()) < 1e-13 and 0.2 < np.mean(values(result.control) == 0) < 1 - result.support
+    assert values(result.control)[values(Function(U).interpolate(z)) > 0.6].min() == 0 > values(result.control).min()
+
+    again = problem.solve(dcocp.load(tmp_path / "run.h5"), max_iterations=0)
+    assert again.support == result.support and again.objective == pytest.approx(result.objective, rel=1e-13)
+    assert distance(problem.solve(inner=dcocp.ActiveSet()).control, result.control) < 1e-6
+    # By plain Firedrake: a control that is the reference has no alpha term, and this one's L1 norm is its integral.
+    u = Function(U).interpolate(x * z / 4)
+    assert problem.replace(penalty=dcocp.L1(1)).objective(x * z / 4) == pytest.approx(plate.model(u)[0] + 1 / 16)
+
+
+@pytest.mark.parametrize("penalty", [dcocp.L0(1e-3), dcocp.Levels([-1 / 3, 0, 0.7]), dcocp.SupportBudget(0.2)])
+def test_a_cg2_result_gives_its_coefficients_back(penalty):
+    plate = Plate(4)
+    problem = plate.problem(space=FunctionSpace(plate.mesh, "CG", 2), penalty=penalty)
+    result = problem.solve("relaxation")
+    assert result.converged and 0 < result.support < 1
+    assert problem.objective(result) == pytest.approx(result.objective, rel=1e-12)
+    assert problem.certify(result).gap < 1e-2 * result.objective
+
+
+def test_another_measure_may_need_another_basis():
+    plate = Plate(4)
+    U = FunctionSpace(plate.mesh, "CG", 2)
+    inside, edge = (plate.problem(space=U, measure=measure) for measure in (dx, ds(1)))
+    for problem, other, measure in [(inside, edge, ds(1)), (edge, inside, dx)]:
+        result = problem.replace(measure=measure).solve()
+        assert result.verified and result.objective == pytest.approx(other.solve().objective, rel=1e-12)
+
+
+def three_controls(plate):
+    """Return a problem with a dict of controls, and the same with a mixed space."""
+    spaces = {
+        "heat": FunctionSpace(plate.mesh, "CG", 2, name="heat"),
+        "force": VectorFunctionSpace(plate.mesh, "DG", 0, name="force"),
+        "gain": FunctionSpace(plate.mesh, "R", 0, name="gain"),
+    }
+    W = MixedFunctionSpace(list(spaces.values()))
+
+    def model(heat, force, gain):
+        return plate.model(heat + dot(force, plate.x) + gain * plate.target)
+
+    settings = {
+        "alpha": {"heat": 1e-3, "force": 2e-3, "gain": 1e-5},
+        "penalty": {"heat": dcocp.L1(1e-3), "force": dcocp.MCP(1e-3, 5)},
+        "bounds": {"force": ((-1, 0), None), "gain": (0, 30)},
+        "reference": {"gain": 1},
+    }
+    return (
+        plate.problem(lambda u: model(**u), spaces, **settings),
+        plate.problem(lambda w: model(*split(w)), W, **settings),
+    )
+
+
+def test_a_mixed_space_is_several_controls(tmp_path):
+    by_name, mixed = three_controls(Plate(4))
+    expected, result = by_name.solve(), mixed.solve(checkpoint=tmp_path / "run.h5")
+    assert result.converged and result.verified and result.replay_reason is None and mixed.check()
+    for part, other in zip(result.control.subfunctions, expected.control.values(), strict=True):
+        assert values(part) == pytest.approx(values(other), rel=1e-6, abs=0)
+    w, by_place = result.control, dict(enumerate(expected.control.values()))
+    for data in (result, dcocp.load(tmp_path / "run.h5"), as_vector(list(w)), by_place, list(by_place.values())):
+        assert mixed.objective(data) == pytest.approx(expected.objective, rel=1e-10)
+    assert mixed.replace(bounds=(w, w), alpha=[0, 0, 0], penalty=None).solve().objective == pytest.approx(result.misfit)
+
+
+def test_a_mixed_space_in_time_on_a_users_tape():
+    plate = Plate(4)
+    W = plate.U * plate.V
+
+    def model(w):
+        return plate.model(w[0].sub(0) + plate.x[0] * w[1].sub(0) + plate.x[1] * w[1].sub(1))
+
+    settings = {"alpha": {0: 1e-3, 1: 1e-4}, "penalty": {1: dcocp.L1(1e-4)}, "bounds": (-3, [1, 0.5])}
+    result = dcocp.ControlProblem(model, [W] * 2, **settings).solve()
+    assert [values(w.sub(0)).max() for w in result.control] == [1, 0.5] and not values(result.control[0].sub(1)).any()
+    with users_tape():
+        w = [Function(W).assign(1.0) for _ in range(2)]
+        rf = pyadjoint.ReducedFunctional(model(w)[0], list(map(pyadjoint.Control, w)))
+    other = dcocp.ControlProblem.from_reduced_functional(rf, **settings).solve()
+    assert result.verified and other.verified and other.objective == pytest.approx(result.objective, rel=1e-10)

@@ -134,8 +134,12 @@ class Regulariser:
 
     def feasible(self, u: Array) -> Array | None:
         """Return u within the bounds, or None if it breaks them by more than round-off."""
-        clipped = self.clip(u)
-        return None if self.layout.max(abs(u - clipped)) > OUTSIDE * self.layout.max(abs(u)) else clipped
+        clipped, noise = self.clip(u), OUTSIDE * self.layout.max(abs(u))
+        if self.layout.max(abs(u - clipped)) > noise:
+            return None
+        # Bernstein coefficients come back from a Function with round-off, which would miss a penalty's levels.
+        admitted = self.admitted(clipped) if any(self.layout.bases) else clipped
+        return clipped if self.layout.max(abs(admitted - clipped)) > noise else admitted
 
     def value(self, u: Array) -> float:
         distance = u - self.reference

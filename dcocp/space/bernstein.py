@@ -36,7 +36,7 @@ class Bernstein:
         if not _is_lagrange(element):
             return None
         own, lattice = (
-            fd.FunctionSpace(V.mesh(), each).finat_element.fiat_equivalent
+            fd.FunctionSpace(V.mesh(), each).finat_element
             for each in (element, element.reconstruct(variant="equispaced"))
         )
         return cls(V, _on_a_cell(own, lattice)) if own.space_dimension() == lattice.space_dimension() else None
@@ -79,14 +79,15 @@ def _is_lagrange(element: Any) -> bool:
     return element.family() in LAGRANGE
 
 
-def _by_entity(fiat: Any) -> list[int]:
+def _by_entity(element: Any) -> list[int]:
     """Return a cell's nodes, vertex by vertex and edge by edge. Variants of an element number them in other ways."""
-    entities = fiat.entity_dofs()
+    entities = element.entity_dofs()
     return [node for dimension in sorted(entities) for _, own in sorted(entities[dimension].items()) for node in own]
 
 
-def _barycentric(fiat: Any) -> list[Array]:
+def _barycentric(element: Any) -> list[Array]:
     """Return the barycentric coordinates of a cell's nodes, in each simplex of which the cell is a product."""
+    fiat = element.fiat_equivalent
     points = np.array([next(iter(node.get_point_dict())) for node in fiat.dual_basis()])
     ends = np.cumsum(list(_simplices(fiat.get_reference_element())))[:-1]
     return [np.c_[1 - x.sum(axis=1), x] for x in np.hsplit(points, ends)]
