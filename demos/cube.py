@@ -36,7 +36,7 @@ model = dcocp.elliptic(V, target, solver_parameters=multigrid)
 problem = dcocp.ControlProblem(model, U, alpha=1e-3, penalty=dcocp.L1MinusL2(1e-3), bounds=(-20, 20))
 result = problem.solve()
 
-figure = result.plot(fields={"target": target})
+figure = result.plot()
 if mesh.comm.rank == 0:
     options.output.mkdir(parents=True, exist_ok=True)
     figure.savefig(picture := options.output / "cube.png")

@@ -12,6 +12,7 @@ from argparse import ArgumentParser
 from pathlib import Path
 
 from firedrake import *
+from matplotlib import pyplot
 
 import dcocp
 
@@ -34,7 +35,8 @@ certificate = problem.certify(result)
 dimmed = problem.replace(penalty=None, bounds=(0, power), alpha=1e-6).solve(tol=1e-4)
 thresholded = problem.objective(conditional(dimmed.control > power / 2, power, 0))
 
-figure = result.plot(fields={"a dimmable heater": dimmed.control})
+figure, axes = pyplot.subplots(1, 3, figsize=(10.8, 3.1), layout="constrained")
+result.plot(axes, fields={"a dimmable heater": dimmed.control})
 if mesh.comm.rank == 0:
     options.output.mkdir(parents=True, exist_ok=True)
     figure.savefig(picture := options.output / "on_off.png")

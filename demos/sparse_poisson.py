@@ -32,7 +32,7 @@ def model(u):
 problem = dcocp.ControlProblem(model, U, alpha=1e-3, penalty=dcocp.L1MinusL2(1e-3), bounds=(-20, 20))
 result = problem.solve()
 
-figure = result.plot(fields={"target": target})
+figure = result.plot()
 if mesh.comm.rank == 0:
     options.output.mkdir(parents=True, exist_ok=True)
     figure.savefig(picture := options.output / "sparse_poisson.png")

@@ -22,7 +22,7 @@ PETSc.Options().setValue("options_left", False)  # PETSc reads the command line 
 mesh = UnitCubedSphereMesh(refinement_level=max(options.n.bit_length() - 1, 0))
 V, U = FunctionSpace(mesh, "CG", 1), FunctionSpace(mesh, "DG", 0)
 x, y, z = SpatialCoordinate(mesh)
-target = Function(V).interpolate(4 * x * y * (1 + z) + z)
+target = Function(V).interpolate(3 * x * (x**2 - 3 * y**2) + z)
 
 
 def model(u):
@@ -34,7 +34,7 @@ def model(u):
 problem = dcocp.ControlProblem(model, U, alpha=1e-2, penalty=dcocp.L1(0.3))
 result = problem.solve()
 
-figure = result.plot(fields={"target": target})
+figure = result.plot()
 if mesh.comm.rank == 0:
     options.output.mkdir(parents=True, exist_ok=True)
     figure.savefig(picture := options.output / "sphere.png")

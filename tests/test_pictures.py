@@ -138,6 +138,14 @@ def test_a_bent_boundary_has_a_band_outside_it():
     assert heights == pytest.approx(heights[0])
 
 
+def test_one_value_on_each_facet_is_a_curve_too():
+    plate = Plate(4)
+    x, y = on_boundary(FunctionSpace(plate.mesh, "HDiv Trace", 0), plate.x[1], 1).plot().axes[0].lines[0].get_data()
+    assert x == pytest.approx(np.array([0, 1, 1, 2, 2, 3, 3, 4]) / 4) and y == pytest.approx(
+        np.repeat([1, 3, 5, 7], 2) / 8
+    )
+
+
 def test_suction_and_blowing_differ():
     mesh = UnitSquareMesh(4, 4)
     blow_and_suck = as_vector([SpatialCoordinate(mesh)[1] - 0.5, 0])

@@ -9,7 +9,8 @@ from matplotlib.collections import LineCollection
 
 from dcocp.plot import sampling
 from dcocp.plot.colours import ACTIVE
-from dcocp.space.values import discontinuous, with_values
+from dcocp.space.entries import with_values
+from dcocp.space.values import discontinuous
 
 
 def cells(multipliers: list[fd.Function]) -> fd.Function:

@@ -53,6 +53,9 @@ class Film(FuncAnimation):
     def _repr_html_(self) -> str:
         return self.to_jshtml()
 
+    def __repr__(self) -> str:
+        return f"<Animation of {max(map(len, self._reels))} frames>"
+
     def __del__(self) -> None:
         """Do not warn of a film that was never shown, as it is not on all ranks but one."""
 

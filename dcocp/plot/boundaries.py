@@ -39,23 +39,26 @@ class Band(Map):
         own, room = segments.points.reshape(-1, 2), 1.1 * HEIGHT * self.size
         around = np.clip(outline.reshape(-1, 2), own.min(axis=0) - self.size, own.max(axis=0) + self.size)
         super().__init__(segments.values, np.vstack([own, around, own + room * self.normals.reshape(-1, 2)]), 0.05)
+        self.branches = bool(np.bincount(numbers.ravel()).max() > 2)  # as inner facets do, so a band has no room
         self.zero = segments.zero & sparse
         self.grey = float(self.zero.mean())
 
     def frame(self, axes: Axes, scale: Scale) -> None:
         super().frame(axes, scale)
-        axes.add_collection(LineCollection(list(self.outline), colors="0.3", linewidths=0.6), autolim=False)
+        axes.add_collection(LineCollection(list(self.outline), colors="0.3", linewidths=0.6, zorder=3), autolim=False)
 
     def paint(self, axes: Axes, scale: Scale) -> None:
         segments, unit = self.segments, HEIGHT * self.size / scale.limit
         points, values = segments.points, scalar(segments.values)
         colours = np.where(self.zero[:, None], to_rgba(ZERO), scale.rgba(values.mean(axis=1)))
         if segments.values.shape[2] == 2:
-            axes.add_collection(LineCollection(list(points), colors=colours, linewidths=4), autolim=False)
             order = np.argsort(-values.mean(axis=1), kind="stable")
             boxes = segments.centres[order] // (self.size / ARROWS)
             chosen = order[np.unique(boxes, axis=0, return_index=True)[1]]
             quiver(axes, segments.centres[chosen], unit * segments.values[chosen].mean(axis=1), "tail")
+        if segments.values.shape[2] == 2 or self.branches:
+            width = 2 if self.branches else 4
+            axes.add_collection(LineCollection(list(points), colors=colours, linewidths=width), autolim=False)
             return
         tops = points + unit * abs(values)[..., None] * self.normals
         band = np.concatenate([points, tops[:, ::-1]], axis=1)[~self.zero]

@@ -142,7 +142,13 @@ class Amplitudes(Picture):
         if self.grey:
             axes.axhline(0, color=ZERO, linewidth=4, zorder=1)
         for i in used:
-            axes.plot(k, values[:, i], label=_plain(self.names[i]), **style)
+            axes.plot(
+                k,
+                values[:, i],
+                color=f"C{i}" if len(self.names) <= MAX_LABELS else None,
+                label=_plain(self.names[i]),
+                **style,
+            )
         axes.set(xlabel="time step", xlim=(0.5, steps + 0.5))
         axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
         _value_axis(axes, scale)

@@ -11,10 +11,13 @@ from dcocp.aliases import Array, Expression, Mesh, Nest
 from dcocp.errors import instance
 from dcocp.plot import activity, sampling
 from dcocp.plot.boundaries import Band, Surface
+from dcocp.plot.cells import Cells
 from dcocp.plot.curves import Line, axis_of
 from dcocp.plot.maps import SPIKY, Dots, Plane, Slice
 from dcocp.plot.picture import Picture
+from dcocp.space.entries import is_real
 from dcocp.space.nests import leaves, series
+from dcocp.space.values import discontinuous
 
 CONTROL, STATE, EXTRA = "control", "state", "extra"
 
@@ -55,7 +58,8 @@ class Scene:
             for name, steps in series(control, state)
         ]
         self.fields = _merged([_as_numbers(each) or each for each in (*own, *_extras(extras))])
-        self._densities = [steps for steps in map(leaves, multipliers) if isinstance(steps[0], fd.Function)]
+        functions = (steps for steps in map(leaves, multipliers) if isinstance(steps[0], fd.Function))
+        self._densities = [steps for steps in functions if not is_real(steps[0].function_space())]
         self._slicers: dict[Mesh, sampling.Slicer] = {}
 
     @cached_property
@@ -74,7 +78,8 @@ class Scene:
     def picture(self, of: Field, step: int) -> Picture:
         """Sample one time step, and mark where constraints on its mesh, or at points in it, are active."""
         picture, mesh = self._plain(of, of.steps[step]), sampling.mesh_of(of.steps[step])
-        if of.region is None and mesh.topological_dimension == mesh.geometric_dimension and of.role != EXTRA:
+        whole = of.region is None and not sampling.lives_on_facets(of.steps[step])
+        if whole and mesh.topological_dimension == mesh.geometric_dimension and of.role != EXTRA:
             for steps in self._densities:
                 own = sampling.mesh_of(steps[0])
                 if own is mesh or (own.topological_dimension, own.geometric_dimension) == (0, mesh.geometric_dimension):
@@ -84,27 +89,37 @@ class Scene:
 
     def _plain(self, of: Field, u: fd.Function) -> Picture:
         mesh, sparse = sampling.mesh_of(u), of.sparse
-        if not sampling.has_cell_values(u):
-            return Dots(*_on_region(u, of.region), sparse)
-        if mesh.topological_dimension == 3 and of.region is None:
+        if mesh.topological_dimension == 0:
+            return Dots(*sampling.at_nodes(u), sparse)
+        if sampling.lives_on_facets(u) or of.region is not None:
+            return _on_facets(u, of.region, sparse)
+        if mesh.topological_dimension == 3:
             slicer = self._slicer(mesh)
             spiky = sparse and sampling.gathered(u, sampling.rows(u).any(axis=1)).mean() <= SPIKY
             return Slice(slicer.x, slicer.y, slicer(u), sparse, slicer.height, sampling.on_cells(u) if spiky else None)
-        domain = cells = sampling.on_cells(u)
-        inner = cells.centres.mean(axis=0)
-        if of.region is not None:
-            if (found := sampling.on_facets(domain, of.region)) is None:
-                return Dots(*_on_region(u, of.region), sparse)
-            cells, inner = found
-        if cells.dimension == 2:
-            around = None if cells is domain else domain.points
-            return Plane(cells, sparse) if mesh.geometric_dimension == 2 else Surface(cells, around, sparse)
-        arrows = mesh.geometric_dimension == 2 and u.ufl_shape == (2,)
-        if (axis := axis_of(cells)) is not None and not arrows:
-            return Line(cells, axis, sparse)
-        if mesh.geometric_dimension == 2:
-            return Band(cells, inner, cells.points if cells is domain else domain.border(), sparse)
-        return Dots(cells.centres, cells.values.mean(axis=1), sparse)
+        cells = sampling.on_cells(u)
+        return _on_cells(cells, cells, cells.centres.mean(axis=0), sparse)
+
+
+def _on_facets(u: fd.Function, region: fd.Function | None, sparse: bool) -> Picture:
+    if sampling.lives_on_facets(u):
+        domain = sampling.on_cells(fd.Function(discontinuous(sampling.mesh_of(u), ())))
+        found = sampling.at_facet_centres(domain, *_on_region(u, region))
+    else:
+        found = sampling.on_facets(domain := sampling.on_cells(u), region)
+    return _on_cells(found[0], domain, found[1], sparse) if found else Dots(*_on_region(u, region), sparse)
+
+
+def _on_cells(cells: Cells, domain: Cells, inner: Array, sparse: bool) -> Picture:
+    """The cells are segments or triangles: those of the `domain`, or facets of it, with `inner` on their inner side."""
+    in_plane = cells.points.shape[2] == 2
+    if cells.dimension == 2:
+        return Plane(cells, sparse) if in_plane else Surface(cells, None if cells is domain else domain.points, sparse)
+    if (axis := axis_of(cells)) is not None and not (in_plane and cells.values.shape[2] == 2):
+        return Line(cells, axis, sparse)
+    if in_plane:
+        return Band(cells, inner, cells.points if cells is domain else domain.border(), sparse)
+    return Dots(cells.centres, cells.values.mean(axis=1), sparse)
 
 
 def _extras(extras: dict[str, Nest[Expression]] | None) -> Iterator[Field]:
@@ -124,7 +139,7 @@ def _as_numbers(of: Field) -> Field | None:
     """Return the field as numbers if it has no shape to show: it is Real, or at points in 1D, or at points in time."""
     first, mesh = of.steps[0], sampling.mesh_of(of.steps[0])
     at_points = mesh.topological_dimension == (0 if of.region is None else 1)
-    if sampling.is_real(first):
+    if is_real(first.function_space()):
         places, values = [""], np.array([u.dat.data_ro.reshape(1, -1) for u in of.steps])
     elif (
         at_points

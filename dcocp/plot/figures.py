@@ -87,6 +87,7 @@ def _trade_off(axes: Axes, table: Table, ringed: list[int]) -> None:
     axes.set(xlabel="support", ylabel="misfit F")
     axes.xaxis.set_major_formatter(PercentFormatter(1))
     axes.ticklabel_format(axis="y", scilimits=PLAIN_POWERS)
-    axes.margins(0.15)
+    axes.yaxis.labelpad = 1
+    axes.margins(0.22, 0.12)
     axes.grid(alpha=0.3)
     entitle(axes, "labelled with beta")

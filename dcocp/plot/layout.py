@@ -13,7 +13,7 @@ from dcocp.plot.panels import Item
 
 SIDE = 2.2  # of a square panel; other shapes get the same area
 LOWEST_CHART, CHART_WIDTH, WIDEST_CHART = 1.4, 2.3, 5.0  # a panel of no fixed shape fills its row, within these
-LEFT, RIGHT, ABOVE, BELOW = 0.62, 0.15, 0.35, 0.55  # room for the labels, at a font size of 10
+LEFT, RIGHT, ABOVE, BELOW = 0.66, 0.15, 0.35, 0.55  # room for the labels, at a font size of 10
 WIDEST = 14.5
 MAX_GROWTH = 1.5  # of the panels of a short row
 

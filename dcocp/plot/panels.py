@@ -14,10 +14,10 @@ from dcocp.plot.curves import MAX_LABELS, Amplitudes, Bars, Line, space_time
 from dcocp.plot.fields import EXTRA, Field, Scene
 from dcocp.plot.maps import Plane
 from dcocp.plot.picture import Picture
-from dcocp.space.values import with_values
+from dcocp.space.entries import with_values
 from dcocp.space.weights import scalar_space
 
-ALIKE = 10.0  # an extra field shares the colours of a control or state whose size is within this factor of its own
+ALIKE = 4.0  # an extra field shares the colours of a control or state whose size is within this factor of its own
 
 
 @dataclass(eq=False)

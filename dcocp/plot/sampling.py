@@ -8,28 +8,23 @@ from ufl.domain import extract_domains
 
 from dcocp.aliases import Array, Expression, Mesh
 from dcocp.errors import kind_of
-from dcocp.plot.cells import Cells, Index, scalar, vertices
+from dcocp.plot.cells import Cells, Index, extent, scalar, vertices
 from dcocp.space.values import discontinuous, evaluable
-from dcocp.space.weights import coordinates
+from dcocp.space.weights import ON_FACETS, coordinates
 
 TIE = 1e-9  # values this close to the largest, relatively, count as largest too
 ROUND_OFF = 1e-13  # of a cell's largest value: what interpolation leaves of a zero
 OUTLINE = 1e-8  # of a cell; the default tolerance of half a cell would smear the mesh's outline
 MAX_DEGREE = 4  # of the lattice on which a cell is sampled
 RESOLUTION = 160  # of a slice
-ON_FACETS = {"HDiv Trace", "Boundary Quadrature"}
 
 
 def mesh_of(u: fd.Function) -> Mesh:
     return u.function_space().mesh()
 
 
-def is_real(u: fd.Function) -> bool:
-    return bool(u.ufl_element().family() == "Real")
-
-
-def has_cell_values(u: fd.Function) -> bool:
-    return mesh_of(u).topological_dimension > 0 and u.ufl_element().family() not in ON_FACETS
+def lives_on_facets(u: fd.Function) -> bool:
+    return u.ufl_element().family() in ON_FACETS
 
 
 def as_function(name: str, data: Expression) -> fd.Function:
@@ -106,6 +101,20 @@ def on_facets(cells: Cells, region: fd.Function) -> tuple[Cells, Array] | None:
         if len(np.unique(owners[chosen])) < np.count_nonzero(inside.any(axis=1)):
             return None
     return (facets[chosen], cells[near].centres[owners[chosen]]) if chosen.any() else None
+
+
+def at_facet_centres(domain: Cells, points: Array, values: Array) -> tuple[Cells, Array] | None:
+    """Return what `on_facets` does, for one value on each facet; None unless these points are the facets' centres."""
+    from scipy.spatial import KDTree
+
+    facets, owners, _ = domain.facets()
+    distance, nearest = KDTree(facets.centres).query(points)
+    if distance.max() > TIE * extent(domain.points).max():
+        return None
+    corners = facets.points[nearest]
+    return Cells(corners, values[:, None].repeat(corners.shape[1], axis=1), facets.dimension), domain.centres[
+        owners[nearest]
+    ]
 
 
 def peak_height(steps: list[fd.Function]) -> float:
