@@ -37,6 +37,18 @@ def test_links_lead_somewhere():
                 assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
 
 
+def test_the_readme_lists_every_page():
+    assert all(f"](docs/{page.name})" in PAGES[0].read_text() for page in PAGES[1:])
+
+
+def test_the_gallery_has_a_small_picture_of_every_demo():
+    """If not, run scripts/gallery.py with the demo's name."""
+    gallery = runpy.run_path(ROOT / "scripts/gallery.py")
+    assert gallery["page"]() == (ROOT / "docs/gallery.md").read_text()
+    assert {path.stem for path in gallery["PICTURES"].glob("*.png")} == set(gallery["demos"]())
+    assert all(path.stat().st_size < 200_000 for path in gallery["PICTURES"].iterdir())
+
+
 def test_the_api_reference_is_current():
     assert runpy.run_path(ROOT / "scripts/api_reference.py")["page"]() == (ROOT / "docs/api.md").read_text()
 
@@ -58,6 +70,10 @@ def test_notebooks_run_and_repeat(name, tmp_path):
     assert outputs[::2] == outputs[1::2]
     kinds = {kind for cell in notebook.cells for output in cell.outputs for kind in output.get("data", {})}
     assert {"image/png", "text/html"} <= kinds
+    for cell in notebook.cells:
+        if "animate()" in cell.source:  # a player, and no still beside it
+            (player,) = (output.data for output in cell.outputs if "data" in output)
+            assert player["text/html"].count("data:image/png") > 1
 
 
 def test_run_uses_the_active_firedrake_and_its_own_checkout(tmp_path):
