@@ -43,6 +43,6 @@ def with_values(V: FunctionSpace, values: Array | Mask, name: str | None = None)
 
 def sharing_values(V: FunctionSpace, values: Array, name: str) -> fd.Function:
     """Return a new Function that holds this very array, or a copy if it needs more room, as for a halo."""
-    if is_mixed(V) or is_real(V) or V.node_set.total_size > V.node_set.size:
+    if is_mixed(V) or is_real(V) or V.comm.size > 1:  # all ranks alike, even one with no halo: a copy is collective
         return with_values(V, values, name)
     return fd.Function(V, val=values, name=name)
