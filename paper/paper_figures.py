@@ -1,24 +1,9 @@
 """The paper's figures: target, control, state and convergence of both examples, and the sweep over beta."""
 
-import numpy as np
 from common import arguments, paper_example, save, show
-from firedrake import Function, PointEvaluator
 from matplotlib import pyplot
-from matplotlib.axes import Axes
-from matplotlib.colors import CenteredNorm
 
 import dcocp
-
-
-def draw(axes: Axes, target: Function) -> None:
-    x, y = np.meshgrid(*[np.linspace(0, 1, 200)] * 2)
-    values = PointEvaluator(target.function_space().mesh(), np.c_[x.ravel(), y.ravel()]).evaluate(target)
-    image = axes.imshow(
-        values.reshape(x.shape), extent=(0, 1, 0, 1), origin="lower", cmap="RdBu_r", norm=CenteredNorm()
-    )
-    axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.04, 1)))
-    axes.set(title="target", xlabel="x", ylabel="y")
-
 
 if __name__ == "__main__":
     options = arguments(__doc__, n=128)
@@ -26,10 +11,7 @@ if __name__ == "__main__":
         problem, target = paper_example(example, options.n, alpha=1e-4, beta_share=share)
         result = problem.solve(extrapolation=dcocp.Nesterov())
         show(f"Example {example}, beta = {share} beta_c", result)
-        figure, axes = pyplot.subplots(2, 2, figsize=(9.2, 7.6), layout="constrained")
-        draw(axes[0, 0], target)
-        result.plot([axes[1, 0], axes[0, 1], axes[1, 1]])
-        save(figure, options.output / f"paper_example_{example}.png")
+        save(result.plot(fields={"target": target}), options.output / f"paper_example_{example}.png")
 
     figure, axes = pyplot.subplots(2, 2, figsize=(9.2, 7.6), layout="constrained")
     problem, _ = paper_example(1, options.n, alpha=1e-4, beta_share=0)
