@@ -10,6 +10,8 @@ from dcocp.space.entries import count, is_real
 from dcocp.space.weights import coordinates, scalar_space
 
 SAME_PLACE = 1e-10  # a distance, relative to the largest coordinate
+# SciPy's tree may split at the float next to 0. Firedrake's kernels have the processor flush that to 0, and it crashes.
+OFF_ZERO = 2.0
 TOWARDS_CENTRE = 0.25  # saved files hold positions, so this is part of their format
 
 
@@ -35,7 +37,7 @@ def is_broken(V: FunctionSpace) -> bool:
     from scipy.spatial import KDTree
 
     points = np.concatenate(V.mesh().comm.allgather(coordinates(V)))
-    return bool(KDTree(points).query_pairs(SAME_PLACE * abs(points).max()))
+    return bool(KDTree(points / abs(points).max() + OFF_ZERO).query_pairs(SAME_PLACE))
 
 
 def centres(V: FunctionSpace) -> Array:
@@ -56,5 +58,5 @@ def match(saved: Array, wanted: Array) -> tuple[NDArray[np.intp], Mask]:
 
     scale = np.ones(saved.shape[1])
     scale[:3] = abs(saved[:, :3]).max() or 1.0
-    distance, rows = KDTree(saved / scale).query(wanted / scale)
+    distance, rows = KDTree(saved / scale + OFF_ZERO).query(wanted / scale + OFF_ZERO)
     return rows, distance <= SAME_PLACE
