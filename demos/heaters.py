@@ -23,7 +23,7 @@ PETSc.Options().setValue("options_left", False)  # PETSc reads the command line 
 mesh = UnitSquareMesh(options.n, options.n)
 V = FunctionSpace(mesh, "CG", 1)
 x, z = SpatialCoordinate(mesh)
-target = Function(V).interpolate(sin(pi * x) * sin(pi * z) * (0.2 + (x - z) ** 2 + x * (1 - z) / 2))
+target = Function(V).interpolate(sin(pi * x) * sin(pi * z) * (0.2 + (x - z) ** 2 + x / 2))
 
 places = [(i / 5, j / 5) for j in range(1, 5) for i in range(1, 5)]
 heaters = [Function(V).interpolate(exp(-200 * ((x - Constant(a)) ** 2 + (z - Constant(b)) ** 2))) for a, b in places]
@@ -37,7 +37,7 @@ def model(u):
     return assemble(0.5 * (y - target) ** 2 * dx), {"heat": heat, "temperature": y}
 
 
-problem = dcocp.ControlProblem(model, R, alpha=1e-8, penalty=dcocp.L0(1e-4), bounds=(0, 100))
+problem = dcocp.ControlProblem(model, R, alpha=3e-7, penalty=dcocp.L0(5e-4), bounds=(0, 100))
 result = problem.solve()
 certificate = problem.certify(result)
 
