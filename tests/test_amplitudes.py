@@ -1,12 +1,16 @@
 """Controls that are numbers: Real spaces, alone, in time, and beside fields."""
 
 import itertools
+import json
+import sys
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pyadjoint
 import pytest
 from firedrake import *
-from helpers import Plate, users_tape
+from helpers import Plate, launch, users_tape
 
 import dcocp
 from dcocp.space.nests import leaves
@@ -140,11 +144,120 @@ def test_numbers_beside_a_field_on_a_users_tape():
 
     spaces = {"field": plate.U, "gain": plate.R, "four": plate.R4}
     result = dcocp.ControlProblem(model, spaces, alpha=1e-4).solve()
-    if COMM_WORLD.size == 1:
-        assert_is_stationary(model, result, 1e-4, np.r_[np.full(64, 1 / 32), np.full(5, 2)])
+    assert_is_stationary(model, result, 1e-4, np.r_[np.full(64, 1 / 32), np.full(5, 2)])
     with users_tape():
         u = {name: Function(V, name=name).assign(1.0) for name, V in spaces.items()}
         rf = pyadjoint.ReducedFunctional(model(u)[0], [pyadjoint.Control(part) for part in u.values()])
     other = dcocp.ControlProblem.from_reduced_functional(rf, alpha=1e-4).solve()
     assert other.verified and list(other.control) == list(spaces)
     assert numbers(other.control) == pytest.approx(numbers(result.control), rel=1e-5)
+
+
+def in_a_coefficient(p, u):
+    y = Function(p.V)
+    solve(exp(dot(u, as_vector(p.shapes))) * inner(grad(y), grad(p.v)) * dx - p.shapes[0] * p.v * dx == 0, y, p.bc)
+    return p.cost(y)
+
+
+def in_boundary_values(p, u):
+    y, walls = Function(p.V), [DirichletBC(p.V, u["left"], 1), DirichletBC(p.V, u["right"][1] * p.x[1], 2)]
+    solve(p.a == p.shapes[0] * p.v * dx, y, walls)
+    return p.cost(y)
+
+
+def assigned_in_a_time_loop(p, u):
+    y, old, now, cost = Function(p.V), Function(p.V), Function(p.R4), 0
+    load = (old + dot(now, as_vector(p.shapes))) * p.v * dx
+    solver = LinearVariationalSolver(LinearVariationalProblem(p.a + TrialFunction(p.V) * p.v * dx, load, y, p.bc))
+    for step in u:
+        now.assign(step)
+        solver.solve()
+        cost += p.cost(old.assign(y))[0]
+    return cost, y
+
+
+def computed_from_each_other(p, u):
+    gain = Function(p.R).assign(u["left"] * u["left"] + 1)
+    return p.heated(Function(p.R4).assign(gain * u["right"]))
+
+
+@pytest.mark.parametrize(
+    "model", [in_a_coefficient, in_boundary_values, assigned_in_a_time_loop, computed_from_each_other]
+)
+def test_numbers_wherever_firedrake_takes_them(model):
+    plate = Heaters()
+    spaces = {in_a_coefficient: plate.R4, assigned_in_a_time_loop: [plate.R4] * 2}
+    space, model = spaces.get(model, {"left": plate.R, "right": plate.R4}), partial(model, plate)
+    assert_is_stationary(model, dcocp.ControlProblem(model, space, alpha=1e-4).solve(1), 1e-4, 2)
+
+
+@pytest.mark.parametrize("number", [float, Constant, lambda u: Constant(0).assign(u)])
+def test_a_number_that_leaves_the_tape_is_refused_at_once(number):
+    plate = Heaters()
+    for source in (lambda u: number(u) * plate.target, lambda u: (number(u) + u) * plate.target):
+        with pytest.raises(ValueError, match=r"float or a Constant, at line \d+ of test_amplitudes.*Function itself"):
+            dcocp.ControlProblem(lambda u, source=source: plate.model(source(u)), plate.R, alpha=1e-4)
+    assert dcocp.ControlProblem(lambda u: number(u) is None or plate.model(u), plate.R, alpha=1e-4).solve().verified
+
+
+def test_a_choice_among_numbers_needs_few_solves():
+    """Branching asks for hundreds of the Hessian's actions."""
+    plate = Heaters()
+    result = dcocp.ControlProblem(plate.heated, plate.R4, alpha=1e-8, penalty=dcocp.L0(2e-5)).solve()
+    assert result.objective == pytest.approx(plate.best(1e-8, 2e-5)[0], rel=1e-9) and result.pde_solves < 60
+
+
+def test_export_writes_each_number_as_a_field(tmp_path):
+    vtk = pytest.importorskip("vtkmodules.vtkIOXML")
+    plate = Heaters()
+    result = dcocp.ControlProblem(lambda u: plate.heated(u[0] * split(u)[1]), plate.R * plate.R4, alpha=1e-4).solve(1)
+    result.export(tmp_path / "result.pvd")
+    reader = vtk.vtkXMLUnstructuredGridReader()
+    reader.SetFileName(str(next(tmp_path.rglob("*.vtu"))))
+    reader.Update()
+    names = ["control 0", *(f"control 1 {i}" for i in range(4))]
+    found = [reader.GetOutput().GetPointData().GetArray(name).GetRange() for name in names]
+    assert np.transpose(found) == pytest.approx(np.tile(numbers(result.control), (2, 1)))
+
+
+def in_other_spaces(folder):
+    """Solve with Real, CG2 and mixed controls, from the folder's checkpoints if it has some. Leave some there."""
+    plate, found = Heaters(), []
+    P2, half = FunctionSpace(plate.mesh, "CG", 2), conditional(plate.x[0] < 0.5, 1, 0) * dx
+    limit = dcocp.Constraint(lambda u, y: u, upper=3)
+    problems = [
+        plate.problem(plate.heated, plate.R4, alpha=1e-5, penalty=dcocp.L0(2e-5)),
+        plate.problem(plate.heated, [plate.R] * 4, alpha=1e-5, penalty=dcocp.SupportBudget(0.5)),
+        plate.problem(plate.heated, plate.R4, alpha=1e-5, penalty=None, constraints=[limit]),
+        plate.problem(space=P2, alpha=1e-5, penalty=dcocp.L1(1e-4), bounds=(-1, 1 + plate.x[1] ** 2), measure=half),
+        plate.problem(
+            lambda u: plate.model(u[0] + dot(split(u)[1], as_vector(plate.shapes))),
+            P2 * plate.R4,
+            alpha=[1e-3, 1e-5],
+            penalty=dcocp.L1(1e-5),
+        ),
+    ]
+    for i, problem in enumerate(problems):
+        path = folder / f"{i}.h5"
+        if COMM_WORLD.bcast(path.exists()):
+            found += [problem.objective(dcocp.load(path)), problem.solve(checkpoint=path).objective]
+        else:
+            result, other = problem.solve(checkpoint=path), problem.solve(inner=dcocp.ActiveSet())
+            assert result.converged and result.verified and problem.check() and problem.certify(result).verified
+            found += [result.objective, other.objective]
+        found.append(problem.critical_beta())
+    return found
+
+
+def test_two_ranks_agree_and_share_files(tmp_path):
+    (one := tmp_path / "one").mkdir(), (two := tmp_path / "two").mkdir()
+    serial = in_other_spaces(one)
+    parallel = json.loads(launch(__file__, one, two, ranks=2).splitlines()[-1])
+    for found in (*parallel, in_other_spaces(two)):
+        assert found == pytest.approx(serial, rel=1e-6)
+
+
+if __name__ == "__main__":
+    answers = [in_other_spaces(Path(folder)) for folder in sys.argv[1:]]
+    if COMM_WORLD.rank == 0:
+        print("\n" + json.dumps(answers))

@@ -120,7 +120,7 @@ def screen(F: Functional, regulariser: Regulariser) -> None:
         error = max(AGREEMENT, CONDITION * F.error, CONDITION * F.tolerance)
         if miss <= OF_THE_CHANGE * abs(value - at_start) + error * abs(value):
             return
-    cause = UNFAITHFUL if F.recording.doubtful else INCOMPATIBLE
+    cause = F.recording.suspect or (UNFAITHFUL if F.recording.doubtful else INCOMPATIBLE)
     raise Refusal(cause + F.explanation(point.parts()))
 
 
@@ -214,5 +214,9 @@ def _probe(F: Functional, regulariser: Regulariser) -> tuple[Control, Array]:
 
 def _order(remainders: Array, noise: float) -> float:
     """Return the last order of convergence that shows above round-off."""
-    visible = abs(remainders[: np.argmax(np.append(abs(remainders) <= noise, True))])
-    return math.log(visible[-2] / visible[-1], TAYLOR_FACTOR) if len(visible) > 1 else math.inf
+    count = int(np.argmax(np.append(abs(remainders) <= noise, True)))
+    # Where the remainder changes sign, two terms nearly cancel and spoil the orders beside it. One more step tells.
+    crossed = count < len(remainders) and len(set(np.sign(remainders[:count]))) > 1
+    visible = abs(remainders[: count + crossed])
+    ratios = (visible[:-1] / np.maximum(visible[1:], ROUND_OFF * noise))[-1 - crossed :]
+    return math.log(ratios.max(), TAYLOR_FACTOR) if len(ratios) else math.inf

@@ -10,8 +10,8 @@ import ufl
 import ufl.classes as c
 from firedrake.interpolation import CrossMeshInterpolator
 from ufl.algorithms.analysis import extract_base_form_operators
-from ufl.corealg.traversal import unique_post_traversal
-from ufl.domain import extract_unique_domain
+from ufl.corealg.traversal import traverse_unique_terminals, unique_post_traversal
+from ufl.domain import extract_domains, extract_unique_domain
 
 from dcocp.aliases import FunctionSpace, Options
 from dcocp.compiler import algebra
@@ -95,8 +95,10 @@ def interpolated(
     """Return an interpolation. Nodes that it does not reach keep their `old` values."""
     if options.get("access") not in (None, fd.op2.WRITE):
         raise Refusal("The model interpolates with access=, which has no derivative here. Leave it out.")
-    if len(V) > 1 or algebra.is_real(V):
-        raise g.NotCompiled("the model interpolates into a mixed or a Real space")
+    if len(V) > 1:
+        raise g.NotCompiled("the model interpolates into a mixed space")
+    if algebra.is_real(V):
+        return _numbers(sketch, plain(sketch, expression), V)
     # Each field of a mixed function has a matrix of its own.
     expression = _by_parts(sketch, plain(sketch, expression), lambda w: len(w.function_space()) > 1)
     key = "interpolation", space_key(V), by_value(options)
@@ -105,6 +107,20 @@ def interpolated(
     if options.get("default_missing_val") is not None:
         old = sketch.sum(V, [(float(options["default_missing_val"]), sketch.ones(V))])
     return value if how is None else sketch.copy(V, value, how, by_value(how), old)
+
+
+def _numbers(sketch: Sketch, expression: c.Expr, V: FunctionSpace) -> g.Source:
+    """Return an expression in Real functions as its mean: Firedrake has no matrix of an interpolation into V."""
+    reals = [x for x in traverse_unique_terminals(expression) if extract_domains(x)]
+    if not all(isinstance(x, fd.Function) and all(map(algebra.is_real, x.function_space())) for x in reals):
+        raise g.NotCompiled("the model interpolates a field into a Real space")
+    R, dx, terms = sketch.real(V), fd.dx(V.mesh(), degree=0), []
+    volume, sketch.replayable = sketch.once(("volume", V.mesh()), lambda: float(fd.assemble(1 * dx))), False
+    for i, index in enumerate(np.ndindex(V.value_shape)):
+        if not isinstance(component := expression[index] if expression.ufl_shape else expression, c.Zero):
+            mean = sketch.sum(R, [(1 / volume, assembled(sketch, component * fd.TestFunction(R) * dx, {}))])
+            terms.append((1.0, sketch.placed_number(V, i, mean)))
+    return sketch.sum(V, terms)
 
 
 def _has_numbers(V: FunctionSpace) -> bool:

@@ -24,6 +24,7 @@ from dcocp.space import Control, Layout
 from dcocp.space.entries import entries_of
 from dcocp.space.nests import leaves, mapped, nested
 from dcocp.tape import comparison
+from dcocp.tape.dense import DenseHessian
 from dcocp.tape.newton_system import NewtonSystem
 from dcocp.tape.originals import CAUSES, Original, Run
 from dcocp.tape.outer import Outer
@@ -183,12 +184,13 @@ class Functional:
         if list(map(bool, layout.bases)) != list(map(bool, self.layout.bases)):
             return Functional(self.original, self.recording, layout, self.solver_parameters).plus(self.outer)
         other = copy.copy(self)
-        other.layout = layout
+        other.layout, other._dense = layout, DenseHessian(layout)
         return other
 
     def plus(self, outer: Outer | None) -> "Functional":
         """Return the cost plus a function of the quantities, sharing the factorisations."""
         other, shapes = copy.copy(self), iter(self._shapes)
+        other._dense = DenseHessian(self.layout)
         other.outer, other.quadratic, other.convex_outer = outer, self._cost.degree <= 2, True
         if outer is not None:
             other.quadratic &= outer.degree <= 2 and self.affine
@@ -222,7 +224,7 @@ class Functional:
     def reset(self) -> None:
         """Forget the last point, so that what follows does not depend on what came before."""
         self.engine.reset()
-        self.engine.point = None
+        self.engine.point, self._dense = None, DenseHessian(self.layout)
 
     def _forward(self, u: Control) -> "Point":
         if self.engine.point is None or self.engine.point.u is not u:
@@ -279,6 +281,11 @@ class Functional:
 
     def hessian(self, u: Control, direction: Array, gauss_newton: bool = False) -> Array:
         """Return the Hessian's action at u, as a primal vector. Gauss and Newton leave out the PDE's curvature."""
+        if self.quadratic and self.compiled and self._dense.suits:
+            return self._dense.action(direction, lambda d: self._action(u, d, gauss_newton))
+        return self._action(u, direction, gauss_newton)
+
+    def _action(self, u: Control, direction: Array, gauss_newton: bool) -> Array:
         stiffness = self._linearise(u)
         if self._has_hessian:
             try:

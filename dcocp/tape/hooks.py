@@ -37,10 +37,15 @@ def taping(tape: pyadjoint.Tape) -> Iterator[None]:
 
 
 @contextmanager
-def mended(overwriting: Callable[[fd.Function], Any], as_function: Callable[[float], Any]) -> Iterator[None]:
+def mended(
+    overwriting: Callable[[fd.Function], Any],
+    as_function: Callable[[float], Any],
+    reading: Callable[[fd.Function], None],
+) -> Iterator[None]:
     """Change some of Firedrake's methods for a while.
 
     `overwriting(f)` surrounds each change of f in place. `as_function(number)` may stand in for a number in UFL.
+    `reading(f)` hears of each float(f).
     """
     with ExitStack() as stack:
 
@@ -66,6 +71,7 @@ def mended(overwriting: Callable[[fd.Function], Any], as_function: Callable[[flo
         # Firedrake prepares the keywords of an adjoint solve, which breaks on J=None and is of no use here.
         patch(fb.solving, "solve_init_params", lambda _: _keep_keywords)
         patch(fd.Function, "sub", lambda method: _with_taped_components(method, stack))
+        patch(fd.Function, "__float__", lambda method: lambda self: reading(self) or method(self))
         patch(fd.DirichletBC, "apply", detours.condition)
         patch(fd.Constant, "assign", detours.constant_from_a_list)
         patch(fd.interpolation.Interpolator, "assemble", detours.interpolator)

@@ -17,6 +17,7 @@ from tsfc.exceptions import MismatchingDomainError
 from dcocp.aliases import Array, Nest
 from dcocp.errors import Refusal, instance, kind_of
 from dcocp.privates import UnsupportedFiredrake
+from dcocp.space.entries import is_real
 from dcocp.space.nests import leaves, mapped
 from dcocp.tape import hooks
 from dcocp.tape.entries import Entry
@@ -26,6 +27,11 @@ from dcocp.tape.recording import Recording, State, refuse_hidden_links
 CAUSES = (
     "The PDE may be singular (give it a DirichletBC, or a nullspace and a transpose_nullspace), "
     "or the data may hold NaN."
+)
+
+FLOATED = (
+    "The model turns a Real function that depends on the control into a float or a Constant, at {}, and no tape can "
+    "follow that. Put the Function itself into forms, or assign it to another Function in its Real space."
 )
 
 
@@ -97,8 +103,17 @@ class ModelFunction(Original):
 
     def record(self) -> Recording:
         controls = self.functions(self.start)
-        variables, newest = [u.block_variable for u in leaves(controls)], leaves(controls)[0].count()
+        variables = [u.block_variable for u in leaves(controls)]
         tape = Recorder(variables)
+        try:
+            recording = self._record(controls, variables, tape)
+        except ValueError as error:
+            if tape.floated:
+                raise Refusal(FLOATED.format(tape.floated)) from error
+            raise
+        return replace(recording, suspect=FLOATED.format(tape.floated)) if tape.floated else recording
+
+    def _record(self, controls: Nest[fd.Function], variables: list[BlockVariable], tape: Recorder) -> Recording:
         with self._explained(tape), tape.recording():
             cost, *copies = self._call(controls, taped=True)
         require_cost(cost, tape)
@@ -117,8 +132,11 @@ class ModelFunction(Original):
         )
         refuse_hidden_links(recording, list(tape.get_blocks()))
         # A function from outside the model that ends up holding a state may carry it into the next run.
+        newest = leaves(controls)[0].count()
         carried = any(isinstance(v.output, fd.Function) and v.output.count() < newest for v in active)
-        recording.doubtful |= carried or any(leaves(controls)[0].comm.allgather(tape.touched))
+        # A number is easily read behind the tape's back.
+        numbers = any(is_real(V) for u in leaves(controls) for V in u.function_space())
+        recording.doubtful |= carried or numbers or any(leaves(controls)[0].comm.allgather(tape.touched))
         return recording
 
     @contextmanager

@@ -23,7 +23,7 @@ from dcocp.tape import hooks
 from dcocp.tape.entries import Entry
 from dcocp.tape.snapshots import Snapshots, holds_nan
 
-LIBRARIES = ("firedrake", "pyadjoint", "numpy_adjoint", "dcocp.tape", "petsc4py", "decorator", "contextlib")
+LIBRARIES = ("firedrake", "pyadjoint", "numpy_adjoint", "dcocp.tape", "petsc4py", "decorator", "contextlib", "pyop2")
 # The positional arguments that blocks drop, after those that they keep.
 POSITIONAL = {
     fb.FunctionAssignBlock: ("subset", "allow_missing_dofs"),
@@ -42,6 +42,8 @@ class Recorder(pyadjoint.Tape):
         If it is asked for, the value of each variable as it was computed.
     touched : bool
         Whether a function was written to behind the tape's back, or may have been by a solver's callback.
+    floated : str or None
+        Where the model first made a plain number of a Real function that depends on the controls.
     """
 
     def __init__(self, controls: list[BlockVariable], keep_outputs: bool = False) -> None:
@@ -50,7 +52,8 @@ class Recorder(pyadjoint.Tape):
         self.entries: list[Entry] = []
         self.outputs: dict[BlockVariable, Any] | None = {} if keep_outputs else None
         self.touched = False
-        self._mesh = controls[0].output.function_space().mesh()
+        self.floated: str | None = None
+        self._mesh = controls[0].output.function_space()[0].mesh()
         self._open: list[pyadjoint.Block] = []  # active blocks that may not have their outputs yet
         self._versions = {v: _version(v.output) for v in controls}
         self._before: dict[int, Any] = {}  # the values of functions that are being changed in place
@@ -58,7 +61,7 @@ class Recorder(pyadjoint.Tape):
     @contextmanager
     def recording(self) -> Iterator[None]:
         try:
-            with hooks.taping(self), hooks.mended(self._overwriting, self._as_function):
+            with hooks.taping(self), hooks.mended(self._overwriting, self._as_function, self._reading):
                 yield
         finally:
             # The user's functions outlive this tape, and must not take its checkpoints to another.
@@ -85,6 +88,11 @@ class Recorder(pyadjoint.Tape):
         if number.block_variable not in self.active:
             return None
         return fd.Function(fd.FunctionSpace(self._mesh, "R", 0)).assign(number)
+
+    def _reading(self, function: fd.Function) -> None:
+        self._settle()
+        if function.block_variable in self.active:
+            self.floated = self.floated or _place(sys._getframe(1))
 
     def add_to_adjoint_dependencies(self, variable: BlockVariable, last_used: int) -> None:
         """pyadjoint calls this for each output, just after it was computed."""

@@ -40,6 +40,7 @@ class Recording:
     start: list[Array]  # the controls of the taped run
     value: float  # and its cost
     doubtful: bool = False  # whether the tape may have missed a step that is invisible at the start
+    suspect: str | None = None  # the likely cause of that, with its cure
 
     def __post_init__(self) -> None:
         if not any(self.cost in entry.block.get_outputs() for entry in self.entries):

@@ -99,10 +99,17 @@ class Sketch:
         """Return `whole`, or zero, with one part replaced."""
         return self.copy(space, part, lambda into, out_of: into.sub(index).assign(out_of), ("merge", index), whole)
 
+    def real(self, V: FunctionSpace) -> FunctionSpace:
+        return self.once(("real", V.mesh()), lambda: fd.FunctionSpace(V.mesh(), "R", 0))
+
     def number(self, numbers: g.Source, index: int) -> g.Source:
         """Return one entry of a vector of Real numbers, as a Real function. Firedrake has no view of it."""
-        R = self.once(space_key(V := space_of(numbers)), lambda: fd.FunctionSpace(V.mesh(), "R", 0))
+        R = self.real(space_of(numbers))
         return self.copy(R, numbers, lambda into, out_of: into.assign(out_of.dat.data_ro[index]), ("number", index))
+
+    def placed_number(self, V: FunctionSpace, index: int, number: g.Source) -> g.Source:
+        """Return the vector of Real numbers that has this one entry, and zeros."""
+        return self.copy(V, number, lambda into, out_of: into.dat.data.put(index, float(out_of)), ("place", index))
 
     def ones(self, space: FunctionSpace) -> fd.Function:
         def make() -> fd.Function:
