@@ -22,6 +22,7 @@ class Assembler:
         self.form, self._tensor = form, None
         spaces = [v.function_space() for v in form.arguments()]
         self._rank, self._real = len(spaces), any(is_real(W) for V in spaces for W in V)
+        self._plain = not self._real and all(len(V) == 1 for V in spaces)
         self._again: Callable[[], Any] | None = None
         if isinstance(form, fd.Interpolate):
             real = self._rank == 2 and self._real
@@ -40,23 +41,21 @@ class Assembler:
             return self._assembler.assemble(mat_type="aij").petscmat
         result = self._assembler.assemble(tensor=self._tensor)
         self._tensor = result if self._rank else None
+        if isinstance(self.form, ufl.Form) and self._plain and self.form.ufl_domains()[0].comm.size == 1:
+            self._again = _launcher(private(self._assembler, "_parloops"), self._tensor)
         if self._rank == 2:
             return _assembled(result.petscmat) if self._real else result.petscmat
-        if isinstance(self.form, ufl.Form) and not self._real and self.form.ufl_domains()[0].comm.size == 1:
-            self._again = _launcher(private(self._assembler, "_parloops"), self._tensor)
         if self._rank == 0:
             return float(result)
         with result.dat.vec_ro as entries:
             return entries
 
 
-def _launcher(loops: list[fd.op2.Parloop], tensor: fd.Cofunction | None) -> Callable[[], Any] | None:
+def _launcher(loops: list[fd.op2.Parloop], tensor: fd.Cofunction | fd.MatrixBase | None) -> Callable[[], Any]:
     """Return a function that calls the compiled loops directly. That needs one rank, which has no halos.
 
     PyOP2 spends a third of a millisecond around each, which is more than a small time step takes.
     """
-    if tensor is not None and len(tensor.dat) > 1:
-        return None
     calls = [
         partial(compile_global_kernel(loop.global_kernel, loop.comm), 0, loop.iterset.size, *loop.arglist)
         for loop in loops
@@ -71,6 +70,16 @@ def _launcher(loops: list[fd.op2.Parloop], tensor: fd.Cofunction | None) -> Call
             return float(sum([total[0] for total in sums]))
 
         return number
+    if isinstance(tensor, fd.MatrixBase):
+
+        def matrix() -> PETSc.Mat:
+            tensor.petscmat.zeroEntries()
+            for call in calls:
+                call()
+            tensor.petscmat.assemble()
+            return tensor.petscmat
+
+        return matrix
     with tensor.dat.vec_ro as entries:
 
         def vector() -> PETSc.Vec:
