@@ -24,6 +24,8 @@ MOST_CG_STEPS = 100
 LEAST_RTOL, MOST_RTOL, SAFETY = 1e-2, 0.1, 0.3  # for CG; see _forcing
 FAR_RTOL = 0.3  # for Gauss-Newton steps, which are rough however well they are computed
 FREE_RTOL = 5e-3  # for CG on the learnt Hessian, whose iterations cost no PDE solve
+DOUBTFUL_ITERATIONS = 12  # after so many Gauss-Newton steps, their curvature is compared with the true one
+MISLEADING = 2  # and it is given up if they differ by this factor
 
 
 class Driver:
@@ -40,7 +42,7 @@ class Driver:
         # The exact step is no longer than twice the distance to the pointwise minimiser, which is sqrt(size).
         self.radius = 2 * math.sqrt(space.size)
         self.error: BaseException | None = None
-        self._shift = 0.0
+        self._shift, self._misled = 0.0, False
         self._sparse: PETSc.Mat | None = None
         self._objects: list[PETSc.Object] = []
         self._create(np.zeros(1), np.ones(1), None)  # so that faulty options are found at once
@@ -83,6 +85,7 @@ class Driver:
         """Minimise F + psi. Give up after `limit` iterations, or when `is_slow` says so."""
         self.smooth, self.psi, self.best, self.iterations, self.latest_sweeps = smooth, psi, start, 0, 0
         self._limit, self._is_slow = limit, is_slow
+        smooth.gauss_newton &= not self._misled
         self._measure()
         self.eps = eps if self.gap <= eps else max(eps, psi.noise(self.smooth.space, start.values, start.gradient))
         setbacks = 0
@@ -180,11 +183,24 @@ class Driver:
         self.iterations, self.latest_sweeps = self.iterations + 1, self.smooth.sweeps - self._sweeps_before
         if self.measured is self.best:
             return True
+        if self.smooth.gauss_newton and self.iterations % DOUBTFUL_ITERATIONS == 0:
+            self._judge_curvature(self.measured, self.best)
         self._measure()
         # Start again once the scaling is out of date, or most of the gap is at nodes that the box holds back.
         if self.gap <= max(self.eps, RESCALE * self.first_gap) or self._is_spent():
             return True
         return self.smooth.space.inner(self.gaps, self.box.blocked(self.best, self.t)) > self.gap / 2
+
+    def _judge_curvature(self, old: Control, new: Control) -> None:
+        """Take the exact Hessian for the rest of the run, if Gauss and Newton's missed much along this step.
+
+        It does if the residual is large, or if the cost is linear in the state, as in topology optimisation.
+        """
+        smooth, step = self.smooth, new.values - old.values
+        changes = new.gradient - old.gradient, smooth.hessian(new, step)
+        true, modelled = (smooth.space.inner(step, change + self.psi.a * step) for change in changes)
+        self._misled = not modelled / MISLEADING < true < modelled * MISLEADING
+        smooth.gauss_newton = not self._misled
 
     def _forcing(self) -> float:
         """Return CG's tolerance. The gap goes with the square of the residual, which says how far to go."""
