@@ -20,12 +20,13 @@ FACTOR = 4  # by which rho grows and shrinks
 NEGLIGIBLE = 1e-2  # a rho below this share of alpha, or of the standard rho, is not worth shrinking further
 FAST = 0.25  # steps that shrink by this factor need no smaller rho
 FAR = 1e-3  # of the control's norm: a longer step is far from the end
+COSTLY = 12  # inner iterations; a smaller rho would make a nonconvex subproblem harder still
 LEAST_STIFFNESS = 1e-4  # however small rho is, a step that ends the run is at most tol over this
 DESCENT_NOISE = 1e-14  # the relative round-off in a change of f
 
 
 class DampedProgram(ControlProgram):
-    """Raises rho, which shortens the step, when one fails; and lowers it again after one that succeeds."""
+    """Raises rho, which shortens the step, when one fails; and lowers it again after one that succeeds with ease."""
 
     curvature = 0.0  # F's, at the start; needed only if alpha is 0
 
@@ -79,10 +80,11 @@ class DampedProgram(ControlProgram):
 
     def _adapt(self, iterates: Iterates) -> None:
         before, record = iterates.records[-2:]
+        far = self._is_far(iterates)
         if stopping.missed(record):
             self._damp(iterates.u)
-        else:
-            self._ease(slow=not record.step < FAST * before.step, far=self._is_far(iterates))
+        elif self.smooth.F.convex or not far or record.inner_iterations <= COSTLY:
+            self._ease(slow=not record.step < FAST * before.step, far=far)
         self._choose_curvature(iterates)
 
     def _is_far(self, iterates: Iterates) -> bool:
