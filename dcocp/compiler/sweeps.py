@@ -1,6 +1,7 @@
 """A graph's value, gradient and Hessian, by sweeps over its nodes."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
@@ -13,7 +14,7 @@ from dcocp.aliases import Array, FunctionSpace, Options
 from dcocp.compiler import algebra
 from dcocp.compiler import graph as g
 from dcocp.compiler.building import Builder, pattern
-from dcocp.compiler.library import Library, Slot, memory_limit
+from dcocp.compiler.library import FEW, Library, Slot, memory_limit
 from dcocp.compiler.nodes import Node
 from dcocp.compiler.solves import SolveNode, entries
 from dcocp.compiler.storage import Storage
@@ -49,6 +50,13 @@ class Sweeps:
             for part in self._segments
         ]
         self._at_hand = 0  # the segment whose values the shared vectors hold
+
+    @cached_property
+    def cheap_gradient(self) -> bool:
+        """Whether many steps share each factorisation, whereas a Hessian action needs new matrices for every step."""
+        solves = [node for node in self.nodes if isinstance(node, SolveNode)]
+        varying = sum(node.linearisation.derivatives.degree > 1 for node in solves)
+        return varying > FEW * len({node.jacobian for node in solves})
 
     def _node(self, step: g.Step, differentiated: bool) -> Node:
         pulse.beat("compiling step")

@@ -65,6 +65,11 @@ class Box:
         direction[self.nodes] = step = self._scale * x
         return self._dual * (self.smooth.steering(at, direction)[self.nodes] + self._a * step)
 
+    def secant(self, step: Array, change: Array) -> tuple[Array, Array]:
+        """Return a step and the change of F's gradient along it, as those of x and of the objective's gradient."""
+        step = step[self.nodes]
+        return step / self._scale, self._dual * (change[self.nodes] + self._a * step)
+
     def scaled(self, sparse: PETSc.Mat) -> PETSc.Mat:
         """Return the Hessian by x, if F's were this dual matrix."""
         rows = PETSc.IS().createGeneral((sparse.owner_range[0] + self.nodes).astype(PETSc.IntType), comm=sparse.comm)

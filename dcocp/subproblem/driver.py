@@ -12,6 +12,7 @@ from dcocp.errors import SolveFailure, petsc_options, warn_of_unused
 from dcocp.space import Control, Space
 from dcocp.subproblem.box import Box
 from dcocp.subproblem.pointwise import Pointwise
+from dcocp.subproblem.secants import Secants, misleads
 from dcocp.subproblem.smooth import Smooth
 from dcocp.subproblem.solver import Solution
 
@@ -23,9 +24,9 @@ MOST_SETBACKS = 3  # failures of TAO that did not halve the gap
 MOST_CG_STEPS = 100
 LEAST_RTOL, MOST_RTOL, SAFETY = 1e-2, 0.1, 0.3  # for CG; see _forcing
 FAR_RTOL = 0.3  # for Gauss-Newton steps, which are rough however well they are computed
-FREE_RTOL = 5e-3  # for CG on the learnt Hessian, whose iterations cost no PDE solve
-DOUBTFUL_ITERATIONS = 12  # after so many Gauss-Newton steps, their curvature is compared with the true one
-MISLEADING = 2  # and it is given up if they differ by this factor
+FREE_RTOL = 5e-3  # for CG on a learnt Hessian, whose iterations cost no PDE solve
+DOUBTFUL_STEPS = 12  # after so many Gauss-Newton steps, their curvature is compared with the true one
+MOST_BFGS_STEPS = 100  # in one subproblem; a harder one goes on with Newton's
 
 
 class Driver:
@@ -35,6 +36,8 @@ class Driver:
     ----------
     iterations, latest_sweeps : int
         TAO's iterations on this subproblem so far, and the gradients and Hessian actions of the latest one.
+    newton_iterations : int
+        Those of the iterations that were not steered by BFGS.
     """
 
     def __init__(self, space: Space, prefix: str, options: list[str]) -> None:
@@ -42,7 +45,8 @@ class Driver:
         # The exact step is no longer than twice the distance to the pointwise minimiser, which is sqrt(size).
         self.radius = 2 * math.sqrt(space.size)
         self.error: BaseException | None = None
-        self._shift, self._misled = 0.0, False
+        self._shift, self._misled, self._secants = 0.0, False, Secants()
+        self._bfgs: Callable[[Array], Array] | None = None  # in place of the Hessian, for this iteration
         self._sparse: PETSc.Mat | None = None
         self._objects: list[PETSc.Object] = []
         self._create(np.zeros(1), np.ones(1), None)  # so that faulty options are found at once
@@ -84,7 +88,7 @@ class Driver:
     ) -> Solution:
         """Minimise F + psi. Give up after `limit` iterations, or when `is_slow` says so."""
         self.smooth, self.psi, self.best, self.iterations, self.latest_sweeps = smooth, psi, start, 0, 0
-        self._limit, self._is_slow = limit, is_slow
+        self._limit, self._is_slow, self.newton_iterations = limit, is_slow, 0
         smooth.gauss_newton &= not self._misled
         self._measure()
         self.eps = eps if self.gap <= eps else max(eps, psi.noise(self.smooth.space, start.values, start.gradient))
@@ -162,7 +166,7 @@ class Driver:
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         if self.error is None:
             with self._caught():
-                y.array_w[:] = self.box.hessian(self.linearised, x.array_r)
+                y.array_w[:] = self._bfgs(x.array_r) if self._bfgs else self.box.hessian(self.linearised, x.array_r)
                 y.axpy(self._shift, x)
                 return
         x.copy(y)
@@ -173,6 +177,7 @@ class Driver:
             with self._caught():
                 done = tao.getIterationNumber() > 0 and self._is_done()
                 self._sweeps_before = self.smooth.sweeps
+                self._bfgs = self._secants.bfgs(self.box) if not done and self._is_quasi_newton() else None
                 if ksp := tao.getKSP():
                     ksp.reset()  # TAO itself can miss that the number of free nodes has changed
                     ksp.setTolerances(rtol=self._forcing(), atol=0.0, max_it=self.cg_limit)
@@ -181,30 +186,31 @@ class Driver:
 
     def _is_done(self) -> bool:
         self.iterations, self.latest_sweeps = self.iterations + 1, self.smooth.sweeps - self._sweeps_before
+        self.newton_iterations += self._bfgs is None
         if self.measured is self.best:
             return True
-        if self.smooth.gauss_newton and self.iterations % DOUBTFUL_ITERATIONS == 0:
-            self._judge_curvature(self.measured, self.best)
+        self._learn(self.measured, self.best)
         self._measure()
         # Start again once the scaling is out of date, or most of the gap is at nodes that the box holds back.
         if self.gap <= max(self.eps, RESCALE * self.first_gap) or self._is_spent():
             return True
         return self.smooth.space.inner(self.gaps, self.box.blocked(self.best, self.t)) > self.gap / 2
 
-    def _judge_curvature(self, old: Control, new: Control) -> None:
-        """Take the exact Hessian for the rest of the run, if Gauss and Newton's missed much along this step.
+    def _is_quasi_newton(self) -> bool:
+        """A gradient that costs no more than a Hessian action teaches as much, and makes progress too."""
+        suits = self.smooth.gauss_newton and self.smooth.F.cheap_gradient and self._sparse is None
+        return suits and self.iterations < MOST_BFGS_STEPS
 
-        It does if the residual is large, or if the cost is linear in the state, as in topology optimisation.
-        """
-        smooth, step = self.smooth, new.values - old.values
-        changes = new.gradient - old.gradient, smooth.hessian(new, step)
-        true, modelled = (smooth.space.inner(step, change + self.psi.a * step) for change in changes)
-        self._misled = not modelled / MISLEADING < true < modelled * MISLEADING
-        smooth.gauss_newton = not self._misled
+    def _learn(self, old: Control, new: Control) -> None:
+        if self._is_quasi_newton():
+            self._secants.add(old, new)
+        elif self.smooth.gauss_newton and self.iterations % DOUBTFUL_STEPS == 0:
+            self._misled = misleads(self.smooth, self.psi.a, old, new)
+            self.smooth.gauss_newton = not self._misled
 
     def _forcing(self) -> float:
         """Return CG's tolerance. The gap goes with the square of the residual, which says how far to go."""
-        if self.smooth.trusts_memory:
+        if self.smooth.trusts_memory or self._bfgs:
             return FREE_RTOL
         if self.smooth.gauss_newton:
             return FAR_RTOL

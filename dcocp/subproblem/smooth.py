@@ -34,6 +34,9 @@ class FunctionalLike(Protocol):
     def compiled(self) -> bool: ...
 
     @property
+    def cheap_gradient(self) -> bool: ...
+
+    @property
     def solves(self) -> int: ...
 
     @property

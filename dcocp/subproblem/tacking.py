@@ -77,7 +77,7 @@ class Tacking:
 
         def is_slow() -> bool:
             # Each jump in the Hessian would cost the active set method several factorisations.
-            slow = not smooth.F.kinked and (driver.iterations >= PATIENT_ITERATIONS or smooth.sweeps >= last)
+            slow = not smooth.F.kinked and (driver.newton_iterations >= PATIENT_ITERATIONS or smooth.sweeps >= last)
             return not self.patient and (slow or (not self._asked and driver.latest_sweeps >= LONG_CG))
 
         driver.cg_limit = MOST_CG_STEPS if self._asked else LONG_CG

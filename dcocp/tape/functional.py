@@ -176,6 +176,11 @@ class Functional:
         return self.reason is None
 
     @property
+    def cheap_gradient(self) -> bool:
+        """Whether a gradient at a new point costs less than a Hessian action there."""
+        return self.engine.cheap_gradient
+
+    @property
     def solves(self) -> int:
         return self.engine.counts.solves
 
