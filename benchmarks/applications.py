@@ -18,7 +18,6 @@ class Application:
     beta: float
     bounds: tuple[float, float] = (-np.inf, np.inf)
     measure: Measure = field(default_factory=lambda: dx)
-    enough: float = -np.inf  # a solve may stop at this f
 
     def problem(self, **options: Any) -> dcocp.ControlProblem:
         settings = {"alpha": self.alpha, "penalty": dcocp.L1(self.beta), "bounds": self.bounds, "measure": self.measure}
@@ -100,13 +99,13 @@ def reaction(n: int, steps: int = 100) -> Application:
     return heat(n, steps, reaction=True)
 
 
-def waves(n: int, steps: int = 250, enough: float = -np.inf) -> Application:
+def waves(n: int, steps: int = 250) -> Application:
     """Waveform inversion with leapfrog steps: a fast disc, seen from 20 receivers across from one shot."""
-    p, tau, lumped = Plate(n), 1 / steps, dx(scheme="KMV", degree=1)
+    p, tau, lumped = Plate(n), Constant(1 / steps), dx(scheme="KMV", degree=1)
     V = FunctionSpace(p.mesh, "KMV", 1)
     R = FunctionSpace(VertexOnlyMesh(p.mesh, [(x, 0.9) for x in np.linspace(0.2, 0.8, 20)]), "DG", 0)
     shot, v = Function(V).interpolate(200 * exp(-600 * p.around(0.5, 0.1))), TestFunction(V)
-    phases = (7 * np.pi * (tau * np.arange(steps) - 0.17)) ** 2
+    phases = (7 * np.pi * (np.arange(steps) / steps - 0.17)) ** 2
     diagonal = {"ksp_type": "preonly", "pc_type": "jacobi"}
 
     def seismogram(u: Function) -> Iterator[Function]:
@@ -124,7 +123,7 @@ def waves(n: int, steps: int = 250, enough: float = -np.inf) -> Application:
             yield Function(R).interpolate(y)
 
     recorded = list(seismogram(Function(V).interpolate(conditional(p.around(0.5, 0.5) < 0.016, 0.5, 0))))
-    return Application(lambda u: sum(map(tracking, seismogram(u), recorded)), V, 0, 1e-2, (0, 0.5), enough=enough)
+    return Application(lambda u: sum(map(tracking, seismogram(u), recorded)), V, 0, 1e-2, (0, 0.5))
 
 
 def smooth(n: int) -> Application:

@@ -11,11 +11,11 @@ from scipy import optimize
 
 
 def minimise(application: Application, enough: float, seconds: float) -> float:
-    """Return the best f found, as soon as it is at most `enough`, or after so many seconds.
+    """Return the best f found, as soon as it is at most `enough`, or after so many CPU seconds.
 
     It has the good tricks: variables scaled to the L2 norm, and a tape on which Firedrake keeps its factors.
     """
-    deadline, spaces = time.perf_counter() + seconds, application.spaces()
+    deadline, spaces = time.process_time() + seconds, application.spaces()
     set_working_tape(Tape())
     continue_annotation()
     controls, trials = [Function(U) for U in spaces], [Function(U) for U in spaces]
@@ -31,13 +31,15 @@ def minimise(application: Application, enough: float, seconds: float) -> float:
 
     def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal best
+        if best < np.inf and time.process_time() > deadline:
+            raise TimeoutError
         parts = x.reshape(len(signs), -1) / root
         flat[nodes] = (signs * parts).sum(0)
         for trial, values in zip(trials, np.split(flat, len(spaces)), strict=True):
             trial.dat.data[:] = values
         f = float(reduced(trials)) + (root**2 * (application.alpha / 2 * parts + application.beta) * parts).sum()
         best = min(best, f)
-        if best <= enough or time.perf_counter() > deadline:
+        if best <= enough:
             raise TimeoutError
         slope = np.concatenate([part.dat.data_ro for part in reduced.derivative()])[nodes] / root
         return scale * f, scale * (signs * slope + root * (application.alpha * parts + application.beta)).ravel()

@@ -82,23 +82,6 @@ def pyadjoint_script(e: Example, keep_factor: bool = False) -> tuple[float, int]
     return e.dca(subproblem, misfit), 2 * gradients + 2
 
 
-def cvxpy_script(e: Example) -> tuple[float, None]:
-    """DCA by hand around Clarabel, with the state as a variable and the PDE as a constraint."""
-    import cvxpy as cp
-
-    (K, B, M, b, c), n = e.matrices(), len(e.areas)
-    y, u = cp.Variable(len(b)), cp.Variable(n)
-    misfit = cp.quad_form(y, M, assume_PSD=True) / 2 - b @ y + c
-
-    def subproblem(slope: np.ndarray) -> np.ndarray:
-        cost = misfit + e.areas @ (ALPHA / 2 * cp.square(u) + BETA * cp.abs(u) - cp.multiply(slope, u))
-        problem = cp.Problem(cp.Minimize(n / ALPHA * cost), [n * K @ y == n * B @ u, -BOUND <= u, u <= BOUND])
-        problem.solve(cp.CLARABEL, tol_gap_rel=1e-10, max_threads=1)
-        return u.value
-
-    return e.dca(subproblem, lambda _: float(misfit.value)), None
-
-
 def limited_state(e: Example, alpha: float, bound: float, limit: float) -> tuple[float, None]:
     """Plain L1 with y <= limit, in one solve by Clarabel at its default tolerances."""
     import cvxpy as cp
