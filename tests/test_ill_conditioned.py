@@ -6,6 +6,7 @@ from firedrake import *
 from helpers import Plate, values
 
 import dcocp
+from dcocp.subproblem import driver
 
 
 def l1_gap(plate, u, beta):
@@ -83,3 +84,22 @@ def test_an_h1_term_gives_the_answer_of_unpreconditioned_newton(cubic):
     result, plain = problem.solve(), problem.solve(inner=dcocp.Tao("bntl"))
     assert result.converged and plain.converged and result.pde_solves < plain.pde_solves
     assert values(result.control) == pytest.approx(values(plain.control), abs=1e-5)
+
+
+def test_compliance_is_not_left_to_gauss_and_newton(monkeypatch):
+    """A cost that is linear in the state has no curvature but the PDE's, which their Hessian leaves out."""
+    plate = Plate(16)
+
+    def model(u):
+        y = Function(plate.V)
+        solve(((1e-2 + u**2) * inner(grad(y), grad(plate.v)) - plate.v) * dx == 0, y, plate.bc)
+        return assemble(y * dx)
+
+    volume = dcocp.Constraint(lambda u, y: assemble(u * dx), upper=0.4)
+    problem = dcocp.ControlProblem(model, plate.V, alpha=0, bounds=(0, 1), constraints=[volume])
+    counts = problem._functional.engine.counts
+    result, factorisations = problem.solve(0.4), counts.factorisations
+    assert result.converged and result.verified and result.violation[0] < 1e-8
+    monkeypatch.setattr(driver, "misleads", lambda *_: False)
+    problem.solve(0.4, callback=lambda *_: counts.factorisations > 3 * factorisations)
+    assert counts.factorisations > 3 * factorisations

@@ -69,3 +69,12 @@ def test_a_bad_memory_limit_is_named(monkeypatch):
     monkeypatch.setenv("DCOCP_MEMORY_GB", "2 GB")
     with pytest.raises(ValueError, match="DCOCP_MEMORY_GB is '2 GB'. Set it to a number"):
         Plate(4).problem()
+
+
+def test_bfgs_steers_a_loop_with_one_factorisation_to_newtons_answer():
+    problem = dcocp.ControlProblem(*loop("coefficient", 10), alpha=1e-3, penalty=dcocp.L1(1e-4), bounds=(-1, 1))
+    assert problem._functional.cheap_gradient
+    quasi, newton = problem.solve(), problem.solve(inner=dcocp.ActiveSet())
+    assert quasi.converged and newton.converged and quasi.verified
+    assert errornorm(newton.control, quasi.control) < 1e-6 * norm(newton.control)
+    assert quasi.pde_solves < newton.pde_solves
