@@ -8,6 +8,7 @@ from applications import Application
 from firedrake import *
 from firedrake.adjoint import Control, ReducedFunctional, Tape, continue_annotation, pause_annotation, set_working_tape
 from scipy import optimize
+from ufl.algorithms.map_integrands import map_integrands
 
 
 def minimise(application: Application, enough: float, seconds: float) -> float:
@@ -23,7 +24,9 @@ def minimise(application: Application, enough: float, seconds: float) -> float:
     pause_annotation()
     set_working_tape(Tape())
 
-    weights = np.tile(assemble(TestFunction(spaces[0]) * application.measure).dat.data_ro, len(spaces))
+    v, measure = TestFunction(spaces[0]), application.measure  # a time loop's is a form, which holds its step
+    lumped = v * measure if isinstance(measure, Measure) else map_integrands(lambda density: density * v, measure)
+    weights = np.tile(assemble(lumped).dat.data_ro, len(spaces))
     (nodes,), (lower, upper) = weights.nonzero(), application.bounds
     signs = np.array([1, -1] if lower < 0 else [1])[:, None]
     root, flat, best = np.sqrt(weights[nodes]), np.zeros_like(weights), np.inf
