@@ -54,8 +54,9 @@ class ControlProblem(Summary):
         ``model(u)`` is plain Firedrake. It returns the cost F(u), or the cost and the state, which is a
         ``Function`` or a dict or list of them.
     space : FunctionSpace, list or dict
-        The control's space. A list has one space for each time step, and a dict names several controls; the
-        model gets its Functions in the same shape. With a dict, each setting below may be a dict too.
+        The control's space: a nodal one such as DG0 or CG2, a Real one for numbers, or a mixed one. A list has one
+        space for each time step, and a dict names several controls; the model gets its Functions in the same shape.
+        With a dict, each setting below may be a dict too; with a mixed space, a dict by the parts' places.
     alpha : float
         At least 0.
     penalty : Penalty, optional
@@ -115,8 +116,8 @@ class ControlProblem(Summary):
         Parameters
         ----------
         rf : ReducedFunctional
-            F. Several controls count as the time steps of one, unless a setting is a dict or their shapes
-            differ: then they are separate controls, known by their Functions' names.
+            F. Several controls count as the time steps of one, unless a setting is a dict, their shapes differ
+            or only some are Real: then they are separate controls, known by their Functions' names.
         state : Function, list or dict, optional
             The taped Functions to report as the state.
         alpha, penalty, bounds, reference, measure, constraints, solver_parameters, verify

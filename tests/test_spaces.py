@@ -219,28 +219,32 @@ def test_a_callback_may_change_its_control():
     assert result.converged and result.objective == problem.solve().objective
 
 
-def test_cg2_converges_at_second_order_with_no_chequerboard():
-    """The adjoint is -alpha u and the state is zero. Lumping costs half an order where u slopes at the boundary."""
+def lumping_orders(family, degree, power, exact_norm=False):
+    """Return the orders of the L2 error, and of the largest at inner nodes, where a chequerboard would show.
 
-    def errors(n, power, exact_norm=False):
-        mesh, alpha = UnitSquareMesh(n, n), 1e-2
+    The solution is (sin sin)^power, the adjoint is -alpha times that, and the state is zero.
+    """
+
+    def errors(n, alpha=1e-2):
+        mesh = UnitSquareMesh(n, n)
         x, z = SpatialCoordinate(mesh)
-        U, exact = FunctionSpace(mesh, "CG", 2), (sin(pi * x) * sin(pi * z)) ** power
-        fine = FunctionSpace(mesh, "CG", 4)
-        target, exact = (Function(fine).interpolate(e) for e in (-alpha * div(grad(exact)), exact))
-        poisson = dcocp.elliptic(U, target, source=-exact)
+        U, fine, exact = FunctionSpace(mesh, family, degree), FunctionSpace(mesh, "CG", 4), sin(pi * x) * sin(pi * z)
+        target, exact = (Function(fine).interpolate(e) for e in (-alpha * div(grad(exact**power)), exact**power))
+        poisson = dcocp.elliptic(FunctionSpace(mesh, "CG", 2), target, source=-exact)
         model = (lambda u: poisson(u)[0] + alpha / 2 * assemble(u * u * dx)) if exact_norm else poisson
         result = dcocp.ControlProblem(model, U, alpha=0 if exact_norm else alpha).solve()
         assert result.optimality == "global minimum" and result.verified and result.control.function_space() == U
-        inside = Function(U).interpolate(conditional(max_value(abs(x - 0.5), abs(z - 0.5)) < 0.3, 1, 0))
-        # A chequerboard would show in the largest error at the vertices and the midpoints.
-        largest = abs(values(Function(U).interpolate(inside * (result.control - exact)))).max()
-        return norm(result.control - exact), largest
+        inside = conditional(max_value(abs(x - 0.5), abs(z - 0.5)) < 0.3, result.control - exact, 0)
+        return norm(result.control - exact), abs(values(Function(U).interpolate(inside))).max()
 
-    def rates(*case):
-        return np.log2(np.divide(errors(16, *case), errors(32, *case)))
+    return np.log2(np.divide(errors(16), errors(32)))
 
-    assert (rates(2) > 1.9).all() and (rates(1) > [1.45, 1.9]).all() and (rates(1, True) > 2.9).all()
+
+def test_cg2_converges_at_second_order_with_no_chequerboard():
+    assert (lumping_orders("CG", 2, power=2) > 1.9).all()
+    # Where the solution slopes at the boundary, lumping costs half an order there, as it does with CG1.
+    assert (lumping_orders("CG", 2, power=1) > [1.45, 1.9]).all()
+    assert (lumping_orders("CG", 2, power=1, exact_norm=True) > 2.9).all()
 
 
 @pytest.mark.parametrize(

@@ -43,7 +43,7 @@ class Bernstein:
 
     @cached_property
     def _inverse(self) -> tuple[PETSc.Mat, PETSc.Mat]:
-        inverse = np.linalg.inv(self._on_a_cell)
+        inverse = np.linalg.inv(self._on_a_cell).astype(float)
         return _on_the_mesh(inverse, self.space), _on_the_mesh(abs(inverse), self.space)
 
     def values(self, coefficients: Array) -> Array:

@@ -63,6 +63,13 @@ def mended(
 
             return wrapper
 
+        def heard(method: Method) -> Method:
+            def wrapper(self: fd.Function) -> Any:
+                reading(self)
+                return method(self)
+
+            return wrapper
+
         # These are taped after they have run, when the old value is gone.
         for name in ("__iadd__", "__isub__", "__imul__", "__itruediv__", "interpolate"):
             patch(fd.Function, name, in_place)
@@ -71,7 +78,7 @@ def mended(
         # Firedrake prepares the keywords of an adjoint solve, which breaks on J=None and is of no use here.
         patch(fb.solving, "solve_init_params", lambda _: _keep_keywords)
         patch(fd.Function, "sub", lambda method: _with_taped_components(method, stack))
-        patch(fd.Function, "__float__", lambda method: lambda self: reading(self) or method(self))
+        patch(fd.Function, "__float__", heard)
         patch(fd.DirichletBC, "apply", detours.condition)
         patch(fd.Constant, "assign", detours.constant_from_a_list)
         patch(fd.interpolation.Interpolator, "assemble", detours.interpolator)
