@@ -220,6 +220,15 @@ def test_export_writes_each_number_as_a_field(tmp_path):
     assert np.transpose(found) == pytest.approx(np.tile(numbers(result.control), (2, 1)))
 
 
+def test_a_vector_of_one_number_is_saved(tmp_path):
+    plate = Heaters()
+    for space in (VectorFunctionSpace(plate.mesh, "R", 0, dim=1), MixedFunctionSpace([plate.R])):
+        result = dcocp.ControlProblem(lambda u: plate.model(u[0] * plate.target), space, alpha=1e-4).solve()
+        result.save(tmp_path / "result.h5")
+        loaded = dcocp.load(tmp_path / "result.h5").control
+        assert loaded.ufl_element() == space.ufl_element() and numbers(loaded) == numbers(result.control) != 0
+
+
 def in_other_spaces(folder):
     """Solve with Real, CG2 and mixed controls, from the folder's checkpoints if it has some. Leave some there."""
     plate, found = Heaters(), []

@@ -43,6 +43,11 @@ class Writer:
 
     def _function(self, u: fd.Function) -> int:
         key, V = f"function_{len(self.entries)}", u.function_space()
+        if any(W.ufl_element().family() == "HDiv Trace" for W in V):
+            raise ValueError(
+                f"The result's {u.name()!r} is in a trace space, which Firedrake cannot save. For a control that has "
+                "to be saved, use DG or CG with measure=ds(...)."
+            )
         mesh = V.mesh().unique()
         entry = {"key": key, "name": u.name(), "mesh": self._mesh(mesh._parent_mesh if is_cloud(mesh) else mesh)}
         if is_cloud(mesh):
@@ -51,7 +56,7 @@ class Writer:
             self.arrays[key] = np.c_[points, u.dat.data_ro.reshape(-1, V.block_size)]
         else:
             entry |= {"kind": "field"}
-            if any(is_real(W) and W.value_shape for W in V):
+            if (is_mixed(V) and len(V) == 1) or any(is_real(W) and W.value_shape for W in V):
                 entry |= {"shapes": [W.value_shape if is_real(W) else None for W in V], "mixed": is_mixed(V)}
                 u = with_values(_by_numbers(V), entries_of(u))
             self.file.save_function(_renamed(u, key))
@@ -67,9 +72,9 @@ def _parts(u: fd.Function, key: str) -> list[tuple[str, fd.Function]]:
 
 
 def _by_numbers(V: FunctionSpace) -> FunctionSpace:
-    """CheckpointFile has no vectors of Real numbers. Return the mixed space in which each number is a part."""
-    parts = [[scalar_space(W)] * W.block_size if is_real(W) else [W.collapse()] for W in V]
-    return fd.MixedFunctionSpace([W for own in parts for W in own])
+    """Return the space in which each Real number is a part. CheckpointFile has no Real vector, nor a mix of one."""
+    parts = [part for W in V for part in ([scalar_space(W)] * W.block_size if is_real(W) else [W.collapse()])]
+    return fd.MixedFunctionSpace(parts) if parts[1:] else parts[0]
 
 
 def _with_shapes(V: FunctionSpace, shapes: list[list[int] | None], mixed: bool) -> FunctionSpace:

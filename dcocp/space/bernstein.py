@@ -33,7 +33,7 @@ class Bernstein:
     def of(cls, V: FunctionSpace) -> "Bernstein | None":
         """Return V's basis, or None unless it holds the polynomials of one degree on each cell, and nothing else."""
         element = V.ufl_element().sub_elements[0] if V.value_shape else V.ufl_element()
-        if not _is_lagrange(element):
+        if V.boundary_set or not _is_lagrange(element):
             return None
         own, lattice = (
             fd.FunctionSpace(V.mesh(), each).finat_element

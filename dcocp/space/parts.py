@@ -34,7 +34,7 @@ def fields_of(space: Nest[FunctionSpace]) -> dict[Path, Nest[FunctionSpace]]:
         if not steps:
             raise ValueError("space is an empty list. Pass one FunctionSpace for each time step.")
         if len(set(map(kind, steps))) > 1:
-            raise ValueError("space lists spaces of different shapes. For several controls pass a dict.")
+            raise ValueError("space lists spaces of different shapes or kinds. For several controls pass a dict.")
         if not is_mixed(steps[0]):
             found[path] = own
             continue

@@ -41,6 +41,8 @@ def nodal_values(name: str, data: Expression, V: FunctionSpace, any_mesh: bool =
         return np.full(size, float(data))
     if isinstance(data, list | tuple | np.ndarray) and V.value_shape == (len(data),):
         data = fd.Constant(data) if all(isinstance(x, numbers.Real) for x in data) else fd.as_vector(list(data))
+    if isinstance(data, list | tuple | np.ndarray) and len(V.value_shape) == 1:
+        raise TypeError(f"{name} has {len(data)} entries. Pass one, or one for each of {V.value_size} components.")
     if not isinstance(data, Expr):
         raise TypeError(f"{name} is {kind_of(data)}. Pass a number, a UFL expression or a Function.")
     if data.ufl_shape not in ((), V.value_shape):
