@@ -62,6 +62,7 @@ class Tacking:
             self.patient = True
             return Tacking._plain
         self._asked, smooth = True, self.smooth
+        smooth.memory.deepen()  # long CG runs are worth remembering
         sparse = smooth.F.sparse_hessian(u)
         if sparse is None or not smooth.space.any(sparse.getDiagonal().array_r > STIFF * psi.a * smooth.space.weights):
             return Tacking._plain
