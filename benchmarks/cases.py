@@ -5,6 +5,7 @@ As a program, this measures one and prints that as JSON. Usage: cases.py NAME N 
 
 import gc
 import json
+import logging
 import resource
 import sys
 from collections.abc import Callable
@@ -26,6 +27,7 @@ from dcocp.compiler.options import SolveOptions
 from dcocp.dc.history import Record
 from dcocp.tape.snapshots import Snapshots
 
+logging.getLogger("dcocp").setLevel(logging.ERROR)  # stopping early is no news here
 Found = dict[str, Any]
 Timed = Callable[[], Found]
 TINY, FEW_STEPS = 6, 20  # a case first runs at this size, so that no timing includes the compilation of kernels
@@ -41,17 +43,17 @@ MULTIGRID = {
 
 def solved(problem: dcocp.ControlProblem, enough: float = -np.inf, **options: Any) -> Found:
     """Solve until f is at most `enough`, or to the end."""
-    marks = [process_time()]
+    began, trace = process_time(), []
 
     def is_enough(record: Record, _: Function) -> bool:
-        marks.append(process_time())
+        trace.append((record.f, process_time() - began))
         return record.f <= enough
 
     result = problem.solve(callback=is_enough, progress=False, **options)
     assert result.converged or result.objective <= enough, result
     assert result.verified is not False, result
     found = {"f": result.objective, "first": result.history.f[0], "solves": result.pde_solves}
-    return found | {"iterating": marks[-1] - marks[0], "compiled": result.replay_reason is None}
+    return found | {"trace": trace, "compiled": result.replay_reason is None}
 
 
 def example_problem(e: rivals.Example, **settings: Any) -> dcocp.ControlProblem:

@@ -12,8 +12,8 @@ from typing import Any
 
 Found = dict[str, Any]
 ENVIRONMENT = os.environ | {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}  # before MPI's own
-EQUAL = 1e-6  # L-BFGS-B has dcocp's objective when this share of the decrease is left
-PATIENCE, LEAST_SECONDS = 6, 8  # and it is cut off after so many times dcocp's time, but no sooner than this
+EQUAL = 1e-6  # the race with L-BFGS-B ends when this share of the decrease is left
+PATIENCE, LEAST_SECONDS = 8, 8  # it is cut off after so many times dcocp's time, but no sooner than this
 APPLICATIONS = [  # name, n and steps
     ("dirichlet", 64, None),
     ("averages", 32, None),
@@ -106,14 +106,16 @@ def applications() -> None:
         seconds, work = ours["seconds"], {key: ours[key] for key in ("solves", "factorisations")}
         floor = run("application_floor", n, lumped=name == "waves", **work)["seconds"]
         enough = ENOUGH.get(name, ours["f"] + EQUAL * (ours["first"] - ours["f"]))
-        rival = run("pyadjoint_alone", n, enough=enough, seconds=max(PATIENCE * seconds, LEAST_SECONDS), **case)
+        iterating = ours["trace"][-1][1]
+        equal = seconds - iterating + next((time for f, time in ours["trace"] if f <= enough), iterating)
+        rival = run("pyadjoint_alone", n, enough=enough, seconds=max(PATIENCE * equal, LEAST_SECONDS), **case)
         line(
             label(name, n, steps),
             seconds,
-            *(part / plain for part in (seconds, ours["building"], seconds - ours["building"] - ours["iterating"])),
+            *(part / plain for part in (seconds, ours["building"], seconds - ours["building"] - iterating)),
             ours["solves"],
-            ours["iterating"] / floor if steps else "",
-            ("" if rival["f"] <= enough else "over ") + shown(rival["seconds"] / seconds),
+            iterating / floor if steps else "",
+            ("" if rival["f"] <= enough else "over ") + shown(rival["seconds"] / equal),
         )
 
 
