@@ -5,10 +5,10 @@ As a program, this measures one and prints that as JSON. Usage: cases.py NAME N 
 
 import gc
 import json
-import logging
 import resource
 import sys
 from collections.abc import Callable
+from logging import ERROR, getLogger
 from time import process_time
 from typing import Any
 
@@ -27,7 +27,7 @@ from dcocp.compiler.options import SolveOptions
 from dcocp.dc.history import Record
 from dcocp.tape.snapshots import Snapshots
 
-logging.getLogger("dcocp").setLevel(logging.ERROR)  # stopping early is no news here
+getLogger("dcocp").setLevel(ERROR)  # stopping early is no news here
 Found = dict[str, Any]
 Timed = Callable[[], Found]
 TINY, FEW_STEPS = 6, 20  # a case first runs at this size, so that no timing includes the compilation of kernels
