@@ -191,6 +191,11 @@ def test_numbers_are_bars_and_amplitudes_are_curves():
     assert lines == {"[0]": [0, 1, 2, 3, 4], "[2]": [0, -1, -2, -3, -4]}
 
 
+def test_the_chosen_among_many_numbers_are_named():
+    axes = showing(real(Plate(4).mesh, np.isin(range(30), [7, 21]) * 1.0)).plot().axes[0]
+    assert [label.get_text() for label in axes.get_xticklabels()] == ["[7]", "[21]"]
+
+
 def two_actuators(steps):
     plate = Plate(8)
     left, right = (

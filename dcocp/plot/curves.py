@@ -14,7 +14,7 @@ from dcocp.plot.picture import Picture
 
 STRAIGHT = 1e-9  # a width, relative to the length
 MAX_LABELS = 10  # of curves; more would repeat their colours
-MAX_BARS = 12  # that have a label each
+MAX_BARS = 12  # that have a label each; among more, those that are not zero come first
 LETTER, LETTERS = 0.068, 30  # a letter's width in inches, and how many fit below a panel
 RED, BLUE = DIVERGING(0.88), DIVERGING(0.12)
 
@@ -101,7 +101,10 @@ class Bars(Picture):
         super().__init__(np.append(values, 0)[:, None])
         self.names, self.values = names, values
         self.named = np.arange(0, len(names), math.ceil(len(names) / MAX_BARS))
-        if (longest := max(len(names[i]) for i in self.named)) * len(self.named) > LETTERS:
+        if len(names) > MAX_BARS >= np.count_nonzero(values) > 0:
+            self.named = np.flatnonzero(values)
+        room = LETTERS * np.diff(self.named).min(initial=len(names)) / len(names)
+        if (longest := max(len(names[i]) for i in self.named)) > room:
             self.label_height = max(0.7 * longest * LETTER - 0.3, 0.01)  # they are tilted
 
     def frame(self, axes: Axes, scale: Scale) -> None:
