@@ -216,6 +216,19 @@ def test_absent_infinite_and_inactive_bounds_agree():
         assert distance(problem.replace(bounds=bounds).solve().control, free) < 1e-8
 
 
+@pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
+def test_a_small_step_off_the_tape_is_not_taken_for_round_off(unit):
+    plate = Plate(4)
+
+    def model(u):
+        y = plate.state(u / Constant(unit) + 1)
+        y.dat.data[:] *= 1.01
+        return plate.cost(y)
+
+    with pytest.raises(ValueError, match="does not reproduce its cost|has missed a step"):
+        plate.problem(model)
+
+
 def test_a_control_that_slips_past_the_tape_is_an_error():
     plate = Plate(4)
 

@@ -43,6 +43,16 @@ def first_difference(
     return first
 
 
+def shaken(engine: Sweeps, controls: list[Array]) -> float:
+    """Return the cost if each step errs at random, by as much as two equal runs of it may differ."""
+    random = np.random.default_rng(0)
+    engine.reset()
+    for _, node in engine.walk(controls):
+        if node.output.space is not None:
+            node.output.value.array *= 1 + SAME_STEP * random.uniform(-1, 1, node.output.value.local_size)
+    return float(engine.cost.value)
+
+
 def are_same(mine: list[fd.Function], theirs: list[fd.Function], tolerance: float) -> bool:
     """Say whether two lists of states agree, as far as solvers of this tolerance can tell."""
     differences = (_difference(fixed(y), _copy(other)) for y, other in zip(mine, theirs, strict=True))

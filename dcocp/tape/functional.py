@@ -113,19 +113,27 @@ class Functional:
             raise Refusal("pyadjoint cannot differentiate the model. Rewrite the step that is named above.") from error
         except SolveFailure as failure:
             raise Refusal(f"The model's adjoint cannot be solved. {failure} {CAUSES}") from None
-        if not miss <= REPRODUCED * abs(cost):
-            # A cost near zero is all round-off. Then the change under a small push gives the scale.
-            for push in PUSHES:
-                with suppress(SolveFailure), _failures():
-                    self.engine.reset()
-                    if miss <= ROUND_OFF * abs(self.engine.forward([u + push for u in start]) - cost):
-                        return
+        if not (miss <= REPRODUCED * abs(cost) or self._is_round_off(miss, start)):
             raise Refusal(
                 "The model's tape does not reproduce its cost, so it did something that pyadjoint cannot see, or a "
                 f"solver did not converge.{self.explanation(start)} Known causes: .dat.data on a function that "
                 "depends on the control; in a ReducedFunctional, y += z, a subset, form_compiler_parameters, or a "
                 "Constant that changed (use a Function in FunctionSpace(mesh, 'R', 0))."
             )
+
+    def _is_round_off(self, miss: float, start: list[Array]) -> bool:
+        """A cost near zero is all round-off. Its change under a push of the control, or of each step, is the scale."""
+        for push in PUSHES:
+            with suppress(SolveFailure), _failures():
+                self.engine.reset()
+                if miss <= ROUND_OFF * abs(self.engine.forward([u + push for u in start]) - self.recording.value):
+                    return True
+        # A push is lost on a control in large units, and on a model that ignores a constant.
+        with suppress(SolveFailure), _failures():
+            self.engine.reset()
+            own = self.engine.forward(start)
+            return miss <= abs(comparison.shaken(self.engine, start) - own)
+        return False
 
     def explanation(self, parts: list[Array]) -> str:
         """Return a sentence on where the user's run and this one part, if that can be found."""
