@@ -286,6 +286,11 @@ TRANSFERS = (
 QUADRATURES = (dx(degree=1), {}), (dx, {"quadrature_degree": 1}), (dx, {"max_quadrature_degree": 1})
 
 
+def derivative_at_zero(f, h=1e-4):
+    """Central differences of fourth order. Those of second order miss the slope of a sharply curved cost."""
+    return (8 * (f(h) - f(-h)) - (f(2 * h) - f(-2 * h))) / (12 * h)
+
+
 def judge(seed):
     """Return "right", or why the model was refused or does not run. A wrong answer raises."""
     model, random = Recipe(seed), np.random.default_rng([seed, COMM_WORLD.rank])
@@ -297,8 +302,7 @@ def judge(seed):
         return model(function)
 
     try:
-        (cost, state), h = plain(u), 1e-4
-        slope = (plain(u + h * d)[0] - plain(u - h * d)[0]) / (2 * h)
+        (cost, state), slope = plain(u), derivative_at_zero(lambda t: plain(u + t * d)[0])
     except Exception as error:
         return f"Firedrake itself fails: {type(error).__name__}"
     try:
@@ -311,7 +315,7 @@ def judge(seed):
     assert abs(at.misfit - cost) <= 1e-9 * (abs(cost) + size), ("value", at.misfit, cost, choices)
     assert abs(layout.inner(at.gradient, d) - slope) <= 1e-6 * size + 1e-8 * abs(cost), ("slope", choices)
     assert errornorm(F.state(at), Function(model.V).assign(state)) <= 1e-9 * norm(state), ("state", choices)
-    action, bend = F.hessian(at, d), (F.gradient(at.like(u + h * d)) - F.gradient(at.like(u - h * d))) / (2 * h)
+    action, bend = F.hessian(at, d), derivative_at_zero(lambda t: F.gradient(at.like(u + t * d)))
     assert layout.norm(action - bend) <= 1e-5 * (layout.norm(bend) + layout.norm(at.gradient)), ("Hessian", choices)
     assert (verdict := verification.verify(F, problem._regulariser, at)) == (True, "", None), (verdict, choices)
     return "right" if F.compiled else f"right, with replay because {F.reason}"

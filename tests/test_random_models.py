@@ -3,7 +3,13 @@
 import pytest
 import random_models
 
+HARD = [
+    703,  # a tiny control, and a cost of round-off at zero
+    1399,  # a sharply curved cost
+    1643,  # a huge control, and a cost of round-off at zero
+]
 
-@pytest.mark.parametrize("seed", [*range(16), 703])  # the last has a tiny control, and a cost of round-off at zero
+
+@pytest.mark.parametrize("seed", [*range(16), *HARD])
 def test_a_random_model_is_read_right(seed):
     assert random_models.judge(seed) == "right"
