@@ -15,6 +15,7 @@ from dcocp.plot.fields import EXTRA, Field, Scene
 from dcocp.plot.maps import Plane
 from dcocp.plot.picture import Picture
 from dcocp.space.entries import with_values
+from dcocp.space.positions import nearest
 from dcocp.space.weights import scalar_space
 
 ALIKE = 4.0  # an extra field shares the colours of a control or state whose size is within this factor of its own
@@ -99,8 +100,6 @@ def over_time(scene: Scene, field: Field) -> list[Panel]:
     panels = together([f"{field.name}, RMS"], [footprint])
     if not (isinstance(footprint, Plane) and footprint.grey and not footprint.cells.zero.all()):
         return panels
-    from scipy.spatial import KDTree
-
     used = footprint.cells[~footprint.cells.zero]
     numbers, pieces = np.unique(used.pieces(), return_inverse=True)
     places, peaks = used.peaks(pieces)
@@ -108,7 +107,7 @@ def over_time(scene: Scene, field: Field) -> list[Panel]:
     strongest = strongest[np.lexsort(places[strongest].round(9).T[::-1])]
     # A node belongs to the piece of the nearest cell in use. The others are zero, and so change no peak.
     nodes, sizes = sampling.at_nodes(size)
-    piece_of = pieces[KDTree(used.centres).query(nodes[acting := sizes[:, 0] > 0])[1]]
+    piece_of = pieces[nearest(used.centres, nodes[acting := sizes[:, 0] > 0])[1]]
     values = np.array([scalar(sampling.gathered(u, sampling.rows(u))[acting]) for u in field.steps])
     curves = [np.pad(values[:, piece_of == piece], [(0, 0), (0, 1)]) for piece in strongest]
     curves = [np.take_along_axis(each, abs(each).argmax(axis=1, keepdims=True), axis=1) for each in curves]
@@ -141,8 +140,8 @@ def share_scales(fields: list[Field], panels: list[list[Panel]]) -> None:
             for i, (like, limit, _) in enumerate(own)
             if like == kind(field, extra)
         }
-        if field.role == EXTRA and apart and apart[nearest := min(apart, key=apart.__getitem__)] < np.log(ALIKE):
-            group = own[nearest][2]
+        if field.role == EXTRA and apart and apart[closest := min(apart, key=apart.__getitem__)] < np.log(ALIKE):
+            group = own[closest][2]
             scale = group[0].scale | extra[0].scale
             group += extra
             for panel in group:

@@ -9,6 +9,7 @@ from ufl.domain import extract_domains
 from dcocp.aliases import Array, Expression, Mesh
 from dcocp.errors import kind_of
 from dcocp.plot.cells import Cells, Index, extent, scalar, vertices
+from dcocp.space.positions import nearest
 from dcocp.space.values import discontinuous, evaluable
 from dcocp.space.weights import ON_FACETS, coordinates
 
@@ -105,16 +106,12 @@ def on_facets(cells: Cells, region: fd.Function) -> tuple[Cells, Array] | None:
 
 def at_facet_centres(domain: Cells, points: Array, values: Array) -> tuple[Cells, Array] | None:
     """Return what `on_facets` does, for one value on each facet; None unless these points are the facets' centres."""
-    from scipy.spatial import KDTree
-
     facets, owners, _ = domain.facets()
-    distance, nearest = KDTree(facets.centres).query(points)
+    distance, found = nearest(facets.centres, points)
     if distance.max() > TIE * extent(domain.points).max():
         return None
-    corners = facets.points[nearest]
-    return Cells(corners, values[:, None].repeat(corners.shape[1], axis=1), facets.dimension), domain.centres[
-        owners[nearest]
-    ]
+    corners, centres = facets.points[found], domain.centres[owners[found]]
+    return Cells(corners, values[:, None].repeat(corners.shape[1], axis=1), facets.dimension), centres
 
 
 def peak_height(steps: list[fd.Function]) -> float:

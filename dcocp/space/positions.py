@@ -11,7 +11,7 @@ from dcocp.space.weights import coordinates, scalar_space
 
 SAME_PLACE = 1e-10  # a distance, relative to the largest coordinate
 # SciPy's tree may split at the float next to 0. Firedrake's kernels have the processor flush that to 0, and it crashes.
-OFF_ZERO = 2.0
+OFF_ZERO = 2.0  # a shift, relative to the largest coordinate
 TOWARDS_CENTRE = 0.25  # saved files hold positions, so this is part of their format
 
 
@@ -34,10 +34,9 @@ def is_broken(V: FunctionSpace) -> bool:
     if V.finat_element.is_dg():
         return True
     # Continuous in part, as DG1 by CG1 is on an extruded mesh: it depends on where the nodes lie.
-    from scipy.spatial import KDTree
-
     points = np.concatenate(V.mesh().comm.allgather(coordinates(V)))
-    return bool(KDTree(points / abs(points).max() + OFF_ZERO).query_pairs(SAME_PLACE))
+    distance, _ = nearest(points, points, k=2)  # the first is the point itself
+    return bool((distance[:, 1] <= SAME_PLACE * abs(points).max()).any())
 
 
 def centres(V: FunctionSpace) -> Array:
@@ -54,9 +53,16 @@ def centres(V: FunctionSpace) -> Array:
 
 def match(saved: Array, wanted: Array) -> tuple[NDArray[np.intp], Mask]:
     """Return the nearest saved row to each wanted one, and whether it is the same. Columns after z are labels."""
-    from scipy.spatial import KDTree
-
     scale = np.ones(saved.shape[1])
     scale[:3] = abs(saved[:, :3]).max() or 1.0
-    distance, rows = KDTree(saved / scale + OFF_ZERO).query(wanted / scale + OFF_ZERO)
+    distance, rows = nearest(saved / scale, wanted / scale)
     return rows, distance <= SAME_PLACE
+
+
+def nearest(points: Array, wanted: Array, k: int = 1) -> tuple[Array, NDArray[np.intp]]:
+    """Return the distances from each wanted point to its k nearest points, and their rows."""
+    from scipy.spatial import KDTree
+
+    shift = OFF_ZERO * (abs(points).max() or 1.0)
+    distance, rows = KDTree(points + shift).query(wanted + shift, k)
+    return distance, rows
