@@ -1,7 +1,5 @@
 """Nested Functions in a CheckpointFile, including those that it cannot hold by itself."""
 
-import math
-
 import firedrake as fd
 import numpy as np
 from firedrake.embedding import native_elements_for_checkpointing
@@ -11,7 +9,7 @@ from dcocp.space.entries import entries_of, is_mixed, is_real, with_values
 from dcocp.space.nests import mapped
 from dcocp.space.positions import match, positions
 from dcocp.space.values import discontinuous, shaped
-from dcocp.space.weights import is_nodal, scalar_space
+from dcocp.space.weights import is_nodal
 
 
 def is_cloud(mesh: Mesh) -> bool:
@@ -54,11 +52,12 @@ class Writer:
             entry |= {"kind": "points", "shape": u.ufl_shape}
             points = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)
             self.arrays[key] = np.c_[points, u.dat.data_ro.reshape(-1, V.block_size)]
+        elif is_real(V):  # CheckpointFile is slow for each number, and has no Real vector
+            entry |= {"kind": "numbers", "shape": u.ufl_shape, "values": entries_of(u).tolist()}
+        elif is_mixed(V) and (len(V) == 1 or any(map(is_real, V))):  # nor has it a mixed space of one part
+            entry |= {"kind": "mixed", "parts": [self._function(part) for part in u.subfunctions]}
         else:
             entry |= {"kind": "field"}
-            if (is_mixed(V) and len(V) == 1) or any(is_real(W) and W.value_shape for W in V):
-                entry |= {"shapes": [W.value_shape if is_real(W) else None for W in V], "mixed": is_mixed(V)}
-                u = with_values(_by_numbers(V), entries_of(u))
             self.file.save_function(_renamed(u, key))
             for name, part in _parts(u, key):
                 if _is_embedded(part.function_space()):
@@ -69,21 +68,6 @@ class Writer:
 
 def _parts(u: fd.Function, key: str) -> list[tuple[str, fd.Function]]:
     return [(f"{key}_{i}", part) for i, part in enumerate(u.subfunctions)] if len(u.dat) > 1 else [(key, u)]
-
-
-def _by_numbers(V: FunctionSpace) -> FunctionSpace:
-    """Return the space in which each Real number is a part. CheckpointFile has no Real vector, nor a mix of one."""
-    parts = [part for W in V for part in ([scalar_space(W)] * W.block_size if is_real(W) else [W.collapse()])]
-    return fd.MixedFunctionSpace(parts) if parts[1:] else parts[0]
-
-
-def _with_shapes(V: FunctionSpace, shapes: list[list[int] | None], mixed: bool) -> FunctionSpace:
-    """Undo `_by_numbers`."""
-    parts, i = [], 0
-    for shape in shapes:
-        parts.append(shaped(V[i].collapse(), tuple(shape or ())))
-        i += math.prod(shape or ())
-    return fd.MixedFunctionSpace(parts) if mixed else parts[0]
 
 
 def _is_embedded(V: FunctionSpace) -> bool:
@@ -102,12 +86,14 @@ class Reader:
 
     def __init__(self, file: fd.CheckpointFile, arrays: dict[str, Array]) -> None:
         self.file, self.arrays = file, arrays
+        self.functions: list[fd.Function] = []
 
     def read(self, saved: Json) -> dict[str, Nest[fd.Function]]:
         entries = saved["entries"]
         meshes = {name: self.file.load_mesh(name) for name in dict.fromkeys(entry["mesh"] for entry in entries)}
-        functions = [self._function(entry, meshes[entry["mesh"]]) for entry in entries]
-        return dict(mapped(lambda index: None if index is None else functions[index], saved["nest"]))
+        for entry in entries:  # a mixed Function comes after its parts
+            self.functions.append(self._function(entry, meshes[entry["mesh"]]))
+        return dict(mapped(lambda index: None if index is None else self.functions[index], saved["nest"]))
 
     def _function(self, entry: Json, mesh: Mesh) -> fd.Function:
         if entry["kind"] == "field":
@@ -116,8 +102,12 @@ class Reader:
                 if (exact := self.arrays.get(name)) is not None:
                     rows, found = match(exact[:, :-1], positions(part.function_space()))
                     part.dat.data.reshape(-1)[found] = exact[rows[found], -1]
-            if "shapes" in entry:
-                u = with_values(_with_shapes(u.function_space(), entry["shapes"], entry["mixed"]), entries_of(u))
+        elif entry["kind"] == "numbers":
+            u = with_values(shaped(fd.FunctionSpace(mesh, "R", 0), tuple(entry["shape"])), np.array(entry["values"]))
+        elif entry["kind"] == "mixed":
+            parts = [self.functions[index] for index in entry["parts"]]
+            V = fd.MixedFunctionSpace([part.function_space() for part in parts])
+            u = with_values(V, np.concatenate([entries_of(part) for part in parts]))
         else:
             points, values = np.hsplit(self.arrays[entry["key"]], [mesh.geometric_dimension])
             cloud, shape = fd.VertexOnlyMesh(mesh, points), tuple(entry["shape"])
