@@ -36,6 +36,13 @@ def plate_in(family, degree):
 SAVED = {"DG1": ("DG", 1), "KMV": ("KMV", 2), "Quadrature": ("Quadrature", 3)}
 
 
+def at_a_few_points(plate):
+    """Only one of two ranks has a halo, and both must still take part in each collective copy."""
+    P = FunctionSpace(VertexOnlyMesh(plate.mesh, [(0.3, 0.4), (0.8, 0.55), (0.5, 0.9)]), "DG", 0)
+    assert COMM_WORLD.size == 1 or set(COMM_WORLD.allgather(P.node_set.total_size > P.node_set.size)) == {True, False}
+    return plate.problem(lambda u: assemble((u - 1) ** 2 * dx), P)
+
+
 def solve_and_save(folder):
     plate, hard = Plate(), example(1, 16, 1e-4, 0.5)
     corner = conditional(plate.x[0] + plate.x[1] < 0.4, 1, 0) * dx
@@ -51,6 +58,7 @@ def solve_and_save(folder):
     found = {name: summary(problem.solve(tol=1e-11)) for name, problem in problems.items()}
     found["active set"] = summary(lonely.solve(tol=1e-11, inner=dcocp.ActiveSet()))
     found["coarse start"] = summary(example(1, 16).solve(example(1, 8).solve(), tol=1e-11))
+    found["a rank without a halo"] = [at_a_few_points(plate).solve(tol=1e-11).objective]
     best = hard.solve("relaxation")
     assert hard.certify(best).gap < 1e-5 and lonely.check() and lonely.certify(lonely.solve()).gap < 1e-10
     if COMM_WORLD.rank == 0:  # on its own communicator, one rank may work alone
