@@ -18,7 +18,7 @@ NAMES = [script.stem for script in SCRIPTS]
 APPLICATIONS = [script for script in SCRIPTS if not script.is_symlink()]  # the links lead to paper/
 CLOSE = {
     "paper_error": {"rel": 1e-7},
-    "temperature_limit": {"rel": 2e-8},  # f moves in proportion to the violation, which tol leaves at 1e-8
+    "temperature_limit": {"rel": 2e-8},  # its constraint is met to tol = 1e-8 only, and f moves with the violation
     "on_off": {"abs": 2e-4},  # countless patterns of cells are about equally good, and round-off picks one
     "heat_sink": {"rel": 5e-2},  # round-off breaks the symmetry, and picks one of many local minima
 }
