@@ -202,6 +202,41 @@ def test_units_make_no_difference(unit):
     assert result.multipliers[1] == pytest.approx(unit * plain.multipliers[1], rel=1e-5)
 
 
+FAR = {
+    "elsewhere": lambda x, far: Constraint(state, upper=conditional(x < 0.4, 0.005, far)),
+    "on the other side": lambda x, far: Constraint(state, -far, 0.05),
+    "opposite zero": lambda x, far: Constraint(total, -far, 0),
+    "in a list": lambda x, far: Constraint(lambda u, y: [total(u, y), assemble(y * dx)], upper=[far, 0.001]),
+}
+
+
+@pytest.mark.parametrize("where", FAR)
+def test_a_far_bound_is_as_good_as_none(where):
+    plate = Plate(8)
+    plate.target.assign(0.3)
+    lifted, far = (plate.problem(constraints=[FAR[where](plate.x[0], far)]) for far in (np.inf, 1e9))
+    expected, result = lifted.solve(), far.solve()
+    assert result.converged and result.violation[0] < 1e-7 and "is active" in repr(result)
+    assert result.objective == pytest.approx(expected.objective, rel=1e-12) and result.pde_solves == expected.pde_solves
+    assert "violates constraints[0]" in far.certify(plate.problem().solve()).reason
+
+
+@pytest.mark.parametrize("length, bound", [(2, 0.001), (2, 0), (12, 0.001), (12, 0)])
+def test_each_number_in_a_list_has_its_own_size(length, bound):
+    def numbers(u, y):
+        return [1e9 * total(u, y)] * (length - 1) + [assemble(y * dx)]
+
+    plate = Plate(8)
+    plate.target.assign(0.3)
+    apart = [Constraint(total, lower=1), Constraint(lambda u, y: assemble(y * dx), upper=bound)]
+    together = Constraint(numbers, [1e9] * (length - 1) + [None], [None] * (length - 1) + [bound])
+    expected, problem = plate.problem(constraints=apart).solve(), plate.problem(constraints=[together])
+    result = problem.solve()
+    assert result.converged and result.verified and result.objective == pytest.approx(expected.objective, rel=1e-7)
+    assert assemble(result.state * dx) == pytest.approx(bound, abs=1e-8)
+    assert "violates constraints[0]" in problem.certify(2).reason
+
+
 def test_an_inactive_constraint_changes_nothing():
     free, result = example(8).solve(), example(8, Constraint(state, -9, 9)).solve()
     assert result.objective == pytest.approx(free.objective, rel=1e-12) and result.violation == [0]

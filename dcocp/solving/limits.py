@@ -4,9 +4,10 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from mpi4py import MPI
 from scipy import sparse
 
-from dcocp.aliases import Array
+from dcocp.aliases import Array, Mask
 from dcocp.constraint import Constraint, name_of
 from dcocp.space import Space
 from dcocp.space.quantities import QuantitySpace
@@ -20,6 +21,45 @@ class Limit:
     name: str
     space: QuantitySpace
     part: slice
+
+
+class Items:
+    """The numbers and Functions that the quantities consist of. Each has its own scale, so its own tolerance and gamma.
+
+    Attributes
+    ----------
+    owners : ndarray
+        The index of each item's constraint.
+    """
+
+    def __init__(self, each: list[Limit], whole: Space) -> None:
+        self.owners = np.array([i for i, limit in enumerate(each) for _ in limit.space.lengths], dtype=int)
+        self._whole, lengths = whole, np.array([n for limit in each for n in limit.space.lengths], dtype=int)
+        self._index = np.repeat(np.arange(len(lengths)), lengths)
+
+    def __len__(self) -> int:
+        return len(self.owners)
+
+    def spread(self, numbers: Array | Mask) -> Array:
+        """Return one number for each item at all of its entries."""
+        return numbers[self._index]
+
+    def integrals(self, values: Array | float) -> Array:
+        return self._reduced(np.bincount(self._index, self._whole.weights * values, len(self)), MPI.SUM)
+
+    def norms(self, values: Array) -> Array:
+        return np.sqrt(self.integrals(values**2))
+
+    def largest(self, values: Array, at_least: float = 0.0) -> Array:
+        np.maximum.at(found := np.full(len(self), at_least), self._index, values)
+        return self._reduced(found, MPI.MAX)
+
+    def any(self, mask: Mask) -> Mask:
+        return self.largest(mask.astype(float)) > 0
+
+    def _reduced(self, local: Array, operation: MPI.Op) -> Array:
+        self._whole.comm.Allreduce(MPI.IN_PLACE, local := local.astype(float), operation)
+        return local
 
 
 class Limits(Space):
@@ -39,16 +79,10 @@ class Limits(Space):
             self.each.append(Limit(name, space, slice(end, end := end + len(space.weights))))
         self.lower, self.upper = np.concatenate(lower), np.concatenate(upper)
         super().__init__(np.concatenate([np.empty(0), *(limit.space.weights for limit in self.each)]), comm)
+        self.items = Items(self.each, self)
 
     def __bool__(self) -> bool:
         return bool(self.each)
-
-    def spread(self, numbers: Array) -> Array:
-        """Return one number for each constraint at all of its entries."""
-        return np.repeat(numbers, [len(limit.space.weights) for limit in self.each])
-
-    def norms(self, values: Array) -> Array:
-        return np.array([limit.space.norm(values[limit.part]) for limit in self.each])
 
     def largest(self, values: Array) -> Array:
         """Return the largest entry of each constraint, or 0 if that is more."""
@@ -57,6 +91,10 @@ class Limits(Space):
     def excess(self, q: Array) -> Array:
         """Return how far q lies above its upper bound, or below its lower one if that is negative."""
         return q - np.clip(q, self.lower, self.upper)
+
+    def nearest(self, q: Array) -> Array:
+        """Return the bound that is nearest to each entry. The other may be any large number, and says nothing."""
+        return np.where(q - self.lower < self.upper - q, self.lower, self.upper)
 
     def describe(self) -> str:
         def extent(space: Space, values: Array) -> str:
@@ -96,7 +134,8 @@ class Augmented:
 
     def __init__(self, limits: Limits, multipliers: Array, gammas: Array) -> None:
         self.limits, self.multipliers, self.gammas = limits, multipliers, gammas
-        self._gamma, self.degree = limits.spread(gammas), math.inf if limits.any(limits.lower < limits.upper) else 2
+        self._gamma = limits.items.spread(gammas)
+        self.degree = math.inf if limits.any(limits.lower < limits.upper) else 2
         self.rising, self.falling = (list(limits.largest(np.isfinite(x)) > 0) for x in (limits.upper, limits.lower))
 
     def residual(self, q: Array) -> Array:

@@ -12,6 +12,7 @@ from dcocp.dc.stopping import Ending
 from dcocp.errors import SolveFailure
 from dcocp.penalties.regulariser import Regulariser
 from dcocp.solving.damping import DampedProgram
+from dcocp.solving.influence import slope
 from dcocp.solving.limits import Augmented, Limits
 from dcocp.solving.stages import StageRule
 from dcocp.space import Control
@@ -31,7 +32,7 @@ MOST_STALLS = 3
 
 
 class Multipliers(StageRule):
-    """Updates the multipliers between stages, and raises a constraint's gamma if its residual falls slowly.
+    """Updates the multipliers between stages, and raises an item's gamma if its residual falls slowly.
 
     Attributes
     ----------
@@ -41,10 +42,11 @@ class Multipliers(StageRule):
 
     def __init__(self, F: Functional, regulariser: Regulariser, limits: Limits, tol: float) -> None:
         self.F, self.regulariser, self.limits, self.tol = F, regulariser, limits, tol
-        self._residuals = np.full(len(limits.each), math.inf)  # at the end of the last stage
+        self.items = items = limits.items
+        self._residuals = np.full(len(items), math.inf)  # at the end of the last stage
         pace = [WARY if limit.space.size > FEW else BOLD if F.convex else GENTLE for limit in limits.each]
-        self._stiffness, self._growth, self._good_rate = np.transpose(pace)
-        self._stalls, self._volumes = 0, np.array([limit.space.volume for limit in limits.each])
+        self._stiffness, self._growth, self._good_rate = np.array(pace)[items.owners].T
+        self._stalls, self._volumes = 0, items.integrals(1.0)
 
     def begin(self, program: DampedProgram, start: Control) -> None:
         self._start = start
@@ -55,19 +57,21 @@ class Multipliers(StageRule):
 
     def prepare(self, start: Control) -> Functional:
         """Choose the first gammas from the problem's own scales. Return the first stage's F."""
-        F, limits = self.F, self.limits
+        F, limits, items = self.F, self.limits, self.items
         start = start if start.evaluated else F.evaluate(start.copy())
         q, curvature = F.quantities(start), min(self.regulariser.alphas) + Smooth(F).curvature(start)
         self._stride = F.layout.norm(start.gradient) / curvature
+        # An item's slope costs an adjoint solve, so those of a long list share one until that matters.
+        self._shared = np.bincount(items.owners)[items.owners] > FEW
         self._slopes = self._sensitivities(start)
         if not F.affine:  # such a quantity may not respond at the start, as a square does not at zero
             with suppress(SolveFailure):
                 ahead = start.like(self.regulariser.clip(start.values - start.gradient / curvature))
                 self._slopes = np.maximum(self._slopes, self._sensitivities(ahead))
-        # If it responds at neither point, its bounds beside f give the scale.
-        finite = [np.where(np.isfinite(side), abs(side), 0) for side in (limits.lower, limits.upper)]
-        self._bound_sizes = limits.largest(np.maximum(*finite))
-        distances = limits.norms(np.maximum(abs(limits.excess(q)), np.maximum(abs(q), np.maximum(*finite))))
+        # If it responds at neither point, its size or the way to its nearest bound gives the scale, beside f.
+        room = -items.largest(-abs(q - limits.nearest(q)), -math.inf)
+        room = items.spread(np.where(np.isfinite(room), room, 0))
+        distances = items.norms(np.maximum(abs(limits.excess(q)), np.maximum(abs(q), room)))
         size = abs(start.misfit) + curvature * self._stride**2
         with np.errstate(divide="ignore", invalid="ignore"):
             gammas = self._stiffness * np.fmin(curvature / self._slopes**2, REACH * (size or np.nan) / distances**2)
@@ -76,11 +80,11 @@ class Multipliers(StageRule):
         return F.plus(self.term)
 
     def _sensitivities(self, u: Control) -> Array:
-        """Return how much each quantity responds to the control, along a push that is smooth but not special."""
-        F, limits = self.F, self.limits
-        push = np.random.default_rng(limits.comm.rank).uniform(0.5, 1.5, len(limits.weights))
-        pushes = (push * limits.spread(row) for row in np.eye(len(limits.each)))
-        return np.array([F.layout.norm(F.pull_back(u, limits.weights * r)) / limits.norm(r) for r in pushes])
+        items, slopes = self.items, np.zeros(len(self.items))
+        groups = np.where(self._shared, -1 - items.owners, np.arange(len(items)))
+        for group in np.unique(groups):
+            slopes[groups == group] = slope(self.F, self.limits, u, items.spread(groups == group))
+        return slopes
 
     def _use(self, program: DampedProgram, term: Augmented, u: Control) -> None:
         program.smooth.change_to(self.F.plus(term), term is not self.term and (term.gammas == self.term.gammas).all())
@@ -93,28 +97,37 @@ class Multipliers(StageRule):
         return self.term.next_multipliers(self.F.quantities(u))
 
     def responses(self, u: Control) -> Array:
-        """Return the size of what u adds to each quantity, as an integral."""
+        """Return the size of what u adds to each item, as an integral."""
         return self._slopes * self.F.layout.norm(u.values) * np.sqrt(self._volumes)
 
-    def allowed(self, u: Control, q: Array) -> Array:
-        """Return the residual that each constraint may have: tol times the size of it, and of what u adds to it."""
-        response = self.responses(u) / self._volumes
-        return self.tol * np.max(
-            [self._bound_sizes, self.limits.largest(abs(q)), response * (self._bound_sizes == 0)], 0
-        )
+    def beyond(self, u: Control, errors: Array, slack: float = 1) -> Array:
+        """Return the size of those errors in the quantities that are too large, and 0 for the others.
+
+        An entry may be off by `slack` times tol times its item's size. Against a bound of zero, that size may vanish
+        by cancellation, so what u adds to the item counts too.
+        """
+        items, q, errors, tol = self.items, self.F.quantities(u), abs(errors), slack * self.tol
+        large = errors > tol * items.spread(items.largest(abs(q)))
+
+        def excused() -> Mask:
+            return (self.limits.nearest(q) == 0) & (errors <= tol * items.spread(self.responses(u) / self._volumes))
+
+        for i in np.flatnonzero(self._shared & items.any(large & excused())):
+            self._slopes[i] = slope(self.F, self.limits, u, items.spread(np.arange(len(items)) == i))
+            self._shared[i] = False
+        return errors * (large & ~excused())
 
     def missed(self, u: Control, slack: float) -> str | None:
         """Name a constraint whose residual at u is above `slack` times what is allowed."""
-        q = self.F.quantities(u)
-        residuals = self.limits.largest(abs(self.term.residual(q)))
-        over = np.flatnonzero(residuals > slack * self.allowed(u, q))
+        residuals = self.limits.largest(self.beyond(u, self.term.residual(self.F.quantities(u)), slack))
+        over = np.flatnonzero(residuals)
         return f"that {self.limits.each[over[0]].name} is off by {residuals[over[0]]:.1e}" if len(over) else None
 
     def advance(self, program: DampedProgram, iterates: Iterates, ending: Ending | None) -> bool | Ending:
         limits, term, u = self.limits, self.term, iterates.u
         q = self.F.quantities(u)
         residual = term.residual(q)
-        residuals, met = limits.norms(residual), limits.largest(abs(residual)) <= self.allowed(u, q)
+        residuals, met = self.items.norms(residual), self.items.largest(self.beyond(u, residual)) == 0
         if met.all():
             # A large gamma has found the multipliers, but its noise may hide the last digits of stationarity.
             gammas = np.minimum(term.gammas, np.maximum(self._quiet(program, u, q), self._first))
@@ -135,13 +148,14 @@ class Multipliers(StageRule):
         return True
 
     def _stiffened(self, residuals: Array, met: Mask) -> Array:
-        return self.term.gammas * np.where(~met & (residuals > self._good_rate * self._residuals), self._growth, 1)
+        slow = ~met & (residuals > self._good_rate * self._residuals)
+        return np.maximum(self.term.gammas * np.where(slow, self._growth, 1), self._first)
 
     def after(self, u: Control, negligible: float) -> Functional | None:
         """Return the next stage's F, given this one's minimiser; or None if it would change f too little."""
         q, term = self.F.quantities(u), self.term
-        residuals, multipliers = self.limits.norms(term.residual(q)), term.next_multipliers(q)
-        changes = np.array([x.space.integral(abs(multipliers * term.residual(q))[x.part]) for x in self.limits.each])
+        residuals, multipliers = self.items.norms(term.residual(q)), term.next_multipliers(q)
+        changes = self.items.integrals(abs(multipliers * term.residual(q)))
         met = np.maximum(changes, term.gammas * residuals**2) <= negligible
         if met.all() or self.infeasible(self.regulariser, u):
             return None
@@ -150,25 +164,27 @@ class Multipliers(StageRule):
 
     def _quiet(self, program: DampedProgram, u: Control, q: Array) -> Array:
         """Return the largest gammas at which the quantities' errors leave the gradient accurate to tol."""
-        noise = max(NOISE, self.F.error) * self.limits.norms(q) * self._slopes
+        noise = max(NOISE, self.F.error) * self.items.norms(q) * self._slopes
         return self.tol * (program.alpha + program.standard_rho) * program.norm(u) / np.maximum(noise, 1e-300)
 
     def infeasible(self, regulariser: Regulariser, u: Control) -> Ending | None:
         """Test whether u minimises the weighted squared violation V. If V is convex, its tangent proves that."""
         limits, space, q = self.limits, regulariser.layout, self.F.quantities(u)
         excess = limits.excess(q)
-        weighted = limits.spread(self.term.gammas) * excess
+        weighted = self.items.spread(self.term.gammas) * excess
         if not (squared := limits.inner(weighted, excess)):
             return None
-        slope = self.F.pull_back(u, limits.weights * weighted)
-        needed = limits.norms(excess) / np.where(self._slopes > 0, self._slopes, math.inf)
+        gradient = self.F.pull_back(u, limits.weights * weighted)
+        needed = self.items.norms(excess) / np.where(self._slopes > 0, self._slopes, math.inf)
         reach = REACH * max(space.max(abs(u.values)), max(needed.max(), self._stride) / math.sqrt(space.volume))
-        best = regulariser.clip(u.values - reach * np.sign(slope))
-        violations, allowed = limits.largest(abs(excess)), self.allowed(u, q)
-        if space.inner(slope, u.values - best) > HOPELESS * squared / 2 or (violations <= allowed).all():
+        best = regulariser.clip(u.values - reach * np.sign(gradient))
+        if space.inner(gradient, u.values - best) > HOPELESS * squared / 2:
             return None
-        order = np.argsort(-violations / np.maximum(allowed, 1e-300))
-        names = [f"{limits.each[i].name} by {violations[i]:.3g}" for i in order if violations[i] > allowed[i]]
+        violations = limits.largest(self.beyond(u, excess))
+        if not violations.any():
+            return None
+        order = np.argsort(-violations / np.maximum(limits.largest(np.maximum(abs(q), abs(q - excess))), 1e-300))
+        names = [f"{limits.each[i].name} by {violations[i]:.3g}" for i in order if violations[i]]
         where = "" if self.F.plus(self.term).convex_outer and not regulariser.jumps else " near this one"
         return Ending(
             "infeasible",
@@ -178,7 +194,7 @@ class Multipliers(StageRule):
 
     def facts(self, program: DampedProgram) -> Json:
         own = {"gammas": self.term.gammas, "first": self._first, "slopes": self._slopes, "residuals": self._residuals}
-        own |= {"stalls": np.array(self._stalls), "stride": np.array(self._stride)}
+        own |= {"stalls": np.array(self._stalls), "stride": np.array(self._stride), "shared": self._shared}
         return {"constraints": {name: values.tolist() for name, values in own.items()}}
 
     def rows(self) -> dict[str, tuple[Array, Array]]:
@@ -187,7 +203,11 @@ class Multipliers(StageRule):
 
     def restore(self, program: DampedProgram, facts: Json) -> None:
         own = {name: np.array(values) for name, values in facts["constraints"].items()}
-        self._first, self._slopes, self._residuals = own["first"], own["slopes"], own["residuals"]
+        if "shared" in own:
+            self._first, self._slopes, self._shared = own["first"], own["slopes"], own["shared"]
+            self._residuals = own["residuals"]
+        else:  # an older file has one gamma for each constraint, and scales that a far bound may have spoilt
+            own["gammas"] = own["gammas"][self.items.owners]
         self._stalls, self._stride = int(own["stalls"]), float(own["stride"])
         multipliers = [facts[f"multipliers_{i}"] for i in range(len(self.limits.each))]
         self._use(program, Augmented(self.limits, np.concatenate(multipliers), own["gammas"]), self._start)

@@ -43,9 +43,9 @@ def verify_all(rule: Multipliers, u: Control) -> Verdict:
     """Verify a Lagrangian in which each quantity, active or not, weighs as much as the cost."""
     F, limits, responses, u = rule.F, rule.limits, rule.responses(u), u.copy()
     q, size = F.quantities(u), abs(F.value(u)) or 1.0
-    masses = np.array([limit.space.integral(abs(q[limit.part])) for limit in limits.each])
     # A quantity that is zero by cancellation has only its response to the control for a scale.
-    weights = limits.spread(size / np.where((scales := np.maximum(masses, responses)) > 0, scales, 1))
+    scales, owners = np.maximum(limits.items.integrals(abs(q)), responses), limits.items.owners
+    weights = limits.items.spread(size / np.where(scales > 0, scales, 1) / np.bincount(owners)[owners])
     random = np.random.default_rng(limits.comm.rank).uniform(0.5, 1.5, len(q))
     probe = F.plus(Lagrangian(limits, random * weights, q))
     return verify(probe, rule.regulariser, probe.evaluate(u))

@@ -60,8 +60,8 @@ def certificate(rule: Multipliers, u: Control, known: float | None, verify: bool
     F, regulariser, limits, solves = rule.F, rule.regulariser, rule.limits, rule.F.solves
     F.reset()
     reason, q = obstacle(rule.prepare(u), regulariser), F.quantities(u)
-    violations = limits.largest(abs(limits.excess(q)))
-    for i in np.flatnonzero(violations > rule.allowed(u, q))[:1]:
+    violations = limits.largest(rule.beyond(u, limits.excess(q)))
+    for i in np.flatnonzero(violations)[:1]:
         reason = f"the control violates {limits.each[i].name} by {violations[i]:.3g}"
     if reason:
         return Certificate(F.value(u) + regulariser.value(u.values), -math.inf, reason, F.solves - solves)

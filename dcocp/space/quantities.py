@@ -29,7 +29,7 @@ class QuantitySpace(Space):
         weights = {
             key: np.ones(int(comm.rank == 0)) if V is None else positive_weights(name, V) for key, V in distinct.items()
         }
-        self._ends = np.cumsum([len(weights[id(V)]) for V in self.spaces])[:-1]
+        self.lengths = [len(weights[id(V)]) for V in self.spaces]
         super().__init__(np.concatenate([weights[id(V)] for V in self.spaces]), comm)
 
     def values(self, name: str, data: Any, missing: float) -> Array:
@@ -60,7 +60,7 @@ class QuantitySpace(Space):
         """Return the entries as new Functions, or as numbers on every rank, in the quantity's shape."""
         if not self.is_field:
             return nested(self.nesting, self.comm.bcast(values.tolist()))
-        parts = zip(self.spaces, np.split(values, self._ends), strict=True)
+        parts = zip(self.spaces, np.split(values, np.cumsum(self.lengths)[:-1]), strict=True)
         return nested(self.nesting, [with_values(V, part, name) for V, part in parts])
 
     def positions(self) -> Array:
