@@ -347,6 +347,9 @@ def test_paths_and_new_quantities():
 
 
 BAD = {
+    r"constraints\[0\] cannot be called as quantity.u, state.: too many": lambda p: Constraint(lambda y: y, 0),
+    r"constraints\[0\] cannot be called .* missing .* 't'": lambda p: Constraint(lambda u, y, t: y, 0),
+    r"(?s)division by zero.*constraints\[0\] raised this": lambda p: Constraint(lambda u, y: 1 / 0, 0),
     "nothing is constrained": lambda p: Constraint(state),
     "quantity is a str": lambda p: Constraint("y", 1),
     r"constraints\[0\] is a function. Pass Constraint": lambda p: state,
@@ -365,5 +368,18 @@ BAD = {
 @pytest.mark.parametrize("message", BAD)
 def test_a_bad_constraint_is_named(message):
     plate = Plate(4)
-    with pytest.raises((TypeError, ValueError), match=message):
+    with pytest.raises((TypeError, ValueError, ZeroDivisionError), match=message):
         plate.problem(constraints=[BAD[message](plate)])
+
+
+@pytest.mark.parametrize(
+    "quantity", [state, lambda u, y: [y], lambda u, y: y[1], lambda u, y: y.sub(0), lambda u, y: assemble(sin(y) * dx)]
+)
+def test_a_quantity_that_lacks_the_state_is_named(quantity):
+    plate, constraints = Plate(4), [Constraint(total, 0), Constraint(quantity, 0)]
+    with pytest.raises(TypeError, match=r"constraints\[1\] .* `return cost, y`"):
+        plate.problem(lambda u: plate.model(u)[0], constraints=constraints)
+    with users_tape():
+        rf = ReducedFunctional(plate.model(u := Function(plate.U))[0], Control(u))
+    with pytest.raises(TypeError, match=r"constraints\[1\] .* state=y"):
+        dcocp.ControlProblem.from_reduced_functional(rf, alpha=1, constraints=constraints)

@@ -1,11 +1,12 @@
 """The user's own model, as a function or as a ReducedFunctional. It is recorded once, and judges every result."""
 
 import copy
+import inspect
 import math
 import traceback
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -32,6 +33,11 @@ CAUSES = (
 FLOATED = (
     "The model turns a Real function that depends on the control into a float or a Constant, at {}, and no tape can "
     "follow that. Put the Function itself into forms, or assign it to another Function in its Real space."
+)
+
+NO_STATE = (
+    "Its second argument, the state, is None. If it needs that, end the model with `return cost, y`, or pass "
+    "state=y to from_reduced_functional."
 )
 
 
@@ -86,7 +92,7 @@ class ModelFunction(Original):
         answer = self.model(controls)
         cost, state = answer if isinstance(answer, tuple | list) and len(answer) == 2 else (answer, None)
         copies = tape_copies(state) if taped else state
-        found = (quantity(controls, state) for quantity in self.quantities)
+        found = (call_quantity(i, quantity, controls, state) for i, quantity in enumerate(self.quantities))
         return cost, copies, [tape_quantity(i, q) if taped else mapped(_copy, q) for i, q in enumerate(found)]
 
     def run(self, controls: list[Array], traced: bool = False) -> Run:
@@ -174,6 +180,29 @@ def tape_copies(state: Any) -> Nest[State] | None:
     return None if state is None else mapped(one, state)
 
 
+def call_quantity(index: int, quantity: Callable[[Any, Any], Any], controls: Nest[fd.Function], state: Any) -> Any:
+    """Return quantity(controls, state). What goes wrong there names the constraint."""
+    name = f"The quantity of constraints[{index}]"
+    try:
+        with suppress(ValueError):  # some callables show no signature
+            inspect.signature(quantity, follow_wrapped=False).bind(controls, state)
+    except TypeError as error:
+        raise TypeError(
+            f"{name} cannot be called as quantity(u, state): {error}. Give it both the control and the state, "
+            "as in lambda u, y: y, even if it reads only one."
+        ) from None
+    try:
+        found = quantity(controls, state)
+    except Exception as error:
+        if state is None and "None" in str(error):
+            raise TypeError(f"{name} raises {error!r}. {NO_STATE}") from error
+        error.add_note(f"{name} raised this. {NO_STATE if state is None else ''}".strip())
+        raise
+    if state is None and (found is None or (isinstance(found, list | tuple) and any(q is None for q in found))):
+        raise TypeError(f"{name} returns None. {NO_STATE}")
+    return found
+
+
 def tape_quantity(index: int, quantity: Any) -> Nest[State]:
     """Tape a copy of what a constraint's quantity returned."""
 
@@ -184,7 +213,8 @@ def tape_quantity(index: int, quantity: Any) -> Nest[State]:
             return leaves(tape_copies(part))[0]
         raise TypeError(
             f"The quantity of constraints[{index}] returns {kind_of(part)}. Return assemble(... * dx), a Function "
-            "such as Function(V).interpolate(...), or a list of either; and return the state from the model."
+            "such as Function(V).interpolate(...), or a list of either. "
+            "Values that are read with .dat.data or at() leave the tape."
         )
 
     several = isinstance(quantity, list | tuple) and len(quantity) > 0

@@ -16,7 +16,7 @@ from dcocp.space.entries import entries_of, with_values
 from dcocp.space.nests import leaves, nested
 from dcocp.tape import hooks
 from dcocp.tape.entries import Entry
-from dcocp.tape.originals import Original, Run, final_states, require_cost, tape_copies, tape_quantity
+from dcocp.tape.originals import Original, Run, call_quantity, final_states, require_cost, tape_copies, tape_quantity
 from dcocp.tape.recording import Recording, refuse_hidden_links
 from dcocp.tape.snapshots import Snapshots
 
@@ -38,7 +38,7 @@ class UsersTape(Original):
         with hooks.taping(extra := pyadjoint.Tape()):
             self.copies = tape_copies(state)
             with _as_controls(self.controls) as controls:
-                found = (_evaluated(quantity, nested(nesting, controls), state) for quantity in quantities)
+                found = (_evaluated(i, q, nested(nesting, controls), state) for i, q in enumerate(quantities))
                 self._quantities = [tape_quantity(i, quantity) for i, quantity in enumerate(found)]
         self.blocks = [*rf.tape.get_blocks(), *extra.get_blocks()]
         self.cost, self.scale = rf.functional.block_variable, float(rf.scale)
@@ -161,10 +161,11 @@ def _as_controls(variables: list[BlockVariable]) -> Iterator[list[fd.Function]]:
             v.output.block_variable = variable
 
 
-def _evaluated(quantity: Any, controls: Nest[fd.Function], state: Nest[fd.Function] | None) -> Any:
+def _evaluated(index: int, quantity: Any, controls: Nest[fd.Function], state: Nest[fd.Function] | None) -> Any:
     if isinstance(quantity, pyadjoint.ReducedFunctional):
         return float(quantity.scale) * quantity.functional
-    return quantity(controls, state) if callable(quantity) and not isinstance(quantity, fd.Function) else quantity
+    is_function = callable(quantity) and not isinstance(quantity, fd.Function)
+    return call_quantity(index, quantity, controls, state) if is_function else quantity
 
 
 def _is_stale(condition: BlockVariable) -> bool:
