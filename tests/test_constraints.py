@@ -237,6 +237,13 @@ def test_each_number_in_a_list_has_its_own_size(length, bound):
     assert "violates constraints[0]" in problem.certify(2).reason
 
 
+def test_a_few_active_nodes_are_counted():
+    plate = Plate(32)
+    upper = Function(plate.V).interpolate(conditional(abs(plate.x[0] - 0.75) + abs(plate.x[1] - 0.75) < 0.01, 0, 9))
+    result = plate.problem(penalty=None, constraints=[Constraint(state, upper=upper)]).solve()
+    assert "is active on 1 of 1,089 values" in repr(result)
+
+
 def test_an_inactive_constraint_changes_nothing():
     free, result = example(8).solve(), example(8, Constraint(state, -9, 9)).solve()
     assert result.objective == pytest.approx(free.objective, rel=1e-12) and result.violation == [0]

@@ -12,6 +12,8 @@ from dcocp.solving.verification import Verdict, verify
 from dcocp.space import Control
 from dcocp.tape.functional import Functional
 
+LEAST_SHARE = 1e-3  # nearer to none or to all, a percentage would round to those
+
 
 def with_constraints(
     result: Result, F: Functional, limits: Limits, u: Control, multipliers: Array, rest: float
@@ -36,7 +38,10 @@ def _activity(limit: Limit, multipliers: Array, violation: float) -> str:
     if space.size == 1:
         return f"{limit.name} is active, with multiplier {space.integral(multipliers):.6g}{excess}"
     share, mass = space.integral(multipliers != 0) / space.volume, space.integral(abs(multipliers))
-    return f"{limit.name} is active on {share:.1%}, with a multiplier of mass {mass:.6g}{excess}"
+    count = int(space.sum(np.count_nonzero(multipliers)))
+    is_legible = space.is_field and (LEAST_SHARE <= share <= 1 - LEAST_SHARE or count == space.size)
+    where = f"{share:.1%}" if is_legible else f"{count:,} of {space.size:,} values"
+    return f"{limit.name} is active on {where}, with a multiplier of mass {mass:.6g}{excess}"
 
 
 def verify_all(rule: Multipliers, u: Control) -> Verdict:
