@@ -68,7 +68,7 @@ class Iterates:
     def advance(self, step: Step, record: Record, size: float, memory: int) -> None:
         """Move to the end of a step, whose norm is `size`, and keep the latest `memory` steps."""
         self.largest = max(self.largest, size)
-        if self.k == 0:
+        if self.k == 0 or not self.limit:  # under a constraint, the control may leave zero only in a later stage
             self.limit = UNBOUNDED_GROWTH * self.largest
         if record.f <= self.lowest()[1] + SAME_F * abs(record.f):
             self.best = None
