@@ -261,14 +261,30 @@ def test_an_inactive_constraint_changes_nothing():
             r"constraints[1] (total) by 10",
         ),
         ([Constraint(total, lower=3), Constraint(total, upper=1)], None, [1, 1], "(total) by 1"),
-        ([Constraint(state, lower=0.01)], None, [0.01], "constraints[0] (state) by 0.01"),
     ],
-    ids=["beyond the bounds", "contradictory", "on the boundary"],
+    ids=["beyond the bounds", "contradictory"],
 )
 def test_what_cannot_be_met_is_named(constraints, bounds, violations, culprit):
     result = example(6, *constraints, bounds=bounds).solve()
     assert (result.status, result.converged) == ("infeasible", False) and culprit in result.message
     assert result.iterations < 20 and result.violation == pytest.approx(violations, rel=0.02)
+    assert ("widen" in result.message) == (bounds is not None)
+
+
+@pytest.mark.parametrize("linear", [True, False])
+@pytest.mark.parametrize("initial", [0, "relaxation"])
+def test_a_limit_that_is_broken_at_dirichlet_nodes_ends_the_solve_at_once(linear, initial):
+    problem = example(12, penalty=dcocp.CappedL1(1e-3, 5)) if linear else maurer_mittelmann(12)
+    result = problem.replace(constraints=[Constraint(state, lower=0.01)]).solve(initial)
+    assert result.status == "infeasible" and result.iterations <= 2 and result.violation[0] >= 0.01
+    assert "constraints[0] (state) by 0.01, where the control has no influence" in result.message
+    assert ("near this one" in result.message) != linear and "widen" not in result.message
+
+
+def test_a_quantity_that_has_not_moved_yet_is_not_out_of_reach():
+    """Beta holds the control at zero through the first stages."""
+    result = example(6, Constraint(lambda u, y: u, lower=0.001), penalty=dcocp.L1(1)).solve()
+    assert result.converged and values(result.control) == pytest.approx(0.001, rel=1e-7)
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from dcocp.dc.stopping import Ending
 from dcocp.errors import SolveFailure
 from dcocp.penalties.regulariser import Regulariser
 from dcocp.solving.damping import DampedProgram
-from dcocp.solving.influence import slope
+from dcocp.solving.influence import NOISE, Influence, slope
 from dcocp.solving.limits import Augmented, Limits
 from dcocp.solving.stages import StageRule
 from dcocp.space import Control
@@ -25,7 +25,6 @@ from dcocp.tape.functional import Functional
 FEW = 10
 BOLD, WARY, GENTLE = (100, 10, 0.03), (10, 4, 0.3), (0.1, 4, 0.3)
 LOOSE = 0.1  # a stage ends when its gap is this share of what moving the multipliers would change
-NOISE = 1e-13  # the relative error in a quantity, with a margin; gamma amplifies it in the gradient
 REACH = 1e3  # constraints count as infeasible if no control up to this many times larger could help
 HOPELESS = 1e-3  # that is, could remove this share of the squared violation
 MOST_STALLS = 3
@@ -60,6 +59,7 @@ class Multipliers(StageRule):
         F, limits, items = self.F, self.limits, self.items
         start = start if start.evaluated else F.evaluate(start.copy())
         q, curvature = F.quantities(start), min(self.regulariser.alphas) + Smooth(F).curvature(start)
+        self._influence = Influence(F, limits, self.regulariser, start)
         self._stride = F.layout.norm(start.gradient) / curvature
         # An item's slope costs an adjoint solve, so those of a long list share one until that matters.
         self._shared = np.bincount(items.owners)[items.owners] > FEW
@@ -134,7 +134,11 @@ class Multipliers(StageRule):
             if ending is stopping.CONVERGED or (gammas >= term.gammas / 2).all():
                 return False
         else:
-            if not ending and program.gap(u) > LOOSE * term.gammas @ residuals**2:
+            is_over = ending or program.gap(u) <= LOOSE * term.gammas @ residuals**2
+            # A quantity that is not affine may begin to respond later in the stage.
+            if (is_over or self.F.affine) and (culprit := self._out_of_reach(u)):
+                return culprit
+            if not is_over:
                 return False
             stuck = (residuals > self._residuals / 2)[~met].all()
             if stuck and (culprit := self.infeasible(program.regulariser, u)):
@@ -157,7 +161,7 @@ class Multipliers(StageRule):
         residuals, multipliers = self.items.norms(term.residual(q)), term.next_multipliers(q)
         changes = self.items.integrals(abs(multipliers * term.residual(q)))
         met = np.maximum(changes, term.gammas * residuals**2) <= negligible
-        if met.all() or self.infeasible(self.regulariser, u):
+        if met.all() or self._out_of_reach(u) or self.infeasible(self.regulariser, u):
             return None
         self.term, self._residuals = Augmented(self.limits, multipliers, self._stiffened(residuals, met)), residuals
         return self.F.plus(self.term)
@@ -167,6 +171,26 @@ class Multipliers(StageRule):
         noise = max(NOISE, self.F.error) * self.items.norms(q) * self._slopes
         return self.tol * (program.alpha + program.standard_rho) * program.norm(u) / np.maximum(noise, 1e-300)
 
+    def _typical(self, u: Control, excess: Array) -> float:
+        """Return the size of a control's values: those of u, or those that the cost or the constraints call for."""
+        space, needed = self.F.layout, self.items.norms(excess) / np.where(self._slopes > 0, self._slopes, math.inf)
+        return max(space.max(abs(u.values)), max(needed.max(), self._stride) / math.sqrt(space.volume))
+
+    def _out_of_reach(self, u: Control) -> Ending | None:
+        """Test whether a constraint is violated where the control has no influence."""
+        limits, excess = self.limits, self.limits.excess(self.F.quantities(u))
+        errors = self.beyond(u, excess)
+        fixed = self._influence.fixed(u, errors > 0, self._typical(u, errors), self._slopes)
+        violations = limits.largest(errors * fixed)
+        if not (names := [f"{limits.each[i].name} by {violations[i]:.3g}" for i in np.flatnonzero(violations)]):
+            return None
+        return Ending(
+            "infeasible",
+            f"Every control{'' if self.F.affine else ' near this one'} violates {', and '.join(names)}, where the "
+            "control has no influence, as at Dirichlet nodes or in an initial state. Relax the limit there, or lift "
+            "it with a bound of infinity.",
+        )
+
     def infeasible(self, regulariser: Regulariser, u: Control) -> Ending | None:
         """Test whether u minimises the weighted squared violation V. If V is convex, its tangent proves that."""
         limits, space, q = self.limits, regulariser.layout, self.F.quantities(u)
@@ -175,8 +199,7 @@ class Multipliers(StageRule):
         if not (squared := limits.inner(weighted, excess)):
             return None
         gradient = self.F.pull_back(u, limits.weights * weighted)
-        needed = self.items.norms(excess) / np.where(self._slopes > 0, self._slopes, math.inf)
-        reach = REACH * max(space.max(abs(u.values)), max(needed.max(), self._stride) / math.sqrt(space.volume))
+        reach = REACH * self._typical(u, excess)
         best = regulariser.clip(u.values - reach * np.sign(gradient))
         if space.inner(gradient, u.values - best) > HOPELESS * squared / 2:
             return None
@@ -186,10 +209,11 @@ class Multipliers(StageRule):
         order = np.argsort(-violations / np.maximum(limits.largest(np.maximum(abs(q), abs(q - excess))), 1e-300))
         names = [f"{limits.each[i].name} by {violations[i]:.3g}" for i in order if violations[i]]
         where = "" if self.F.plus(self.term).convex_outer and not regulariser.jumps else " near this one"
+        is_boxed_in = reach * space.integral(abs(gradient)) > HOPELESS * squared / 2
         return Ending(
             "infeasible",
             f"No control{where} meets the constraints. This one violates them least: {', and '.join(names)}. "
-            "Relax that, or widen the control's bounds.",
+            + ("Relax that, or widen the control's bounds." if is_boxed_in else "Relax that."),
         )
 
     def facts(self, program: DampedProgram) -> Json:
