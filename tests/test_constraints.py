@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from firedrake import *
-from helpers import Plate, distance, users_tape, values
+from helpers import ROOT, Plate, distance, users_tape, values
 from pyadjoint import Control, ReducedFunctional
 from scipy import optimize
 from test_recovery import crash_at
@@ -358,6 +358,15 @@ def test_a_run_that_is_killed_between_stages_resumes(tmp_path):
         repr(resumed),
     )
     assert mass(loaded.multipliers[0]) == pytest.approx(mass(whole.multipliers[0]), rel=1e-6)
+
+
+def test_a_checkpoint_whose_gamma_came_from_a_far_bound_resumes(tmp_path):
+    """The fixture is this problem after one iteration, with one tiny gamma for the whole list."""
+    (path := tmp_path / "run.h5").write_bytes((ROOT / "tests/data/version_2_far.h5").read_bytes())
+    problem = example(4, Constraint(lambda u, y: [total(u, y), assemble(y * dx)], [1, -1e9], [2, 0.01]))
+    resumed, whole = problem.solve(checkpoint=path), problem.solve()
+    assert resumed.converged and resumed.objective == pytest.approx(whole.objective, rel=1e-8)
+    assert resumed.iterations <= whole.iterations + 6
 
 
 def test_paths_and_new_quantities():
