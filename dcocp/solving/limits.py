@@ -40,7 +40,7 @@ class Items:
     def __len__(self) -> int:
         return len(self.owners)
 
-    def spread(self, numbers: Array | Mask) -> Array:
+    def spread(self, numbers: np.ndarray) -> np.ndarray:
         """Return one number for each item at all of its entries."""
         return numbers[self._index]
 
@@ -57,7 +57,7 @@ class Items:
     def any(self, mask: Mask) -> Mask:
         return self.largest(mask.astype(float)) > 0
 
-    def _reduced(self, local: Array, operation: MPI.Op) -> Array:
+    def _reduced(self, local: np.ndarray, operation: MPI.Op) -> Array:
         self._whole.comm.Allreduce(MPI.IN_PLACE, local := local.astype(float), operation)
         return local
 
