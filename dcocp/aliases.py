@@ -12,6 +12,7 @@ T = TypeVar("T")
 
 Array: TypeAlias = NDArray[np.float64]
 Mask: TypeAlias = NDArray[np.bool_]
+Indices: TypeAlias = NDArray[np.intp]
 FunctionSpace: TypeAlias = fd.functionspaceimpl.WithGeometryBase
 Nest: TypeAlias = T | list[Any] | dict[str, Any]  # one thing, a list of time steps, or a dict of either
 Options: TypeAlias = dict[str, Any]  # PETSc's options, or keyword arguments

@@ -24,6 +24,8 @@ class Control:
         F and its L2 gradient here. They exist once `evaluated` is true.
     objective, subgradient : float and ndarray, or None
         f and a subgradient of h here, once a solve has needed them.
+    flux : ndarray or None
+        The multiplier of a total variation. Any flux gives true bounds, so a control inherits that of its origin.
     """
 
     misfit: float
@@ -31,8 +33,8 @@ class Control:
     objective: float | None = None
     subgradient: Array | None = None
 
-    def __init__(self, layout: Layout, values: Array) -> None:
-        self.layout, self.values = layout, values
+    def __init__(self, layout: Layout, values: Array, flux: Array | None = None) -> None:
+        self.layout, self.values, self.flux = layout, values, flux
 
     @cached_property
     def functions(self) -> Nest[fd.Function]:
@@ -45,7 +47,7 @@ class Control:
 
     def like(self, values: Array) -> "Control":
         """Return a control in the same space, of which nothing is known yet."""
-        return Control(self.layout, values)
+        return Control(self.layout, values, self.flux)
 
     def copy(self) -> "Control":
         return self.like(self.values.copy())

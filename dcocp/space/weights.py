@@ -98,6 +98,11 @@ def _summands(measure: ufl.Measure | ufl.measure.MeasureSum) -> list[ufl.Measure
     return list(private(measure, "_measures")) if isinstance(measure, ufl.measure.MeasureSum) else [measure]
 
 
+def integrate(integrand: ufl.core.expr.Expr, measure: Measure, V: FunctionSpace) -> Array:
+    """Return the integrals of a test function, on a measure that belongs to V's mesh."""
+    return _integrate(integrand, _density(measure, V))
+
+
 def _density(measure: Measure, V: FunctionSpace) -> ufl.Form:
     """Return the measure as the integral of its density over V's mesh."""
     if isinstance(measure, ufl.Form) and not measure.arguments():

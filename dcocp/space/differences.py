@@ -1,0 +1,155 @@
+"""The differences between a control's neighbouring values, whose norms add up to its total variation."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from firedrake.petsc import PETSc
+from scipy import sparse
+
+from dcocp.aliases import Array, Mask
+from dcocp.space.control import Control
+from dcocp.space.geometry import Space
+
+ROUND_OFF = 1e-12  # of the control's largest value: a smaller difference may be rounding alone
+
+
+def petsc_matrix(rows: sparse.csr_array, columns: int, space: Space) -> PETSc.Mat:
+    """Return the matrix of which this rank has these rows, and so many of the columns."""
+    csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
+    return PETSc.Mat().createAIJ(((rows.shape[0], None), (columns, rows.shape[1])), csr=csr, comm=space.comm)
+
+
+def first_entry(space: Space) -> int:
+    """Return the number of this rank's first entry among those of all ranks."""
+    return sum(space.comm.allgather(len(space.weights))[: space.comm.rank])
+
+
+class Differences:
+    """A matrix D that sends constants to zero. An edge has `width` rows: one for a jump, and more for a gradient.
+
+    An edge's rows vanish only if all the entries that they read are equal.
+
+    Attributes
+    ----------
+    rows : csr_array
+        This rank's, with the entries of all ranks as columns. They are scaled to the size of a jump.
+    measures : ndarray
+        The total variation is the sum over the edges of measure times |D u|.
+    """
+
+    def __init__(self, space: Space, rows: sparse.csr_array, measures: Array, width: int) -> None:
+        self.space, self.rows, self.measures, self.width = space, rows, measures, width
+
+    @cached_property
+    def matrix(self) -> PETSc.Mat:
+        return petsc_matrix(self.rows, len(self.space.weights), self.space)
+
+    @cached_property
+    def _vectors(self) -> tuple[PETSc.Vec, PETSc.Vec]:
+        return tuple(self.matrix.createVecs())
+
+    @cached_property
+    def links(self) -> sparse.csr_array:
+        """A row for each edge, with ones at the entries that it reads."""
+        rows = self.rows
+        merged = abs(rows.data), rows.indices.copy(), rows.indptr[:: self.width].copy()
+        links = sparse.csr_array(merged, shape=(len(self.measures), rows.shape[1]))
+        links.sum_duplicates()
+        return links.sign()
+
+    def of(self, u: Array) -> Array:
+        """Return D u, with a row for each edge."""
+        x, y = self._vectors
+        x.array_w[:] = u
+        self.matrix.mult(x, y)
+        return y.array_r.reshape(-1, self.width).copy()
+
+    def back(self, flux: Array) -> Array:
+        """Return the v with <v, u> = sum(flux D u) for all u."""
+        x, y = self._vectors
+        y.array_w[:] = flux.ravel()
+        self.matrix.multTranspose(y, x)
+        return x.array_r / self.space.weights
+
+    def on_edges(self, values: Array) -> Array:
+        """Return the mean of the nodal values that each edge reads."""
+        return self.links @ np.concatenate(self.space.comm.allgather(values)) / np.diff(self.links.indptr)
+
+    def levelled(self, u: Array, flat: Mask, pinned: Mask) -> Array:
+        """Make u constant on each region that the flat edges join: its mean there, or the value of a pinned node."""
+        from scipy.sparse.csgraph import connected_components
+
+        space, links = self.space, self.links[np.flatnonzero(flat)]
+        pairs = np.stack([links.indices, links.indices[links.indptr[:-1]].repeat(np.diff(links.indptr))])
+        pairs = np.hstack(space.comm.allgather(pairs))
+        graph = sparse.coo_array((np.ones(pairs.shape[1]), tuple(pairs)), shape=(space.size, space.size))
+        count, regions = connected_components(graph, directed=False)
+        regions = regions[(first := first_entry(space)) : first + len(u)]
+        # A value that the region has, so that the mean of equal values is exactly that value.
+        some = np.full((2, count), -np.inf)
+        np.maximum.at(some[0], regions, u)
+        np.maximum.at(some[1], regions[pinned], u[pinned])
+        largest, held = np.max(space.comm.allgather(some), axis=0)[:, regions]
+        sums = np.array([np.bincount(regions, space.weights * x, count) for x in (u - largest, 1.0)])
+        excess, measure = space.comm.allreduce(sums)[:, regions]
+        return np.where(np.isfinite(held), held, largest + excess / measure)
+
+
+def stacked(whole: Space, parts: Sequence[tuple[Differences, int]]) -> Differences:
+    """Join the differences of some fields, each given with its place among this rank's entries of the whole."""
+    width, blocks = max(part.width for part, _ in parts), []
+    for part, place in parts:
+        own = first_entry(whole) + place + np.arange(len(part.space.weights))
+        columns, rows = np.concatenate(whole.comm.allgather(own)), part.rows
+        counts = np.pad(np.diff(rows.indptr).reshape(-1, part.width), [(0, 0), (0, width - part.width)])
+        csr = rows.data, columns[rows.indices], np.append(0, counts.cumsum())
+        blocks.append(sparse.csr_array(csr, shape=(counts.size, whole.size)))
+    measures = np.concatenate([part.measures for part, _ in parts])
+    return Differences(whole, sparse.vstack(blocks, format="csr"), measures, width)
+
+
+def lengths(vectors: Array) -> Array:
+    return abs(vectors[:, 0]) if vectors.shape[1] == 1 else np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
+
+
+@dataclass(frozen=True)
+class Variation:
+    """TV(u), the sum over the edges of weight times |D u|.
+
+    A flux has a row of length at most 1 for each edge. TV(u) is the largest <tension(flux), u> that a flux gives.
+    """
+
+    differences: Differences
+    weights: Array
+
+    def value(self, u: Array) -> float:
+        return self.differences.space.sum(self.weights @ lengths(self.differences.of(u)))
+
+    def change(self, old: Array, new: Array) -> float:
+        """Return TV(new) - TV(old), to the accuracy of the step."""
+        before, after, step = map(self.differences.of, (old, new, new - old))
+        both = lengths(before) + lengths(after)
+        changes = np.einsum("ij,ij->i", before + after, step) / np.where(both > 0, both, 1)
+        return self.differences.space.sum(self.weights @ changes)
+
+    def tension(self, flux: Array) -> Array:
+        return self.differences.back(self.weights[:, None] * flux)
+
+    @cached_property
+    def largest_tension(self) -> Array:
+        """About the most that any flux gives at each entry."""
+        differences, space = self.differences, self.differences.space
+        sums = space.comm.allreduce(self.weights @ differences.links)
+        return sums[(first := first_entry(space)) : first + len(space.weights)] / space.weights
+
+    def added(self, u: Control) -> Array:
+        """Return an evaluated control's gradient plus its tension."""
+        return u.gradient if u.flux is None else u.gradient + self.tension(u.flux)
+
+    def slack(self, u: Control) -> float:
+        """Return TV(u) - <tension, u>, less what the rounding of u and its flux can explain."""
+        space, jumps = self.differences.space, self.differences.of(u.values)
+        excess = lengths(jumps) - (0 if u.flux is None else np.einsum("ij,ij->i", jumps, u.flux))
+        return space.sum(self.weights @ np.maximum(excess - ROUND_OFF * space.max(abs(u.values)), 0))
