@@ -10,6 +10,9 @@ from scipy.optimize import brentq
 from dcocp.aliases import Array
 from dcocp.errors import count
 from dcocp.space import Control, Space
+from dcocp.subproblem.descent import descend
+from dcocp.subproblem.dispatch import by_kind
+from dcocp.subproblem.interior import InteriorPoint
 from dcocp.subproblem.newton_steps import NewtonSteps
 from dcocp.subproblem.pointwise import Pointwise
 from dcocp.subproblem.smooth import Smooth
@@ -17,8 +20,6 @@ from dcocp.subproblem.solver import InnerSolver, Minimise, Solution
 
 FORCING = 0.1  # of the fall in value: how far one expansion of a non-quadratic F is worth minimising
 LINE_RTOL, LINE_XTOL = 1e-3, 1e-14  # of the step's length
-MOST_BACKTRACKS = 20
-LEAST_SHARE, BLIND_SHARE, MOST_SHARE = 1e-2, 0.25, 0.9  # of a step that was too long
 MOST_SETBACKS = 6  # shortened steps; the caller does better to raise a and come back to it by stages
 
 
@@ -28,7 +29,7 @@ class ActiveSet(InnerSolver):
 
     The plain method can cycle when alpha is small. Here each step gets an exact line search on the dual
     function, which is concave, so it converges from any start. A non-quadratic F is replaced by its
-    second-order expansion, again and again, with a line search on the subproblem.
+    second-order expansion, again and again, with a line search on the subproblem. `TV` gets an interior point method.
 
     Parameters
     ----------
@@ -43,7 +44,8 @@ class ActiveSet(InnerSolver):
 
     def prepared(self, smooth: Smooth) -> AbstractContextManager[Minimise]:
         """Return the solver for one run."""
-        return nullcontext(partial(minimise, NewtonSteps(smooth), self.max_iterations))
+        own = partial(minimise, NewtonSteps(smooth), self.max_iterations)
+        return nullcontext(by_kind(own, own, InteriorPoint(smooth, self.max_iterations)))
 
 
 def minimise(system: NewtonSteps, limit: int, psi: Pointwise, best: Control, eps: float) -> Solution:
@@ -61,7 +63,8 @@ def minimise(system: NewtonSteps, limit: int, psi: Pointwise, best: Control, eps
         u, action, steps = _newton(system, psi, best, face, eps, limit - iterations)
         iterations += steps
         # If Newton's point is no better, as where F is concave, the pointwise minimiser still lies downhill.
-        better = _descend(smooth, psi, best, u, action) or _descend(smooth, psi, best, psi.minimiser(best.gradient))
+        better = descend(smooth, psi, best, best.like(u), action)
+        better = better or descend(smooth, psi, best, best.like(psi.minimiser(best.gradient)))
         if better is None:
             break
         best, setbacks = smooth.reach(better), setbacks + (smooth.F.convex and better.values is not u)
@@ -81,12 +84,12 @@ def _newton(
     steps = 0
     while steps < limit:
         steps += 1
-        pinned = psi.is_pinned(t if face is None else face)
-        step, action = system.step(start, psi.a, t - x, ~pinned)
+        on = psi.face(t if face is None else face)
+        step, action = system.step(start, on, t - x)
         length, face = _line_search(space, psi, x, q, step, action) if face is None else 1.0, None
         if length == 0:
             break
-        x, q = np.where(pinned & (length == 1), t, x + length * step), q + length * action
+        x, q = np.where(~on.free & (length == 1), t, x + length * step), q + length * action
         t = psi.minimiser(q)
         u = np.clip(x, psi.lower, psi.upper)
         enough = eps
@@ -111,34 +114,3 @@ def _line_search(space: Space, psi: Pointwise, x: Array, q: Array, step: Array, 
     if last >= -LINE_RTOL * abs(first):
         return 1.0
     return float(brentq(slope, 0.0, 1.0, xtol=LINE_XTOL, rtol=LINE_RTOL)) if first > 0 else 0.0
-
-
-def _descend(smooth: Smooth, psi: Pointwise, best: Control, u: Array, action: Array | None = None) -> Control | None:
-    """Backtrack from u towards the best point, until the subproblem's value falls."""
-    space = smooth.space
-    for _ in range(MOST_BACKTRACKS):
-        predicted = space.inner(best.gradient, u - best.values) + (pointwise := psi.change(space, best.values, u))
-        if not predicted < 0:
-            return None
-        trial = best.like(u)
-        if action is not None and smooth.incremental:
-            smooth.moved(best, trial, action)
-        smooth.evaluate(trial, best)
-        if (change := smooth.change(best, trial)) + pointwise < 0:
-            return trial
-        step = u - best.values
-        bend = space.inner(trial.gradient - best.gradient, step)
-        share = _shorter(predicted, change + pointwise - predicted, bend)
-        u, action = np.clip(best.values + share * step, psi.lower, psi.upper), None
-    return None
-
-
-def _shorter(slope: float, excess: float, bend: float) -> float:
-    """Return the share of a step to try next, given how far its end's value and slope exceed those of the tangent.
-
-    It is the minimiser of a line that turns into a parabola. If a stiff term sets in along the step, that lies just
-    beyond the place, so the next expansion sees the term. Plain backtracking would stop short of it time after time.
-    """
-    if not bend > excess > 0:
-        return BLIND_SHARE
-    return min(max(1 - 2 * excess * (bend + slope) / bend**2, LEAST_SHARE), MOST_SHARE)

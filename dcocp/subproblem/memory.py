@@ -6,8 +6,9 @@ from collections.abc import Callable
 import numpy as np
 from firedrake.petsc import PETSc
 
-from dcocp.aliases import Array, Mask, Nodal
+from dcocp.aliases import Array
 from dcocp.space import Space
+from dcocp.subproblem.pointwise import Face
 
 USUAL_RANK = 24  # an action of this rank costs far less than a PDE solve
 LARGEST_RANK, LARGEST_SIZE = 128, 2**25  # for ill-conditioned subproblems; the size counts entries on all ranks
@@ -82,17 +83,18 @@ class HessianMemory:
             action += y.array_r / self.space.weights
         return action
 
-    def inverse(self, a: Nodal, free: Mask) -> Callable[[Array], Array]:
-        """Return the inverse of a plus the approximation, on the free nodes, by Woodbury's formula."""
-        comm, root = self.space.comm, np.sqrt(self.space.weights / a)[free]
-        z = self.factors[:, free] * root
-        squares, axes = np.linalg.eigh(comm.allreduce(z @ z.T))
+    def inverse(self, face: Face) -> Callable[[Array], Array]:
+        """Return the inverse of the face's curvature plus the approximation, by Woodbury's formula."""
+        comm, free = self.space.comm, face.free
+        weights, z = self.space.weights[free], self.factors[:, free]
+        solved = face.solve(z)
+        z *= weights
+        squares, axes = np.linalg.eigh(comm.allreduce(z @ solved.T))
 
         def solve(r: Array) -> Array:
-            shares = axes @ (comm.allreduce(z @ (root * r[free])) @ axes / (1 + np.maximum(squares, 0)))
-            d = r.copy()
-            d[free] -= shares @ z / root
-            return d / a
+            d, own = np.zeros_like(r), face.solve(r[free])
+            d[free] = own - axes @ (comm.allreduce(z @ own) @ axes / (1 + np.maximum(squares, 0))) @ solved
+            return d
 
         return solve
 

@@ -8,6 +8,26 @@ from dcocp.aliases import Array, Mask, Nodal
 from dcocp.space import Control, Space
 
 
+def at(data: Nodal, entries: Mask) -> Nodal:
+    return data[entries] if isinstance(data, np.ndarray) and data.ndim else data
+
+
+class Face:
+    """The entries that are free to move at some point, and psi's curvature on them."""
+
+    is_diagonal = True
+
+    def __init__(self, free: Mask, diagonal: Nodal) -> None:
+        self.free, self.diagonal, self._own = free, diagonal, at(diagonal, free)
+
+    def action(self, d: Array) -> Array:
+        return self.diagonal * d
+
+    def solve(self, r: Array) -> Array:
+        """Undo `action`, for an array or for rows that hold the free entries only."""
+        return r / self._own
+
+
 @dataclass(frozen=True)
 class Pointwise:
     """psi(t) = a/2 t^2 - c t + weight |t - kink| for lower <= t <= upper, with a > 0.
@@ -64,9 +84,15 @@ class Pointwise:
         """Return the gap that round-off in q and u alone would leave."""
         return space.integral((2 * np.finfo(float).eps * (abs(q) + np.abs(self.c) + self.a * abs(u))) ** 2 / self.a)
 
+    def clip(self, u: Array) -> Array:
+        return np.clip(u, self.lower, self.upper)
+
     def is_pinned(self, t: Array) -> Mask:
         """Say where t sits at a bound or at the kink."""
         return (t == self.lower) | (t == self.upper) | ((t == self.kink) & (self.weight > 0))
+
+    def face(self, t: Array) -> Face:
+        return Face(~self.is_pinned(t), self.a)
 
     def _unbounded(self, q: Array) -> tuple[Array, Array]:
         pull = self.c - self.a * self.kink - q

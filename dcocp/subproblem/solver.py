@@ -6,7 +6,7 @@ from contextlib import AbstractContextManager
 from typing import NamedTuple
 
 from dcocp.space import Control
-from dcocp.subproblem.pointwise import Pointwise
+from dcocp.subproblem.coupled import Psi
 from dcocp.subproblem.smooth import Smooth
 
 
@@ -18,7 +18,7 @@ class Solution(NamedTuple):
     iterations: int
 
 
-Minimise = Callable[[Pointwise, Control, float], Solution]
+Minimise = Callable[[Psi, Control, float], Solution]
 
 
 class InnerSolver(ABC):

@@ -4,12 +4,17 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 
 from petsctools import OptionsManager, flatten_parameters
 
 from dcocp.aliases import Options
 from dcocp.errors import count, instance
+from dcocp.subproblem import active_set
+from dcocp.subproblem.dispatch import by_kind
 from dcocp.subproblem.driver import Driver
+from dcocp.subproblem.interior import InteriorPoint
+from dcocp.subproblem.newton_steps import NewtonSteps
 from dcocp.subproblem.smooth import Smooth
 from dcocp.subproblem.solver import InnerSolver, Minimise
 from dcocp.subproblem.tacking import Tacking
@@ -37,6 +42,7 @@ class Tao(InnerSolver):
     to one side, and starts again when nodes need to cross. Unknowns are scaled by the square root of the
     lumped mass, which makes TAO's inner product that of L2. Once a subproblem proves ill-conditioned, the
     rest of the solve is preconditioned by the Hessian's sparse part, or takes the steps of `ActiveSet`.
+    No box can hold the kinks of a `Group` or of `TV`: they get those steps, and an interior point method.
 
     Parameters
     ----------
@@ -72,6 +78,8 @@ class Tao(InnerSolver):
         with manager.inserted_options():
             driver = Driver(smooth.space, manager.options_prefix, list(given))
             try:
-                yield Tacking(driver, smooth, self.max_iterations, patient=self.type != Tao.type).minimise
+                tacking = Tacking(driver, smooth, limit := self.max_iterations, patient=self.type != Tao.type)
+                grouped = partial(active_set.minimise, NewtonSteps(smooth), limit)
+                yield by_kind(tacking.minimise, grouped, InteriorPoint(smooth, limit))
             finally:
                 driver.release()

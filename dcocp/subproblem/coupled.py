@@ -1,0 +1,39 @@
+"""The subproblem's psi, if a total variation couples its nodes."""
+
+from dataclasses import dataclass
+
+from dcocp.aliases import Array
+from dcocp.space import Control, Space
+from dcocp.space.differences import Variation
+from dcocp.subproblem.pointwise import Pointwise
+
+MARGIN = 250  # times round-off: how near an interior point comes to the slopes at the kinks
+
+
+@dataclass(frozen=True)
+class Coupled:
+    """psi = local + variation. A control's flux replaces the variation by a linear term below it, which gives a gap."""
+
+    local: Pointwise
+    variation: Variation
+
+    def gap(self, space: Space, u: Control) -> float:
+        """What is only round-off does not count, or a solution near zero could never be accurate beside its size."""
+        local = space.integral(self.local.gaps(u.values, self.variation.added(u))[0])
+        return max(local - self.noise(space, u.values, u.gradient), 0) + self.variation.slack(u)
+
+    def change(self, space: Space, old: Array, new: Array) -> float:
+        return self.local.change(space, old, new) + self.variation.change(old, new)
+
+    def noise(self, space: Space, u: Array, q: Array) -> float:
+        return self.local.noise(space, u, MARGIN * (abs(q) + self.variation.largest_tension + self.local.weight))
+
+    def clip(self, u: Array) -> Array:
+        return self.local.clip(u)
+
+
+Psi = Pointwise | Coupled
+
+
+def with_variation(psi: Pointwise, variation: Variation | None) -> Psi:
+    return psi if variation is None else Coupled(psi, variation)
