@@ -20,7 +20,9 @@ from dcocp.penalties.budget import SupportBudget
 from dcocp.penalties.concave import Concave
 from dcocp.penalties.discrete import L0, Levels
 from dcocp.penalties.folded import MCP, SCAD, CappedL1, LogSum, Lp
+from dcocp.penalties.group import Group
 from dcocp.penalties.norms import L1, L1MinusL2
+from dcocp.penalties.variation import TV
 from dcocp.privates import warn_if_untested
 from dcocp.problem import ControlProblem
 from dcocp.result import Result, load
@@ -37,6 +39,7 @@ __all__ = [
     "L1",
     "MCP",
     "SCAD",
+    "TV",
     "ActiveSet",
     "Adaptive",
     "Anderson",
@@ -47,6 +50,7 @@ __all__ = [
     "ControlProblem",
     "DCProblem",
     "Fixed",
+    "Group",
     "HeavyBall",
     "L1MinusL2",
     "Levels",

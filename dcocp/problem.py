@@ -19,6 +19,7 @@ from dcocp.path import Path, sweep
 from dcocp.penalties.base import Penalty
 from dcocp.penalties.regulariser import Regulariser
 from dcocp.relaxation.certificate import Certificate, certify
+from dcocp.relaxation.claims import GLOBAL
 from dcocp.result import Result, derivatives
 from dcocp.solving import critical, diagnostics, kkt, monitor, relaxing, verification
 from dcocp.solving.limits import Limits
@@ -60,6 +61,7 @@ class ControlProblem(Summary):
     alpha : float
         At least 0.
     penalty : Penalty, optional
+        One, or a sum such as ``L1(a) + TV(b)``.
     bounds : (lower, upper), optional
         Each is a number, a UFL expression, a ``Function`` or None. A list has one for each time step or,
         without time steps, for each component.
@@ -235,7 +237,9 @@ class ControlProblem(Summary):
             self._functional, self._regulariser, self._limits, method, inner, self._verify, callback, progress
         )
         result = solve.run("relaxation" if initial is None and self._regulariser.jumps else _data(initial), checkpoint)
-        if solve.relaxed and math.isfinite(result.lower_bound):
+        if (solve.relaxed or self._regulariser.variation and result.optimality == GLOBAL) and math.isfinite(
+            result.lower_bound
+        ):
             self._lower_bounds[result] = result.lower_bound
         return result
 
@@ -286,8 +290,18 @@ class ControlProblem(Summary):
         """Return the smallest L1 weight at which zero is a critical point: max |grad F(0) - alpha reference|.
 
         Directions that the bounds forbid do not count. Where they exclude zero, the nearest bound stands for it.
+        For a `Group` it is the weight of the groups' sizes, and for `TV` the beta from which the control is constant.
+        In a sum it is that of the first term, with the others as they are. Constraints play no part.
         """
-        return critical.critical_beta(self._functional, self._regulariser)
+        F = self._functional
+
+        def solve(regulariser: Regulariser) -> Control:
+            result = ControlSolve(
+                F, regulariser, None, Method(1e-8, 500, Anderson(), Adaptive(), "relative"), Tao()
+            ).run(0)
+            return Control(F.layout, F.layout.values("control", result.control))
+
+        return critical.critical_beta(F, self._regulariser, solve)
 
     @untaped()
     def check(self) -> diagnostics.Check:
@@ -347,6 +361,7 @@ class ControlProblem(Summary):
         ----------
         betas : sequence of float
             Each replaces the penalty's beta, or scales one that varies in space. For a `SupportBudget`, the shares.
+            In a sum they go to the first term.
         initial : optional
             The first start. With "relaxation", the default for `L0`, every solve starts from its own relaxation.
         **options

@@ -11,6 +11,7 @@ import pytest
 import random_models
 import test_constraints
 import test_errors
+import test_groups
 import test_idioms
 import test_spaces
 import test_verification
@@ -66,6 +67,29 @@ def solve_and_save(folder):
     for name, element in SAVED.items():
         result = plate_in(*element).solve(checkpoint=folder / f"{name}.h5", max_iterations=3)
         found[f"saved {name}"] = summary(result)
+    return found
+
+
+def structured(folder):
+    """Groups and total variations, whose members and edges cross the ranks. Two resume from files, if those exist."""
+    heat, poisson = test_groups.hot_spot(), Plate(8).problem(skewed, alpha=1e-5, verify=False)
+    plate, L1, TV, Group = Plate(8), dcocp.L1, dcocp.TV, dcocp.Group
+    corner = conditional(plate.x[0] + plate.x[1] < 0.4, 1, 0) * dx
+    problems = {
+        "places": heat.replace(penalty=Group(L1(2e-3), "time") + TV(1e-3, "time"), verify=False),
+        "times": heat.replace(penalty=Group(L1(2e-2), "space"), verify=False),
+        "jumps": poisson.replace(penalty=L1(1e-3) + TV(1e-4)),
+        "gradients": plate.problem(skewed, plate.V, alpha=1e-5, penalty=TV(1e-4), verify=False),
+        "idle rank": plate.problem(skewed, measure=corner, alpha=1e-5, penalty=TV(1e-6), verify=False),
+    }
+    found = []
+    for name, problem in problems.items():
+        checkpoint = folder / f"{name}.h5" if name in ("times", "jumps") else None
+        result = problem.solve(checkpoint=checkpoint)
+        assert result.converged, name
+        found += [result.objective, result.support] + ([problem.critical_beta()] if checkpoint else [])
+    best = heat.replace(penalty=Group(dcocp.L0(0.01), "time"), verify=False).solve()
+    assert best.converged and best.objective - best.lower_bound < 1e-4
     return found
 
 

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 import dcocp
 from dcocp.relaxation.relax import Relaxation
 
+EDGE = 3e-4
 CELLS, LEVELS = 4, np.array([-5.0, -1.5, 0, 2, 7])
 
 
@@ -39,6 +40,10 @@ KINDS = {
     "L0": (dcocp.L0, lambda t, b, w: b * (t > 0) @ w),
     "Levels": (lambda b: dcocp.Levels(LEVELS), lambda t, b, w: 0),
     "SupportBudget": (lambda b: dcocp.SupportBudget(0.62), lambda t, b, w: np.where((t > 0) @ w > 0.62, np.inf, 0)),
+    "L1+L0": (lambda b: dcocp.L1(2e-3) + dcocp.L0(b), lambda t, b, w: (2e-3 * t + b * (t > 0)) @ w),
+    "Levels+L1": (lambda b: dcocp.Levels(LEVELS) + dcocp.L1(b), lambda t, b, w: b * t @ w),
+    "L1+TV": (lambda b: dcocp.L1(b) + dcocp.TV(EDGE), lambda t, b, w: b * t @ w),
+    "L0+TV": (lambda b: dcocp.L0(b) + dcocp.TV(EDGE), lambda t, b, w: b * (t > 0) @ w),
 }
 
 
@@ -75,14 +80,15 @@ def random_problem(kind, seed):
     )
 
     def f(u):
-        return ((u @ H / 2 + b) * u).sum(-1) + c + alpha / 2 * (u - reference) ** 2 @ w + formula(abs(u), beta, w)
+        penalty = formula(abs(u), beta, w) + EDGE * ("TV" in kind) * abs(np.diff(u[..., w.argsort()])).sum(-1)
+        return ((u @ H / 2 + b) * u).sum(-1) + c + alpha / 2 * (u - reference) ** 2 @ w + penalty
 
     return problem, f, lower, upper, field
 
 
 def enumerated(kind, f, lower, upper):
     """Return the least f on a grid, which then zooms in on the best point of each pattern of signs."""
-    if kind == "Levels":
+    if "Levels" in kind:
         grid = np.array(list(itertools.product(LEVELS, repeat=CELLS)))
         return f(grid[((lower <= grid) & (grid <= upper)).all(axis=1)]).min()
     grid = np.clip(

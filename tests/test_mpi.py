@@ -37,3 +37,7 @@ def test_one_and_two_ranks_prove_the_same_bounds(tmp_path):
 
 def test_constraints_agree_and_resume_on_other_ranks(tmp_path):
     assert on_ranks.constrained(tmp_path) == pytest.approx(on_two_ranks("constrained", tmp_path), rel=1e-5)
+
+
+def test_groups_and_total_variations_agree_and_resume_on_other_ranks(tmp_path):
+    assert on_ranks.structured(tmp_path) == pytest.approx(on_two_ranks("structured", tmp_path), rel=1e-8)

@@ -1,14 +1,17 @@
+import functools
+import itertools
+
 import numpy as np
 import pytest
 from firedrake import *
 from helpers import Plate, distance, example, values
 from hypothesis import given
 from hypothesis import strategies as st
-from mpi4py import MPI
 from scipy.optimize import linprog
 
 import dcocp
-from dcocp.space import Space
+from dcocp.space import Layout
+from dcocp.space.nests import leaves
 
 BETA = 1e-3
 
@@ -21,8 +24,9 @@ class Arctan(dcocp.Penalty):
         return self.beta * np.sign(u) * u**2 / (1 + u**2)
 
 
-def largest_part(t, w, share):
-    return -linprog(-w * t, A_ub=[w], b_ub=[share * w.sum()], bounds=(0, 1)).fun
+def outside(t, w):
+    """Return the L1 norm outside the largest 30 %."""
+    return w @ t + linprog(-w * t, A_ub=[w], b_ub=[0.3 * w.sum()], bounds=(0, 1)).fun
 
 
 def scad(t, w):
@@ -38,44 +42,102 @@ CASES = [
     (dcocp.SCAD(BETA, 2), scad),
     (dcocp.LogSum(BETA, 2), lambda t, w: w @ (2 * np.log(1 + t / 2))),
     (dcocp.Lp(BETA, 0.5, 0.1), lambda t, w: w @ (np.sqrt(t + 0.1) - np.sqrt(0.1))),
-    (dcocp.SupportBudget(0.3, BETA), lambda t, w: w @ t - largest_part(t, w, 0.3)),
+    (dcocp.SupportBudget(0.3, BETA), outside),
     (dcocp.Concave(BETA, np.tanh, lambda t: 1 - np.tanh(t) ** 2), lambda t, w: w @ np.tanh(t)),
     (Arctan(BETA), lambda t, w: w @ np.arctan(t)),
 ]
-each_penalty = pytest.mark.parametrize("penalty, formula", CASES, ids=[type(case[0]).__name__ for case in CASES])
+# These get a control with two steps, or two components. Their formulas take its two rows, with the signs.
+STRUCTURED = [
+    (dcocp.Group(dcocp.L1(BETA), "components"), lambda u, w: w @ np.hypot(*u)),
+    (dcocp.Group(dcocp.LogSum(BETA, 2), "time"), lambda u, w: 2 * w @ (2 * np.log(1 + np.hypot(*u) / 8**0.5))),
+    (dcocp.Group(dcocp.L1(BETA), "space"), lambda u, w: np.sqrt(w.sum() * u**2 @ w).sum()),
+    (dcocp.Group(dcocp.SupportBudget(0.3, BETA), "time"), lambda u, w: 2**0.5 * outside(np.hypot(*u), w)),
+    (dcocp.TV(BETA / 50), lambda u, w: across_facets(u) / 50),
+    (dcocp.TV(BETA, "time"), lambda u, w: w @ abs(u[1] - u[0])),
+    (dcocp.L1(BETA) + dcocp.TV(BETA / 50), lambda u, w: w @ abs(u).sum(0) + across_facets(u) / 50),
+    (dcocp.CappedL1(BETA, 2) + dcocp.L1(BETA / 2), lambda u, w: w @ (np.minimum(abs(u), 2) + abs(u) / 2).sum(0)),
+    (dcocp.Group(dcocp.L1(BETA), "time") + dcocp.L1(BETA), lambda u, w: w @ (2**0.5 * np.hypot(*u) + abs(u).sum(0))),
+]
+each_penalty = pytest.mark.parametrize("penalty, formula", CASES + STRUCTURED, ids=lambda x: repr(x).split(" at ")[0])
+
+
+@functools.cache
+def graded(n):
+    mesh = UnitSquareMesh(n, n)
+    mesh.coordinates.dat.data[:] **= 1.3
+    plate = Plate(mesh=mesh)
+    u, v = TrialFunction(plate.U), TestFunction(plate.U)
+    plate.facets = np.triu(-assemble(jump(u) * jump(v) * dS).M.values, 1)
+    return plate, plate.matrices()
+
+
+def across_facets(u):
+    return (graded(round((u.shape[1] / 2) ** 0.5))[0].facets * abs(u[:, :, None] - u[:, None])).sum()
+
+
+class Setting:
+    """A control that suits the penalty. Each of its rows heats a plate of its own."""
+
+    def __init__(self, penalty, formula, n):
+        (self.plate, self.matrices), self.formula = graded(n), formula
+        self.count, self.vector = 1 + any(penalty is p for p, _ in STRUCTURED), "components" in repr(penalty)
+        self.space = VectorFunctionSpace(self.plate.mesh, "DG", 0) if self.vector else [self.plate.U] * self.count
+
+    def model(self, u):
+        return sum(self.plate.model(u[k])[0] for k in range(self.count))
+
+    def rows(self, u):
+        return u.reshape(-1, 2).T if self.vector else u.reshape(self.count, -1)
+
+    def penalty(self, u):
+        return BETA * self.formula(self.rows(u) if self.count > 1 else abs(u), self.matrices[3])
 
 
 @each_penalty
 @given(seed=st.integers(0, 10**6), ties=st.booleans())
 def test_value_convexity_and_subgradient(penalty, formula, seed, ties):
-    random = np.random.default_rng(seed)
-    space = Space(random.uniform(0.01, 1, 9), MPI.COMM_SELF)
-    u, z, pull = random.choice([0.0, 0, 0, 2, -2, 3], (3, 9)) if ties else random.normal(0, 4, (3, 9))
+    random, setting = np.random.default_rng(seed), Setting(penalty, formula, 2)
+    space, penalty = on_a_field(penalty, formula)
+    shape = 3, len(space.weights)
+    u, z, pull = random.choice([0.0, 0, 0, 2, -2, 3], shape) if ties else random.normal(0, 4, shape)
     h = lambda x: penalty.h(x, space)  # noqa: E731
-    assert penalty.value(u, space) == pytest.approx(BETA * formula(abs(u), space.weights), abs=1e-14)
-    assert space.integral(penalty.weight * abs(u)) - h(u) == pytest.approx(penalty.value(u, space), abs=1e-14)
+    assert penalty.value(u, space) == pytest.approx(setting.penalty(u), abs=1e-14)
+    convex = space.integral(penalty.weight * abs(u)) + sum(each.value(u) for each in penalty.total_variations)
+    if penalty.grouping:
+        convex += penalty.grouping.groups.integral(penalty.grouping.weight * penalty.grouping.groups.sizes(u))
+    assert convex - h(u) == pytest.approx(penalty.value(u, space), abs=1e-14)
     assert h(0.3 * u + 0.7 * z) <= 0.3 * h(u) + 0.7 * h(z) + 1e-14
     for v in (penalty.subgradient(u, space), penalty.steered_subgradient(u, pull, space)):
         for other in (z, u + 1e-3 * z, u + 1e-3 * pull, 0 * u, 2 * u):
             assert h(other) >= h(u) + space.inner(v, other - u) - 1e-14
 
 
+@functools.cache
+def on_a_field(penalty, formula):
+    (field,) = Layout(Setting(penalty, formula, 2).space, dx).fields
+    return field, penalty.at_nodes(field)
+
+
 @each_penalty
 def test_the_solved_control_is_stationary(penalty, formula):
-    plate = Plate()
-    H, b, c, w = plate.matrices()
-    result = plate.problem(penalty=penalty, alpha=3e-4, bounds=(-12, 15)).solve()
-    u = values(result.control)
-    assert result.converged and 0 < result.support < 1 and result.stationarity < 1e-7
+    setting = Setting(penalty, formula, 8)
+    H, b, c, w = setting.matrices
+    references = [0, 4][: setting.count]  # so that the rows differ
+    settings = {"penalty": penalty, "alpha": 3e-4, "bounds": (-12, 15), "reference": references}
+    result = setting.plate.problem(setting.model, setting.space, **settings).solve()
+    u = np.concatenate([values(part) for part in leaves(result.control)])
+    assert result.converged and result.verified and result.stationarity < 1e-7
+    assert 0 < result.support < 1 or "space" in repr(penalty) or "TV" in repr(penalty)
 
     def f(u):
-        return u @ H @ u / 2 + b @ u + c + 1.5e-4 * w @ u**2 + BETA * formula(abs(u), w)
+        pairs = zip(setting.rows(u), references, strict=True)
+        return sum(x @ H @ x / 2 + b @ x + c + 1.5e-4 * w @ (x - r) ** 2 for x, r in pairs) + setting.penalty(u)
 
     assert result.objective == pytest.approx(f(u), rel=1e-11)
-    # No feasible move of one node leads downhill. Under a budget, only nodes in use may move.
-    for i in np.flatnonzero(u) if isinstance(penalty, dcocp.SupportBudget) else range(len(u)):
-        for step in (-1e-4, 1e-4):
-            assert f(np.clip(u + step * (np.arange(len(u)) == i), -12, 15)) >= f(u) - 1e-15
+    # No feasible move of one node, or of all with its value, leads downhill. Under a budget only those in use may move.
+    for i in np.flatnonzero(u) if penalty.adapts_beta else range(len(u)):
+        for moving, step in itertools.product([np.arange(len(u)) == i, u == u[i]], (-1e-4, 1e-4)):
+            assert f(np.clip(u + step * moving, -12, 15)) >= f(u) - 1e-15
 
 
 @pytest.mark.parametrize("make", [dcocp.L1, dcocp.L1MinusL2, lambda beta: dcocp.MCP(beta, 30)])

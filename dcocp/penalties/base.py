@@ -2,7 +2,8 @@
 
 import copy
 from abc import ABC, abstractmethod
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
 
 import firedrake as fd
 import ufl
@@ -11,12 +12,21 @@ from dcocp.aliases import Array, Expression, Nest, Nodal
 from dcocp.errors import number
 from dcocp.penalties.profile import Minorants
 from dcocp.space import FieldSpace, Space
+from dcocp.space.differences import Variation
+from dcocp.space.groups import Groups
 
 CLAIMS = ("is_l1", "minorants", "is_global")
 
 
+class Grouping(NamedTuple):
+    """The integral, over the groups, of weight times size."""
+
+    groups: Groups
+    weight: Nodal
+
+
 class Penalty(ABC):
-    """A penalty P(u) = integral of weight |u|, minus h(u), with h convex.
+    """A penalty P(u) = integral of weight |u|, minus h(u), with h convex. Penalties add: ``L1(a) + TV(b)``.
 
     A subclass defines `h` and `subgradient`. Both get the control as a flat NumPy array `u` of this rank's
     nodal values, and a `space` whose ``integral(u)``, ``inner(u, v)`` and ``norm(u)`` are collective.
@@ -27,6 +37,8 @@ class Penalty(ABC):
     beta : float, UFL expression or Function
         The strength, at least 0. It may vary in space.
     """
+
+    _sum: ClassVar[Callable[..., "Penalty"]]
 
     def __init__(self, beta: Nest[Expression]) -> None:
         varies = isinstance(beta, list | tuple | ufl.core.expr.Expr) and not isinstance(beta, fd.Constant)
@@ -49,11 +61,26 @@ class Penalty(ABC):
         """Return P(u)."""
         return space.integral(self.weight * abs(u)) - self.h(u, space)
 
+    def __add__(self, other: "Penalty") -> "Penalty":
+        return Penalty._sum(self, other) if isinstance(other, Penalty) else NotImplemented
+
+    def __radd__(self, other: int) -> "Penalty":
+        return self if isinstance(other, int) and other == 0 else NotImplemented  # as sum() begins
+
     # The rest is what the other rooms ask of a penalty. The defaults are right for any, and claim nothing.
 
     is_l1 = False  # a claim: h is zero
     adapts_beta = False  # whether a solve sets beta itself, by `first_beta` and `next_beta`
     jumps = False  # whether I-ADCA cannot cross it, so that the start decides the result; see `held`
+    ungroupable = ""  # what to do instead, if it cannot act on the sizes of groups
+    grouped_over: str | None = None
+    # Further convex terms beside the L1 norm, once it is `at_nodes`.
+    grouping: Grouping | None = None
+    total_variations: tuple[Variation, ...] = ()
+
+    @property
+    def summands(self) -> tuple["Penalty", ...]:
+        return (self,)
 
     def minorants(self, space: Space) -> Minorants | None:
         """A claim: these functions of one node's value lie below the penalty, which so has a relaxation."""
@@ -109,6 +136,10 @@ class Penalty(ABC):
         """Return the penalty for this number of a path, or None if it has none to sweep."""
         return self.with_beta(value if isinstance(self.beta, float) else value * self.beta)
 
+    def as_l1(self, weight: float) -> "Penalty | None":
+        """Return the convex penalty of the same structure with this weight, or None if that is plain L1."""
+        return None
+
     def at_nodes(self, field: FieldSpace) -> Self:
         """Return a copy that belongs to one problem, with a varying beta as nodal values."""
         if isinstance(self.beta, float):
@@ -117,6 +148,10 @@ class Penalty(ABC):
         if field.any(beta < 0):
             raise ValueError("beta is negative at some nodes. Pass a weight that is at least 0 everywhere.")
         return self.with_beta(beta)
+
+    def on_groups(self, groups: Groups) -> Self:
+        """Return a copy for the sizes of groups, of one that is `at_nodes`."""
+        return self if isinstance(self.beta, float) else self.with_beta(groups.mean(self.beta))
 
     def __repr__(self) -> str:
         public = {name: value for name, value in vars(self).items() if not name.startswith("_")}

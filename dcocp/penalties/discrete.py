@@ -70,6 +70,8 @@ class Levels(Jumping):
         At least two different numbers, in any order.
     """
 
+    ungroupable = "Use Levels by itself, on the values."
+
     def __init__(self, values: Iterable[float]) -> None:
         super().__init__(0.0)
         if not isinstance(values, Iterable) or isinstance(values, str) or getattr(values, "ndim", 1) == 0:

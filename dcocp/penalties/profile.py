@@ -1,7 +1,7 @@
 """How a penalty describes itself to the relaxation: as a function of one node's value."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,10 +13,11 @@ Mean = Callable[[Callable[[Array], Array]], Array]  # of a function of the value
 
 @dataclass(frozen=True)
 class Profile:
-    """The integral of beta p(|t|) - concavity/2 t^2 over the nodes' values t, plus a constant.
+    """The integral of beta p(|t|) + l1 |t| - concavity/2 t^2 over the nodes' values t, plus a constant.
 
     p is concave and rises from p(0) = 0, or it is `np.sign`. `slope` is its derivative to the right of a size.
-    If there are `levels`, which are sorted, then t takes only those values, and the other terms are 0.
+    If there are `levels`, which are sorted, then t takes only those values, and beta and the concavity are 0.
+    With groups, t is a group's size.
     """
 
     beta: Nodal = 0.0
@@ -25,6 +26,7 @@ class Profile:
     concavity: Nodal = 0.0
     constant: float = 0.0
     levels: Array | None = None
+    l1: Nodal = 0.0
 
     @property
     def linear(self) -> bool:
@@ -43,12 +45,16 @@ class Minorants:
     """
 
     coupled = False
+    l1: Nodal = 0.0  # the weight of an L1 term that a sum adds
 
     def __init__(self, profile: Profile) -> None:
         self._profile = profile
 
     def profile(self, multiplier: float) -> Profile:
         return self._profile
+
+    def whole(self, multiplier: float) -> Profile:
+        return replace(self.profile(multiplier), l1=self.l1)
 
     def floor(self, alpha: float, unbounded: Mask) -> float:
         """Return the multiplier below which some node with an infinite bound has no least value."""

@@ -10,9 +10,10 @@ import numpy as np
 
 from dcocp.aliases import Array, Expression, Nodal
 from dcocp.errors import instance, number
-from dcocp.penalties.base import Penalty
+from dcocp.penalties.base import Grouping, Penalty
 from dcocp.penalties.norms import L1
-from dcocp.space import FieldSpace, Layout
+from dcocp.space import Control, FieldSpace, Layout, groups
+from dcocp.space.differences import Variation, stacked
 from dcocp.space.nests import mapped
 
 NO_PENALTY = L1(0)
@@ -20,9 +21,17 @@ OUTSIDE = 1e-12  # of a control's largest value: breaking the bounds by less is 
 
 
 class Regulariser:
-    """alpha/2 ||u - reference||^2 + weight ||u||_1 - h(u), on lower <= u <= upper.
+    """alpha/2 ||u - reference||^2 + weight ||u||_1 + the groups' norms + a variation - h(u), on lower <= u <= upper.
 
-    `alpha`, `reference`, `weight`, `lower`, `upper` and `kink` are nodal arrays, or numbers if they are uniform.
+    Attributes
+    ----------
+    alpha, reference, weight, lower, upper, kink : ndarray or float
+        Nodal arrays, or numbers if they are uniform.
+    groups, field_groups : Groups, and list of Groups
+        Of the control and of each field. Where a penalty has none, each entry is its own.
+    group_weight : ndarray or None
+        That of each group's size, if any penalty has groups.
+    variation : Variation or None
     """
 
     def __init__(self, layout: Layout, **settings: Any) -> None:
@@ -53,6 +62,12 @@ class Regulariser:
         other = copy.copy(self)
         other._set_penalties([new or old for new, old in zip(swept, self.penalties, strict=True)])
         other._set_domain()
+        return other
+
+    def as_l1(self, weight: float) -> "Regulariser":
+        """Return a copy in which each field's penalty, or the first of a sum, is convex and has this weight."""
+        other = copy.copy(self)
+        other._set_penalties([penalty.as_l1(weight) or L1(weight) for penalty in self.penalties])
         return other
 
     def within(self, lower: Nodal, upper: Nodal) -> "Regulariser":
@@ -99,8 +114,24 @@ class Regulariser:
 
     def _set_penalties(self, penalties: list[Penalty]) -> None:
         self.penalties, self.weight = penalties, self.joined([penalty.weight for penalty in penalties])
-        if self.layout.any(~(np.isfinite(self.weight) & np.greater_equal(self.weight, 0))):
-            raise ValueError("penalty has a weight that is negative or not finite. Make its weight at least 0.")
+        pairs = zip(penalties, self.layout.fields, strict=True)
+        groupings = [penalty.grouping or Grouping(groups.Singletons(field), 0.0) for penalty, field in pairs]
+        self.field_groups = [own for own, _ in groupings]
+        self.groups, self.group_weight = groups.joined(self.layout, self.field_groups), None
+        if any(penalty.grouping for penalty in penalties):
+            self.group_weight = np.concatenate([weight + 0 * own.weights for own, weight in groupings])
+        for weight in (self.weight, 0 if self.group_weight is None else self.group_weight):
+            if self.layout.any(~(np.isfinite(weight) & np.greater_equal(weight, 0))):
+                raise ValueError("penalty has a weight that is negative or not finite. Make its weight at least 0.")
+        self.variation = self._joined_variation()
+
+    def _joined_variation(self) -> Variation | None:
+        places = np.cumsum([0, *(len(field.weights) for field in self.layout.fields)])
+        found = [(each, place) for p, place in zip(self.penalties, places, strict=False) for each in p.total_variations]
+        if not (found := [(each, place) for each, place in found if self.layout.any(each.weights > 0)]):
+            return None
+        differences = stacked(self.layout, [(each.differences, place) for each, place in found])
+        return Variation(differences, np.concatenate([each.weights for each, _ in found]))
 
     def joined(self, parts: Sequence[Nodal]) -> Nodal:
         """Join a number or an array for each field."""
@@ -115,6 +146,10 @@ class Regulariser:
     def each(self, data: Nodal) -> list[Array]:
         """Undo `joined`, giving arrays that must not be written to."""
         return [part for _, part in self.layout.split(np.broadcast_to(data, self.layout.weights.shape))]
+
+    def each_group(self, data: Array) -> list[Array]:
+        """Split an array that has a number for each group."""
+        return np.split(data, np.cumsum([len(own.weights) for own in self.field_groups])[:-1])
 
     def parts(self, u: Array) -> list[tuple[Penalty, Array, FieldSpace]]:
         pairs = zip(self.penalties, self.layout.split(u), strict=True)
@@ -145,6 +180,19 @@ class Regulariser:
         distance = u - self.reference
         penalty = sum(penalty.value(part, field) for penalty, part, field in self.parts(u))
         return self.layout.inner(self.alpha * distance, distance) / 2 + penalty
+
+    def support(self, u: Array) -> float:
+        """Return the share of the measure on which u, or its group, is not zero."""
+        return self.layout.support(self.groups.spread(self.groups.total(abs(u))))
+
+    def steepest(self) -> Nodal:
+        """Return about the largest slope that the convex terms of the penalties can have at each entry."""
+        slope = self.weight if self.group_weight is None else self.weight + self.groups.spread(self.group_weight)
+        return slope if self.variation is None else slope + self.variation.largest_tension
+
+    def slope(self, u: Control) -> Array:
+        """Return F's gradient at an evaluated control, plus the variation's as its flux gives that."""
+        return u.gradient if self.variation is None else self.variation.added(u)
 
     def h(self, u: Array) -> float:
         return float(sum(penalty.h(part, field) for penalty, part, field in self.parts(u)))

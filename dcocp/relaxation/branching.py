@@ -21,7 +21,7 @@ def halves(search: Search) -> list[Regulariser]:
     # Exactly one node, even if several tie.
     holder = space.comm.allgather(bool((variance == largest).any())).index(True)
     node = np.arange(len(u)) == (variance.argmax() if space.comm.rank == holder else -1)
-    parts = zip(search.separable.nodes, *map(r.each, (u, *span)), strict=True)
+    parts = zip((nodes.radial for nodes in search.separable.nodes), *map(r.each, (u, *span)), strict=True)
     cuts = [_cut(nodes.profile, part, Span(low, high)) for nodes, part, low, high in parts]
     below, above = map(np.concatenate, zip(*cuts, strict=True))
     return [r.within(r.lower, np.where(node, below, r.upper)), r.within(np.where(node, above, r.lower), r.upper)]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dcocp.penalties.regulariser import Regulariser
-from dcocp.relaxation.bound import bound_at, floors, minorants
+from dcocp.relaxation.bound import bound_at, floors, minorants, unbounded
 from dcocp.relaxation.nodes import last_slope
 from dcocp.space import Control
 from dcocp.subproblem.smooth import FunctionalLike
@@ -28,12 +28,14 @@ def no_relaxation(regulariser: Regulariser) -> str | None:
     """Say why the regulariser has no useful envelope, or return None if it has one."""
     r, families = regulariser, minorants(regulariser)
     if len(families) < len(r.penalties):
+        if any(len(penalty.summands) > 1 for penalty in r.penalties):
+            return "the penalty is a sum with two nonconvex terms, with one beside a Group, or with a user's subclass"
         return "the penalty is a subclass whose shape dcocp does not know (Concave takes your own)"
-    parts = zip(families, floors(r), r.alphas, r.each(r.upper - r.lower), r.layout.fields, strict=True)
-    for family, floor, alpha, width, field in parts:
+    parts = zip(families, floors(r), r.alphas, unbounded(r), r.layout.fields, strict=True)
+    for family, floor, alpha, endless, field in parts:
         profile = family.profile(1.0)
         flat = np.equal(profile.beta, 0) | (last_slope(profile) <= FLAT * profile.p(np.ones(1)))
-        if math.isinf(floor) or (alpha == 0 and field.any(np.isinf(width) & flat)):
+        if math.isinf(floor) or (alpha == 0 and field.any(endless & flat & np.equal(family.l1, 0))):
             return "alpha is 0 and a bound is infinite, where the penalty grows more slowly than |u|"
     return None
 

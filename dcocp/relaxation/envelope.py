@@ -3,6 +3,7 @@
 The bridges are found on a grid. They only steer the search, so their error cannot make a bound untrue.
 """
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -47,7 +48,7 @@ class Envelope:
         else:
             # The linear term moves no bridge, so nodes that agree in the rest share theirs.
             ends = np.maximum(nodes.lower, self.kink - reach), np.minimum(nodes.upper, self.kink + reach)
-            columns = [nodes.a, nodes.beta, *ends]
+            columns = [nodes.a, nodes.beta, nodes.l1, *ends]
             uniform = all(space.max(column) == -space.max(-column) for column in columns)
             kinds, self._kind = _distinct(columns, uniform)
             intervals = 1 if nodes.profile.linear else FINE if uniform else COARSE
@@ -56,12 +57,23 @@ class Envelope:
         self._owner, self._low, self._high = map(np.concatenate, zip(*bridges, ([np.inf], [0], [0]), strict=True))
         self._keys = self._owner[:-1] + 1j * self._high[:-1]  # complex numbers sort by one part, then the other
 
+    @property
+    def has_bridges(self) -> bool:
+        return len(self._keys) > 0
+
+    def on(self, nodes: Nodes) -> "Envelope":
+        """Return the envelope for another linear term and narrower bounds, at which the bridges are cut off."""
+        other = copy.copy(self)
+        other.nodes, other.kink = nodes, np.clip(0.0, nodes.lower, nodes.upper)
+        return other
+
     def span(self, u: Array, side: str = "right") -> Span:
         """Return the bridge that u lies on; at the end of one, that to its "left" or "right"."""
         k = np.searchsorted(self._keys, self._kind + 1j * u, side=side)  # type: ignore[call-overload]
         low, high = self._low[k], self._high[k]
         on = (self._owner[k] == self._kind) & (low <= u if side == "right" else low < u)
-        on &= (low >= self.nodes.lower) & (high <= self.nodes.upper)
+        low, high = np.maximum(low, self.nodes.lower), np.minimum(high, self.nodes.upper)
+        on &= high > low
         return Span(np.where(on, low, u), np.where(on, high, u))
 
     def model(self, u: Array, best: Array, rho: float) -> Pointwise:
@@ -86,7 +98,7 @@ class Envelope:
         return Pointwise(
             a=curvature + proximal,
             c=np.where(straight, -(up + down) / 2, tangent) + proximal * u,
-            weight=np.where(straight, np.maximum(up - down, 0) / 2, nodes.beta * nodes.profile.slope(abs(u))),
+            weight=np.where(straight, np.maximum(up - down, 0) / 2, nodes.slope(u)),
             kink=np.where(straight, u, self.kink),
             lower=np.where(straight, left.low, nodes.lower),
             upper=np.where(straight, right.high, nodes.upper),
@@ -107,12 +119,12 @@ def _distinct(columns: list[Array], uniform: bool) -> tuple[Array, Array]:
 
 def _bridges(nodes: Nodes, kinds: Array, first: int, intervals: int) -> tuple[Array, Array, Array]:
     """Return the owner and the two ends of each bridge, in order, for a chunk of the kinds of node."""
-    a, beta, lower, upper = kinds[first : first + CHUNK].T[:, :, None]
+    a, beta, l1, lower, upper = kinds[first : first + CHUNK].T[:, :, None]
     kink, grid = np.clip(0.0, lower, upper), np.linspace(0, 1, intervals + 1) ** GRADING
     t = np.hstack([lower, kink + (lower - kink) * grid[-2:0:-1], kink + (upper - kink) * grid[:-1], upper])
 
     def phi(row: np.ndarray, t: Array) -> Array:
-        return a[row, 0] / 2 * t**2 + beta[row, 0] * nodes.profile.p(abs(t))
+        return a[row, 0] / 2 * t**2 + beta[row, 0] * nodes.profile.p(abs(t)) + l1[row, 0] * abs(t)
 
     values, widths = phi(np.arange(len(t))[:, None], t), np.diff(t)
     row, column = np.nonzero(widths > 0)

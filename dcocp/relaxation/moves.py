@@ -1,4 +1,4 @@
-"""Improving a control by moving nodes across a hump, to their own best values. I-ADCA cannot make such moves."""
+"""Improving a control by moving nodes or groups across a hump, to their own best values. I-ADCA cannot do that."""
 
 import math
 
@@ -24,8 +24,8 @@ def objective(search: Search, regulariser: Regulariser, u: Control) -> float:
 
 def improved(search: Search, u: Control, f: float, enough: float) -> tuple[Control, float]:
     """Try the most promising moves, many at once and then singly, until f is low `enough` or they keep failing."""
-    regulariser, space = search.regulariser, search.space
-    tried, count, failures, promise = np.zeros(len(u.values), dtype=bool), space.size, 0, None
+    regulariser, space = search.regulariser, search.regulariser.groups
+    tried, count, failures, promise = np.zeros(len(space.weights), dtype=bool), space.size, 0, None
     for _ in range(MOST_TRIALS):
         if f <= enough or failures == MOST_FAILURES or math.isinf(f):
             break
@@ -34,7 +34,7 @@ def improved(search: Search, u: Control, f: float, enough: float) -> tuple[Contr
         moving = _largest(np.where(tried, 0, promise), count, space)
         if not (count := int(space.sum(moving.sum()))):
             break
-        trial = u.like(regulariser.admitted(np.where(moving, best, u.values)))
+        trial = u.like(regulariser.admitted(np.where(space.spread(moving), best, u.values)))
         if (value := objective(search, regulariser, trial)) < f:
             u, f, count, failures, promise = trial, value, MORE * count, 0, None
         elif count < FEWER:
@@ -46,11 +46,12 @@ def improved(search: Search, u: Control, f: float, enough: float) -> tuple[Contr
 
 def _proposals(search: Search, at: Control) -> tuple[Array, Array]:
     """Return each node's best value, and the curvature of F that a jump there could bear; 0 if it is no jump."""
-    u, bound = at.values, search.separable.bound(search.smooth.F, at)
-    step, halfway = bound.best - u, search.span((u + bound.best) / 2)
-    gain = search.values(u) - search.values(bound.best) - at.gradient * step
+    u, separable, r = at.values, search.separable, search.regulariser
+    best = separable.bound(search.smooth.F, at).best
+    step, halfway = best - u, search.span((separable.sizes(u) + separable.sizes(best)) / 2)
+    gain = separable.values(u) - separable.values(best) - r.groups.total(r.slope(at) * step)
     jumps = halfway.bridged & (gain > 0)
-    return bound.best, np.divide(gain, search.space.weights * step**2, out=np.zeros_like(u), where=jumps)
+    return best, np.divide(gain, r.groups.weights * r.groups.total(step**2), out=np.zeros_like(gain), where=jumps)
 
 
 def _largest(promise: Array, count: int, space: Space) -> np.ndarray:

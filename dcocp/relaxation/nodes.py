@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcocp.aliases import Array, Mask
-from dcocp.penalties.profile import Profile, nearest_level
+from dcocp.penalties.profile import Profile
 
 FAR = 1e100  # a size at which p has its last slope
 SURE = 1e-6  # on an endless ray, the pull has to be below that slope by this share, for fear of its error
@@ -15,7 +15,7 @@ MOST_BISECTIONS = 24  # the value is a lower bound whenever they stop
 
 @dataclass(frozen=True)
 class Nodes:
-    """phi(t) = a/2 t^2 - c t + beta p(|t|) on [lower, upper], at each node of one field.
+    """phi(t) = a/2 t^2 - c t + beta p(|t|) + l1 |t| on [lower, upper], at each node of one field.
 
     p comes from the profile. If that has levels, then t takes only those, and the bounds are among them.
     """
@@ -24,11 +24,24 @@ class Nodes:
     a: Array
     c: Array
     beta: Array
+    l1: Array
     lower: Array
     upper: Array
 
     def penalty(self, t: Array) -> Array:
-        return self.beta * self.profile.p(abs(t))
+        return self.beta * self.profile.p(abs(t)) + self.l1 * abs(t)
+
+    def slope(self, t: Array) -> Array:
+        """Return the penalty's slope to the right of |t|."""
+        return self.beta * self.profile.slope(abs(t)) + self.l1
+
+    @property
+    def radial(self) -> "Nodes":
+        """phi as a function of a group's size. Here each node is its own group, and the size has a sign."""
+        return self
+
+    def sizes(self, t: Array) -> Array:
+        return t
 
     def value(self, t: Array) -> Array:
         return (self.a / 2 * t - self.c) * t + self.penalty(t)
@@ -41,10 +54,14 @@ class Nodes:
     def minimum(self, q: Array) -> tuple[Array, Array]:
         """Return a lower bound on q t + phi(t) that is exact but for ACCURACY, and the best t that was met."""
         pull = self.c - q
-        if self.profile.levels is not None:
-            free = np.divide(pull, self.a, out=np.copysign(np.inf, pull), where=self.a > 0)
-            t = nearest_level(self.profile.levels, np.clip(free, self.lower, self.upper))
-            return self.value(t) + q * t, t
+        if (levels := self.profile.levels) is not None:
+            # phi is convex between the levels, so the best is next to its minimiser.
+            pull = pull - np.clip(pull, -self.l1, self.l1)
+            free = np.divide(pull, self.a, out=np.where(pull == 0, 0, np.copysign(np.inf, pull)), where=self.a > 0)
+            free = np.clip(free, self.lower, self.upper)
+            above, below = levels[np.searchsorted(levels, free)], levels[np.searchsorted(levels, free, "right") - 1]
+            high, low = (self.value(t) + q * t for t in (above, below))
+            return np.minimum(high, low), np.where(high < low, above, below)
         # The penalty is even, so the best t lies on the side of the pull, unless the parabola opens downwards.
         least, t = self._on_one_side(pull, pull)
         if np.any(self.a < 0):
@@ -60,14 +77,14 @@ class Nodes:
         high = np.where(up, self.upper, -self.lower)
         # p rises, so nothing beyond the parabola's vertex is better. Without a vertex, an end is best.
         convex = self.a > 0
-        vertex = np.divide(pull, self.a, out=np.full_like(pull, np.inf), where=convex)
+        vertex = np.divide(pull - self.l1, self.a, out=np.full_like(pull, np.inf), where=convex)
         endless = np.isinf(high := np.clip(vertex, low, high))
         high = np.where(endless, low, high)
         at_low, at_high = ((self.a / 2 * s - pull) * s + self.penalty(s) for s in (low, high))
         best, size = np.minimum(at_low, at_high), np.where(at_high < at_low, high, low)
-        least = self._bisect(pull, low, high, np.flatnonzero(convex & (high > low)), best, size)
+        least = self._bisect(pull - self.l1, low, high, np.flatnonzero(convex & (high > low)), best, size)
         if endless.any():
-            steep = pull > (1 - SURE) * self.beta * last_slope(self.profile)
+            steep = pull > (1 - SURE) * (self.beta * last_slope(self.profile) + self.l1)
             least[endless & (steep | (self.a < 0))] = -np.inf
         return least, sign * size
 

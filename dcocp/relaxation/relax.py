@@ -5,6 +5,8 @@ import math
 from contextlib import nullcontext
 from itertools import count
 
+import numpy as np
+
 from dcocp.aliases import Array
 from dcocp.interrupts import CtrlC
 from dcocp.penalties.regulariser import Regulariser
@@ -44,7 +46,7 @@ class Relaxation:
             with ctrl_c.heeded() if ctrl_c else nullcontext():
                 enough = self.lower_bound + GOOD * search.tolerance if proves else -math.inf
                 self._best, self._f = moves.improved(search, self._best, self._f, enough)
-                if proves and limit and self.space.size <= FEW_NODES:
+                if proves and limit and self.space.size <= FEW_NODES and self.regulariser.group_weight is None:
                     self._branch(search, minimise)
         if not proves or obstacle(self.F, self.regulariser):  # the solvers' measured error may have grown
             self.lower_bound = -math.inf
@@ -67,9 +69,11 @@ class Relaxation:
 
     def _round(self, search: Search) -> None:
         """Keep the best of the roundings. Where much lies between two values, none at all may be best."""
-        u, span, seen = search.at.values, search.span(search.at.values), list[Array]()
-        for values in (u, rounding.nearest(u, span), rounding.spread(u, span, self.space)):
-            values = self.regulariser.admitted(values)
+        u, (direction, sizes, span), groups = search.at.values, search.mixture(), self.regulariser.groups
+        seen: list[Array] = []
+        for whole in (sizes, rounding.nearest(sizes, span), rounding.spread(sizes, span, self.space, groups)):
+            values = np.where(groups.spread(whole == sizes), u, direction * groups.spread(whole) + 0.0)
+            values = self.regulariser.admitted(self.regulariser.clip(values))
             if all(self.space.any(values != other) for other in seen):
                 seen.append(values)
                 rounded = search.at.like(values) if self.space.any(values != u) else search.at

@@ -5,6 +5,7 @@ import numpy as np
 from dcocp.aliases import Array
 from dcocp.relaxation.envelope import Span
 from dcocp.space import Layout
+from dcocp.space.groups import Groups
 
 BITS = 20  # of each coordinate, in a node's place along the curve
 
@@ -13,13 +14,13 @@ def nearest(u: Array, span: Span) -> Array:
     return np.where(span.share(u) > 0.5, span.high, span.low)
 
 
-def spread(u: Array, span: Span, layout: Layout) -> Array:
+def spread(u: Array, span: Span, layout: Layout, groups: Groups) -> Array:
     """Round so that each neighbourhood keeps its integral, and so the PDE its state. The ranks make no difference."""
     mixed = (span.low < u) & (u < span.high)
     if not layout.any(mixed):
         return u
-    room = layout.weights * (span.high - span.low)
-    own = np.c_[layout.positions(), span.low, span.high, room, room * span.share(u)][mixed]
+    room, places = groups.weights * (span.high - span.low), map(groups.largest, layout.positions().T)
+    own = np.column_stack([*places, span.low, span.high, room, room * span.share(u)])[mixed]
     parts = layout.comm.allgather(own)
     rows = np.concatenate(parts)
     points, (component, function, low, high, room, mass) = rows[:, :3], rows[:, 3:].T

@@ -121,11 +121,12 @@ class Saved:
         for name, values in _fingerprint(program, u).items():
             saved = self.arrays[name]
             size = space.max(abs(saved[np.isfinite(saved)]))
-            slack = SAME_DATA * max(size, 0)
+            # A huge bound at some nodes must not hide a change at the others.
+            slack = SAME_DATA * max(min(size, space.max(abs(u.values))) if name in ("lower", "upper") else size, 0)
             if name == "model":
                 # The gradient is small at a smooth optimum, so it is measured against the terms that it balances.
                 slack = SAME_MODEL * (size + program.sigma * space.max(abs(u.values)))
-            same = not space.any(~np.isclose(values, saved, rtol=0, atol=slack))
+            same = not space.any(~np.isclose(values, saved, rtol=SAME_DATA, atol=slack))
             require(same, f"{name} bound" if name in ("lower", "upper") else name)
         require(math.isclose(program.regulariser.h(u.values), self.facts["h"], rel_tol=SAME_DATA), "penalty")
         require(abs(u.misfit - self.facts["value"]) <= SAME_MODEL * (abs(u.misfit) + abs(first_f)), "model")
@@ -134,5 +135,5 @@ class Saved:
 def _fingerprint(program: DampedProgram, u: Control) -> dict[str, Array]:
     """Return nodal data that another problem would not share."""
     data = {name: getattr(program.regulariser, name) for name in DATA}
-    data |= {"penalty": program.regulariser.weight, "model": u.gradient}
+    data |= {"penalty": program.regulariser.steepest(), "model": u.gradient}
     return {name: np.zeros_like(u.values) + values for name, values in data.items()}

@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 
 from dcocp.penalties.regulariser import Regulariser
-from dcocp.solving.program import pointwise
+from dcocp.solving.program import all_but_f, pointwise
 from dcocp.space import Control
+from dcocp.subproblem.interior import proximal_point
 from dcocp.subproblem.smooth import Smooth
 from dcocp.table import Summary
 from dcocp.tape.functional import Functional
@@ -46,9 +47,11 @@ def kkt_residual(F: Functional, regulariser: Regulariser, at: Control) -> KKTRes
     regulariser = regulariser.held_at(u)
     state, adjoint = F.engine.residuals()
     rho = 0.0 if min(regulariser.alphas) else Smooth(F).curvature(at)
-    psi = pointwise(regulariser, regulariser.subgradient(u) + rho * u, rho)
+    v = regulariser.subgradient(u) + rho * u
+    at.flux = proximal_point(F, all_but_f(regulariser, v, rho), at).flux
+    psi, q = pointwise(regulariser, v, rho), regulariser.slope(at)
     # mu is the multiplier that the projection formula gives, so each residual vanishes at a critical point.
-    t = psi.minimiser(at.gradient)
-    mu = psi.c - at.gradient - psi.a * t
+    t = psi.minimiser(q)
+    mu = psi.c - q - psi.a * t
     projected = psi.minimiser(psi.c - psi.a * u - mu)
     return KKTResidual(state, adjoint, layout.norm(psi.a * (u - t)), layout.norm(u - projected))

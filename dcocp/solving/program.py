@@ -6,6 +6,8 @@ from dcocp.aliases import Nodal
 from dcocp.dc.program import Answer, Program
 from dcocp.penalties.regulariser import Regulariser
 from dcocp.space import Control
+from dcocp.subproblem.coupled import Psi, with_variation
+from dcocp.subproblem.grouped import with_groups
 from dcocp.subproblem.pointwise import Pointwise
 from dcocp.subproblem.smooth import Smooth, refined
 from dcocp.subproblem.solver import Minimise
@@ -14,9 +16,15 @@ H_NOISE = 1e-13  # the relative round-off in a value of h
 
 
 def pointwise(regulariser: Regulariser, v: Nodal = 0.0, rho: float = 0.0) -> Pointwise:
-    """Return the part of g + rho/2 ||.||^2 - <v, .> that is not F."""
+    """Return the part of g + rho/2 ||.||^2 - <v, .> that acts node by node, or group by group."""
     r = regulariser
-    return Pointwise(r.alpha + rho, r.alpha * r.reference + v, r.weight, r.kink, r.lower, r.upper)
+    psi = Pointwise(r.alpha + rho, r.alpha * r.reference + v, r.weight, r.kink, r.lower, r.upper)
+    return psi if r.group_weight is None else with_groups(psi, r.groups, r.group_weight)
+
+
+def all_but_f(regulariser: Regulariser, v: Nodal = 0.0, rho: float = 0.0) -> Psi:
+    """Return `pointwise`, plus the total variation."""
+    return with_variation(pointwise(regulariser, v, rho), regulariser.variation)
 
 
 class ControlProgram(Program):
@@ -58,11 +66,11 @@ class ControlProgram(Program):
         return w.like(w.subgradient + self.rho * w.values if self.rho else w.subgradient)
 
     def minimiser(self, v: Control, eps: float, start: Control) -> Answer:
-        return Answer(*self._minimise(pointwise(self.regulariser, v.values, self.rho), start, eps))
+        return Answer(*self._minimise(all_but_f(self.regulariser, v.values, self.rho), start, eps))
 
     def gap(self, u: Control) -> float:
         """Return the subproblem's gap at u with h linearised there, which is 0 just at critical points."""
-        return pointwise(self.regulariser, self.subgradient(u, 0.0).values, self.rho).gap(self.space, u)
+        return all_but_f(self.regulariser, self.subgradient(u, 0.0).values, self.rho).gap(self.space, u)
 
     def change(self, u: Control, z: Control) -> float:
         """Return f(z) - f(u) term by term. Near the end, a difference of two values of f is only round-off."""
@@ -71,4 +79,4 @@ class ControlProgram(Program):
         trapezoid = self.space.inner(regulariser.subgradient(old) + regulariser.subgradient(new), new - old) / 2
         concave = refined(regulariser.h(new) - h, trapezoid, H_NOISE * abs(h))
         smooth = self.smooth.change(u, self.smooth.evaluate(z, near=u))
-        return smooth + pointwise(regulariser).change(self.space, old, new) - concave
+        return smooth + all_but_f(regulariser).change(self.space, old, new) - concave

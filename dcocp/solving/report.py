@@ -21,7 +21,7 @@ from dcocp.solving.damping import DampedProgram
 from dcocp.solving.limits import Lagrangian
 from dcocp.solving.multipliers import Multipliers
 from dcocp.solving.outcome import verify_all, with_constraints
-from dcocp.solving.program import pointwise
+from dcocp.solving.program import all_but_f, pointwise
 from dcocp.space import Control
 from dcocp.subproblem.solver import InnerSolver
 from dcocp.tape.functional import Functional
@@ -70,7 +70,7 @@ class Report:
         if ending is CONVERGED:
             # An eps-solution may hold 1e-17 where the exact one holds 0 or a bound.
             t, pinned = _target(program, iterates.u, iterates.trail[-1].w)
-            u = u.like(np.where(pinned, t, iterates.u.values))
+            u = iterates.u.like(np.where(pinned, t, iterates.u.values))
         fresh = u.copy()
         try:
             if self.rule:
@@ -133,7 +133,7 @@ class Report:
             message=ending.message,
             optimality=NOT_SHOWN,
             stationarity=math.nan,
-            support=u.layout.support(u.values),
+            support=self.regulariser.support(u.values),
             iterations=iterates.k,
             pde_solves=solves,
             history=History.of(iterates.records),
@@ -159,11 +159,15 @@ def _target(program: DampedProgram, u: Control, w: Control) -> tuple[Array, Mask
     """Return the projection formula's values at u, with h linearised at w, and where they are zero or at a bound."""
     regulariser, rho = program.regulariser, program.standard_rho
     psi = pointwise(regulariser, regulariser.subgradient(w.values) + rho * u.values, rho)
-    t = psi.minimiser(u.gradient)
+    t = psi.minimiser(regulariser.slope(u))
     return t, psi.is_pinned(t)
 
 
 def _stationarity(program: DampedProgram, u: Control, w: Control, size: float) -> float:
     t, norm = _target(program, u, w)[0], program.space.norm
     distance = norm(t - u.values)
+    if (regulariser := program.regulariser).variation:  # there is no projection formula, but the gap bounds its step
+        rho = program.standard_rho
+        psi = all_but_f(regulariser, regulariser.subgradient(w.values) + rho * u.values, rho)
+        distance = math.sqrt(2 * psi.gap(program.space, u) / (program.alpha + rho))
     return distance and distance / max(norm(u.values), norm(t), size)

@@ -42,15 +42,15 @@ class ControlSolve:
 
     F: Functional
     regulariser: Regulariser
-    limits: Limits
+    limits: Limits | None
     method: Method
     inner: InnerSolver
-    verify: bool
-    callback: Callback | None
-    progress: bool | None
+    verify: bool = False
+    callback: Callback | None = None
+    progress: bool | None = False
     relaxed: bool = False
 
-    def run(self, initial: Nest[Expression] | str, checkpoint: FileName | None) -> Result:
+    def run(self, initial: Nest[Expression] | str, checkpoint: FileName | None = None) -> Result:
         """Run I-ADCA from `initial`, or from the checkpoint if that file exists."""
         layout = self.F.layout
         with CtrlC(layout.comm) as self._ctrl_c, monitor.progress(layout, self.progress) as self._shown:
@@ -93,7 +93,7 @@ class ControlSolve:
             if self.relaxed:  # its time counts, as its solves do
                 iterates = replace(iterates, records=[iterates.records[0]._replace(time=time.perf_counter() - began)])
             self._iterates = iterates
-            if saved and saved.finished:
+            if saved and saved.finished and not self.regulariser.variation:  # whose flux is not saved
                 ending = stopping.CONVERGED
             else:
                 ending = self._iterate(stages.iterations(rules, program, method, iterates), program, iterates, file)
