@@ -23,8 +23,11 @@ SIZES = {
     "heat": 6,
     "bang_off_bang": 24,
     "convection_diffusion": 6,
+    "heat_sink": 6,
+    "waveform": 5,
+    "fixed_actuators": 6,
+    "conductivity": 4,
 }
-SIZES |= {"heat_sink": 6, "waveform": 5}
 
 
 @contextlib.contextmanager
