@@ -74,6 +74,17 @@ def averages(n: int) -> Application:
     return Application(model, p.U, 1e-5, 1e-4)
 
 
+def two_plates(n: int) -> Application:
+    """Each component of a vector heats a plate of its own."""
+    p = Plate(n)
+    targets = p.slanted, p.nodal(p.x * sin(pi * p.z) / 4)
+
+    def model(u: Function) -> float:
+        return sum(tracking(p.state(u[k]), wanted) for k, wanted in enumerate(targets))
+
+    return Application(model, VectorFunctionSpace(p.mesh, "DG", 0), 1e-4, 2e-3, (-30, 30))
+
+
 def heat(n: int, steps: int = 300, reaction: bool = False) -> Application:
     """Implicit Euler, following a hot spot that moves."""
     p, tau, time = Plate(n), Constant(1 / steps), Constant(0)

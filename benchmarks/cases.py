@@ -111,6 +111,17 @@ def plain_l1(n: int, alpha: float, bound: float, constraint: str = "", **options
     return lambda: solved(example_problem(e, alpha=alpha, **settings), **options)
 
 
+def variation(n: int) -> Timed:
+    e = rivals.Example(n)
+    return lambda: solved(example_problem(e, alpha=1e-5, penalty=dcocp.TV(1e-4), bounds=(-30, 30)))
+
+
+def grouped(n: int, over: str, plain: bool) -> Timed:
+    case = applications.two_plates(n) if over == "components" else named("heat", n, 50)
+    penalty = dcocp.L1(case.beta) if plain else dcocp.Group(dcocp.L1(case.beta), over)
+    return lambda: solved(case.problem().replace(penalty=penalty))
+
+
 def rival(n: int, script: str, **options: Any) -> Timed:
     e = rivals.Example(n)
     return lambda: dict(zip(("f", "solves"), getattr(rivals, script)(e, **options), strict=True))

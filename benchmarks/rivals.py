@@ -94,6 +94,20 @@ def limited_state(e: Example, alpha: float, bound: float, limit: float) -> tuple
     return float(f.value), None
 
 
+def total_variation(e: Example, alpha: float, beta: float, bound: float) -> tuple[float, None]:
+    """In one solve by Clarabel at its default tolerances."""
+    import cvxpy as cp
+
+    (K, B, M, b, c), n = e.matrices(), len(e.areas)
+    facets = assemble(-jump(TrialFunction(e.U)) * jump(TestFunction(e.U)) * dS).petscmat
+    facets = sparse.triu(sparse.csr_array(facets.getValuesCSR()[::-1]), 1)
+    y, u = cp.Variable(len(b)), cp.Variable(n)
+    f = cp.quad_form(y, M, assume_PSD=True) / 2 - b @ y + c + alpha / 2 * e.areas @ cp.square(u)
+    f += beta * facets.data @ cp.abs(u[facets.row] - u[facets.col])
+    cp.Problem(cp.Minimize(n * f), [n * K @ y == n * B @ u, -bound <= u, u <= bound]).solve(cp.CLARABEL, max_threads=1)
+    return float(f.value), None
+
+
 def rol_script(e: Example, alpha: float, bound: float, enough: float) -> tuple[float, int]:
     """Plain L1 by ROL's proximal trust region on assembled matrices. It counts the solves until f <= enough."""
     import pyrol

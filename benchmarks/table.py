@@ -149,12 +149,25 @@ def constraints() -> None:
         row("CVXPY with Clarabel", run("rival", 128, script="limited_state", alpha=1e-4, bound=30, limit=0.1), state)
 
 
+def structure() -> None:
+    compare("Groups and total variation")
+    for case, n, over in (("two plates", 128, "components"), ("heat", 32, "time")):
+        plain = run("grouped", n, over=over, plain=True)
+        row(f"{case}, `L1`", plain, plain)
+        row(f'`Group(L1, "{over}")`', run("grouped", n, over=over, plain=False), plain)
+    ours = run("variation", 128)
+    row("`TV`", ours, ours)
+    if find_spec("cvxpy"):
+        row("CVXPY with Clarabel", run("rival", 128, script="total_variation", alpha=1e-5, beta=1e-4, bound=30), ours)
+
+
 def levels() -> None:
     sizes = 32, 64, 128, 256
     head("PDE solves under refinement", "Case", *(f"n = {n}" for n in sizes))
     line("`smooth`", *(run("application", n, name="smooth")["solves"] for n in sizes))
     for kind, words in CONSTRAINTS.items():
         line(f"L1, {words}", *(run("plain_l1", n, constraint=kind, **LIMITED)["solves"] for n in sizes))
+    line("`TV`", *(run("variation", n)["solves"] for n in sizes))
 
 
 def choices() -> None:
@@ -178,7 +191,7 @@ def large() -> None:
 
 
 if __name__ == "__main__":
-    every = rivals, rol, applications, time_loops, constraints, levels, choices, large
+    every = rivals, rol, applications, time_loops, constraints, structure, levels, choices, large
     tables = {table.__name__: table for table in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", help=f"any of {', '.join(tables)}; all by default")
