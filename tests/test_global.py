@@ -11,6 +11,7 @@ import dcocp
 from dcocp.relaxation import rounding
 from dcocp.relaxation.envelope import Span
 from dcocp.space import Layout
+from dcocp.space.groups import Singletons
 from dcocp.space.nests import leaves
 
 # From the convex envelope on a grid of values, by an independent NumPy solver, to about 1e-8.
@@ -139,7 +140,7 @@ def test_rounding_keeps_the_integral_of_every_neighbourhood():
     p = Plate(mesh=mesh)
     layout, u = Layout(p.U, dx), Function(p.U).interpolate(0.1 + 0.3 * p.x[0])
     span = Span(0 * values(u), 1 + 0 * values(u))
-    rounded = Function(p.U, val=rounding.spread(values(u), span, layout))
+    rounded = Function(p.U, val=rounding.spread(values(u), span, layout, Singletons(layout)))
     assert set(values(rounded)) == {0, 1} and abs(assemble((rounded - u) * dx)) <= layout.weights.max() / 2
     assert norm(p.state(rounded - u)) < 0.03 * norm(p.state(u))
 
