@@ -47,6 +47,10 @@ def test_the_exact_solution_in_one_dimension():
     assert (np.multiply(errors, np.c_[[64, 256, 1024]] ** [1, 2]) < [3, 2e-3]).all(), errors
 
 
+def test_the_summary_tells_space_from_time():
+    assert repr(TV(1) + TV(2, "time")) == "TV(beta=1, over='space') + TV(beta=2, over='time')"
+
+
 def square(**options):
     mesh = UnitSquareMesh(4, 4, **options)
     mesh.coordinates.dat.data[:] **= 1.3

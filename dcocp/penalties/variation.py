@@ -69,3 +69,6 @@ class TV(Penalty):
         other = super().at_nodes(field)
         other._differences = edges.in_space(field) if self.over == "space" else edges.in_time(field)
         return other
+
+    def __repr__(self) -> str:
+        return super().__repr__().replace("over=...", f"over={self.over!r}")
