@@ -9,7 +9,7 @@ from petsctools import OptionsManager, get_external_packages
 from dcocp.aliases import Array
 from dcocp.errors import SolveFailure
 from dcocp.space.differences import Differences
-from dcocp.subproblem.memory import HessianMemory
+from dcocp.subproblem.memory import HessianMemory, woodbury
 
 # Supernodes pay only in 3D: each factor is used for a few solves, and those are slow on small ones.
 CHOLMOD = {"pc_factor_mat_solver_type": "cholmod", "mat_cholmod_print": 0, "mat_cholmod_supernodal_switch": 200}
@@ -63,13 +63,7 @@ class EdgeSystem:
 
     def with_memory(self, memory: HessianMemory) -> Callable[[Array], Array]:
         """Return the inverse of A plus the learnt Hessian, by Woodbury's formula."""
-        comm, z = self.space.comm, memory.factors
+        z = memory.factors
         solved = np.reshape([self.solve(row) for row in z], z.shape)
-        z = z * self.space.weights
-        squares, axes = np.linalg.eigh(comm.allreduce(z @ solved.T))
-
-        def solve(r: Array) -> Array:
-            d = self.solve(r)
-            return d - axes @ (comm.allreduce(z @ d) @ axes / (1 + np.maximum(squares, 0))) @ solved
-
-        return solve
+        corrected = woodbury(self.space.comm, z * self.space.weights, solved)
+        return lambda r: corrected(self.solve(r))

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 
 from dcocp.aliases import Array
 from dcocp.space import Space
@@ -85,15 +86,12 @@ class HessianMemory:
 
     def inverse(self, face: Face) -> Callable[[Array], Array]:
         """Return the inverse of the face's curvature plus the approximation, by Woodbury's formula."""
-        comm, free = self.space.comm, face.free
-        weights, z = self.space.weights[free], self.factors[:, free]
-        solved = face.solve(z)
-        z *= weights
-        squares, axes = np.linalg.eigh(comm.allreduce(z @ solved.T))
+        free, z = face.free, self.factors[:, face.free]
+        corrected = woodbury(self.space.comm, z * self.space.weights[free], face.solve(z))
 
         def solve(r: Array) -> Array:
-            d, own = np.zeros_like(r), face.solve(r[free])
-            d[free] = own - axes @ (comm.allreduce(z @ own) @ axes / (1 + np.maximum(squares, 0))) @ solved
+            d = np.zeros_like(r)
+            d[free] = corrected(face.solve(r[free]))
             return d
 
         return solve
@@ -112,3 +110,9 @@ class HessianMemory:
         ):
             self._rows[self._rank] = missed / math.sqrt(curvature)
             self._rank += 1
+
+
+def woodbury(comm: MPI.Comm, duals: Array, solved: Array) -> Callable[[Array], Array]:
+    """Return A^-1 r -> (A + sum z <z, .>)^-1 r, given the rows z times the weights, and the rows A^-1 z."""
+    squares, axes = np.linalg.eigh(comm.allreduce(duals @ solved.T))
+    return lambda d: d - axes @ (comm.allreduce(duals @ d) @ axes / (1 + np.maximum(squares, 0))) @ solved
