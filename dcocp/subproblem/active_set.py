@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 from dcocp.aliases import Array
 from dcocp.errors import count
 from dcocp.space import Control, Space
-from dcocp.subproblem.descent import descend
+from dcocp.subproblem.descent import FORCING, MOST_SETBACKS, descend
 from dcocp.subproblem.dispatch import by_kind
 from dcocp.subproblem.interior import InteriorPoint
 from dcocp.subproblem.newton_steps import NewtonSteps
@@ -18,9 +18,7 @@ from dcocp.subproblem.pointwise import Pointwise
 from dcocp.subproblem.smooth import Smooth
 from dcocp.subproblem.solver import InnerSolver, Minimise, Solution
 
-FORCING = 0.1  # of the fall in value: how far one expansion of a non-quadratic F is worth minimising
 LINE_RTOL, LINE_XTOL = 1e-3, 1e-14  # of the step's length
-MOST_SETBACKS = 6  # shortened steps; the caller does better to raise a and come back to it by stages
 
 
 @dataclass(frozen=True)

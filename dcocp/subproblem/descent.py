@@ -5,6 +5,8 @@ from dcocp.space import Control
 from dcocp.subproblem.coupled import Psi
 from dcocp.subproblem.smooth import Smooth
 
+FORCING = 0.1  # of the fall in value: how far one expansion of a non-quadratic F is worth minimising
+MOST_SETBACKS = 6  # shortened steps; the caller does better to raise a and come back to it by stages
 MOST_BACKTRACKS = 20
 LEAST_SHARE, BLIND_SHARE, MOST_SHARE = 1e-2, 0.25, 0.9  # of a step that was too long
 

@@ -5,13 +5,11 @@ import math
 from dcocp.space import Control
 from dcocp.subproblem.central_path import CentralPath
 from dcocp.subproblem.coupled import Coupled, Psi
-from dcocp.subproblem.descent import descend
+from dcocp.subproblem.descent import FORCING, MOST_SETBACKS, descend
 from dcocp.subproblem.edge_system import EdgeSystem
 from dcocp.subproblem.smooth import FunctionalLike, Learnt, Smooth
 from dcocp.subproblem.solver import Solution
 
-FORCING = 0.1  # of the fall in value: how far one expansion of a non-quadratic F is worth minimising
-MOST_SETBACKS = 6  # shortened steps; the caller does better to raise a and come back to it by stages
 MOST_IDLE = 5  # roundings in a row that do not halve the gap
 EXACT, MOST_STEPS = 1e-18, 300  # for a proximal point: its gap, beside the first, and the steps
 
