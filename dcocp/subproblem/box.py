@@ -7,7 +7,7 @@ from firedrake.petsc import PETSc
 
 from dcocp.aliases import Array, Mask, Nodal
 from dcocp.space import Control
-from dcocp.subproblem.pointwise import Pointwise
+from dcocp.subproblem.pointwise import Pointwise, at
 from dcocp.subproblem.smooth import Smooth
 
 
@@ -37,7 +37,7 @@ class Box:
         self.lower, self.upper = (self._lower - u) / self._scale, (self._upper - u) / self._scale
 
     def _own(self, data: Nodal) -> Nodal:
-        return data[self.nodes] if isinstance(data, np.ndarray) and data.ndim else data
+        return at(data, self.nodes)
 
     def control(self, x: Array) -> Control:
         u, values = np.clip(self._u + self._scale * x, self._lower, self._upper), self.start.values.copy()

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcocp.aliases import Array, Mask, Nodal
+from dcocp.aliases import Array, Indices, Mask, Nodal
 from dcocp.space import Control, Space
 
 
-def at(data: Nodal, entries: Mask) -> Nodal:
+def at(data: Nodal, entries: Mask | Indices) -> Nodal:
     return data[entries] if isinstance(data, np.ndarray) and data.ndim else data
 
 
