@@ -10,7 +10,7 @@ from dcocp.space.differences import Differences, first_entry
 from dcocp.space.field import FieldSpace
 from dcocp.space.groups import require_steps
 from dcocp.space.values import discontinuous
-from dcocp.space.weights import integrate, scalar_space
+from dcocp.space.weights import integrate, is_constant, scalar_space
 
 CANCELLED = 1e-10  # of the largest entry of an edge's rows: a smaller one is round-off
 Edges = tuple[sparse.csr_array, Array]  # of one scalar function: the rows, and each edge's measure
@@ -44,20 +44,16 @@ def in_space(field: FieldSpace) -> Differences:
             csr = rows.data, columns[rows.indices], rows.indptr
             blocks.append(sparse.csr_array(csr, shape=(rows.shape[0], field.size)))
             measures.append(weights)
-    widths = {1 if _is_dg0(V) else V.mesh().geometric_dimension for V in field.spaces}
+    widths = {1 if is_constant(V) else V.mesh().geometric_dimension for V in field.spaces}
     if len(widths) > 1:
         raise ValueError(f"{field.label('penalty')} is a TV, but the steps mix DG0 and CG1. Use one of them.")
     return Differences(field, sparse.vstack(blocks, format="csr"), np.concatenate(measures), widths.pop())
 
 
-def _is_dg0(V: FunctionSpace) -> bool:
-    return bool(scalar_space(V).finat_element.space_dimension() == 1)
-
-
 def _edges(field: FieldSpace, V: FunctionSpace, measure: Measure) -> Edges:
     mesh, element = V.mesh(), V.ufl_element()
     simplex, name = mesh.ufl_cell().is_simplex, field.label("penalty")
-    if _is_dg0(V) and not field.on_facets and element.family() not in ("Quadrature", "HDiv Trace"):
+    if is_constant(V) and not field.on_facets and element.family() not in ("Quadrature", "HDiv Trace"):
         return _across_facets(V, measure)
     if element in ufl.H1 and V.finat_element.space_dimension() == mesh.ufl_cell().num_vertices:
         if not field.on_facets:

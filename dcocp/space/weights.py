@@ -46,7 +46,7 @@ def lumped_basis(V: FunctionSpace, measure: Measure) -> tuple[Array, Bernstein |
     S = scalar_space(V)
     weights = _integrate(v := fd.TestFunction(S), form)
     # The integral of v^2 tells a node off the measure from one whose weight cancels, as CG2's vertices do.
-    squares = abs(weights) if _is_constant(V) else abs(_integrate(v * fd.TrialFunction(S), form, diagonal=True))
+    squares = abs(weights) if is_constant(V) else abs(_integrate(v * fd.TrialFunction(S), form, diagonal=True))
     largest = comm.allreduce(squares.max(initial=0), MPI.MAX)
     if comm.allreduce(bool(np.isnan(weights).any()), MPI.LOR):
         raise ValueError("measure has a density that is NaN somewhere. Pass a positive one.")
@@ -57,11 +57,11 @@ def lumped_basis(V: FunctionSpace, measure: Measure) -> tuple[Array, Bernstein |
     weights = np.where(inside, weights, 0.0).repeat(V.block_size)[: count(V)]
     if not cancels:
         return weights, None
-    if basis := None if _is_constant(V) else Bernstein.of(V):
+    if basis := None if is_constant(V) else Bernstein.of(V):
         weights, noise = basis.integrals(weights), CANCELLED * basis.integrals(abs(weights))
         if not comm.allreduce(bool((weights < -noise).any()), MPI.LOR):
             return np.where(weights > noise, weights, 0.0), basis
-    if basis or _is_constant(V):
+    if basis or is_constant(V):
         raise ValueError("measure has a density that is negative somewhere. Pass a positive one.")
     raise ValueError(f"space {V.ufl_element()} has lumped weights that are not positive on this measure. {USABLE}")
 
@@ -81,7 +81,7 @@ def positive_weights(name: str, V: FunctionSpace) -> Array:
         )
     S, form = scalar_space(V), _density(fd.dx, V)
     weights = _integrate(v := fd.TestFunction(S), form)
-    if not _is_constant(V):
+    if not is_constant(V):
         squares = _integrate(v * fd.TrialFunction(S), form, diagonal=True)
         if V.comm.allreduce(bool((weights <= CANCELLED * squares).any()), MPI.LOR):
             weights = squares * V.comm.allreduce(weights.sum()) / V.comm.allreduce(squares.sum())
@@ -127,7 +127,7 @@ def _integrate(integrand: ufl.core.expr.Expr, form: ufl.Form, diagonal: bool = F
         raise ValueError(f"{NO_NODE} {error}") from None
 
 
-def _is_constant(V: FunctionSpace) -> bool:
+def is_constant(V: FunctionSpace) -> bool:
     return is_real(V) or bool(scalar_space(V).finat_element.space_dimension() == 1)
 
 
@@ -144,7 +144,7 @@ def _require_nodal(V: FunctionSpace, measure: ufl.Form) -> None:
 
 def is_nodal(V: FunctionSpace) -> bool:
     """Say whether the degrees of freedom of a space that is not mixed are point values."""
-    return V.ufl_element().mapping() == "identity" and (_is_constant(V) or _has_point_values(V))
+    return V.ufl_element().mapping() == "identity" and (is_constant(V) or _has_point_values(V))
 
 
 def _has_point_values(V: FunctionSpace) -> bool:
