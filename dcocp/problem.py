@@ -150,6 +150,7 @@ class ControlProblem(Summary):
             self._functional = Functional(original, original.record(), regulariser.layout, options)
         self._limits = Limits(constraints, self._functional)
         diagnostics.screen(self._functional, regulariser)
+        self._functional = diagnostics.with_kinks(self._functional, regulariser)
 
     @untaped()
     def replace(self, **changes: Any) -> "ControlProblem":
@@ -180,6 +181,8 @@ class ControlProblem(Summary):
             F = diagnostics.with_quantities(F, self._regulariser, [each.quantity for each in constraints])
             other._limits = Limits(constraints, F)
         other._functional = F.on(other._regulariser.layout)
+        if changes:
+            other._functional = diagnostics.with_kinks(other._functional, other._regulariser, self._functional.kinks)
         return other
 
     @untaped()

@@ -139,11 +139,13 @@ class Solve(Step):
 
 @dataclass(eq=False)
 class Foreign(Step):
-    """A step that brings its own node, of which nothing is known. `node(slots, counts)` builds that."""
+    """A step that brings its own node, of which nothing is proved. `node(slots, counts)` builds that."""
 
     others: list[Variable]  # further outputs
     operands: list[Variable]
     node: Callable[..., Any]
+    forms: list[ufl.Form | fd.Interpolate] = field(default_factory=list)  # that it is seen to hold
+    binding: Binding = field(default_factory=dict)
 
     @property
     def outputs(self) -> list[Variable]:

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import firedrake as fd
@@ -122,6 +123,15 @@ def screen(F: Functional, regulariser: Regulariser) -> None:
             return
     cause = F.recording.suspect or (UNFAITHFUL if F.recording.doubtful else INCOMPATIBLE)
     raise Refusal(cause + F.explanation(point.parts()))
+
+
+def with_kinks(F: Functional, regulariser: Regulariser, known: Sequence[str] = ()) -> Functional:
+    """Return F with the kinks that lie within the bounds. Warn of them, unless all are `known` already."""
+    zero = np.zeros_like(F.layout.weights)
+    F = F.within(zero + regulariser.lower, zero + regulariser.upper)
+    if set(F.kinks) - set(known) and F.layout.comm.rank == 0:
+        logger.warning("%s", F.kink_advice)
+    return F
 
 
 def _warn_of_cell_measures(F: Functional) -> None:

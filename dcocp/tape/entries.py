@@ -34,7 +34,7 @@ class Entry:
 
     block: Block
     call: Options = field(default_factory=dict)  # the arguments of the user's call, where they are known
-    where: str = ""  # in the user's source
+    place: str = ""  # in the user's source, as file:line
     reads: dict[int, Any] = field(default_factory=dict)
     request: requests.Request | None = None
     quadrature: Options = field(default_factory=dict)
@@ -56,13 +56,16 @@ class Entry:
             return call.get("tensor") if options.subset is not None or options.allow_missing_dofs else None
         return None
 
+    @property
+    def forms(self) -> list[Any]:
+        """The forms and expressions that the block holds."""
+        if self.request:
+            return [*self.request.forms, self.request.unknown, *self.request.values]
+        return [value for value in getattr(self.block, "__dict__", {}).values() if isinstance(value, HELD)]
+
     def items(self, snapshots: Snapshots) -> Iterator[Any]:
         """Yield the Functions and Constants that the block reads. Its dependencies leave many of them out."""
-        if self.request:
-            forms = [*self.request.forms, self.request.unknown, *self.request.values]
-        else:
-            forms = [value for value in getattr(self.block, "__dict__", {}).values() if isinstance(value, HELD)]
-        for form in [*forms, self.target]:
+        for form in [*self.forms, self.target]:
             yield from data_in(form, snapshots)
 
     @property
@@ -93,12 +96,17 @@ class Entry:
     def is_like(self, other: "Entry") -> bool:
         """Say whether this is the same step in another run."""
         arithmetic = isinstance(self.block, AdjFloatExprBlock)
-        same = type(self.block) is type(other.block) and self.where == other.where
+        same = type(self.block) is type(other.block) and self.place == other.place
         return same and not (arithmetic and private(self.block, "_operator") is not private(other.block, "_operator"))
 
     def __str__(self) -> str:
         word = next((word for kind, word in WORDS.items() if isinstance(self.block, kind)), None)
-        return (word or f"a {type(self.block).__name__}") + (f" at {self.where}" if self.where else "")
+        return (word or f"a {type(self.block).__name__}") + (f" at {in_words(self.place)}" if self.place else "")
+
+
+def in_words(place: str) -> str:
+    file, _, line = place.rpartition(":")
+    return f"line {line} of {file}"
 
 
 HELD = ufl.Form | ufl.FormSum | ufl.Action | ufl.core.operator.Operator | fd.slate.TensorBase

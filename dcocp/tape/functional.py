@@ -17,13 +17,14 @@ from scipy import sparse
 from dcocp.aliases import Array, FunctionSpace, Nest, Options
 from dcocp.compiler import graph as g
 from dcocp.compiler.convexity import classify
+from dcocp.compiler.ranges import extent
 from dcocp.compiler.sweeps import Sweeps
 from dcocp.compiler.system import System, is_affordable
 from dcocp.errors import Refusal, SolveFailure, petsc_options, warn_of_unused
 from dcocp.space import Control, Layout
 from dcocp.space.entries import entries_of
 from dcocp.space.nests import leaves, mapped, nested
-from dcocp.tape import comparison
+from dcocp.tape import comparison, kinks
 from dcocp.tape.dense import DenseHessian
 from dcocp.tape.newton_system import NewtonSystem
 from dcocp.tape.originals import CAUSES, Original, Run
@@ -52,6 +53,8 @@ class Functional:
         The loosest relative tolerance of the solvers in the user's own run.
     may_be_incompatible : bool
         Whether a singular system is solved without projecting its right-hand side.
+    kinks : list of str
+        Where the cost, a PDE or a quantity has no continuous derivative, as in "abs in the cost, at script.py:20".
     """
 
     def __init__(
@@ -76,6 +79,7 @@ class Functional:
         self._rtol = max((options.with_linear_solver(solver_parameters).error for options in asked), default=0.0)
         self.tolerance = max(node.tolerance for node in self.engine.nodes)
         self.may_be_incompatible = any(o.singular and "transpose_nullspace" not in o.keywords for o in asked)
+        self.kinks = kinks.phrases(self._graph, recording, [])
         self._has_hessian = True
         self._warned: set[str] = set()
         self.warn_of_unused_options()
@@ -85,9 +89,8 @@ class Functional:
         declined: dict[int, str] = {}
         while True:
             graph, self._results, self.reason = translate(self.recording, self.layout, declined, replay)
-            self._cost, *self._shapes = classify(
-                translate(self.recording, self.layout, declined).graph if replay else graph
-            )
+            self._graph = translate(self.recording, self.layout, declined).graph if replay else graph
+            self._cost, *self._shapes = classify(self._graph)
             self.quadratic, self.convex, self.convex_outer = self._cost.degree <= 2, self._cost.convex, True
             self.affine = all(shape.degree <= 1 for shape in self._shapes)
             try:
@@ -180,6 +183,11 @@ class Functional:
         return self.outer is not None and math.isinf(self.outer.degree)
 
     @property
+    def kink_advice(self) -> str | None:
+        """A sentence that names the kinks and their cure, or None if there are none."""
+        return kinks.advice(self.kinks)
+
+    @property
     def compiled(self) -> bool:
         return self.reason is None
 
@@ -198,6 +206,14 @@ class Functional:
             return Functional(self.original, self.recording, layout, self.solver_parameters).plus(self.outer)
         other = copy.copy(self)
         other.layout, other._dense = layout, DenseHessian(layout)
+        return other
+
+    def within(self, lower: Array, upper: Array) -> "Functional":
+        """Return the same F, with only those kinks that a control between these bounds may meet."""
+        ends = zip(self.layout.extend(lower), self.layout.extend(upper), strict=True)
+        ranges = [extent(np.concatenate(pair), self.layout.comm) for pair in ends]
+        other = copy.copy(self)
+        other.kinks = kinks.phrases(self._graph, self.recording, ranges)
         return other
 
     def plus(self, outer: Outer | None) -> "Functional":

@@ -20,10 +20,21 @@ from dcocp import pulse
 from dcocp.aliases import Options
 from dcocp.privates import private, set_private
 from dcocp.tape import hooks
-from dcocp.tape.entries import Entry
+from dcocp.tape.entries import Entry, in_words
 from dcocp.tape.snapshots import Snapshots, holds_nan
 
-LIBRARIES = ("firedrake", "pyadjoint", "numpy_adjoint", "dcocp.tape", "petsc4py", "decorator", "contextlib", "pyop2")
+LIBRARIES = {
+    "firedrake",
+    "pyadjoint",
+    "numpy_adjoint",
+    "dcocp",
+    "petsc4py",
+    "decorator",
+    "contextlib",
+    "pyop2",
+    "ufl",
+    "irksome",
+}
 # The positional arguments that blocks drop, after those that they keep.
 POSITIONAL = {
     fb.FunctionAssignBlock: ("subset", "allow_missing_dofs"),
@@ -92,7 +103,7 @@ class Recorder(pyadjoint.Tape):
     def _reading(self, function: fd.Function) -> None:
         self._settle()
         if function.block_variable in self.active:
-            self.floated = self.floated or _place(sys._getframe(1))
+            self.floated = self.floated or in_words(_place(sys._getframe(1)))
 
     def add_to_adjoint_dependencies(self, variable: BlockVariable, last_used: int) -> None:
         """pyadjoint calls this for each output, just after it was computed."""
@@ -119,7 +130,7 @@ class Recorder(pyadjoint.Tape):
             for v in block.get_dependencies():
                 if v in self.active and not self._before and not isinstance(block, fb.FunctionMergeBlock):
                     self._check(v)
-            entry.where = _place(frame)
+            entry.place = _place(frame)
             self.touched |= _has_callbacks(entry.call.get("self"))
             with pyadjoint.stop_annotating():
                 entry.read(self.snapshots, self.active, lambda v: self._before.get(id(v.output), v.output))
@@ -172,6 +183,11 @@ def _arguments(block: pyadjoint.Block, frame: FrameType) -> Options:
 
 
 def _place(frame: FrameType | None) -> str:
-    while frame is not None and frame.f_globals.get("__name__", "").startswith(LIBRARIES):
+    """Return the line of the model that is running: the user's own, or else the outermost of a library's."""
+    inner = None
+    while frame is not None and frame.f_globals.get("__name__") != "dcocp.tape.originals":
+        inner = frame
+        if frame.f_globals.get("__name__", "").partition(".")[0] not in LIBRARIES:
+            break
         frame = frame.f_back
-    return "" if frame is None else f"line {frame.f_lineno} of {os.path.basename(frame.f_code.co_filename)}"
+    return "" if inner is None else f"{os.path.basename(inner.f_code.co_filename)}:{inner.f_lineno}"

@@ -69,7 +69,13 @@ class Replayer:
             return Replay(block, [(v, slots(x)) for v, x in inputs], [(v, slots(x)) for v, x in outputs], counts)
 
         variables = [x for _, x in outputs]
-        sketch.steps.append(g.Foreign(variables[0], variables[1:], [x for _, x in inputs], node, origin=sketch.origin))
+        operands = [x for _, x in inputs]
+        forms = [form for form in entry.forms if isinstance(form, ufl.Form | fd.Interpolate)]
+        binding = {x: sketch.source(x) for form in forms for x in data_in(form, sketch.snapshots)}
+        binding |= {entry.request.unknown: variables[0]} if entry.request else {}
+        sketch.steps.append(
+            g.Foreign(variables[0], variables[1:], operands, node, forms, binding, origin=sketch.origin)
+        )
 
     def _own(self, v: BlockVariable) -> BlockVariable:
         own = BlockVariable(v.output) if _is_plain(v) else self._opaque.setdefault(v, BlockVariable(v.output))

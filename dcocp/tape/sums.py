@@ -16,6 +16,12 @@ from dcocp.privates import private
 from dcocp.tape.sketch import Sketch, space_of
 
 Terms = list[tuple[float, g.Source | None]]  # a weighted sum, in which None is the number 1
+PYADJOINTS_OWN = {
+    "_pyadjoint_power": sympy.Pow,
+    "_pyadjoint_hypot": lambda x, y: sympy.sqrt(x**2 + y**2),
+    "_pyadjoint_expm1": lambda x: sympy.exp(x) - 1,
+    "_pyadjoint_log1p": lambda x: sympy.log(1 + x),
+}
 
 
 class NotLinear(g.NotCompiled):
@@ -117,7 +123,10 @@ def _is_linear(operator: Any, varying: tuple[int, ...]) -> bool:
 @functools.lru_cache(maxsize=256)
 def _expression(operator: Any, operands: tuple[str | float, ...]) -> sympy.Expr:
     values = [sympy.Symbol(x, real=True) if isinstance(x, str) else int(x) if x.is_integer() else x for x in operands]
-    return operator.sp_operator(*map(sympy.sympify, values)).replace(private(adjfloat, "_pyadjoint_power"), sympy.Pow)
+    expression = operator.sp_operator(*map(sympy.sympify, values))
+    for name, plain in PYADJOINTS_OWN.items():
+        expression = expression.replace(private(adjfloat, name), plain)
+    return expression
 
 
 def _is_power(expression: sympy.Expr) -> bool:
