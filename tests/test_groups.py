@@ -123,7 +123,7 @@ def test_copies_of_a_problem_share_its_solution(penalty, start):
     result = plate.problem(model, [plate.U] * 3, **settings).solve(start)
     assert result.converged and result.lower_bound == pytest.approx(single.lower_bound, rel=1e-4)
     assert result.lower_bound <= single.objective and result.objective == pytest.approx(single.objective, rel=1e-3)
-    if penalty.is_l1:
+    if penalty.is_convex:
         assert rows(result) == pytest.approx(np.outer(c, values(single.control)), abs=1e-5)
 
 
@@ -142,6 +142,27 @@ def test_a_limit_on_the_state():
     result = hot_spot().replace(penalty=Group(L1(2e-3), "time"), constraints=[limit]).solve()
     assert result.converged and max(values(y).max() for y in result.state) == pytest.approx(0.5, abs=1e-7)
     assert abs(result.objective - result.lower_bound) < 1e-8
+
+
+def test_a_subclass_of_group_keeps_its_overrides():
+    class Elastic(Group):
+        @property
+        def weight(self):
+            return self.beta / 2
+
+        def value(self, u, space):
+            return super().value(u, space) + space.integral(self.weight * abs(u))
+
+    class Actuators(Group):
+        def __init__(self, beta):
+            super().__init__(L1(beta), "time")
+
+    (own,) = hot_spot().replace(penalty=Elastic(L1(1), "time")).path([2e-3])
+    plain = hot_spot().replace(penalty=Actuators(2e-3) + L1(1e-3)).solve()
+    assert own.objective == pytest.approx(plain.objective, rel=1e-9)
+    assert own.settings["penalty"] == "Elastic(L1(beta=0.002), over='time')"
+    assert own.lower_bound == -np.inf
+    assert plain.optimality == "global minimum"
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from scipy.optimize import linprog
 
 import dcocp
+from dcocp.penalties.regulariser import Regulariser
 from dcocp.space import Layout
 from dcocp.space.nests import leaves
 
@@ -97,25 +98,38 @@ class Setting:
 @given(seed=st.integers(0, 10**6), ties=st.booleans())
 def test_value_convexity_and_subgradient(penalty, formula, seed, ties):
     random, setting = np.random.default_rng(seed), Setting(penalty, formula, 2)
-    space, penalty = on_a_field(penalty, formula)
+    space, penalty, flat = on_a_field(penalty, formula)
     shape = 3, len(space.weights)
-    u, z, pull = random.choice([0.0, 0, 0, 2, -2, 3], shape) if ties else random.normal(0, 4, shape)
+    u, z, descent = random.choice([0.0, 0, 0, 2, -2, 3], shape) if ties else random.normal(0, 4, shape)
     h = lambda x: penalty.h(x, space)  # noqa: E731
     assert penalty.value(u, space) == pytest.approx(setting.penalty(u), abs=1e-14)
-    convex = space.integral(penalty.weight * abs(u)) + sum(each.value(u) for each in penalty.total_variations)
-    if penalty.grouping:
-        convex += penalty.grouping.groups.integral(penalty.grouping.weight * penalty.grouping.groups.sizes(u))
+    assert [flat.value(u), flat.h(u), flat.weight] == pytest.approx([penalty.value(u, space), h(u), penalty.weight])
+    convex = space.integral(flat.weight * abs(u))
+    if flat.variation:
+        convex += flat.variation.value(u)
+    if flat.group_weight is not None:
+        convex += flat.groups.integral(flat.group_weight * flat.groups.sizes(u))
     assert convex - h(u) == pytest.approx(penalty.value(u, space), abs=1e-14)
     assert h(0.3 * u + 0.7 * z) <= 0.3 * h(u) + 0.7 * h(z) + 1e-14
-    for v in (penalty.subgradient(u, space), penalty.steered_subgradient(u, pull, space)):
-        for other in (z, u + 1e-3 * z, u + 1e-3 * pull, 0 * u, 2 * u):
+    for v in (penalty.subgradient(u, space), flat.subgradient(u), flat.subgradient(u, -descent)):
+        for other in (z, u + 1e-3 * z, u + 1e-3 * descent, 0 * u, 2 * u):
             assert h(other) >= h(u) + space.inner(v, other - u) - 1e-14
 
 
 @functools.cache
 def on_a_field(penalty, formula):
-    (field,) = Layout(Setting(penalty, formula, 2).space, dx).fields
-    return field, penalty.at_nodes(field)
+    """Return the field, the penalty on it, and the regulariser that holds the same as a list of terms."""
+    layout = Layout(Setting(penalty, formula, 2).space, dx)
+    (field,) = layout.fields
+    return field, penalty.at_nodes(field), Regulariser(layout, alpha=0, reference=0, bounds=None, penalty=penalty)
+
+
+def test_a_sum_is_a_penalty():
+    first, second, budget = dcocp.L1(1), dcocp.MCP(2, 3), dcocp.SupportBudget(0.5, 4)
+    both = sum([first, second])
+    assert isinstance(both, dcocp.Penalty)
+    assert repr(both + dcocp.Group(both, "time")) == f"{first} + {second} + Group({first} + {second}, over='time')"
+    assert (both.beta, both.weight, (both + budget).beta) == (1, 3, 4)
 
 
 @each_penalty
@@ -135,7 +149,7 @@ def test_the_solved_control_is_stationary(penalty, formula):
 
     assert result.objective == pytest.approx(f(u), rel=1e-11)
     # No feasible move of one node, or of all with its value, leads downhill. Under a budget only those in use may move.
-    for i in np.flatnonzero(u) if penalty.adapts_beta else range(len(u)):
+    for i in np.flatnonzero(u) if "Budget" in repr(penalty) else range(len(u)):
         for moving, step in itertools.product([np.arange(len(u)) == i, u == u[i]], (-1e-4, 1e-4)):
             assert f(np.clip(u + step * moving, -12, 15)) >= f(u) - 1e-15
 
@@ -178,7 +192,7 @@ def test_a_subclass_inherits_no_claim(parent):
     result = changed.solve()
     assert result.converged and result.objective == plain.solve().objective
     assert result.optimality.startswith("critical point; try other starts")
-    assert changed.certify(result).lower_bound == -np.inf and not Changed(BETA).is_l1
+    assert changed.certify(result).lower_bound == -np.inf and not Changed(BETA).is_convex
 
 
 def test_a_path_is_its_single_solves_with_warm_starts():

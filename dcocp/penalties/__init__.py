@@ -1,3 +1,5 @@
-"""Sparsity penalties, each of the form weight ||u||_1 - h(u) with h convex, and the regulariser that holds them."""
+"""The penalties, and the regulariser that holds them as a flat list of terms.
 
-from dcocp.penalties import sums  # noqa: F401  (it gives the base class its +)
+Most are weight ||u||_1 - h(u) with h convex. `Group` puts such a penalty on the sizes of groups, and `TV` is convex.
+`L0` and `Levels` are discontinuous: they have that form only while the support, or the level, is fixed.
+"""

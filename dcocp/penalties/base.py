@@ -1,11 +1,12 @@
-"""The base of all penalties."""
+"""The base of all penalties, and their sum."""
 
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import firedrake as fd
+import numpy as np
 import ufl
 
 from dcocp.aliases import Array, Expression, Nest, Nodal
@@ -15,14 +16,15 @@ from dcocp.space import FieldSpace, Space
 from dcocp.space.differences import Variation
 from dcocp.space.groups import Groups
 
-CLAIMS = ("is_l1", "minorants", "is_global")
+CLAIMS = ("is_convex", "minorants", "is_global")
 
 
-class Grouping(NamedTuple):
-    """The integral, over the groups, of weight times size."""
+class Summand(NamedTuple):
+    """A scalar penalty, which is neither a sum nor a `Group`, and the `Group` around it if there is one."""
 
-    groups: Groups
-    weight: Nodal
+    penalty: "Penalty"
+    over: str | None = None
+    groups: Groups | None = None  # known once the Group is `at_nodes`
 
 
 class Penalty(ABC):
@@ -37,8 +39,6 @@ class Penalty(ABC):
     beta : float, UFL expression or Function
         The strength, at least 0. It may vary in space.
     """
-
-    _sum: ClassVar[Callable[..., "Penalty"]]
 
     def __init__(self, beta: Nest[Expression]) -> None:
         varies = isinstance(beta, list | tuple | ufl.core.expr.Expr) and not isinstance(beta, fd.Constant)
@@ -62,25 +62,51 @@ class Penalty(ABC):
         return space.integral(self.weight * abs(u)) - self.h(u, space)
 
     def __add__(self, other: "Penalty") -> "Penalty":
-        return Penalty._sum(self, other) if isinstance(other, Penalty) else NotImplemented
+        return Sum(self, other) if isinstance(other, Penalty) else NotImplemented
 
     def __radd__(self, other: int) -> "Penalty":
         return self if isinstance(other, int) and other == 0 else NotImplemented  # as sum() begins
 
-    # The rest is what the other rooms ask of a penalty. The defaults are right for any, and claim nothing.
+    def __repr__(self) -> str:
+        shown = []
+        for name, value in vars(self).items():
+            if not name.startswith("_"):
+                shown.append(f"{name}={value:.6g}" if isinstance(value, int | float) else f"{name}=...")
+        return f"{type(self).__name__}({', '.join(shown)})"
 
-    is_l1 = False  # a claim: h is zero
+    # How a penalty is put together. Beside the public members, `Sum` and `Group` override only these three.
+
+    def summands(self) -> list[Summand]:
+        """Return the scalar penalties that this one is made of."""
+        return [Summand(self)]
+
+    def mapped(self, change: Callable[["Penalty"], "Penalty"]) -> "Penalty":
+        """Return the same structure, with `change` applied to each scalar penalty."""
+        return change(self)
+
+    def at_nodes(self, field: FieldSpace) -> Self:
+        """Return a copy that belongs to one problem, with a varying beta as nodal values."""
+        if isinstance(self.beta, float):
+            return copy.copy(self)
+        beta = field.values("beta", self.beta)
+        if field.any(beta < 0):
+            raise ValueError("beta is negative at some nodes. Pass a weight that is at least 0 everywhere.")
+        return self.with_beta(beta)
+
+    # The rest is what a `Term` asks of its scalar penalty. The defaults are right for any, and claim nothing.
+
+    is_convex = False  # a claim: h is zero
+    is_discontinuous = False  # I-ADCA cannot cross a jump, so the start decides the result; see `fixed_support`
     adapts_beta = False  # whether a solve sets beta itself, by `first_beta` and `next_beta`
-    jumps = False  # whether I-ADCA cannot cross it, so that the start decides the result; see `held`
     ungroupable = ""  # what to do instead, if it cannot act on the sizes of groups
-    grouped_over: str | None = None
-    # Further convex terms beside the L1 norm, once it is `at_nodes`.
-    grouping: Grouping | None = None
-    total_variations: tuple[Variation, ...] = ()
 
-    @property
-    def summands(self) -> tuple["Penalty", ...]:
-        return (self,)
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        """A user's subclass that overrides anything may have changed the penalty, so it inherits no claim."""
+        super().__init_subclass__(**keywords)
+        for claim in CLAIMS:
+            claimant = next(kind for kind in cls.__mro__ if claim in vars(kind))
+            if overrides(cls, claimant):
+                setattr(cls, claim, vars(Penalty)[claim])
 
     def minorants(self, space: Space) -> Minorants | None:
         """A claim: these functions of one node's value lie below the penalty, which so has a relaxation."""
@@ -88,31 +114,25 @@ class Penalty(ABC):
 
     def is_global(self, u: Array, alpha: float, space: Space) -> bool:
         """A claim: if F is convex and u is a critical point, this penalty hides no better one."""
-        return self.is_l1
+        return self.is_convex
 
-    def __init_subclass__(cls, **keywords: Any) -> None:
-        """A user's subclass that overrides anything may have changed the penalty, so it inherits no claim."""
-        super().__init_subclass__(**keywords)
-        for claim in CLAIMS:
-            claimant = next(kind for kind in cls.__mro__ if claim in vars(kind))
-            later = cls.__mro__[: cls.__mro__.index(claimant)]
-            names = {name for kind in later if not kind.__module__.startswith(f"{__package__}.") for name in vars(kind)}
-            if any(hasattr(claimant, name) for name in names if not name.startswith("__")):
-                setattr(cls, claim, vars(Penalty)[claim])
+    def total_variation(self) -> Variation | None:
+        """Return the total variation that the penalty has beside its L1 norm, once it is `at_nodes`."""
+        return None
 
-    def steered_subgradient(self, u: Array, pull: Array, space: Space) -> Array:
-        """Return a subgradient. Given a choice, it may follow `pull`, the way in which f's other terms fall."""
+    def tie_breaking_subgradient(self, u: Array, descent: Array, space: Space) -> Array:
+        """Return a subgradient of h. Given a choice, it may follow `descent`, the rest of f's negative gradient."""
         return self.subgradient(u, space)
 
     def domain(self, alpha: float, lower: Array, upper: Array, space: Space) -> tuple[Array, Array]:
         """Return the bounds, drawn in to the values that the penalty allows. Raise ValueError if they rule it out."""
         return lower, upper
 
-    def admitted(self, u: Array, sparsest: Array, space: Space) -> Array:
-        """Return a control near u that a result may hold. u is within the `domain`."""
+    def projection(self, u: Array, sparsest: Array, space: Space) -> Array:
+        """Return the nearest control that a result may hold. u is within the bounds that `domain` gives."""
         return u
 
-    def held(self, u: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+    def fixed_support(self, u: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
         """Return the bounds for I-ADCA at u: those within which the penalty does not jump up."""
         return lower, upper
 
@@ -136,24 +156,79 @@ class Penalty(ABC):
         """Return the penalty for this number of a path, or None if it has none to sweep."""
         return self.with_beta(value if isinstance(self.beta, float) else value * self.beta)
 
-    def as_l1(self, weight: float) -> "Penalty | None":
-        """Return the convex penalty of the same structure with this weight, or None if that is plain L1."""
+    def convexified(self, beta: Nodal) -> "Penalty | None":
+        """Return the convex penalty of the same structure with this beta, or None if that is plain L1."""
         return None
 
-    def at_nodes(self, field: FieldSpace) -> Self:
-        """Return a copy that belongs to one problem, with a varying beta as nodal values."""
-        if isinstance(self.beta, float):
-            return copy.copy(self)
-        beta = field.values("beta", self.beta)
-        if field.any(beta < 0):
-            raise ValueError("beta is negative at some nodes. Pass a weight that is at least 0 everywhere.")
-        return self.with_beta(beta)
 
-    def on_groups(self, groups: Groups) -> Self:
-        """Return a copy for the sizes of groups, of one that is `at_nodes`."""
-        return self if isinstance(self.beta, float) else self.with_beta(groups.mean(self.beta))
+def overrides(kind: type, parent: type) -> bool:
+    """Say whether a class from outside this package overrides a member of `parent`, on the way from it to `kind`."""
+    for between in kind.__mro__[: kind.__mro__.index(parent)]:
+        if between.__module__.startswith(f"{__package__}."):
+            continue
+        if any(hasattr(parent, name) for name in vars(between) if not name.startswith(("__", "_abc_"))):
+            return True
+    return False
+
+
+class Sum(Penalty):
+    """What `+` gives. It only describes its summands, which the regulariser flattens into terms."""
+
+    def __init__(self, *parts: Penalty) -> None:
+        self._parts: list[Penalty] = []
+        for part in parts:
+            self._parts += part._parts if isinstance(part, Sum) else [part]
+        summands = self.summands()
+        if len({summand.over for summand in summands} - {None}) > 1:
+            self._refuse("its groups overlap", "Group over one thing.")
+        if sum(summand.penalty.adapts_beta for summand in summands) > 1:
+            self._refuse("it has two budgets", "Keep one, and state the other as a Constraint.")
+        if any(summand.penalty.is_discontinuous for summand in summands) and not has_one_profile(summands):
+            cure = "Beside L0 or Levels use L1 and TV; beside a Group of L0, also a Group of L1."
+            self._refuse("a penalty that jumps needs the relaxation, and this sum has none", cure)
+
+    def _refuse(self, cause: str, cure: str) -> None:
+        raise ValueError(f"The penalty {self!r} cannot be solved, because {cause}. {cure}")
+
+    @property
+    def beta(self) -> Any:
+        """That of the budget if there is one, and otherwise that of the first summand."""
+        penalties = [summand.penalty for summand in self.summands()]
+        budgets = [penalty for penalty in penalties if penalty.adapts_beta]
+        return (budgets or penalties)[0].beta
+
+    @property
+    def weight(self) -> Nodal:
+        return sum(part.weight for part in self._parts)
+
+    def h(self, u: Array, space: Space) -> float:
+        return sum(part.h(u, space) for part in self._parts)
+
+    def subgradient(self, u: Array, space: Space) -> Array:
+        return sum((part.subgradient(u, space) for part in self._parts), np.zeros_like(u))
+
+    def value(self, u: Array, space: Space) -> float:
+        return sum(part.value(u, space) for part in self._parts)
+
+    def summands(self) -> list[Summand]:
+        return [summand for part in self._parts for summand in part.summands()]
+
+    def mapped(self, change: Callable[[Penalty], Penalty]) -> Self:
+        return type(self)(*(part.mapped(change) for part in self._parts))
+
+    def at_nodes(self, field: FieldSpace) -> Self:
+        return type(self)(*(part.at_nodes(field) for part in self._parts))
 
     def __repr__(self) -> str:
-        public = {name: value for name, value in vars(self).items() if not name.startswith("_")}
-        shown = {name: f"{value:.6g}" if isinstance(value, int | float) else "..." for name, value in public.items()}
-        return f"{type(self).__name__}({', '.join(f'{name}={value}' for name, value in shown.items())})"
+        return " + ".join(map(repr, self._parts))
+
+
+def has_one_profile(summands: list[Summand]) -> bool:
+    """Say whether at most one summand is not convex, and that one acts on the groups if there are any.
+
+    Only then is the nonconvex part of the sum a function of one number at each node or group, as the relaxation needs.
+    """
+    nonconvex = [summand for summand in summands if not summand.penalty.is_convex]
+    if len(nonconvex) != 1:
+        return not nonconvex
+    return nonconvex[0].over is not None or all(summand.over is None for summand in summands)

@@ -52,19 +52,19 @@ class SupportBudget(Penalty):
         """Return beta sign(u) on the largest part."""
         return self.beta * self._largest_part(u, space) * np.sign(u)
 
-    def steered_subgradient(self, u: Array, pull: Array, space: Space) -> Array:
-        """Break ties in favour of the nodes that F pulls hardest.
+    def tie_breaking_subgradient(self, u: Array, descent: Array, space: Space) -> Array:
+        """Break ties in favour of the nodes along which f falls fastest.
 
         Controls tie on whole regions: at their bounds, and at zero. Sharing there leaves much of the budget unused.
         """
         size, budget = space.magnitude(u), self.share * space.volume * (1 + SLACK)
         level = _level(size, space.nodes, budget)
         above, tied = size > level, size == level
-        rank = np.where(above, np.finfo(float).max, tied * space.magnitude(pull))
+        rank = np.where(above, np.finfo(float).max, tied * space.magnitude(descent))
         chosen = above | (rank > _level(rank, space.nodes, budget))
         # Unless the budget holds, h counts all of it, so a subgradient has to hand out the rest.
         part = _filled(chosen, tied & ~chosen & (level > 0), space.nodes, budget)
-        return self.beta * part.repeat(space.components) * np.sign(np.where(u == 0, pull, u))
+        return self.beta * part.repeat(space.components) * np.sign(np.where(u == 0, descent, u))
 
     def minorants(self, space: Space) -> Minorants:
         return _Prices(_usable(self.share * space.volume, space.nodes), space)
@@ -74,7 +74,7 @@ class SupportBudget(Penalty):
             raise ValueError("bounds exclude zero on more than the SupportBudget's share. Relax one of them.")
         return lower, upper
 
-    def admitted(self, u: Array, sparsest: Array, space: Space) -> Array:
+    def projection(self, u: Array, sparsest: Array, space: Space) -> Array:
         """Keep the largest part that fits, and with it the nodes whose bounds exclude zero."""
         if space.support(u) <= self.share:
             return u

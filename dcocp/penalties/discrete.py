@@ -1,4 +1,4 @@
-"""Penalties that jump. I-ADCA holds each node to its side of the jump, and the relaxation chooses the sides."""
+"""Discontinuous penalties. I-ADCA keeps each node on its side of the jump, and the relaxation chooses the sides."""
 
 from collections.abc import Iterable
 
@@ -11,10 +11,10 @@ from dcocp.penalties.profile import Minorants, Profile, nearest_level
 from dcocp.space import Space
 
 
-class Jumping(Penalty):
-    """A penalty that is constant within the bounds that `held` gives. There, h is minus that constant."""
+class Discontinuous(Penalty):
+    """A penalty that is constant within the bounds that `fixed_support` gives. There, h is minus that constant."""
 
-    jumps = True
+    is_discontinuous = True
 
     @property
     def weight(self) -> Nodal:
@@ -26,7 +26,7 @@ class Jumping(Penalty):
         return np.zeros_like(u)
 
 
-class L0(Jumping):
+class L0(Discontinuous):
     """beta times the measure of the support: the integral of beta over the nodes where u is not 0.
 
     It does not shrink the controls that it keeps. Each component of a vector counts by itself. `solve` starts from
@@ -45,7 +45,7 @@ class L0(Jumping):
     def minorants(self, space: Space) -> Minorants:
         return Minorants(Profile(self.beta, np.sign, np.zeros_like))
 
-    def held(self, u: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+    def fixed_support(self, u: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
         off = (u == 0) & (self.beta > 0)
         return np.where(off, 0.0, lower), np.where(off, 0.0, upper)
 
@@ -58,7 +58,7 @@ class L0(Jumping):
         return lower, upper
 
 
-class Levels(Jumping):
+class Levels(Discontinuous):
     """Allow only these values: binary, integer and multi-material controls. It is 0 on them, and infinite elsewhere.
 
     A result holds exactly these values. `solve` starts from the relaxation by default. The problem needs no bounds;
@@ -89,10 +89,10 @@ class Levels(Jumping):
     def minorants(self, space: Space) -> Minorants:
         return Minorants(Profile(levels=self.values))
 
-    def held(self, u: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+    def fixed_support(self, u: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
         return u, u
 
-    def admitted(self, u: Array, sparsest: Array, space: Space) -> Array:
+    def projection(self, u: Array, sparsest: Array, space: Space) -> Array:
         return nearest_level(self.values, u)
 
     def domain(self, alpha: float, lower: Array, upper: Array, space: Space) -> tuple[Array, Array]:

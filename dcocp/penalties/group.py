@@ -1,19 +1,17 @@
 """A penalty on the sizes of groups, so that whole groups are zero."""
 
 import copy
+from collections.abc import Callable
 from typing import Any, Self
-
-import numpy as np
 
 from dcocp.aliases import Array, Nodal
 from dcocp.errors import instance
-from dcocp.penalties.base import Grouping, Penalty
-from dcocp.penalties.norms import L1
-from dcocp.penalties.profile import Minorants
+from dcocp.penalties.base import Penalty, Summand, overrides
 from dcocp.space import FieldSpace, Space
 from dcocp.space.groups import Groups, groups_over
 
 OVER = ("components", "time", "space")
+ONE_GROUP = 'Use one Group: those over "time" and "space" hold all components already.'
 
 
 class Group(Penalty):
@@ -30,17 +28,16 @@ class Group(Penalty):
         place is used throughout or never; or its root mean square over one step, so that a time is.
     """
 
-    _groups: Groups
-
     def __init__(self, penalty: Penalty, over: str) -> None:
         self.penalty = instance("penalty", penalty, Penalty, "a Penalty such as L1(1e-3)")
         if not isinstance(over, str) or over not in OVER:
             raise ValueError(f'over is {over!r}. Pass "components", "time" or "space".')
-        if cure := penalty.ungroupable:
-            raise ValueError(f"penalty is {penalty!r}, which cannot act on a group's size. {cure}")
-        self.over = self.grouped_over = over
-
-    ungroupable = 'Use one Group: those over "time" and "space" hold all components already.'
+        for summand in penalty.summands():
+            cure = ONE_GROUP if summand.over else summand.penalty.ungroupable
+            if cure:
+                raise ValueError(f"penalty is {penalty!r}, which cannot act on a group's size. {cure}")
+        self.over = over
+        self._groups: Groups | None = None
 
     @property
     def beta(self) -> Any:
@@ -51,88 +48,71 @@ class Group(Penalty):
         """0: the slope at zero is the groups'."""
         return 0.0
 
-    @property
-    def grouping(self) -> Grouping:  # type: ignore[override]
-        return Grouping(self._groups, self.penalty.weight)
-
     def h(self, u: Array, space: Space) -> float:
         """Return the penalty's h of the sizes. It is convex in u, because h rises with the size."""
-        return self.penalty.h(self._groups.sizes(u), self._groups)
+        groups = self._known_groups()
+        return self.penalty.h(groups.sizes(u), groups)
 
     def value(self, u: Array, space: Space) -> float:
         """Return the penalty of the sizes."""
-        return self.penalty.value(self._groups.sizes(u), self._groups)
+        groups = self._known_groups()
+        return self.penalty.value(groups.sizes(u), groups)
 
     def subgradient(self, u: Array, space: Space) -> Array:
         """Return the penalty's subgradient at each size, times the group's direction."""
-        sizes = self._groups.sizes(u)
-        return self._along(u, sizes, self.penalty.subgradient(sizes, self._groups))
+        groups = self._known_groups()
+        return groups.along(u, self.penalty.subgradient(groups.sizes(u), groups))
 
-    def steered_subgradient(self, u: Array, pull: Array, space: Space) -> Array:
-        sizes, pulls = map(self._groups.sizes, (u, pull))
-        slopes = self.penalty.steered_subgradient(sizes, pulls, self._groups)
-        return self._along(u, sizes, slopes) + self._along(pull, pulls, slopes * (sizes == 0))
+    def _known_groups(self) -> Groups:
+        if self._groups is None:
+            raise ValueError(f"{self!r} has groups only within a problem. Pass it to one, and use problem.objective.")
+        return self._groups
 
-    def _along(self, u: Array, sizes: Array, lengths: Array) -> Array:
-        return u * self._groups.spread(np.divide(lengths, sizes, out=np.zeros_like(sizes), where=sizes > 0))
+    def summands(self) -> list[Summand]:
+        summands = [Summand(inner.penalty, self.over, self._groups) for inner in self.penalty.summands()]
+        if overrides(type(self), Group):
+            summands.append(Summand(_Overrides(self)))
+        return summands
 
-    @property
-    def is_l1(self) -> bool:  # type: ignore[override]
-        return self.penalty.is_l1
-
-    @property
-    def adapts_beta(self) -> bool:  # type: ignore[override]
-        return self.penalty.adapts_beta
-
-    @property
-    def jumps(self) -> bool:  # type: ignore[override]
-        return self.penalty.jumps
-
-    def minorants(self, space: Space) -> Minorants | None:
-        return self.penalty.minorants(self._groups)
-
-    def is_global(self, u: Array, alpha: float, space: Space) -> bool:
-        return self.penalty.is_global(self._groups.sizes(u), alpha, self._groups)
-
-    def domain(self, alpha: float, lower: Array, upper: Array, space: Space) -> tuple[Array, Array]:
-        self.penalty.domain(alpha, *self._groups.size_range(lower, upper), self._groups)
-        return lower, upper
-
-    def admitted(self, u: Array, sparsest: Array, space: Space) -> Array:
-        sizes = self._groups.sizes(u)
-        kept = self.penalty.admitted(sizes, self._groups.sizes(sparsest), self._groups) == sizes
-        return np.where(self._groups.spread(kept), u, sparsest)
-
-    def held(self, u: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
-        largest = self.penalty.held(self._groups.sizes(u), *self._groups.size_range(lower, upper))[1]
-        off = self._groups.spread(largest == 0)
-        return np.where(off, 0.0, lower), np.where(off, 0.0, upper)
-
-    def first_beta(self, thresholds: Array, keep: bool, space: Space) -> float:
-        return self.penalty.first_beta(self._groups.sizes(thresholds), keep, self._groups)
-
-    def next_beta(self, u: Array, sigma: float, space: Space) -> float | None:
-        return self.penalty.next_beta(self._groups.sizes(u), sigma, self._groups)
-
-    def _around(self, penalty: Penalty) -> Self:
+    def mapped(self, change: Callable[[Penalty], Penalty]) -> Self:
         other = copy.copy(self)
-        other.penalty = penalty
+        other.penalty = self.penalty.mapped(change)
         return other
 
-    def with_beta(self, beta: Nodal) -> Self:
-        return self._around(self.penalty.with_beta(beta))
-
-    def swept(self, value: float) -> Self | None:
-        return None if (penalty := self.penalty.swept(value)) is None else self._around(penalty)
-
-    def as_l1(self, weight: float) -> Self:
-        return self._around(L1(weight))
-
     def at_nodes(self, field: FieldSpace) -> Self:
-        groups, penalty = groups_over(field, self.over), self.penalty.at_nodes(field)
-        other = self._around(penalty.on_groups(groups))
+        groups = groups_over(field, self.over)
+
+        def on_groups(penalty: Penalty) -> Penalty:
+            penalty = penalty.at_nodes(field)
+            return penalty if isinstance(penalty.beta, float) else penalty.with_beta(groups.mean(penalty.beta))
+
+        other = self.mapped(on_groups)
         other._groups = groups
         return other
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.penalty!r}, over={self.over!r})"
+
+
+class _Overrides(Penalty):
+    """What a user's subclass of `Group` adds to it by overriding members. As a term, it also voids every claim."""
+
+    def __init__(self, group: Group) -> None:
+        super().__init__(0.0)
+        self._group = group
+
+    @property
+    def weight(self) -> Nodal:
+        return self._group.weight
+
+    def h(self, u: Array, space: Space) -> float:
+        return self._group.h(u, space) - Group.h(self._group, u, space)
+
+    def subgradient(self, u: Array, space: Space) -> Array:
+        return self._group.subgradient(u, space) - Group.subgradient(self._group, u, space)
+
+    def value(self, u: Array, space: Space) -> float:
+        return self._group.value(u, space) - Group.value(self._group, u, space)
+
+    def swept(self, value: float) -> None:
+        return None

@@ -19,7 +19,7 @@ class L1(Penalty):
     beta : float, UFL expression or Function
     """
 
-    is_l1 = True
+    is_convex = True
 
     def h(self, u: Array, space: Space) -> float:
         """Return 0."""

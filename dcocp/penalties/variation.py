@@ -25,26 +25,27 @@ class TV(Penalty):
     over : {"space", "time"}
     """
 
-    is_l1 = True
+    is_convex = True
     ungroupable = "Add the two: Group(L1(a), over) + TV(b)."
-    _differences: Differences
 
     def __init__(self, beta: Nest[Expression], over: str = "space") -> None:
         super().__init__(beta)
         if not isinstance(over, str) or over not in ("space", "time"):
             raise ValueError(f'over is {over!r}. Pass "space" or "time".')
         self.over = over
+        self._differences: Differences | None = None
 
     @property
     def weight(self) -> Nodal:
         """0."""
         return 0.0
 
-    @property
-    def total_variations(self) -> tuple[Variation, ...]:  # type: ignore[override]
+    def total_variation(self) -> Variation:
         differences = self._differences
+        if differences is None:
+            raise ValueError(f"{self!r} has edges only within a problem. Pass it to one, and use problem.objective.")
         beta = self.beta if isinstance(self.beta, float) else differences.on_edges(self.beta)
-        return (Variation(differences, beta * differences.measures),)
+        return Variation(differences, beta * differences.measures)
 
     def h(self, u: Array, space: Space) -> float:
         """Return 0."""
@@ -56,14 +57,14 @@ class TV(Penalty):
 
     def value(self, u: Array, space: Space) -> float:
         """Return beta times the total variation."""
-        return self.total_variations[0].value(u)
+        return self.total_variation().value(u)
 
     def minorants(self, space: Space) -> Minorants:
         """The relaxation keeps the total variation as it is, so nothing acts at a single node."""
         return Minorants(Profile())
 
-    def as_l1(self, weight: float) -> Self:
-        return self.with_beta(weight)
+    def convexified(self, beta: Nodal) -> Self:
+        return self.with_beta(beta)
 
     def at_nodes(self, field: FieldSpace) -> Self:
         other = super().at_nodes(field)

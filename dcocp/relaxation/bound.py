@@ -74,8 +74,7 @@ def _nodes(
 
 def minorants(regulariser: Regulariser) -> list[Minorants]:
     """Return those of the penalties that have some."""
-    pairs = zip(regulariser.penalties, regulariser.layout.fields, strict=True)
-    return [family for penalty, field in pairs if (family := penalty.minorants(field))]
+    return [family for family in regulariser.minorants() if family]
 
 
 def floors(regulariser: Regulariser) -> list[float]:

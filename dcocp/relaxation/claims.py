@@ -27,8 +27,8 @@ class Claim(NamedTuple):
 def no_relaxation(regulariser: Regulariser) -> str | None:
     """Say why the regulariser has no useful envelope, or return None if it has one."""
     r, families = regulariser, minorants(regulariser)
-    if len(families) < len(r.penalties):
-        if any(len(penalty.summands) > 1 for penalty in r.penalties):
+    if len(families) < len(r.layout.fields):
+        if len(r.terms) > len(r.layout.fields):
             return "the penalty is a sum with two nonconvex terms, with one beside a Group, or with a user's subclass"
         return "the penalty is a subclass whose shape dcocp does not know (Concave takes your own)"
     parts = zip(families, floors(r), r.alphas, unbounded(r), r.layout.fields, strict=True)
@@ -52,8 +52,7 @@ def obstacle(F: FunctionalLike, regulariser: Regulariser) -> str | None:
 def claim(F: FunctionalLike, regulariser: Regulariser, at: Control, proved: float | None) -> Claim:
     """Judge an evaluated control. `proved` is the relaxation's bound, if the solve started from that."""
     r, reason = regulariser, obstacle(F, regulariser)
-    pairs = zip(r.alphas, r.parts(at.values), strict=True)
-    is_global = F.convex and all(penalty.is_global(part, alpha, field) for alpha, (penalty, part, field) in pairs)
+    is_global = F.convex and r.is_global(at.values)
     if reason:
         return Claim(-math.inf, GLOBAL if is_global else _unproved(F, regulariser, reason, proved is not None))
     own = bound_at(F, r, at)

@@ -18,6 +18,7 @@ from dcocp.relaxation.bound import Bound, Separable, floors, guesses, minorants
 from dcocp.relaxation.envelope import Envelope, Span
 from dcocp.relaxation.rays import OnRays, joined, joined_span, rays_of
 from dcocp.space import Control
+from dcocp.space.groups import Singletons
 from dcocp.subproblem.coupled import with_variation
 from dcocp.subproblem.grouped import with_groups
 from dcocp.subproblem.smooth import Smooth
@@ -63,8 +64,8 @@ class Search:
             reach = REACH * pull / (a if a > 0 else LEAST_RHO * self.curvature)
             widest = field.max(np.where(nodes.a > 0, 0, np.nan_to_num(nodes.upper - nodes.lower, posinf=0)))
             self.envelopes.append(Envelope(nodes, max(reach, widest), field))
-        pairs = zip(self.regulariser.penalties, self.envelopes, strict=True)
-        self._turns = self.space.any([bool(penalty.grouping) and own.has_bridges for penalty, own in pairs])
+        pairs = zip(self.regulariser.field_groups, self.envelopes, strict=True)
+        self._turns = self.space.any([not isinstance(groups, Singletons) and own.has_bridges for groups, own in pairs])
 
     def span(self, sizes: Array) -> Span:
         """Return the two sizes that each of these would mix."""

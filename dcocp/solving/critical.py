@@ -17,23 +17,23 @@ def critical_beta(F: Functional, regulariser: Regulariser, solve: Callable[[Regu
     """`solve` gives the best control for another regulariser."""
     F.reset()
     r, at = regulariser, F.evaluate(Control(F.layout, regulariser.sparsest()))
-    if not r.as_l1(1.0).variation and all(len(penalty.summands) == 1 for penalty in r.penalties):
+    if not r.convexified(1.0).variation and len(r.terms) == len(r.layout.fields):
         return r.groups.max(r.groups.sizes(r.thresholds(at.gradient)))
-    if any(penalty.summands[0].total_variations for penalty in r.penalties):
+    if any(terms[0].penalty.total_variation() for terms in r.field_terms):
         at = F.evaluate(_flat(r, at, solve))
     return _least_weight(F, r, at)
 
 
 def _flat(regulariser: Regulariser, at: Control, solve: Callable[[Regulariser], Control]) -> Control:
     """Return the best control for any large enough weight."""
-    space, one, none = regulariser.layout, regulariser.as_l1(1.0), regulariser.as_l1(0.0)
+    space, one, none = regulariser.layout, regulariser.convexified(1.0), regulariser.convexified(0.0)
     assert one.variation is not None
     edges = space.sum(one.variation.weights.sum())
     # The whole pull, over about the size of one cut through the domain.
     weight = space.integral(regulariser.thresholds(at.gradient)) * space.size**0.5 / edges or 1.0
     least = one.value(at.values) - none.value(at.values)
     for _ in range(MOST_TRIES):
-        u = solve(regulariser.as_l1(weight))
+        u = solve(regulariser.convexified(weight))
         if one.value(u.values) - none.value(u.values) <= least + SETTLED * edges * space.max(abs(u.values)):
             return u
         weight *= LARGER
@@ -46,10 +46,10 @@ def _least_weight(F: Functional, regulariser: Regulariser, at: Control) -> float
     The move is the proximal step at the weight so far. The weights rise to the answer, and cost no PDE solve.
     """
     space, u, rho, weight = F.layout, at.values, Smooth(F).curvature(at), 0.0
-    v = regulariser.as_l1(0.0).subgradient(u)
-    none, one = (all_but_f(regulariser.as_l1(beta), v) for beta in (0.0, 1.0))
+    v = regulariser.convexified(0.0).subgradient(u)
+    none, one = (all_but_f(regulariser.convexified(beta), v) for beta in (0.0, 1.0))
     for _ in range(MOST_STEPS):
-        t = proximal_point(F, all_but_f(regulariser.as_l1(weight), v + rho * u, rho), at).values
+        t = proximal_point(F, all_but_f(regulariser.convexified(weight), v + rho * u, rho), at).values
         rest = none.change(space, u, t)
         gain = space.inner(regulariser.alpha / 2 * (t - u) - at.gradient, t - u) - rest
         used = one.change(space, u, t) - rest

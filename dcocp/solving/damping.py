@@ -44,7 +44,7 @@ class DampedProgram(ControlProgram):
     def step_at(self, residual: float) -> float:
         """Allow for rho, so that a damped step is not taken for convergence."""
         # With h = 0 the residual is rho times the step, so a small rho allows a longer one. Another h adds its own.
-        least = LEAST_STIFFNESS if all(penalty.is_l1 for penalty in self.regulariser.penalties) else 1.0
+        least = LEAST_STIFFNESS if self.regulariser.is_convex else 1.0
         return residual / max((self.alpha + self.rho) / (self.alpha + self.standard_rho), least)
 
     def subgradient(self, w: Control, eps: float) -> Control:

@@ -66,27 +66,24 @@ class RisingBetas(StageRule):
 
     def begin(self, program: DampedProgram, start: Control) -> None:
         regulariser = program.regulariser
-        if any(p.adapts_beta and (self.keep or not p.beta) for p in regulariser.penalties):
+        if regulariser.needs_first_betas(self.keep):
             at = start if self.keep else program.smooth.evaluate(start.like(regulariser.sparsest()), near=start)
-            parts = regulariser.parts(regulariser.thresholds(at.gradient))
-            program.regulariser = regulariser.with_betas(
-                [p.first_beta(part, self.keep, field) if p.adapts_beta else None for p, part, field in parts]
-            )
+            program.regulariser = regulariser.with_betas(regulariser.first_betas(at.gradient, self.keep))
 
     def advance(self, program: DampedProgram, iterates: Iterates, ending: Ending | None) -> bool:
         regulariser, u = program.regulariser, iterates.u
-        if not any(p.adapts_beta for p in regulariser.penalties):
+        if not regulariser.has_budget:
             return False
         if not ending and iterates.records[-1].step > SETTLED * program.norm(u):
             return False
-        betas = [p.next_beta(part, program.sigma, field) for p, part, field in regulariser.parts(u.values)]
+        betas = regulariser.next_betas(u.values, program.sigma)
         if all(beta is None for beta in betas):
             return False
         program.regulariser, u.objective, u.subgradient = regulariser.with_betas(betas), None, None
         return True
 
     def facts(self, program: DampedProgram) -> Json:
-        return {"budgets": [p.beta if p.adapts_beta else None for p in program.regulariser.penalties]}
+        return {"budgets": program.regulariser.budget_betas()}
 
     def restore(self, program: DampedProgram, facts: Json) -> None:
         program.regulariser = program.regulariser.with_betas(facts["budgets"])

@@ -50,6 +50,11 @@ class Groups(Space):
         """Return the root mean square of the length of u, in each group."""
         return np.sqrt(self.total(u * u))
 
+    def along(self, u: Array, sizes: Array) -> Array:
+        """Return the entries that have u's direction in each group, and these sizes. They are zero where u is."""
+        own = self.sizes(u)
+        return u * self.spread(np.divide(sizes, own, out=np.zeros_like(own), where=own > 0))
+
     def size_range(self, lower: Array, upper: Array) -> tuple[Array, Array]:
         """Return the least and the largest size within these bounds."""
         return self.sizes(np.clip(0.0, lower, upper)), self.sizes(np.maximum(-lower, upper))
@@ -79,7 +84,10 @@ class Singletons(Groups):
 
     def __init__(self, members: Space) -> None:
         Space.__init__(self, members.weights, members.comm, members.components)
-        self.members, self.nodal = members, members.weights
+        self.members = members
+        self.nodal = members.weights
+
+    # Made on demand: only `joined` needs them, and a control can have millions of entries.
 
     @property
     def labels(self) -> Indices:  # type: ignore[override]
@@ -92,10 +100,23 @@ class Singletons(Groups):
     def size_range(self, lower: Array, upper: Array) -> tuple[Array, Array]:
         return lower, upper
 
-    def _itself(self, x: Array) -> Array:
+    def total(self, x: Nodal | Mask) -> Array:
+        return np.asarray(x)
+
+    def mean(self, x: Nodal) -> Nodal:
         return x
 
-    total = mean = sizes = largest = spread = _itself  # type: ignore[assignment]
+    def sizes(self, u: Array) -> Array:
+        return u
+
+    def along(self, u: Array, sizes: Array) -> Array:
+        return sizes
+
+    def largest(self, x: Array) -> Array:
+        return x
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        return values
 
 
 def joined(members: Space, parts: Sequence[Groups]) -> Groups:
