@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 
 import firedrake as fd
 
-from dcocp.aliases import Expression, FileName, FunctionSpace, Measure, Nest, Options
+from dcocp.aliases import Array, Expression, FileName, FunctionSpace, Measure, Nest, Options
 from dcocp.constraint import Constraint, listed
 from dcocp.dc.accuracy import Accuracy, Adaptive
 from dcocp.dc.extrapolation import Anderson, Extrapolation
@@ -295,14 +295,23 @@ class ControlProblem(Summary):
         Directions that the bounds forbid do not count. Where they exclude zero, the nearest bound stands for it.
         For a `Group` it is the weight of the groups' sizes, and for `TV` the beta from which the control is constant.
         In a sum it is that of the first term, with the others as they are. Constraints play no part.
+
+        It is about the terms that `path` sweeps, so for a beta that varies it is the factor on that. It costs a solve
+        for `TV`, or if those terms leave a part of the control free. If no beta is enough, that is an error.
         """
         F = self._functional
 
-        def solve(regulariser: Regulariser) -> Control:
-            result = ControlSolve(
-                F, regulariser, None, Method(1e-8, 500, Anderson(), Adaptive(), "relative"), Tao()
-            ).run(0)
-            return Control(F.layout, F.layout.values("control", result.control))
+        def solve(regulariser: Regulariser) -> Array:
+            method = Method(1e-8, 500, Anderson(), Adaptive(), "relative")
+            result = ControlSolve(F, regulariser, None, method, Tao()).run(0)
+            if result.status == "interrupted":
+                raise KeyboardInterrupt
+            if not result.converged:
+                raise RuntimeError(
+                    "critical_beta needs the best control for a very large beta, and that solve ended as "
+                    f'"{result.status}". {result.message} Mend that, or choose beta by a path.'
+                )
+            return F.layout.values("control", result.control)
 
         return critical.critical_beta(F, self._regulariser, solve)
 
@@ -378,10 +387,12 @@ class ControlProblem(Summary):
         if not isinstance(betas, Iterable) or isinstance(betas, str):
             raise TypeError(f"betas is {kind_of(betas)}. Pass a list of numbers.")
         betas = [number("betas", beta, at_least=0) for beta in betas]
-        if any(self._regulariser.swept(beta) is None for beta in betas):
+        if not self._regulariser.swept_terms():
             raise ValueError("path needs a penalty with a number to sweep, such as L1(0). Or loop over replace.")
         if not betas:
             raise ValueError("betas is empty. Pass at least one number.")
+        for beta in betas:
+            self._regulariser.swept(beta)  # to refuse a bad one before any solve
         if options.get("checkpoint") is not None:
             raise ValueError("checkpoint holds one solve, not a path. Save the path's results one by one.")
 
@@ -389,7 +400,7 @@ class ControlProblem(Summary):
 
         def solve(beta: float, previous: Result | None) -> Result:
             problem = self.replace()
-            problem._regulariser = self._regulariser.swept(beta) or self._regulariser
+            problem._regulariser = self._regulariser.swept(beta)
             return problem.solve(initial if previous is None or afresh else previous, **options)
 
         return sweep(betas, solve)

@@ -98,6 +98,7 @@ class Penalty(ABC):
     is_convex = False  # a claim: h is zero
     is_discontinuous = False  # I-ADCA cannot cross a jump, so the start decides the result; see `fixed_support`
     adapts_beta = False  # whether a solve sets beta itself, by `first_beta` and `next_beta`
+    is_swept = True  # whether it has a number for a path to set, by `swept`
     ungroupable = ""  # what to do instead, if it cannot act on the sizes of groups
 
     def __init_subclass__(cls, **keywords: Any) -> None:
@@ -152,13 +153,9 @@ class Penalty(ABC):
         other.beta = beta
         return other
 
-    def swept(self, value: float) -> Self | None:
-        """Return the penalty for this number of a path, or None if it has none to sweep."""
+    def swept(self, value: float) -> Self:
+        """Return the penalty for this number of a path."""
         return self.with_beta(value if isinstance(self.beta, float) else value * self.beta)
-
-    def convexified(self, beta: Nodal) -> "Penalty | None":
-        """Return the convex penalty of the same structure with this beta, or None if that is plain L1."""
-        return None
 
 
 def overrides(kind: type, parent: type) -> bool:

@@ -70,6 +70,7 @@ class Levels(Discontinuous):
         At least two different numbers, in any order.
     """
 
+    is_swept = False
     ungroupable = "Use Levels by itself, on the values."
 
     def __init__(self, values: Iterable[float]) -> None:
@@ -103,9 +104,6 @@ class Levels(Discontinuous):
         if space.any(first > last):
             raise ValueError("bounds allow none of the penalty's levels at some nodes. Add a level, or widen them.")
         return self.values[first], self.values[last]
-
-    def swept(self, value: float) -> None:
-        return None
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}([{', '.join(f'{value:.12g}' for value in self.values)}])"

@@ -97,6 +97,8 @@ class Group(Penalty):
 class _Overrides(Penalty):
     """What a user's subclass of `Group` adds to it by overriding members. As a term, it also voids every claim."""
 
+    is_swept = False
+
     def __init__(self, group: Group) -> None:
         super().__init__(0.0)
         self._group = group
@@ -113,6 +115,3 @@ class _Overrides(Penalty):
 
     def value(self, u: Array, space: Space) -> float:
         return self._group.value(u, space) - Group.value(self._group, u, space)
-
-    def swept(self, value: float) -> None:
-        return None

@@ -144,25 +144,32 @@ class Regulariser:
 
     # Paths
 
-    def swept(self, value: float) -> "Regulariser | None":
-        """Return the copy for this number of a path, or None if no penalty has a number to sweep."""
-        changes = {}
+    def swept_terms(self) -> list[Term]:
+        """Return the terms that a path sweeps: in each field, the first that has a number."""
+        swept = []
         for terms in self.field_terms:
-            for term in terms:
-                penalty = None if term.penalty is NO_PENALTY else term.penalty.swept(value)
-                if penalty is not None:
-                    changes[term] = penalty
-                    break
-        if not changes:
-            return None
-        other = self._with_penalties(changes)
+            swept += [term for term in terms if term.penalty.is_swept and term.penalty is not NO_PENALTY][:1]
+        return swept
+
+    def swept(self, value: float) -> "Regulariser":
+        """Return the copy for this number of a path."""
+        other = self._with_penalties({term: term.penalty.swept(value) for term in self.swept_terms()})
         other._set_domain()
         return other
 
-    def convexified(self, weight: float) -> "Regulariser":
-        """Return a copy in which the first term of each field is convex and has this weight."""
-        firsts = [terms[0] for terms in self.field_terms]
-        return self.with_terms([term.convexified(weight) if term in firsts else term for term in self.terms])
+    def split_at_swept_terms(self) -> tuple[list[Term], "Regulariser"]:
+        """Return the swept terms, convexified and at the number 1, and the regulariser of the others.
+
+        If nothing is swept, they are L1 on every field. The others leave out budgets and discontinuous penalties, whose
+        choices no slope describes, but keep their bounds.
+        """
+        swept = self.swept_terms() or [terms[0] for terms in self.field_terms]
+        others = []
+        for term in self.terms:
+            penalty = term.penalty
+            if not (term in swept or penalty is NO_PENALTY or penalty.adapts_beta or penalty.is_discontinuous):
+                others.append(term)
+        return [term.convexified().swept(1.0) for term in swept], self.with_terms(others)
 
     # Budgets, whose betas a solve raises in stages. A list of betas has one for each field, or None.
 

@@ -87,9 +87,30 @@ class Term:
         off = self.groups.spread(largest == 0)
         return np.where(off, 0.0, lower[self.entries]), np.where(off, 0.0, upper[self.entries])
 
-    def convexified(self, beta: Nodal) -> "Term":
+    def swept(self, value: float) -> "Term":
+        return replace(self, penalty=self.penalty.swept(value))
+
+    def convexified(self) -> "Term":
         """Return the convex term of the same structure: beta times the groups' sizes, or times the total variation."""
-        return replace(self, penalty=self.penalty.convexified(beta) or L1(0).with_beta(beta))
+        return self if self.penalty.total_variation() else replace(self, penalty=_l1(self.penalty.beta))
+
+    def tangent(self, sparsest: Array) -> list["Term"]:
+        """Return terms whose sum has this `convexified` term's directional derivatives at the sparsest control.
+
+        Where a group's size s is not zero, it is smooth. Its tangent is an L1 norm with the weight |sparsest| / s.
+        """
+        if not self.over:
+            return [self]
+        sizes = self.sizes(sparsest)
+        beta = self.penalty.beta
+        beta_per_size = np.divide(beta, sizes, out=np.zeros_like(sizes), where=sizes > 0)
+        weight = self.groups.spread(beta_per_size) * abs(sparsest[self.entries])
+        smooth = Term(self.field, self.entries, Singletons(self.groups.members), _l1(weight))
+        return [replace(self, penalty=_l1(beta * (sizes == 0))), smooth]
+
+
+def _l1(beta: Nodal) -> L1:
+    return L1(0).with_beta(beta)
 
 
 def flattened(penalties: list[Penalty], layout: Layout) -> list[Term]:

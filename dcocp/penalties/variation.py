@@ -63,9 +63,6 @@ class TV(Penalty):
         """The relaxation keeps the total variation as it is, so nothing acts at a single node."""
         return Minorants(Profile())
 
-    def convexified(self, beta: Nodal) -> Self:
-        return self.with_beta(beta)
-
     def at_nodes(self, field: FieldSpace) -> Self:
         other = super().at_nodes(field)
         other._differences = edges.in_space(field) if self.over == "space" else edges.in_time(field)
