@@ -36,7 +36,7 @@ class Space:
 
     def max(self, u: ArrayLike) -> float:
         """Return the largest entry."""
-        return float(self.comm.allreduce(float(np.max(u, initial=-np.inf)), MPI.MAX))
+        return float(self.comm.allreduce(float(np.max(np.asarray(u, dtype=float), initial=-np.inf)), MPI.MAX))
 
     def any(self, mask: object) -> bool:
         """Say whether any entry is true."""
