@@ -20,6 +20,10 @@ def huber(r, d):
     return conditional(abs(r) < d, r**2 / 2, d * (abs(r) - d / 2))
 
 
+def slip(y):
+    return grad(y) - as_vector([1, 1])
+
+
 def length(g):
     return sqrt(dot(g, g))
 
@@ -31,13 +35,14 @@ INTEGRANDS = {
     "sign": (lambda u, y: sign(u) * y, ["sign"]),
     "a step": (lambda u, y: conditional(And(y > 1, u < 2), 1, y), ["conditional"]),
     "branches whose slopes differ": (lambda u, y: conditional(abs(u) < 2, u**2, 2 * abs(u)), ["conditional"]),
-    "a length": (lambda u, y: length(grad(y) - as_vector([1, 1])), ["sqrt"]),
+    "a length": (lambda u, y: length(slip(y)), ["sqrt"]),
     "abs times something else": (lambda u, y: abs(u) * y, ["abs"]),
     "a squared excess": (lambda u, y: max_value(y - 1, 0) ** 2 + (min_value(u, 2) - 2) ** 2, []),
     "powers of abs": (lambda u, y: abs(u) ** 3 + abs(u) * u + abs(y) ** Constant(2.5) + sign(u) * u**2, []),
     "smoothed roots": (lambda u, y: sqrt(u**2 + 1e-6) + sqrt(dot(grad(y), grad(y)) + Constant(0.1)), []),
     "branches that join smoothly": (lambda u, y: huber(y - 1, Constant(0.3)) + conditional(u > 0, u**2, 0), []),
-    "drag": (lambda u, y: length(grad(y) - as_vector([1, 1])) ** 3, []),
+    "a cubed length": (lambda u, y: length(slip(y)) ** 3, []),
+    "drag": (lambda u, y: length(slip(y)) * dot(slip(y), grad(y)), []),
     "switches on data": (lambda u, y: abs(SpatialCoordinate(u.function_space().mesh())[0] - 0.5) * y, []),
 }
 

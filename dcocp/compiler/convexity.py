@@ -1,24 +1,32 @@
-"""Proof, from the forms, that F is quadratic or convex. What cannot be proved counts as not so."""
+"""Proof, from the forms, that F is quadratic or convex. What cannot be proved counts as not so.
+
+The rules are those of disciplined convex programming: f(x) is convex if f is, and x is affine, or convex where f
+rises, or concave where f falls. A vector is convex if each of its entries is.
+"""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from typing import NamedTuple
 
 import firedrake as fd
-import sympy
 import ufl.classes as c
-from mpi4py import MPI
-from ufl.algorithms.renumbering import renumber_indices
 
 from dcocp.compiler import graph as g
 from dcocp.compiler.building import pattern
-from dcocp.compiler.degree import degree, integrands
+from dcocp.compiler.degree import degree, degree_from
+from dcocp.compiler.formulas import expressions
+from dcocp.compiler.ranges import (
+    SELECTIONS,
+    Pointwise,
+    Ranges,
+    factors,
+    has_positive_basis,
+    operands,
+    takes_point_values,
+    unseen,
+)
 
-POSITIVE = (c.Exp, c.Abs, c.Sqrt, c.CellVolume, c.FacetArea, c.CellDiameter, c.Circumradius)
-TRANSPARENT = (c.Conj, c.Real, c.Restricted, c.IndexSum, c.Variable)
-
-
-Signs = dict[g.Data, int]  # 1 for data that is never negative, -1 for never positive, 0 if neither is known
+SUMS = (*SELECTIONS, c.Sum, c.IndexSum, c.Trace)
 
 
 class Shape(NamedTuple):
@@ -28,153 +36,136 @@ class Shape(NamedTuple):
     convex: bool = False
     concave: bool = False
 
+    def times(self, sign: int) -> "Shape":
+        """Return the shape of a multiple. A sign of 0 stands for one that is not known."""
+        if sign > 0 or self.degree <= 1:
+            return self
+        return Shape(self.degree, self.concave, self.convex) if sign else Shape(self.degree)
 
-AFFINE, UNKNOWN = Shape(1, True, True), Shape()
+
+CONSTANT, AFFINE, UNKNOWN = Shape(0, True, True), Shape(1, True, True), Shape()
 
 
 def classify(graph: g.Graph) -> list[Shape]:
     """Return the shape of the cost, and those of the quantities."""
-    prover = _Prover()
-    shapes = dict.fromkeys(graph.controls, AFFINE)
+    prover = _Prover(graph)
     for step in graph.steps:
-        shapes |= dict.fromkeys(step.outputs, prover.shape(step, shapes))
-    return [shapes[x] for x in (graph.cost, *graph.quantities)]
+        shape = prover.shape(step)
+        # Only an integral's node keeps a constant Hessian, so no vector counts as quadratic.
+        if shape.degree > 1 and step.output.space is not None:
+            shape = shape._replace(degree=math.inf)
+        prover.shapes |= dict.fromkeys(step.outputs, AFFINE if shape.degree <= 1 else shape)
+    return [prover.shapes[x] for x in (graph.cost, *graph.quantities)]
+
+
+def _sum(shapes: Iterable[Shape]) -> Shape:
+    degrees, convex, concave = zip(CONSTANT, *shapes, strict=True)
+    return Shape(max(degrees), all(convex), all(concave))
 
 
 class _Prover:
     """Looks at each repeated form once."""
 
-    def __init__(self) -> None:
-        self._shapes: dict[Hashable, Shape] = {}
-        self._signs: dict[int, int] = {}
+    def __init__(self, graph: g.Graph) -> None:
+        self.shapes = dict.fromkeys(graph.controls, AFFINE)
+        self._ranges = Ranges(graph)
+        self._known: dict[Hashable, Shape] = {}
 
-    def shape(self, step: g.Step, shapes: dict[g.Variable, Shape]) -> Shape:
-        if isinstance(step, g.Linear) and step.output.space is None:
-            terms = [(factor, shapes[x]) for factor, x in step.terms if isinstance(x, g.Variable) and factor]
-            return Shape(
-                max((x.degree for _, x in terms), default=1),
-                all(x.convex if factor > 0 else x.concave for factor, x in terms),
-                all(x.concave if factor > 0 else x.convex for factor, x in terms),
-            )
-        if isinstance(step, g.Foreign) or any(shapes[x] != AFFINE for x in step.inputs):
+    def shape(self, step: g.Step) -> Shape:
+        inputs = [self.shapes[x] for x in step.inputs]
+        affine = all(shape == AFFINE for shape in inputs)
+        if isinstance(step, g.Linear):
+            return AFFINE if affine else self._linear(step)
+        if isinstance(step, g.Solve):
+            return self._solve(step) if affine else UNKNOWN
+        if isinstance(step, g.Assembly | g.Formula):
+            return self._pointwise(step)
+        if isinstance(step, g.Foreign):
             return UNKNOWN
-        if isinstance(step, g.Formula):
-            return _formula(step.expression)
-        if isinstance(step, g.Assembly | g.Solve):
-            return self._form(step)
-        if isinstance(step, g.Linear) or len(step.inputs) == 1:
-            return AFFINE
-        return Shape(2) if isinstance(step, g.Pairing) else UNKNOWN
+        if len(inputs) == 1:
+            (data,) = (x for x in step.sources() if not isinstance(x, g.Variable))
+            return inputs[0].times(self._ranges.entries(data).sign)
+        return Shape(2) if affine and isinstance(step, g.Pairing) else UNKNOWN
 
-    def _form(self, step: g.Assembly | g.Solve) -> Shape:
-        variables = [x for x, source in step.binding.items() if isinstance(source, g.Variable)]
-        number = step.output.space is None
-        signs = {x: self._sign(source) for x, source in step.binding.items()} if number else {}
-        if (key := (pattern(step), *signs.values())) not in self._shapes:
-            if isinstance(step, g.Solve):
-                equation = step.equation
-                affine = degree(equation.residual, [equation.unknown, *variables]) <= 1
-                shape = AFFINE if affine and not equation.options.has_callbacks else UNKNOWN
-            elif (order := degree(step.form, variables)) <= 1:
-                shape = AFFINE
-            elif number:
-                parts = integrands(step.form)
-                shape = Shape(order, *(all(_is_convex(e, s, variables, signs) for e in parts) for s in (1, -1)))
-            else:
-                shape = UNKNOWN
-            self._shapes[key] = shape
-        return self._shapes[key]
+    def _linear(self, step: g.Linear) -> Shape:
+        terms = [(factor, x) for factor, x in step.terms if isinstance(x, g.Variable) and factor]
+        return _sum(self.shapes[x].times(self._ranges.factor(factor).sign) for factor, x in terms)
 
-    def _sign(self, source: g.Source) -> int:
-        if isinstance(source, g.Variable) or source.ufl_shape:
-            return 0
-        if id(source) not in self._signs:
-            self._signs[id(source)] = _sign_of_data(source)
-        return self._signs[id(source)]
+    def _solve(self, step: g.Solve) -> Shape:
+        key, equation = pattern(step), step.equation
+        if key not in self._known:
+            variables = [x for x, source in step.binding.items() if isinstance(source, g.Variable)]
+            affine = degree(equation.residual, [equation.unknown, *variables]) <= 1
+            self._known[key] = AFFINE if affine and not equation.options.has_callbacks else UNKNOWN
+        return self._known[key]
 
+    def _pointwise(self, step: g.Assembly | g.Formula) -> Shape:
+        parts, binding = expressions(step)
+        if not parts:
+            return UNKNOWN
+        shapes = {x: self._between_nodes(x, s) for x, s in binding.items() if isinstance(s, g.Variable)}
+        ranges = self._ranges.placeholders(binding)
+        key = pattern(step), *shapes.values(), *ranges.values()
+        if key not in self._known:
+            shape = _sum(map(_Expressions(shapes, Pointwise(ranges)).shape, parts))
+            if isinstance(step, g.Assembly) and isinstance(step.form, fd.Interpolate) and shape.degree > 1:
+                shape = shape.times(takes_point_values(step.form.target_space))
+            self._known[key] = shape
+        return self._known[key]
 
-def _formula(e: sympy.Expr) -> Shape:
-    """Classify a function of affine numbers."""
-    symbols = sorted(e.free_symbols, key=str)
-    order = sympy.Poly(e, *symbols).total_degree() if symbols and e.is_polynomial(*symbols) else math.inf
-    even_power = e.is_Pow and e.base.is_Symbol and e.exp.is_Integer and e.exp > 0 and e.exp % 2 == 0
-    rising = e.func in (sympy.exp, sympy.cosh) and e.args[0].is_Symbol
-    return AFFINE if order <= 1 else Shape(order, bool(even_power or rising))
+    def _between_nodes(self, placeholder: g.Data, source: g.Variable) -> Shape:
+        return self.shapes[source].times(source.space is None or has_positive_basis(placeholder.function_space()))
 
 
-def _is_convex(e: c.Expr, sign: float, variables: list[fd.Function], signs: Signs) -> bool:
-    """Say whether sign * e is convex in the variables. A sign of 0 stands for one that is not known."""
-    if degree(e, variables) <= 1:
-        return True
-    operands = e.ufl_operands
-    if isinstance(e, TRANSPARENT):
-        return _is_convex(operands[0], sign, variables, signs)
-    if isinstance(e, c.Sum):
-        return all(_is_convex(o, sign, variables, signs) for o in operands)
-    if isinstance(e, c.Conditional) and not degree(operands[0], variables):
-        return all(_is_convex(o, sign, variables, signs) for o in operands[1:])
-    if isinstance(e, c.Division) and not degree(operands[1], variables):
-        return _is_convex(operands[0], sign * _sign(operands[1], signs), variables, signs)
-    if isinstance(e, c.Product | c.Inner | c.Dot):
-        factors = _factors(e) if isinstance(e, c.Product) else list(operands)
-        varying = [o for o in factors if degree(o, variables)]
-        sign *= math.prod(_sign(o, signs) for o in factors if not degree(o, variables))
-        if len(varying) == 1:
-            return _is_convex(varying[0], sign, variables, signs)
-        return sign > 0 and len(varying) == 2 and not e.ufl_shape and _equal(*varying) and degree(e, variables) == 2
-    if sign <= 0:
-        return False
-    if isinstance(e, c.Power) and isinstance(operands[1], c.RealValue) and (power := float(operands[1])) >= 1:
-        base = operands[0]
-        return (power % 2 == 0 and degree(base, variables) == 1) or (
-            _sign(base, signs) > 0 and _is_convex(base, 1, variables, signs)
-        )
-    if isinstance(e, c.Exp | c.MaxValue):
-        return all(_is_convex(o, 1, variables, signs) for o in operands)
-    return isinstance(e, c.Abs) and degree(operands[0], variables) == 1
+class _Expressions:
+    """The shapes of expressions, given those of the placeholders that vary."""
 
+    def __init__(self, shapes: dict[g.Data, Shape], ranges: Pointwise) -> None:
+        self._known, self._range = dict(shapes), ranges
 
-def _equal(a: c.Expr, b: c.Expr) -> bool:
-    """Each y - target that a user writes has summation indices of its own, which make no difference."""
-    if a.ufl_free_indices != b.ufl_free_indices:
-        return False
-    if free := tuple(c.Index(i) for i in a.ufl_free_indices):
-        a, b = (c.ComponentTensor(e, c.MultiIndex(free)) for e in (a, b))
-    return bool(renumber_indices(a) == renumber_indices(b))
+    def shape(self, root: c.Expr) -> Shape:
+        for e in unseen(root, self._known):
+            parts = [self._known[o] for o in operands(e)]
+            order = degree_from(e, [part.degree for part in parts])
+            self._known[e] = Shape(order, True, True) if order <= 1 else self._rule(e, parts)._replace(degree=order)
+        return self._known[root]
 
+    def _rule(self, e: c.Expr, parts: list[Shape]) -> Shape:
+        first, ranges = parts[0], list(map(self._range, operands(e)))
+        if isinstance(e, SUMS) or (isinstance(e, c.Conditional) and first == CONSTANT):
+            return _sum(parts)
+        if isinstance(e, c.Division) and parts[1] == CONSTANT:
+            return first.times(ranges[1].sign)
+        if isinstance(e, c.Product | c.Inner | c.Dot):
+            return self._product(e)
+        if isinstance(e, c.Abs | c.Cosh):
+            return self._even(e.ufl_operands[0])
+        if isinstance(e, c.Sqrt):
+            return self._power(e.ufl_operands[0], 0.5)
+        if isinstance(e, c.Power) and parts[1] == CONSTANT and ranges[1].number is not None:
+            return self._power(e.ufl_operands[0], ranges[1].number)
+        if isinstance(e, c.Exp | c.MaxValue):
+            return Shape(convex=_sum(parts).convex)
+        return Shape(concave=_sum(parts).concave) if isinstance(e, c.Ln | c.MinValue) else UNKNOWN
 
-def _factors(e: c.Expr) -> list[c.Expr]:
-    return [f for o in e.ufl_operands for f in _factors(o)] if isinstance(e, c.Product | c.Conj) else [e]
+    def _product(self, e: c.Expr) -> Shape:
+        squared, others = factors(e)
+        squares = [self._even(x) for x in squared if self.shape(x) != CONSTANT]
+        varying = squares + [self.shape(x) for x in others if self.shape(x) != CONSTANT]
+        sign = math.prod(self._range(x).sign for x in others if self.shape(x) == CONSTANT)
+        return varying[0].times(sign) if len(varying) == 1 else UNKNOWN
 
+    def _even(self, x: c.Expr) -> Shape:
+        """Return the shape of a convex function of x that is least at zero, such as its square."""
+        return Shape(convex=self.shape(x).times(self._range(x).sign).convex)
 
-def _sign(e: c.Expr, known: Signs) -> int:
-    """Return 1 if e >= 0 everywhere, -1 if e <= 0 everywhere, and 0 if neither is known."""
-    if isinstance(e, POSITIVE):
-        return 1
-    if isinstance(e, c.RealValue | c.Zero) and not e.ufl_shape:
-        return 1 if isinstance(e, c.Zero) or float(e) >= 0 else -1
-    if isinstance(e, fd.Function | fd.Constant):
-        return known[e]
-    if isinstance(e, c.Power) and isinstance(e.ufl_operands[1], c.RealValue) and float(e.ufl_operands[1]) % 2 == 0:
-        return 1
-    signs = [_sign(o, known) for o in e.ufl_operands]
-    if isinstance(e, c.Product | c.Division):
-        return math.prod(signs)
-    if isinstance(e, c.Sum | c.Conditional):
-        return signs[-1] if signs[-1] == signs[-2] else 0
-    if isinstance(e, c.MaxValue):
-        return int(max(signs) > 0)
-    return signs[0] if isinstance(e, TRANSPARENT) else 0
-
-
-def _sign_of_data(u: g.Data) -> int:
-    if isinstance(u, fd.Constant):
-        return 1 if float(u) >= 0 else -1
-    V = u.function_space()
-    # Only these stay between their nodal values.
-    if len(V) > 1 or not (
-        V.finat_element.space_dimension() == 1
-        or (V.ufl_element().family(), V.ufl_element().degree()) in (("Lagrange", 1), ("Q", 1))
-    ):
-        return 0
-    return int(V.mesh().comm.allreduce(bool((u.dat.data_ro >= 0).all()), MPI.LAND))
+    def _power(self, x: c.Expr, p: float) -> Shape:
+        """A power that is not whole has a value only where x >= 0, which is a convex set if x is concave."""
+        shape, positive = self.shape(x), self._range(x).low >= 0
+        if p > 0 and p % 2 == 0:
+            return self._even(x)
+        if p >= 1:
+            return Shape(convex=shape.convex and (positive or (shape.degree <= 1 and p % 1 > 0)))
+        if p >= 0.5 and shape.degree == 2 and positive and shape.convex:
+            return Shape(convex=True)  # the root of such a quadratic is the length of an affine vector
+        return Shape(concave=shape.concave) if p > 0 else UNKNOWN

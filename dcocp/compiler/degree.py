@@ -63,13 +63,13 @@ def left_over(form: Symbolic, zeros: Collection[c.Terminal]) -> set[c.Terminal] 
 def _degree(expression: c.Expr, is_variable: Callable[[c.Terminal], bool]) -> float:
     known: dict[c.Expr, float] = {}
     for node in unique_post_traversal(expression):
-        known[node] = (
-            is_variable(node) if node._ufl_is_terminal_ else _rule(node, [known[o] for o in node.ufl_operands])
-        )
+        operands = [known[o] for o in node.ufl_operands]
+        known[node] = is_variable(node) if node._ufl_is_terminal_ else degree_from(node, operands)
     return known[expression]
 
 
-def _rule(node: c.Expr, operands: list[float]) -> float:
+def degree_from(node: c.Expr, operands: list[float]) -> float:
+    """Return an operator's degree, given those of its operands."""
     if not any(operands):
         return 0
     if isinstance(node, LINEAR):

@@ -73,7 +73,7 @@ class Formula(Step):
 
     operands: list[Variable | float]
     derivative: Callable[[tuple[int, ...]], Callable[..., float]]
-    expression: sympy.Expr  # the same function, with symbols for the Variables alone
+    expression: sympy.Expr  # the same function, with symbols x0, x1 for those operands that are Variables
 
     def sources(self) -> Iterable[Source | float]:
         return self.operands

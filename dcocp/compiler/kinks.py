@@ -18,7 +18,20 @@ from ufl.corealg.traversal import unique_post_traversal
 from dcocp.compiler import graph as g
 from dcocp.compiler.degree import LINEAR, PRODUCTS, degree
 from dcocp.compiler.formulas import expressions
-from dcocp.compiler.ranges import FALSE, TRUE, ZERO, Pointwise, Range, Ranges, factors, hull, operands, unseen
+from dcocp.compiler.ranges import (
+    FALSE,
+    TRUE,
+    ZERO,
+    Pointwise,
+    Range,
+    Ranges,
+    are_equal,
+    closed,
+    factors,
+    hull,
+    operands,
+    unseen,
+)
 
 COMPARISONS = (c.LT, c.LE, c.GT, c.GE, c.EQ, c.NE)
 NAMES = {c.Abs: "abs", c.MaxValue: "max_value", c.MinValue: "min_value", c.Sqrt: "sqrt"}
@@ -97,7 +110,7 @@ class _Search:
         if key not in self._kinks:
             self._kinks[key] = []
             for e in self._suspects[form]:
-                for near in _neighbourhoods(e, variables, given, free):
+                for near in _neighbourhoods(e, parts, variables, given, free):
                     order = _least(map(near.order, parts))
                     if order.rough <= 1:
                         self._kinks[key].append(Kink(_name(e, parts, given), order))
@@ -148,7 +161,9 @@ def _exponent(e: c.Sqrt | c.Power, at: Pointwise) -> float | None:
     return 0.5 if isinstance(e, c.Sqrt) else at(e.ufl_operands[1]).number
 
 
-def _neighbourhoods(e: c.Expr, variables: list[g.Data], given: Given, free: Given) -> Iterator["_Near"]:
+def _neighbourhoods(
+    e: c.Expr, parts: list[c.Expr], variables: list[g.Data], given: Given, free: Given
+) -> Iterator["_Near"]:
     """Yield what is known at each place where e switches. `free` has the ranges if the control has no bounds."""
     at, is_root = Pointwise(given), isinstance(e, c.Sqrt | c.Power)
     left, right = (e.ufl_operands[0], c.Zero()) if is_root or isinstance(e, c.Abs) else e.ufl_operands
@@ -166,6 +181,8 @@ def _neighbourhoods(e: c.Expr, variables: list[g.Data], given: Given, free: Give
         zeros = dict.fromkeys(_squared_in(left), Order(1.0)) | {left: order}
     else:
         zeros = dict.fromkeys([left - right, right - left], order)
+    everything = [x for part in parts for x in unique_post_traversal(part)]
+    zeros |= {x: zeros[zero] for zero in zeros for x in everything if _are_alike(x, zero)}
     known = given | dict.fromkeys(zeros, ZERO)
     level = at(right).number
     if level is None:
@@ -190,11 +207,18 @@ def _has_offset(e: c.Expr, variables: list[g.Data], at: Pointwise) -> bool:
 
 def _squared_in(e: c.Expr) -> list[c.Expr]:
     """Return what vanishes with a sum of squares."""
-    if isinstance(e, c.Sum | c.Conj):
-        return [x for term in e.ufl_operands for x in _squared_in(term)]
+    if isinstance(e, c.Sum | c.Conj | c.IndexSum):
+        return [x for term in operands(e) for x in _squared_in(term)]
     if isinstance(e, c.Power) and e.ufl_operands[1] == 2:
         return [e.ufl_operands[0]]
     return factors(e)[0] if isinstance(e, c.Product | c.Inner | c.Dot) else []
+
+
+def _are_alike(a: c.Expr, b: c.Expr) -> bool:
+    """Say whether two expressions differ only in the names of their indices."""
+    if type(a) is not type(b) or (a.ufl_shape, a.ufl_index_dimensions) != (b.ufl_shape, b.ufl_index_dimensions):
+        return False
+    return are_equal(a, b) if a.ufl_shape else are_equal(closed(a), closed(b))
 
 
 class _Near:

@@ -181,7 +181,7 @@ def factors(e: c.Product | c.Inner | c.Dot) -> tuple[list[c.Expr], list[c.Expr]]
     squared: list[c.Expr] = []
     others: list[c.Expr] = []
     for x in (x for o in e.ufl_operands for x in _flattened(o, through_products=isinstance(e, c.Product))):
-        twin = next((i for i, other in enumerate(others) if not e.ufl_shape and _equal(x, other)), None)
+        twin = next((i for i, other in enumerate(others) if not e.ufl_shape and are_equal(x, other)), None)
         if twin is None:
             others.append(x)
         else:
@@ -192,6 +192,9 @@ def factors(e: c.Product | c.Inner | c.Dot) -> tuple[list[c.Expr], list[c.Expr]]
 def _flattened(e: c.Expr, through_products: bool) -> list[c.Expr]:
     if isinstance(e, c.Conj) or (through_products and isinstance(e, c.Product)):
         return [x for o in e.ufl_operands for x in _flattened(o, through_products)]
+    if isinstance(e, c.Indexed) and isinstance(e.ufl_operands[0], c.ComponentTensor):
+        *scalars, tensor = _flattened(e.ufl_operands[0], through_products)
+        return [*scalars, c.Indexed(tensor, e.ufl_operands[1])] if scalars else [e]
     if isinstance(e, c.ComponentTensor) and isinstance(e.ufl_operands[0], c.Product):
         # UFL writes a scalar k times a tensor T as the tensor of k T[i].
         product, indices = e.ufl_operands
@@ -201,16 +204,18 @@ def _flattened(e: c.Expr, through_products: bool) -> list[c.Expr]:
     return [e]
 
 
-def _equal(a: c.Expr, b: c.Expr) -> bool:
+def are_equal(a: c.Expr, b: c.Expr) -> bool:
     """Each y - target that a user writes has summation indices of its own, which make no difference."""
     if type(a) is not type(b) or (a.ufl_shape, a.ufl_free_indices) != (b.ufl_shape, b.ufl_free_indices):
         return False
     if a.ufl_free_indices and a.ufl_shape:
         return bool(a == b)
-    if a.ufl_free_indices:
-        free = c.MultiIndex(tuple(map(c.Index, a.ufl_free_indices)))
-        return bool(renumber_indices(c.ComponentTensor(a, free)) == renumber_indices(c.ComponentTensor(b, free)))
-    return bool(renumber_indices(a) == renumber_indices(b))
+    return bool(renumber_indices(closed(a)) == renumber_indices(closed(b)))
+
+
+def closed(e: c.Expr) -> c.Expr:
+    """Return a scalar with free indices as the tensor of its values."""
+    return c.ComponentTensor(e, c.MultiIndex(tuple(map(c.Index, e.ufl_free_indices)))) if e.ufl_free_indices else e
 
 
 def has_positive_basis(V: FunctionSpace) -> bool:
