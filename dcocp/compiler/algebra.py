@@ -8,6 +8,9 @@ from firedrake.petsc import PETSc
 
 from dcocp.aliases import Array, FunctionSpace
 
+SYMMETRIC = 1e-13  # of a matrix's size: a skew part below this is round-off
+WHOLE = 1e-3  # how far a copied entry's number may lie from a whole one
+
 
 def vector(function: fd.Function | fd.Cofunction) -> PETSc.Vec:
     """Return a copy of a function's entries."""
@@ -59,7 +62,7 @@ def selection(
     copy(into, load(out_of, numbers))
     found = vector(into)
     origins = np.rint(found.array_r)
-    if target.comm.allreduce(int(not np.allclose(found.array_r, origins, rtol=0, atol=1e-3))):
+    if target.comm.allreduce(int(not np.allclose(found.array_r, origins, rtol=0, atol=WHOLE))):
         raise NotImplementedError("a transfer between spaces mixes their nodes")
 
     def matrix(rows: np.ndarray, columns: np.ndarray, like: PETSc.Vec) -> PETSc.Mat:
@@ -69,6 +72,23 @@ def selection(
     whole = not target.comm.allreduce(int((origins == 0).any()))
     kept = None if whole else matrix(origins == 0, np.arange(*found.owner_range), found)
     return matrix(origins > 0, origins - 1, numbers), kept
+
+
+def pivots(null: PETSc.NullSpace, like: PETSc.Vec) -> list[int]:
+    """Return an entry for each vector of a null space, such that none of its vectors vanishes at them all."""
+    vectors = [vector.copy() for vector in null.getVecs()]
+    if null.hasConstant():
+        vectors.append(like.duplicate())
+        vectors[-1].set(1)
+    found = []
+    while vectors:  # Gaussian elimination
+        first = vectors.pop()
+        found.append(int(abs(first).max()[0]))
+        like.zeroEntries()
+        like.array[np.arange(*like.owner_range) == found[-1]] = 1
+        for other in vectors:
+            other.axpy(-other.dot(like) / first.dot(like), first)
+    return found
 
 
 def without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
@@ -101,4 +121,4 @@ def is_symmetric(matrix: PETSc.Mat, scale: PETSc.Vec | None = None) -> bool:
     if scale is not None:
         skew.pointwiseMult(skew, scale)
     size = matrix.norm(PETSc.NormType.INFINITY) if scale is None else 1
-    return bool(skew.norm(PETSc.NormType.INFINITY) <= 1e-13 * size)
+    return bool(skew.norm(PETSc.NormType.INFINITY) <= SYMMETRIC * size)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import firedrake as fd
 import numpy as np
@@ -15,8 +15,8 @@ from petsctools import OptionsManager, get_external_packages
 from dcocp.aliases import Options
 from dcocp.compiler import algebra
 from dcocp.compiler.conditions import Condition, free_nodes
-from dcocp.compiler.options import HARMLESS, SWEEPS, TIGHT, SolveOptions
-from dcocp.errors import Refusal, SolveFailure, is_bad_option
+from dcocp.compiler.options import FACTORISATIONS, HARMLESS, SWEEPS, TIGHT, SolveOptions
+from dcocp.errors import SolveFailure, is_bad_option
 from dcocp.privates import private
 
 LU = {name: value for name, value in DEFAULT_KSP_PARAMETERS.items() if not name.startswith(("mat_type", "ksp"))}
@@ -42,6 +42,13 @@ SINGULAR_ABOVE = 1e-4  # and one with a larger error than this has pivoted on ro
 UNSOLVED_ABOVE = 1e-8  # the residual beyond which a method with no convergence test is no solver
 RESIDUAL_SLACK = 100  # how far a true residual may lie above the preconditioned one that PETSc tests
 MOST_RESTARTS = 12
+LOOSEST_RESIDUAL = 1e-6  # that is accepted when restarts no longer help
+IN_NULL_SPACE = 1e-10  # a matrix annuls a vector if it shrinks it by this much more than a random one
+
+OUT_OF_RANGE = (
+    "The matrix is singular beyond its nullspace, or the right-hand side is not in its range, "
+    "which a transpose_nullspace would cure."
+)
 
 
 @dataclass
@@ -88,8 +95,9 @@ class Operator:
     def solve(self, b: PETSc.Vec, x: PETSc.Vec, transpose: bool = False) -> None:
         nodes = self.nodes
         nodes.rhs.pointwiseMult(b, nodes.free)
-        if nodes.rhs.norm(PETSc.NormType.NORM_1) == 0:
-            x.zeroEntries()
+        size = nodes.rhs.norm(PETSc.NormType.NORM_1)
+        if size == 0 or not math.isfinite(size):  # a NaN is passed on, lest the solver be blamed for it
+            x.set(size)
             return
         self.counts.solves += 1
         self._solve(nodes.rhs, x, transpose)
@@ -127,6 +135,8 @@ class Factorised(Operator):
                     return
                 failure = "is singular to working precision"
             self._ksp = None
+        if not math.isfinite(self.matrix.norm()):
+            failure = "holds NaN or infinity"
         raise SolveFailure(f"The PDE's matrix {failure}.")
 
     def _factorise(self, parameters: Options, new: bool) -> bool:
@@ -185,6 +195,35 @@ class Factorised(Operator):
             x.axpy(1, self.nodes.correction)
 
 
+class Pinned:
+    """Factorises a matrix that has a null space, once one entry is held by a spring for each vector of that.
+
+    A factorisation of the matrix itself would pivot on round-off, which now and then ruins its solutions.
+    A right-hand side in the range leaves the springs at rest, so they change no solution.
+    """
+
+    def __init__(self, matrix: PETSc.Mat, asked: Options) -> None:
+        self.matrix, self.regular = matrix, matrix.copy()
+        self.regular.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+        self.pins = algebra.pivots(matrix.getNullSpace(), matrix.createVecRight())
+        self.ksp = PETSc.KSP().create(matrix.comm)
+        package = {name: value for name, value in asked.items() if "factor" in name or "mumps" in name}
+        self._manager = OptionsManager(LU | package | {"ksp_type": "preonly"}, None)
+        self.ksp.setOperators(matrix, self.regular)
+        self._manager.set_from_options(self.ksp)
+
+    def factorise(self) -> None:
+        self.matrix.copy(self.regular, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+        for pin in self.pins:
+            if pin in range(*self.matrix.owner_range):
+                self.regular.setValue(pin, pin, abs(self.matrix.getRow(pin)[1]).max(), addv=True)
+        self.regular.assemble()
+        with self._manager.inserted_options():
+            self.ksp.setUp()
+        if self.matrix.comm.tompi4py().allreduce(abs(int(self.ksp.pc.getFailedReason()))):
+            raise SolveFailure("The PDE's matrix could not be factorised.")
+
+
 class Iterative(Operator):
     """Firedrake's own solver, which multigrid, field splits and null spaces need. It reads the form as it solves."""
 
@@ -195,6 +234,10 @@ class Iterative(Operator):
         self._symmetric = False
         self._range: PETSc.NullSpace = None  # what a right-hand side must be orthogonal to
         self._enough = RESIDUAL_SLACK * (options.error or TIGHT)
+        assembled = not any(map(algebra.is_real, nodes.space))
+        factorises = options.direct and options.asked.get("pc_type") not in SWEEPS
+        self._pins = options.singular and factorises and assembled
+        self._pinned: dict[bool, Pinned] = {}
 
     def update(self, assembled: Callable[[], PETSc.Mat], final: bool = False) -> None:
         self._symmetric, self._ready = False, set()
@@ -216,7 +259,9 @@ class Iterative(Operator):
         """Restart on the true residual until that is small, or falls no more."""
         transpose = transpose and not self._symmetric
         matrix, solver = self._matrix(transpose), self._solvers[transpose]
-        ksp, size, miss = solver.snes.ksp, b.norm(), math.inf
+        ksp = self._pinned[transpose].ksp if self._pins else solver.snes.ksp
+        size, miss = b.norm(), math.inf
+        factorised = ksp.pc.getType() in FACTORISATIONS and self.options.preconditioner is None
         outside = matrix.getTransposeNullSpace() if transpose else self._range
         untested = ksp.getType() == "preonly" or ksp.getNormType() == PETSc.KSP.NormType.NONE
         untested |= self.options.asked.get("ksp_convergence_test") == "skip"
@@ -228,7 +273,7 @@ class Iterative(Operator):
                 if outside:
                     outside.remove(residual)
                 before, miss = miss, residual.norm() / size
-                if restart and untested and not miss <= UNSOLVED_ABOVE:
+                if restart and untested and not factorised and not miss <= UNSOLVED_ABOVE:
                     raise _no_solver(miss)
                 if miss <= self._enough or not miss < before / 2:
                     break
@@ -238,7 +283,9 @@ class Iterative(Operator):
                 x.axpy(miss * size, self.nodes.correction)
                 residual = self._residual(matrix, b, x)
         self.counts.note_options(solver, self.options.asked)
-        if not miss <= max(1e-6, self._enough):
+        if not miss <= max(LOOSEST_RESIDUAL, self._enough):
+            if factorised:
+                raise SolveFailure(f"Its factorisation leaves {miss:.0e} of the residual. {OUT_OF_RANGE}")
             reason = KSPReasons[ksp.getConvergedReason()]
             raise SolveFailure(f"The linear solver leaves {miss:.0e} of the residual, and reports {reason}.")
         self._enough = max(self._enough, 2 * miss)  # round-off allows no better
@@ -248,6 +295,8 @@ class Iterative(Operator):
     def _set_up(self, transpose: bool) -> None:
         """Solve for zero through Firedrake, which assembles the matrix and builds the preconditioner."""
         options, V = self.options.transposed() if transpose else self.options, self.nodes.space
+        if self._pins:  # Firedrake only assembles, and attaches the null spaces
+            options = replace(options, parameters={"mat_type": "aij", "ksp_type": "preonly", "pc_type": "none"})
         if transpose not in self._solvers:
             form, bcs = (
                 fd.adjoint(self.form) if transpose else self.form,
@@ -261,9 +310,14 @@ class Iterative(Operator):
             solver.solve()
         except fd.ConvergenceError:
             del self._solvers[transpose]  # PETSc remembers a failure
+            self._pinned.pop(transpose, None)
             raise
-        self._ready.add(transpose)
         matrix = solver.snes.ksp.getOperators()[0]
+        if self._pins:
+            pinned = self._pinned.pop(transpose, None) or Pinned(matrix, self.options.asked)
+            pinned.factorise()
+            self._pinned[transpose] = pinned
+        self._ready.add(transpose)
         if transpose:
             return
         if self.options.singular or "transpose_nullspace" in self.options.keywords:
@@ -278,11 +332,11 @@ class Iterative(Operator):
         matrix.multTranspose(b, image)
         size = image.norm()
         matrix.multTranspose(self.null_part(b), image)
-        return matrix.getNullSpace() if image.norm() <= 1e-10 * size else None
+        return matrix.getNullSpace() if image.norm() <= IN_NULL_SPACE * size else None
 
 
-def _no_solver(error: float) -> Refusal:
-    return Refusal(
+def _no_solver(error: float) -> SolveFailure:
+    return SolveFailure(
         f"solver_parameters do not solve the PDE: they leave an error of {error:.0e}. Use a factorisation, or a "
         "ksp_type with a convergence test, such as cg or gmres."
     )
