@@ -1,12 +1,13 @@
 """A graph's value, gradient and Hessian, by sweeps over its nodes."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 from scipy import sparse
 
 from dcocp import pulse
@@ -18,6 +19,16 @@ from dcocp.compiler.library import FEW, Library, Slot, memory_limit
 from dcocp.compiler.nodes import Node
 from dcocp.compiler.solves import SolveNode, entries
 from dcocp.compiler.storage import Storage
+from dcocp.errors import SolveFailure, is_bad_option
+
+SUBJECTS = {
+    "forward": "{}",
+    "tangent": "the derivative of {}",
+    "adjoint": "the adjoint of {}",
+    "second_adjoint": "the second derivative of {}",
+}
+NO_VALUE = "Look there for sqrt, ln or a power of a negative number, a division by zero or an overflow; bounds may keep the control from it."
+NO_SLOPE = "That of a square root does so at zero: in place of norm(y), use its square, assemble(inner(y, y) * dx)."
 
 
 class Sweeps:
@@ -25,8 +36,13 @@ class Sweeps:
 
     point: Any = None  # kept for the caller: where the last forward run was
 
-    def __init__(self, graph: g.Graph, quadratic: bool, solver_parameters: Options | None) -> None:
-        """If the cost is `quadratic`, and the quantities are affine, the Hessian needs no values."""
+    def __init__(
+        self, graph: g.Graph, quadratic: bool, solver_parameters: Options | None, name: Callable[[int], str]
+    ) -> None:
+        """If the cost is `quadratic`, and the quantities are affine, the Hessian needs no values.
+
+        `name` says what a step's origin is to the user, as in "a solve at line 20 of script.py".
+        """
         self.graph, self.quadratic, limit = graph, quadratic, memory_limit()
         self.storage = storage = Storage(graph, limit / 2)
         self.library = Library(solver_parameters, limit - storage.size)
@@ -34,6 +50,8 @@ class Sweeps:
         self._builder = Builder(graph.steps + graph.epilogue, storage, self.library)
         self.nodes = [self._node(step, True) for step in graph.steps]
         self.epilogue = [self._node(step, False) for step in graph.epilogue]
+        self._name = name
+        self._steps = dict(zip(self.nodes + self.epilogue, graph.steps + graph.epilogue, strict=True))
         self.controls, self.cost = list(map(storage.slot, graph.controls)), storage.slot(graph.cost)
         self.quantities = list(map(storage.slot, graph.quantities))
         for slot in self.quantities:
@@ -73,7 +91,7 @@ class Sweeps:
         for step, node in zip(self.graph.steps, self.nodes, strict=True):
             pulse.beat("checking step")
             with self._builder.attempt(step):
-                node.forward()
+                self._sweep("forward", [node])
             node.output.version += 1
             yield step, node
 
@@ -89,15 +107,43 @@ class Sweeps:
                 if self.quadratic or pattern(step) not in seen:
                     seen.add(pattern(step))
                     with self._builder.attempt(step):
-                        node.adjoint()
+                        self._sweep("adjoint", [node])
         self.library.release_assemblers()
 
     def forward(self, controls: list[Array]) -> float:
         self._set(controls)
         for node in self.nodes:
-            node.forward()
+            try:
+                self._sweep("forward", [node])
+            except SolveFailure as failure:
+                if self._are_finite(self._steps[node].inputs, "value"):
+                    raise
+                raise SolveFailure(self.first_nan()) from failure
             node.output.version += 1
         return float(self.cost.value)
+
+    def first_nan(self) -> str:
+        """Run forward again. Name the first step that gives NaN or infinity."""
+        if not self._are_finite(self.graph.controls, "value"):
+            return "The control holds NaN or infinity."
+        self._at_hand = -1
+        for node, step in zip(self.nodes, self.graph.steps, strict=True):
+            self._sweep("forward", [node])
+            node.output.version += 1
+            if not self._are_finite(step.outputs, "value"):
+                return f"{self._subject('forward', node)} gives NaN or infinity. {NO_VALUE}"
+        return ""
+
+    def first_nan_in_adjoint(self) -> str:
+        """Repeat the latest adjoint. Name the first step on the way back that gives NaN or infinity."""
+        self._start_adjoint()
+        for i in self._backwards():
+            self._clear("dual", self.storage.local[i])
+            for node in reversed(self._segments[i]):
+                self._sweep("adjoint", [node])
+                if not self._are_finite(self._steps[node].inputs, "dual"):
+                    return f"{self._subject('tangent', node)} holds NaN or infinity. {NO_SLOPE}"
+        return ""
 
     def adjoint(self, seeds: Array | None = None, cost: float = 1.0) -> list[Array]:
         """Return the derivative of the cost, times a factor, plus that of <seeds, quantities>."""
@@ -140,14 +186,13 @@ class Sweeps:
             if again:
                 self._adjoint(i)
             self._clear("second", self.storage.local[i])
-            for node in reversed(self._segments[i]):
-                node.second_adjoint()
+            self._sweep("second_adjoint", reversed(self._segments[i]))
         return [np.asarray(x.second.array_r) for x in self.controls]
 
     def states(self, spaces: list[FunctionSpace]) -> list[fd.Function]:
         """Return the states as new Functions in these spaces, after a forward run."""
         for node in self.epilogue:
-            node.forward()
+            self._sweep("forward", [node])
             node.output.version += 1
         found = [self.storage.slot(x) if isinstance(x, g.Variable) else x for x in self.graph.states]
         return [algebra.load(fd.Function(V), entries(x, algebra.zeros(V))) for x, V in zip(found, spaces, strict=True)]
@@ -192,8 +237,7 @@ class Sweeps:
     def _recall(self, i: int) -> None:
         if self._at_hand != i:
             self._at_hand = -1
-            for node in self._segments[i]:
-                node.forward()
+            self._sweep("forward", self._segments[i])
             self._at_hand = i
 
     def _backwards(self) -> Iterator[int]:
@@ -203,14 +247,31 @@ class Sweeps:
 
     def _adjoint(self, i: int) -> None:
         self._clear("dual", self.storage.local[i])
-        for node in reversed(self._segments[i]):
-            node.adjoint()
+        self._sweep("adjoint", reversed(self._segments[i]))
 
     def _tangent(self, i: int, with_values: bool) -> None:
         if with_values:
             self._recall(i)
-        for node in self._tangents[i]:
-            node.tangent()
+        self._sweep("tangent", self._tangents[i])
+
+    def _sweep(self, method: str, nodes: Iterable[Node]) -> None:
+        """Call one method of each node. A failure names the user's step."""
+        for node in nodes:
+            try:
+                getattr(node, method)()
+            except (SolveFailure, fd.ConvergenceError, ArithmeticError, PETSc.Error) as error:
+                if is_bad_option(error):
+                    raise
+                raise SolveFailure(f"{self._subject(method, node)} fails. {_cause(error)}") from error
+
+    def _subject(self, method: str, node: Node) -> str:
+        words = SUBJECTS[method].format(self._name(self._steps[node].origin))
+        return words[0].upper() + words[1:]
+
+    def _are_finite(self, variables: Iterable[g.Variable], kind: str) -> bool:
+        found = [getattr(self.storage.slot(x), kind) for x in variables]
+        finite = all(np.isfinite(x.array_r if isinstance(x, PETSc.Vec) else x).all() for x in found)
+        return bool(self.controls[0].space.comm.allreduce(finite, MPI.LAND))
 
     def _clear(self, dual: str, slots: list[Slot]) -> None:
         for slot in slots:
@@ -218,3 +279,12 @@ class Sweeps:
         if slots is self.storage.kept and (comm := self.controls[0].space.comm).size > 1:
             # petsc4py holds on to dead vectors until it is told that all ranks are done with them.
             PETSc.garbage_cleanup(comm)
+
+
+def _cause(error: Exception) -> str:
+    """Return what a solver said, as one sentence. PETSc says it last, beneath its traceback."""
+    said = str(error).strip() or repr(error)
+    if isinstance(error, PETSc.Error):
+        said = said.splitlines()[-1].split("] ", 1)[-1]
+    said = " ".join(said.split()).removesuffix(".") + "."
+    return f"{said} {NO_VALUE}" if "NAN" in said or "NaN" in said else said

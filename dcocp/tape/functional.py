@@ -36,6 +36,7 @@ logger = logging.getLogger("dcocp")
 
 REPRODUCED, ROUND_OFF = 1e-4, 1e-6  # the difference allowed from the taped cost: of its size, or of its change
 PUSHES = 1e-2, 1e-8  # of the control; in some units the first is more than the model can bear
+TIGHT_RTOL, TIGHT_RESIDUAL = 1e-10, 1e-8  # the most that linear solves may be asked for, and leave, in a lower bound
 
 
 class Functional:
@@ -94,7 +95,8 @@ class Functional:
             self.quadratic, self.convex, self.convex_outer = self._cost.degree <= 2, self._cost.convex, True
             self.affine = all(shape.degree <= 1 for shape in self._shapes)
             try:
-                self.engine = Sweeps(graph, self.quadratic and self.affine and self.compiled, self.solver_parameters)
+                quadratic = self.quadratic and self.affine and self.compiled
+                self.engine = Sweeps(graph, quadratic, self.solver_parameters, self.recording.name)
                 self._rehearse()
                 return
             except g.NotCompiled as refusal:
@@ -175,7 +177,7 @@ class Functional:
     @property
     def loose(self) -> bool:
         """Whether the linear solves are too inexact for a lower bound."""
-        return self._rtol > 1e-10 or self.error > 1e-8
+        return self._rtol > TIGHT_RTOL or self.error > TIGHT_RESIDUAL
 
     @property
     def kinked(self) -> bool:
@@ -261,9 +263,9 @@ class Functional:
             with _failures():
                 point = Point(u, self.engine.forward(u.parts()), self.engine.flat())
             if not math.isfinite(point.cost):
-                raise SolveFailure(f"The cost is {point.cost}.")
+                raise SolveFailure(f"The cost is {point.cost}. {self.engine.first_nan()}")
             if self._shapes and self.layout.any(~np.isfinite(point.quantities)):
-                raise SolveFailure("A constraint's quantity holds NaN or infinity.")
+                raise SolveFailure(f"A constraint's quantity holds NaN or infinity. {self.engine.first_nan()}")
             self.engine.point = point
         return self.engine.point
 
@@ -283,10 +285,7 @@ class Functional:
             with _failures():
                 gradient = self._primal(self.engine.adjoint(seeds))
             if self.layout.any(~np.isfinite(gradient)):
-                raise SolveFailure(
-                    "The gradient holds NaN or infinity, as that of a square root does at zero. "
-                    "In place of norm(y), use its square, assemble(inner(y, y) * dx)."
-                )
+                raise SolveFailure(f"The gradient is not finite. {self.engine.first_nan_in_adjoint()}")
             point.gradient, point.outer = gradient, self.outer
             point.stiffness = None if self.outer is None else self.outer.curvature(point.quantities)
         return point.gradient

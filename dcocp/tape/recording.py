@@ -70,6 +70,10 @@ class Recording:
         made = {v for entry in self.entries for v in entry.block.get_outputs()}
         self.mesh_moves = len(meshes) > len({id(v.output) for v in meshes}) or not made.isdisjoint(meshes)
 
+    def name(self, origin: int) -> str:
+        """Return the words for an entry. A step that comes before the first makes the model's argument."""
+        return str(self.entries[origin]) if origin >= 0 else "the control"
+
     @property
     def states(self) -> list[State]:
         return [] if self.state is None else leaves(self.state)

@@ -1,0 +1,127 @@
+"""Models that are hard to read or to solve, and what is said when they fail."""
+
+import inspect
+import warnings
+
+import numpy as np
+import pytest
+from firedrake import *
+from helpers import Plate, assert_solves_the_model, at, users_tape, values
+from pyadjoint import Control, ReducedFunctional
+
+import dcocp
+from dcocp import Constraint
+from dcocp.errors import SolveFailure
+
+
+@pytest.fixture(scope="module")
+def plate():
+    return Plate(3)
+
+
+def line(function, offset):
+    return f"line {inspect.getsourcelines(function)[1] + offset} of test_reading.py"
+
+
+def test_a_failed_solve_is_named_by_its_line(plate):
+    def combustion(u):
+        y = plate.state(u)
+        solve(action(plate.a, y) - u * exp(y) * plate.v * dx == 0, y, plate.bc)
+        return plate.cost(y)
+
+    with pytest.raises(SolveFailure, match=f"A solve at {line(combustion, 2)} fails. .*converge"):
+        plate.problem(combustion).objective(20)
+
+
+@pytest.mark.parametrize("options", [None, {"ksp_type": "cg", "pc_type": "jacobi"}], ids=["direct", "iterative"])
+def test_a_nan_is_traced_to_the_step_that_made_it(plate, options):
+    def model(u):
+        k = Function(plate.U).interpolate(ln(3 + u))
+        y, trial = Function(plate.V), TrialFunction(plate.V)
+        solve(k * inner(grad(trial), grad(plate.v)) * dx == sqrt(1 - u) * plate.v * dx, y, plate.bc)
+        return plate.cost(y)[0] + np.log(assemble((0.5 - u) * dx))
+
+    problem = plate.problem(model, solver_parameters=options)
+    for u, step in [
+        (-4, f"interpolation at {line(model, 1)}"),
+        (2, f"solve at {line(model, 3)}"),
+        (0.7, f"numbers at {line(model, 4)}"),
+    ]:
+        with pytest.raises(SolveFailure, match=f"{step} gives NaN"):
+            problem.objective(u)
+    assert problem.objective(0) == pytest.approx(model(Function(plate.U)), rel=1e-9)
+
+
+def test_an_infinite_derivative_is_traced_to_its_step(plate):
+    def model(u):
+        y = plate.state(u)
+        return plate.cost(y)[0] + norm(y)
+
+    with pytest.raises(SolveFailure, match=f"derivative of an operation on numbers at {line(model, 2)}.*square root"):
+        plate.problem(model).gradient(0)
+
+
+def test_a_solver_that_stops_solving_fails_in_the_sweep_that_it_spoils(plate):
+    def model(u):
+        y, trial = Function(plate.V), TrialFunction(plate.V)
+        a = trial * plate.v * dx(scheme="KMV", degree=1) + u * inner(grad(trial), grad(plate.v)) * dx
+        solve(
+            a == (u - 1) * plate.v * dx,
+            y,
+            solver_parameters={"ksp_type": "preonly", "pc_type": "jacobi", "pc_jacobi_abs": None},
+        )
+        return plate.cost(y)
+
+    # The matrix is diagonal only at zero. At 1 the load vanishes, so that only derivatives need the solver.
+    problem, said = plate.problem(model), f"solve at {line(model, 3)} fails. solver_parameters do not solve"
+    with pytest.raises(SolveFailure, match=f"^A {said}"):
+        problem.objective(2)
+    with pytest.raises(SolveFailure, match=f"^The adjoint of a {said}"):
+        problem.gradient(1)
+
+
+def cavity(n):
+    mesh = UnitSquareMesh(n, n)
+    x = SpatialCoordinate(mesh)
+    W = VectorFunctionSpace(mesh, "CG", 2) * FunctionSpace(mesh, "CG", 1)
+    walls = [DirichletBC(W.sub(0), 0, (1, 2, 3)), DirichletBC(W.sub(0), as_vector([4 * x[0] * (1 - x[0]), 0]), 4)]
+    null = MixedVectorSpaceBasis(W, [W.sub(0), VectorSpaceBasis(constant=True, comm=mesh.comm)])
+
+    def model(force, **options):
+        w, (v, q) = Function(W), TestFunctions(W)
+        y, p = split(w)
+        residual = inner(grad(y), grad(v)) / 20 + dot(grad(y) * y - force, v) - p * div(v) - q * div(y)
+        solve((residual + Constant(0) * p * q) * dx == 0, w, walls, nullspace=null, transpose_nullspace=null, **options)
+        return assemble(dot(y, y) * dx)
+
+    return model, VectorFunctionSpace(mesh, "DG", 0)
+
+
+def test_a_null_space_with_the_default_solver():
+    model, U = cavity(4)
+    result = dcocp.ControlProblem(model, U, alpha=1e-2).solve()
+    assert result.converged
+    careful = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_24": 1, "snes_rtol": 1e-12}
+    assert_solves_the_model(lambda u: model(u, solver_parameters=careful), result, 1e-2)
+
+
+def test_a_factorisation_with_a_null_space_never_pivots_on_zero():
+    """On these cells the last pivot is exactly zero. So the model itself iterates, and only dcocp factorises."""
+    mesh = IntervalMesh(4, 4)
+    V = VectorFunctionSpace(mesh, "CG", 1, dim=2)
+    shifts = VectorSpaceBasis([Function(V).assign(Constant(e)) for e in ([1, 1], [1, 0])])
+    shifts.orthonormalize()
+
+    def model(u):
+        y, v = Function(V), TestFunction(V)
+        options = {
+            "nullspace": shifts,
+            "transpose_nullspace": shifts,
+            "solver_parameters": {"ksp_type": "cg", "pc_type": "none"},
+        }
+        solve(inner(grad(TrialFunction(V)), grad(v)) * dx == dot(u, v) * dx, y, **options)
+        return assemble((y[0] + 2 * y[1] - SpatialCoordinate(mesh)[0]) ** 2 * dx)
+
+    result = dcocp.ControlProblem(model, V, alpha=1e-2, solver_parameters={"pc_type": "lu"}).solve()
+    assert result.converged
+    assert_solves_the_model(model, result, 1e-2)
