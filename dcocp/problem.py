@@ -30,7 +30,6 @@ from dcocp.space.parts import spaces_of
 from dcocp.subproblem.solver import InnerSolver
 from dcocp.subproblem.tao import Tao
 from dcocp.table import Summary
-from dcocp.tape.functional import Functional
 from dcocp.tape.hooks import untaped
 from dcocp.tape.originals import ModelFunction, Original
 from dcocp.tape.users_tape import UsersTape, controls_of
@@ -147,7 +146,7 @@ class ControlProblem(Summary):
         self._lower_bounds: WeakKeyDictionary[Result, float] = WeakKeyDictionary()  # that solves have proved
         original = original.with_quantities([each.quantity for each in constraints]) if constraints else original
         with monitor.progress(regulariser.layout, None, "Building"):
-            self._functional = Functional(original, original.record(), regulariser.layout, options)
+            self._functional = diagnostics.taped(original, regulariser, options)
         self._limits = Limits(constraints, self._functional)
         diagnostics.screen(self._functional, regulariser)
         self._functional = diagnostics.with_kinks(self._functional, regulariser)

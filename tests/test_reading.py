@@ -125,3 +125,60 @@ def test_a_factorisation_with_a_null_space_never_pivots_on_zero():
     result = dcocp.ControlProblem(model, V, alpha=1e-2, solver_parameters={"pc_type": "lu"}).solve()
     assert result.converged
     assert_solves_the_model(model, result, 1e-2)
+
+
+def conduction(plate, coefficient):
+    def model(u):
+        y, trial = Function(plate.V), TrialFunction(plate.V)
+        solve(coefficient(u) * inner(grad(trial), grad(plate.v)) * dx == plate.v * dx, y, plate.bc)
+        return assemble((y - 0.05) ** 2 * dx), y
+
+    return model
+
+
+def barrier(plate, room):
+    return lambda u: (plate.model(u)[0] - 1e-3 * assemble(ln(room(u)) * dx), plate.state(u))
+
+
+def spread(plate):
+    def model(u):
+        mean = assemble(u * dx)
+        variance = assemble(u**2 * dx) - mean**2
+        return plate.model(u)[0] - 1e-3 * np.log(variance - 1e-6), plate.state(u)
+
+    return model
+
+
+NOT_AT_ZERO = {
+    "a singular matrix": (lambda p: conduction(p, lambda u: u), {"bounds": (0, 4)}),
+    "only below zero": (lambda p: barrier(p, lambda u: -u), {"bounds": None}),
+    "only at the reference": (lambda p: barrier(p, lambda u: 1 - (u - 7) ** 2), {"reference": 7}),
+    "a division by zero": (lambda p: lambda u: (1 / assemble(u * dx), p.state(u)), {"bounds": (0, None)}),
+    "no even control": (spread, {"bounds": (0, 1)}),
+}
+
+
+@pytest.mark.filterwarnings("ignore:invalid value")
+@pytest.mark.parametrize("name", NOT_AT_ZERO)
+def test_a_model_that_fails_at_zero_is_taped_elsewhere(plate, name):
+    make, settings = NOT_AT_ZERO[name]
+    problem = plate.problem(model := make(plate), penalty=None, **settings)
+    F = problem._functional
+    start = Function(plate.U, val=F.taped_at)
+    assert F.value(at(F, F.taped_at)) == pytest.approx(model(start)[0], rel=1e-9)
+    assert problem.check().rerun_error < 1e-9
+    limited = problem.replace(constraints=[Constraint(lambda u, y: y, upper=1e3)])
+    assert limited.objective(start) == pytest.approx(problem.objective(start), rel=1e-12)
+    result = problem.solve(start)
+    assert result.converged and result.verified
+    assert result.objective < problem.objective(start)
+
+
+def test_a_model_that_fails_everywhere_is_refused_with_its_line(plate):
+    def model(u):
+        y = Function(plate.V)
+        solve((1 + y**2 + u**2) * plate.v * dx == 0, y)
+        return plate.cost(y)
+
+    with pytest.raises(ValueError, match=f"solve at {line(model, 2)} fails.*DIVERGED.*other controls.*reference"):
+        plate.problem(model)

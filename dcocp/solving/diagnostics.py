@@ -2,13 +2,14 @@
 
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import firedrake as fd
 import numpy as np
 
-from dcocp.aliases import Array
+from dcocp.aliases import Array, Options
 from dcocp.errors import Refusal, SolveFailure
 from dcocp.penalties.regulariser import Regulariser
 from dcocp.space import Control
@@ -16,6 +17,7 @@ from dcocp.subproblem.smooth import Smooth
 from dcocp.table import Summary
 from dcocp.tape.facets import only_on_facets
 from dcocp.tape.functional import Functional
+from dcocp.tape.originals import Original, Unsolvable
 
 logger = logging.getLogger("dcocp")
 LEAST_GRADIENT_ORDER, LEAST_HESSIAN_ORDER = 1.8, 2.7  # 90 % of the true orders
@@ -25,6 +27,12 @@ CONDITION = 100  # a solver's residual may cause this much more error in F
 ROUND_OFF, MARGIN = 1e-12, 10  # a Taylor remainder below this share of F's size, or this many residuals, is noise
 TAYLOR_STEPS, TAYLOR_FACTOR = 5, 4
 MOST_PROBES, NEARER = 12, 10  # a probe that fails moves this much nearer to the start
+SHARES = 0.5, 0.9, 0.05, 1e-4, -0.5, 500  # of the way to a bound, where a model that fails at zero is tried
+RIPPLE, WAVE_NUMBERS = 0.1, (17, 29, 41, 53, 67)  # of an uneven control, along x, y, z, the components and the steps
+NOWHERE = (
+    "It fails at other controls within the bounds too. If it can be solved at some control, pass that as reference, "
+    "or narrow the bounds to it; replace() can then change either."
+)
 INCOMPATIBLE = (
     "The model solves a singular PDE whose right-hand side is not in the operator's range for every control. "
     "Pass transpose_nullspace as well as nullspace."
@@ -96,6 +104,51 @@ class Check(Summary):
         }
 
 
+def taped(original: Original, regulariser: Regulariser, options: Options | None) -> Functional:
+    """Return F, taped at the model's own start or else at the first other control at which it can be solved."""
+    layout = regulariser.layout
+    try:
+        return Functional(original, original.record(), layout, options)
+    except Unsolvable as first:
+        for values in _other_starts(regulariser):
+            other = original.at(layout.nodal(layout.extend(values)))
+            if other is None:
+                raise
+            with suppress(Unsolvable):
+                return Functional(other, other.record(), layout, options)
+        raise Refusal(f"{first} {NOWHERE}") from first.__cause__
+
+
+def _other_starts(regulariser: Regulariser) -> Iterator[Array]:
+    """Yield controls within the bounds: the reference, and then even and uneven ones of several sizes."""
+    layout, sparsest = regulariser.layout, regulariser.sparsest()
+    reference = regulariser.clip(np.zeros_like(sparsest) + regulariser.reference)
+    if layout.any(reference != sparsest):
+        yield reference
+    # The way from there to the further bound. Without one, nothing gives a scale.
+    above, below = regulariser.upper - sparsest, regulariser.lower - sparsest
+    way = np.where(above >= -below, above, below)
+    way = np.where(np.isfinite(way), way, np.sign(way) * 2 * np.maximum(abs(sparsest), 1))
+    # By position, so that the number of ranks makes no difference.
+    places = layout.positions()
+    scaled = places / [layout.max(abs(column)) or 1 for column in places.T]
+    uneven = 1 + RIPPLE * np.sin(scaled @ WAVE_NUMBERS)
+    for share in SHARES:
+        yield regulariser.clip(sparsest + share * way)
+        yield regulariser.clip(sparsest + share * way * uneven)
+
+
+def _start(F: Functional, regulariser: Regulariser) -> Control:
+    """Return an evaluated control within the bounds: if possible the one at which the model was taped."""
+    try:
+        return F.evaluate(Control(F.layout, regulariser.clip(F.taped_at)))
+    except SolveFailure:
+        for values in _other_starts(regulariser):
+            with suppress(SolveFailure):
+                return F.evaluate(Control(F.layout, values))
+        raise
+
+
 def screen(F: Functional, regulariser: Regulariser) -> None:
     """Test a new model away from the start, if its tape gives cause for doubt. Most tapes cost nothing here."""
     layout = F.layout
@@ -103,8 +156,7 @@ def screen(F: Functional, regulariser: Regulariser) -> None:
     if not (F.recording.doubtful or F.may_be_incompatible):
         return
     try:
-        at_start = F.value(start := Control(layout, regulariser.sparsest()))
-        F.gradient(start)
+        start = F.evaluate(Control(layout, regulariser.clip(F.taped_at)))
     except SolveFailure:
         return  # a solve from another start may still work
     u = _probe(F, regulariser)[0]
@@ -119,7 +171,7 @@ def screen(F: Functional, regulariser: Regulariser) -> None:
                 raise Refusal(INCOMPATIBLE) from None
             return
         error = max(AGREEMENT, CONDITION * F.error, CONDITION * F.tolerance)
-        if miss <= OF_THE_CHANGE * abs(value - at_start) + error * abs(value):
+        if miss <= OF_THE_CHANGE * abs(value - start.misfit) + error * abs(value):
             return
     cause = F.recording.suspect or (UNFAITHFUL if F.recording.doubtful else INCOMPATIBLE)
     raise Refusal(cause + F.explanation(point.parts()))
@@ -153,8 +205,8 @@ def with_quantities(F: Functional, regulariser: Regulariser, quantities: list[ob
     """Return F with other constrained quantities. New ones need a new tape, on which the data must be the same."""
     if list(map(id, quantities)) == list(map(id, F.original.quantities)):
         return F
-    original = F.original.with_quantities(quantities)
-    other, u = Functional(original, original.record(), F.layout, F.solver_parameters), _probe(F, regulariser)[0]
+    other = taped(F.original.with_quantities(quantities), regulariser, F.solver_parameters)
+    u = _probe(F, regulariser)[0]
     if not math.isclose(other.value(u), F.value(u), rel_tol=1e-9):
         raise ValueError(
             "constraints has new quantities, for which the model must run again, but its data has changed since the "
@@ -200,7 +252,7 @@ def _probe(F: Functional, regulariser: Regulariser) -> tuple[Control, Array]:
     layout, smooth = F.layout, Smooth(F)
     F.reset()
     try:
-        start = F.evaluate(Control(layout, regulariser.sparsest()))
+        start = _start(F, regulariser)
         size = layout.norm(start.gradient) / smooth.curvature(start) / math.sqrt(layout.volume) or 1.0
     except SolveFailure as failure:
         raise ValueError(

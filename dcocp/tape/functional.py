@@ -27,7 +27,7 @@ from dcocp.space.nests import leaves, mapped, nested
 from dcocp.tape import comparison, kinks
 from dcocp.tape.dense import DenseHessian
 from dcocp.tape.newton_system import NewtonSystem
-from dcocp.tape.originals import CAUSES, Original, Run
+from dcocp.tape.originals import CAUSES, Original, Run, Unsolvable
 from dcocp.tape.outer import Outer
 from dcocp.tape.recording import Recording
 from dcocp.tape.translation import translate
@@ -110,14 +110,14 @@ class Functional:
                 list(self.engine.walk(start))
             miss = abs(self.engine.cost.value - cost)
         except SolveFailure as failure:
-            raise Refusal(f"The model cannot be solved at the starting control. {failure} {CAUSES}") from None
+            raise Unsolvable(f"The model cannot be solved at the starting control. {failure} {CAUSES}") from None
         try:
             with _failures():
                 self.engine.rehearse()
         except NotImplementedError as error:
             raise Refusal("pyadjoint cannot differentiate the model. Rewrite the step that is named above.") from error
         except SolveFailure as failure:
-            raise Refusal(f"The model's adjoint cannot be solved. {failure} {CAUSES}") from None
+            raise Unsolvable(f"The model's adjoint cannot be solved. {failure} {CAUSES}") from None
         if not (miss <= REPRODUCED * abs(cost) or self._is_round_off(miss, start)):
             raise Refusal(
                 "The model's tape does not reproduce its cost, so it did something that pyadjoint cannot see, or a "
@@ -183,6 +183,14 @@ class Functional:
     def kinked(self) -> bool:
         """Whether the Hessian jumps, as it does where a constraint sets in."""
         return self.outer is not None and math.isinf(self.outer.degree)
+
+    @property
+    def taped_at(self) -> Array:
+        """The values of the control at which the model was taped, so that it can be solved there.
+
+        They may lie outside bounds that have been replaced since, or that a ReducedFunctional knew nothing of.
+        """
+        return self.layout.restrict(self.layout.parts(self.recording.start))
 
     @property
     def kink_advice(self) -> str | None:

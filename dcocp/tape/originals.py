@@ -21,8 +21,8 @@ from dcocp.privates import UnsupportedFiredrake
 from dcocp.space.entries import is_real
 from dcocp.space.nests import leaves, mapped
 from dcocp.tape import hooks
-from dcocp.tape.entries import Entry
-from dcocp.tape.recorder import Recorder
+from dcocp.tape.entries import Entry, in_words
+from dcocp.tape.recorder import Recorder, place_of
 from dcocp.tape.recording import Recording, State, refuse_hidden_links
 
 CAUSES = (
@@ -39,6 +39,10 @@ NO_STATE = (
     "Its second argument, the state, is None. If it needs that, end the model with `return cost, y`, or pass "
     "state=y to from_reduced_functional."
 )
+
+
+class Unsolvable(Refusal):
+    """The model has no value at the control where it was taped. It may have one elsewhere."""
 
 
 class Run(NamedTuple):
@@ -59,6 +63,10 @@ class Original(ABC):
     @abstractmethod
     def with_quantities(self, quantities: list[Any]) -> "Original":
         """Return the same model with other constrained quantities."""
+
+    def at(self, start: list[Array]) -> "Original | None":
+        """Return the same model, to be recorded at another control, or None if it has been recorded for good."""
+        return None
 
     @abstractmethod
     def record(self) -> Recording:
@@ -85,6 +93,11 @@ class ModelFunction(Original):
                 )
         other = copy.copy(self)
         other.quantities = quantities
+        return other
+
+    def at(self, start: list[Array]) -> Original:
+        other = copy.copy(self)
+        other.start = start
         return other
 
     def _call(self, controls: Nest[fd.Function], taped: bool) -> tuple[Any, Any, list[Any]]:
@@ -152,7 +165,12 @@ class ModelFunction(Original):
         except (Refusal, UnsupportedFiredrake):
             raise
         except fd.ConvergenceError as error:
-            raise Refusal(f"The model's solve fails at the starting control. {_diagnosis(tape)}") from error
+            said = " ".join(str(error).split())
+            where = in_words(place_of(error))
+            raise _unsolvable(f"The model's solve at {where} fails at the starting control. {said}.", tape) from error
+        except ArithmeticError as error:
+            where = in_words(place_of(error))
+            raise _unsolvable(f"The model raises {error!r} at the starting control, at {where}.", tape) from error
         except Exception as error:
             if isinstance(error, MismatchingDomainError) or "Multiple domains" in str(error):
                 raise Refusal(
@@ -246,9 +264,11 @@ def require_cost(cost: Any, tape: Recorder | None) -> None:
             "float(), math, UFL, Constants, or anything that makes an array, as numpy.sum and numpy.mean do."
         )
     if not math.isfinite(cost):
-        raise Refusal(f"The model's cost is {float(cost)} at the starting control. {_diagnosis(tape)}")
+        raise _unsolvable(f"The model's cost is {float(cost)} at the starting control.", tape)
 
 
-def _diagnosis(tape: Recorder | None) -> str:
+def _unsolvable(symptom: str, tape: Recorder | None) -> Refusal:
     names = [] if tape is None else tape.names_with_nan()
-    return f"Its data {names[0]!r} holds NaN. Replace those values." if names else CAUSES
+    if names:
+        return Refusal(f"{symptom} Its data {names[0]!r} holds NaN. Replace those values.")
+    return Unsolvable(f"{symptom} {CAUSES}")

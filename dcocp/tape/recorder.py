@@ -6,7 +6,8 @@ pyadjoint saves no Constants, and saves a Function only once, so it misses data 
 import inspect
 import os
 import sys
-from collections.abc import Iterator
+import traceback
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from types import FrameType
 from typing import Any
@@ -182,12 +183,24 @@ def _arguments(block: pyadjoint.Block, frame: FrameType) -> Options:
     return named | names["kwargs"] | ({"self": names["self"]} if "self" in names else {})
 
 
-def _place(frame: FrameType | None) -> str:
-    """Return the line of the model that is running: the user's own, or else the outermost of a library's."""
-    inner = None
-    while frame is not None and frame.f_globals.get("__name__") != "dcocp.tape.originals":
-        inner = frame
-        if frame.f_globals.get("__name__", "").partition(".")[0] not in LIBRARIES:
+def place_of(error: Exception) -> str:
+    """Return the line of the model at which an error was raised."""
+    return _outermost(reversed(list(traceback.walk_tb(error.__traceback__))))
+
+
+def _place(frame: FrameType) -> str:
+    """Return the line of the model that is running."""
+    return _outermost(traceback.walk_stack(frame))
+
+
+def _outermost(frames: Iterable[tuple[FrameType, int]]) -> str:
+    """Go outwards to the user's own line or, if the model is all a library's, to the model's."""
+    place = ""
+    for frame, line in frames:
+        module = frame.f_globals.get("__name__", "")
+        if module == "dcocp.tape.originals":
             break
-        frame = frame.f_back
-    return "" if inner is None else f"{os.path.basename(inner.f_code.co_filename)}:{inner.f_lineno}"
+        place = f"{os.path.basename(frame.f_code.co_filename)}:{line}"
+        if module.partition(".")[0] not in LIBRARIES:
+            break
+    return place
