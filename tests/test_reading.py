@@ -182,3 +182,34 @@ def test_a_model_that_fails_everywhere_is_refused_with_its_line(plate):
 
     with pytest.raises(ValueError, match=f"solve at {line(model, 2)} fails.*DIVERGED.*other controls.*reference"):
         plate.problem(model)
+
+
+def mixed_part(p, y, u):
+    w = Function(p.V * p.V).assign(1.0)
+    w.sub(0).interpolate(w[0] / 2 + u)
+    y.assign(w.sub(0))
+
+
+def load_in_place(p, y, u):
+    load = assemble(p.v / 2 * dx)
+    assemble(load + u * p.v * dx, tensor=load)
+    solve(TrialFunction(p.V) * p.v * dx == load, y)
+
+
+IN_PLACE = {
+    "project": lambda p, y, u: project(y / 2 + u, y),
+    "assemble": lambda p, y, u: assemble(interpolate(y / 2 + u, p.V), tensor=y),
+    "an interpolator": lambda p, y, u: get_interpolator(interpolate(y / 2 + u, p.V)).assemble(tensor=y),
+    "a field of a mixed function": mixed_part,
+    "a load": load_in_place,
+}
+
+
+@pytest.mark.parametrize("name", IN_PLACE)
+def test_a_step_that_overwrites_its_own_data(plate, name):
+    def model(u):
+        y = Function(plate.V).assign(1.0)
+        IN_PLACE[name](plate, y, u)
+        return assemble(y**2 * dx)
+
+    assert dcocp.ControlProblem(model, plate.V, alpha=0).objective(2) == pytest.approx(2.5**2, rel=1e-7)

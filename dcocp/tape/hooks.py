@@ -14,6 +14,7 @@ from firedrake.adjoint_utils import blocks as fb
 from firedrake.adjoint_utils import solving as taped_solving
 from firedrake.adjoint_utils.checkpointing import stop_disk_checkpointing
 from firedrake.adjoint_utils.function import FunctionMixin
+from firedrake.assemble import BaseFormAssembler
 from ufl.algorithms import extract_coefficients
 
 from dcocp.aliases import Options
@@ -39,13 +40,15 @@ def taping(tape: pyadjoint.Tape) -> Iterator[None]:
 @contextmanager
 def mended(
     overwriting: Callable[[fd.Function], Any],
+    computing: Callable[[Any, Any], None],
     as_function: Callable[[float], Any],
     reading: Callable[[fd.Function], None],
 ) -> Iterator[None]:
     """Change some of Firedrake's methods for a while.
 
-    `overwriting(f)` surrounds each change of f in place. `as_function(number)` may stand in for a number in UFL.
-    `reading(f)` hears of each float(f).
+    `overwriting(f)` surrounds each change of f in place. `computing(f, expression)` comes before an expression is
+    assembled or projected into f. `as_function(number)` may stand in for a number in UFL. `reading(f)` hears of
+    each float(f).
     """
     with ExitStack() as stack:
 
@@ -70,9 +73,25 @@ def mended(
 
             return wrapper
 
+        def assembly(method: Method) -> Method:
+            def wrapper(self: Any, tensor: Any = None, *args: Any, **kwargs: Any) -> Any:
+                computing(tensor, private(self, "_form"))
+                return method(self, tensor, *args, **kwargs)
+
+            return wrapper
+
+        def projection(method: Method) -> Method:
+            def wrapper(self: Any, expression: Any, V: Any, output: fd.Function, *args: Any, **kwargs: Any) -> None:
+                computing(output, expression)
+                method(self, expression, V, output, *args, **kwargs)
+
+            return wrapper
+
         # These are taped after they have run, when the old value is gone.
         for name in ("__iadd__", "__isub__", "__imul__", "__itruediv__", "interpolate"):
             patch(fd.Function, name, in_place)
+        patch(BaseFormAssembler, "assemble", assembly)
+        patch(fb.ProjectBlock, "__init__", projection)
         for name in ("__iadd__", "__isub__", "__imul__"):
             patch(fd.Cofunction, name, detours.cofunction_in_place)
         # Firedrake prepares the keywords of an adjoint solve, which breaks on J=None and is of no use here.

@@ -14,14 +14,17 @@ from typing import Any
 
 import firedrake as fd
 import pyadjoint
+import ufl
 from firedrake.adjoint_utils import blocks as fb
 from pyadjoint.block_variable import BlockVariable
+from ufl.algorithms import extract_coefficients
 
 from dcocp import pulse
 from dcocp.aliases import Options
 from dcocp.privates import private, set_private
 from dcocp.tape import hooks
 from dcocp.tape.entries import Entry, in_words
+from dcocp.tape.recording import storage
 from dcocp.tape.snapshots import Snapshots, holds_nan
 
 LIBRARIES = {
@@ -69,11 +72,12 @@ class Recorder(pyadjoint.Tape):
         self._open: list[pyadjoint.Block] = []  # active blocks that may not have their outputs yet
         self._versions = {v: _version(v.output) for v in controls}
         self._before: dict[int, Any] = {}  # the values of functions that are being changed in place
+        self._pending: dict[int, dict[int, Any]] = {}  # by a function's id, those that the step which writes it reads
 
     @contextmanager
     def recording(self) -> Iterator[None]:
         try:
-            with hooks.taping(self), hooks.mended(self._overwriting, self._as_function, self._reading):
+            with hooks.taping(self), hooks.mended(self._overwriting, self._computing, self._as_function, self._reading):
                 yield
         finally:
             # The user's functions outlive this tape, and must not take its checkpoints to another.
@@ -94,6 +98,19 @@ class Recorder(pyadjoint.Tape):
             yield
         finally:
             self._before.pop(id(function), None)
+
+    def _computing(self, target: Any, expression: Any) -> None:
+        """Keep what an expression reads of its own target, as the step is taped only after that is overwritten."""
+        if isinstance(target, fd.Function | fd.Cofunction) and isinstance(
+            expression, ufl.BaseForm | ufl.core.expr.Expr
+        ):
+            written = set(storage(target))
+            own = [x for x in extract_coefficients(expression) if x is target or written.intersection(storage(x))]
+            if own:
+                self._settle()
+                with pyadjoint.stop_annotating():
+                    old = {id(x): x if x.block_variable in self.active else self.snapshots.take(x) for x in own}
+                self._pending[id(target)] = old
 
     def _as_function(self, number: pyadjoint.AdjFloat) -> fd.Function | None:
         self._settle()
@@ -127,6 +144,8 @@ class Recorder(pyadjoint.Tape):
         if isinstance(block, fb.FunctionMergeBlock | fb.MeshOutputBlock) and self._is_being_computed():
             self.active.add(block.get_dependencies()[0])
         self._settle()
+        target = block.func if isinstance(block, fb.ProjectBlock) else entry.call.get("tensor")
+        before = self._before | self._pending.pop(id(target), {})
         if not self.active.isdisjoint(block.get_dependencies()):
             for v in block.get_dependencies():
                 if v in self.active and not self._before and not isinstance(block, fb.FunctionMergeBlock):
@@ -134,7 +153,7 @@ class Recorder(pyadjoint.Tape):
             entry.place = _place(frame)
             self.touched |= _has_callbacks(entry.call.get("self"))
             with pyadjoint.stop_annotating():
-                entry.read(self.snapshots, self.active, lambda v: self._before.get(id(v.output), v.output))
+                entry.read(self.snapshots, self.active, lambda v: before.get(id(v.output), v.output))
             self.entries.append(entry)
             self._open.append(block)
         return int(super().add_block(block))

@@ -88,7 +88,7 @@ def refuse_hidden_links(recording: Recording, tape: list[Block]) -> None:
     needed = {recording.entries[i].block for i in recording.needed}
     active = {*recording.controls, *(v for block in entries for v in block.get_outputs())}
     read = {v for block in tape for v in block.get_dependencies()}
-    holder = {key: v.output for v in recording.controls for key in _storage(v.output)}  # who wrote active values where
+    holder = {key: v.output for v in recording.controls for key in storage(v.output)}  # who wrote active values where
     for block in tape:
         entry, outputs = entries.get(block), block.get_outputs()
         if isinstance(block, fb.NonlinearVariationalSolveBlock) and block.function_space.boundary_set:
@@ -100,10 +100,10 @@ def refuse_hidden_links(recording: Recording, tape: list[Block]) -> None:
         if entry and block in needed and not isinstance(block, fb.FunctionMergeBlock):
             for item in (*(v.output for v in block.get_dependencies()), *entry.items(recording.snapshots)):
                 followed = isinstance(entry.reads.get(id(item)), BlockVariable)
-                if not followed and any(key in holder for key in _storage(item)):
-                    _refuse(item, any(holder.get(key, item) is not item for key in _storage(item)), entry)
+                if not followed and any(key in holder for key in storage(item)):
+                    _refuse(item, any(holder.get(key, item) is not item for key in storage(item)), entry)
         for v in outputs:
-            for key in _storage(v.output):
+            for key in storage(v.output):
                 holder.pop(key, None)
                 if v in active:
                     holder[key] = v.output
@@ -132,7 +132,8 @@ def _refuse(item: Any, view: bool, entry: Entry) -> None:
             )
 
 
-def _storage(item: Any) -> list[int]:
+def storage(item: Any) -> list[int]:
+    """Return keys that an item shares with its views."""
     if isinstance(item, fd.Function):
         return [id(private(dat, "_parent") if isinstance(dat, fd.op2.DatView) else dat) for dat in item.dat]
     return [id(item)] if isinstance(item, fd.Constant) else []
