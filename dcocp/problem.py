@@ -26,13 +26,12 @@ from dcocp.solving.limits import Limits
 from dcocp.solving.multipliers import Multipliers
 from dcocp.solving.run import Callback, ControlSolve
 from dcocp.space import Control, Layout
-from dcocp.space.parts import spaces_of
 from dcocp.subproblem.solver import InnerSolver
 from dcocp.subproblem.tao import Tao
 from dcocp.table import Summary
 from dcocp.tape.hooks import untaped
 from dcocp.tape.originals import ModelFunction, Original
-from dcocp.tape.users_tape import UsersTape, controls_of
+from dcocp.tape.users_tape import UsersTape, space_of
 
 if TYPE_CHECKING:
     from pyadjoint import ReducedFunctional
@@ -128,7 +127,7 @@ class ControlProblem(Summary):
         -------
         ControlProblem
         """
-        layout = Layout(spaces_of(controls_of(rf), [alpha, penalty, bounds, reference, measure]), measure)
+        layout = Layout(space_of(rf, [alpha, penalty, bounds, reference, measure]), measure)
         regulariser = Regulariser(layout, alpha=alpha, penalty=penalty, bounds=bounds, reference=reference)
         self = cls.__new__(cls)
         self._build(UsersTape(rf, state, layout.nesting), regulariser, listed(constraints), solver_parameters, verify)

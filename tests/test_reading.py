@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 import pytest
 from firedrake import *
+from firedrake.adjoint import EnsembleReducedFunctional
 from helpers import Plate, assert_solves_the_model, at, users_tape, values
 from pyadjoint import Control, ReducedFunctional
 
@@ -213,3 +214,23 @@ def test_a_step_that_overwrites_its_own_data(plate, name):
         return assemble(y**2 * dx)
 
     assert dcocp.ControlProblem(model, plate.V, alpha=0).objective(2) == pytest.approx(2.5**2, rel=1e-7)
+
+
+def test_controls_outside_derivative_components_are_data(plate):
+    with users_tape():
+        shift, u = Function(plate.U).assign(3.0), Function(plate.U)
+        cost = assemble((u - shift) ** 2 / 2 * dx)
+        rf = ReducedFunctional(cost, [Control(shift), Control(u)], derivative_components=(1,))
+    result = dcocp.ControlProblem.from_reduced_functional(rf, alpha=0.5).solve()
+    (control,) = result.control
+    assert values(control) == pytest.approx(2, rel=1e-7)
+    assert result.verified
+
+
+def test_an_ensemble_is_refused_with_advice_that_keeps_its_members():
+    ensemble = Ensemble(COMM_WORLD, 1)
+    u = Function(FunctionSpace(UnitIntervalMesh(2, comm=ensemble.comm), "DG", 0))
+    with users_tape():
+        rf = EnsembleReducedFunctional(assemble(u**2 * dx), Control(u), ensemble)
+    with pytest.raises(TypeError, match="sum all members' costs"):
+        dcocp.ControlProblem.from_reduced_functional(rf, alpha=1)

@@ -14,6 +14,7 @@ from dcocp.errors import Refusal, instance
 from dcocp.privates import private, set_private
 from dcocp.space.entries import entries_of, with_values
 from dcocp.space.nests import leaves, nested
+from dcocp.space.parts import spaces_of
 from dcocp.tape import hooks
 from dcocp.tape.entries import Entry
 from dcocp.tape.originals import Original, Run, call_quantity, final_states, require_cost, tape_copies, tape_quantity
@@ -34,7 +35,7 @@ class UsersTape(Original):
         """A quantity gets the controls in the shape of `nesting`."""
         require_cost(rf.functional, None)
         self.quantities, self._arguments = list(quantities), (rf, state, nesting)
-        self.controls = [control.block_variable for control in rf.controls]
+        self.controls = [control.block_variable for control in _varied(rf)]
         with hooks.taping(extra := pyadjoint.Tape()):
             self.copies = tape_copies(state)
             with _as_controls(self.controls) as controls:
@@ -173,6 +174,20 @@ def _is_stale(condition: BlockVariable) -> bool:
     return condition.checkpoint is not None and condition.checkpoint is not condition.checkpoint.output.block_variable
 
 
-def controls_of(rf: pyadjoint.ReducedFunctional) -> list[fd.Function]:
+def _varied(rf: pyadjoint.ReducedFunctional) -> list[pyadjoint.Control]:
+    """Return the controls that pyadjoint's optimisers would change. The others are data."""
+    return [control for i, control in enumerate(rf.controls) if i in (rf.derivative_components or [i])]
+
+
+def space_of(rf: pyadjoint.ReducedFunctional, settings: list[Any]) -> Nest[FunctionSpace]:
+    """Return the spaces of rf's controls. One that is picked from a list stays in a list."""
+    if hasattr(rf, "ensemble"):
+        raise TypeError(
+            "rf is an EnsembleReducedFunctional, and dcocp cannot sum over an ensemble. Build one mesh on all ranks, "
+            "and sum all members' costs in one model function or ReducedFunctional. One member's own would leave "
+            "out the others."
+        )
     instance("rf", rf, pyadjoint.ReducedFunctional, "ReducedFunctional(J, Control(u))")
-    return [instance("rf's control", c.control, fd.Function, "Control(u) for a Function u") for c in rf.controls]
+    controls = [instance("rf's control", c.control, fd.Function, "Control(u) for a Function u") for c in _varied(rf)]
+    space = spaces_of(controls, settings)
+    return space if len(rf.controls) == 1 or isinstance(space, list | dict) else [space]
