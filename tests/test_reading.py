@@ -6,7 +6,6 @@ import warnings
 import numpy as np
 import pytest
 from firedrake import *
-from firedrake.adjoint import EnsembleReducedFunctional
 from helpers import Plate, assert_solves_the_model, at, users_tape, values
 from pyadjoint import Control, ReducedFunctional
 
@@ -231,6 +230,21 @@ def test_an_ensemble_is_refused_with_advice_that_keeps_its_members():
     ensemble = Ensemble(COMM_WORLD, 1)
     u = Function(FunctionSpace(UnitIntervalMesh(2, comm=ensemble.comm), "DG", 0))
     with users_tape():
+        from firedrake.adjoint import EnsembleReducedFunctional  # this import replaces the working tape
+
         rf = EnsembleReducedFunctional(assemble(u**2 * dx), Control(u), ensemble)
     with pytest.raises(TypeError, match="sum all members' costs"):
         dcocp.ControlProblem.from_reduced_functional(rf, alpha=1)
+
+
+@pytest.mark.parametrize("layers", [1, 3])
+def test_cg2_on_a_periodic_extrusion(layers):
+    mesh = ExtrudedMesh(UnitSquareMesh(1, 1), layers, periodic=True)
+    U, x = FunctionSpace(mesh, "CG", 2), SpatialCoordinate(mesh)
+    target = Function(U).interpolate(x[0] ** 2 + cos(2 * pi * x[2]))
+    result = dcocp.ControlProblem(lambda u: assemble((u - target) ** 2 * dx), U, alpha=0).solve()
+    assert values(result.control) == pytest.approx(values(target), abs=1e-6)
+    # The L1 norm of a positive control is its integral only if each coefficient has its own weight.
+    positive = Function(U).assign(target + 9)
+    norm_alone = dcocp.ControlProblem(lambda u: 0 * assemble(u * dx), U, alpha=0, penalty=dcocp.L1(1))
+    assert norm_alone.objective(positive) == pytest.approx(assemble(positive * dx), rel=1e-12)

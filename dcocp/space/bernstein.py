@@ -113,12 +113,21 @@ def _on_a_cell(own: Any, lattice: Any) -> Array:
     return matrix
 
 
+def _climbs(V: FunctionSpace) -> np.ndarray:
+    """Return how many layers each of a cell's nodes lies above its place in the lowest cell, for each layer."""
+    count, quotient = V.mesh().layers - 1, V.cell_node_map().offset_quotient
+    layers = np.arange(count)[:, None]
+    if quotient is None:
+        return layers
+    # On a periodic mesh the top nodes of the last layer are the bottom ones of the first.
+    return (layers + quotient) % count - np.mod(quotient, count)
+
+
 def _on_the_mesh(on_a_cell: Array, V: FunctionSpace) -> PETSc.Mat:
     """Return the matrix that acts so on each cell and component. Cells that share a node agree on its row."""
     cells, size = V.cell_node_map().values_with_halo, len(on_a_cell)
     if V.extruded:
-        layers = np.arange(V.mesh().layers - 1)[:, None, None]
-        cells = (cells + layers * V.cell_node_map().offset).reshape(-1, size)
+        cells = (cells + _climbs(V)[:, None] * V.cell_node_map().offset).reshape(-1, size)
     first = np.unique(cells, return_index=True)[1][: V.node_set.size]  # this rank's own nodes come first
     rows, columns = on_a_cell[first % size], V.dof_dset.lgmap.block_indices[cells[first // size]]
     i, j = np.nonzero(abs(rows) > NO_ENTRY)
