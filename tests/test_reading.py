@@ -162,7 +162,8 @@ NOT_AT_ZERO = {
 @pytest.mark.parametrize("name", NOT_AT_ZERO)
 def test_a_model_that_fails_at_zero_is_taped_elsewhere(plate, name):
     make, settings = NOT_AT_ZERO[name]
-    problem = plate.problem(model := make(plate), penalty=None, **settings)
+    model = make(plate)
+    problem = plate.problem(model, penalty=None, **settings)
     F = problem._functional
     start = Function(plate.U, val=F.taped_at)
     assert F.value(at(F, F.taped_at)) == pytest.approx(model(start)[0], rel=1e-9)
@@ -248,3 +249,35 @@ def test_cg2_on_a_periodic_extrusion(layers):
     positive = Function(U).assign(target + 9)
     norm_alone = dcocp.ControlProblem(lambda u: 0 * assemble(u * dx), U, alpha=0, penalty=dcocp.L1(1))
     assert norm_alone.objective(positive) == pytest.approx(assemble(positive * dx), rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    "degree, penalty", [(1, dcocp.L1(1e-3)), (1, dcocp.TV(1e-4)), (2, dcocp.L1(1e-3))], ids=["CG1", "TV", "CG2"]
+)
+def test_a_restricted_control_is_one_that_is_bound_to_zero_there(plate, degree, penalty, tmp_path):
+    whole = FunctionSpace(plate.mesh, "CG", degree)
+    model, restricted = dcocp.elliptic(plate.V, plate.x[0]), RestrictedFunctionSpace(whole, boundary_set=[1, 3])
+    bound = Function(whole).assign(30.0)
+    DirichletBC(whole, 0, [1, 3]).apply(bound)
+    expected = plate.problem(model, whole, penalty=penalty, bounds=(-bound, bound)).solve()
+
+    result = plate.problem(model, restricted, penalty=penalty, bounds=(-30, 30)).solve(plate.x[0])
+    assert result.converged and result.verified
+    assert result.control.function_space() == restricted
+    assert result.objective == pytest.approx(expected.objective, rel=1e-10)
+    assert norm(result.control - expected.control) < 1e-6
+    result.save(tmp_path / "result.h5")
+    assert norm(dcocp.load(tmp_path / "result.h5").control) == pytest.approx(norm(result.control), rel=1e-12)
+
+
+def test_a_restricted_state_needs_zero_boundary_values(plate):
+    V = RestrictedFunctionSpace(plate.V, boundary_set=["on_boundary"])
+
+    def model(u, wall=0):
+        y, v = Function(V), TestFunction(V)
+        solve(inner(grad(y), grad(v)) * dx - u * v * dx == 0, y, DirichletBC(V, wall, "on_boundary"))
+        return plate.cost(y)
+
+    assert plate.problem(model).objective(5) == pytest.approx(plate.problem().objective(5), rel=1e-12)
+    with pytest.raises(ValueError, match="RestrictedFunctionSpace, with boundary values.*restrict=True"):
+        plate.problem(lambda u: model(u, wall=1))

@@ -24,7 +24,7 @@ def zeros(V: FunctionSpace) -> PETSc.Vec:
 
 def load(function: fd.Function | fd.Cofunction, entries: PETSc.Vec) -> fd.Function | fd.Cofunction:
     if type(function.dat) is fd.op2.Dat:  # ten times quicker than by its Vec
-        function.dat.data_wo.reshape(-1)[:] = entries.array_r
+        function.dat.data_wo.reshape(-1)[: entries.local_size] = entries.array_r  # a restricted space has more
     else:
         with function.dat.vec_wo as own:
             entries.copy(own)

@@ -40,6 +40,7 @@ class Writer:
         return str(mesh.name)
 
     def _function(self, u: fd.Function) -> int:
+        u = _unrestricted(u)
         key, V = f"function_{len(self.entries)}", u.function_space()
         if any(W.ufl_element().family() == "HDiv Trace" for W in V):
             raise ValueError(
@@ -64,6 +65,20 @@ class Writer:
                     self.arrays[name] = np.c_[positions(part.function_space()), entries_of(part)]
         self.entries.append(entry)
         return len(self.entries) - 1
+
+
+def _unrestricted(u: fd.Function) -> fd.Function:
+    """CheckpointFile cannot read a function in a restricted space back."""
+    V = u.function_space()
+    if not any(W.boundary_set for W in V):
+        return u
+    whole = fd.Function(fd.FunctionSpace(V.mesh(), V.ufl_element()), name=u.name())
+    for mine, theirs in zip(whole.subfunctions, u.subfunctions, strict=True):
+        if theirs.function_space().boundary_set:
+            mine.interpolate(theirs)
+        else:
+            mine.assign(theirs)
+    return whole
 
 
 def _parts(u: fd.Function, key: str) -> list[tuple[str, fd.Function]]:

@@ -16,6 +16,7 @@ from scipy import sparse
 from scipy.special import factorial
 
 from dcocp.aliases import Array, FunctionSpace
+from dcocp.space.entries import count
 
 LAGRANGE = {"Lagrange", "Discontinuous Lagrange", "Q", "DQ"}
 NO_ENTRY = 1e-12  # in a cell's matrix, below which a basis function vanishes at the node
@@ -33,7 +34,7 @@ class Bernstein:
     def of(cls, V: FunctionSpace) -> "Bernstein | None":
         """Return V's basis, or None unless it holds the polynomials of one degree on each cell, and nothing else."""
         element = V.ufl_element().sub_elements[0] if V.value_shape else V.ufl_element()
-        if V.boundary_set or not _is_lagrange(element):
+        if not _is_lagrange(element):
             return None
         own, lattice = (
             fd.FunctionSpace(V.mesh(), each).finat_element
@@ -115,12 +116,13 @@ def _on_a_cell(own: Any, lattice: Any) -> Array:
 
 def _climbs(V: FunctionSpace) -> np.ndarray:
     """Return how many layers each of a cell's nodes lies above its place in the lowest cell, for each layer."""
-    count, quotient = V.mesh().layers - 1, V.cell_node_map().offset_quotient
-    layers = np.arange(count)[:, None]
+    height = V.mesh().layers - 1
+    layers = np.arange(height)[:, None]
+    quotient = V.cell_node_map().offset_quotient
     if quotient is None:
         return layers
     # On a periodic mesh the top nodes of the last layer are the bottom ones of the first.
-    return (layers + quotient) % count - np.mod(quotient, count)
+    return (layers + quotient) % height - np.mod(quotient, height)
 
 
 def _on_the_mesh(on_a_cell: Array, V: FunctionSpace) -> PETSc.Mat:
@@ -128,10 +130,11 @@ def _on_the_mesh(on_a_cell: Array, V: FunctionSpace) -> PETSc.Mat:
     cells, size = V.cell_node_map().values_with_halo, len(on_a_cell)
     if V.extruded:
         cells = (cells + _climbs(V)[:, None] * V.cell_node_map().offset).reshape(-1, size)
-    first = np.unique(cells, return_index=True)[1][: V.node_set.size]  # this rank's own nodes come first
+    first = np.unique(cells, return_index=True)[1][: count(V) // V.block_size]  # this rank's own nodes come first
     rows, columns = on_a_cell[first % size], V.dof_dset.lgmap.block_indices[cells[first // size]]
-    i, j = np.nonzero(abs(rows) > NO_ENTRY)
-    scalar = sparse.csr_array((rows[i, j], (i, columns[i, j])), shape=(len(first), V.dim() // V.block_size))
-    whole, sizes = sparse.kron(scalar, sparse.eye(V.block_size), format="csr"), V.dof_dset.layout_vec.sizes
+    i, j = np.nonzero((abs(rows) > NO_ENTRY) & (columns >= 0))  # a restricted space has no column for a fixed node
+    sizes = V.dof_dset.layout_vec.sizes
+    scalar = sparse.csr_array((rows[i, j], (i, columns[i, j])), shape=(len(first), sizes[1] // V.block_size))
+    whole = sparse.kron(scalar, sparse.eye(V.block_size), format="csr")
     csr = whole.indptr.astype(PETSc.IntType), whole.indices.astype(PETSc.IntType), whole.data
     return PETSc.Mat().createAIJ((sizes, sizes), csr=csr, comm=V.comm)

@@ -77,7 +77,7 @@ def _interpolate(data: Expr, V: FunctionSpace) -> Array:
     data = evaluable(data)
     if data.ufl_shape != V.value_shape:
         data = data * fd.Constant(np.ones(V.value_shape))
-    return np.array(fd.Function(V).interpolate(data).dat.data_ro).ravel()
+    return entries_of(fd.Function(V).interpolate(data))
 
 
 def evaluable(data: Expr) -> Expr:
@@ -110,7 +110,7 @@ def _from_a_twin(u: fd.Function, V: FunctionSpace) -> Array | None:
     W, comm = u.function_space(), V.mesh().comm
     if W.ufl_element() != V.ufl_element() or W.dim() != V.dim():
         return None
-    theirs = np.concatenate(W.mesh().comm.allgather(np.c_[positions(W), u.dat.data_ro.ravel()]))
+    theirs = np.concatenate(W.mesh().comm.allgather(np.c_[positions(W), entries_of(u)]))
     rows, found = match(theirs[:, :-1], positions(V))
     return theirs[rows, -1] if comm.allreduce(bool(found.all()), MPI.LAND) else None
 

@@ -9,7 +9,7 @@ from dcocp.aliases import AS_WRITTEN, Array, FunctionSpace, Measure
 from dcocp.errors import kind_of
 from dcocp.privates import private
 from dcocp.space.bernstein import Bernstein
-from dcocp.space.entries import count, is_mixed, is_real
+from dcocp.space.entries import count, entries_of, is_mixed, is_real
 
 NO_NODE = "measure covers no node of the control space. Check its tag against the mesh's tags."
 USABLE = "Use DG, DQ, CG, Q, KMV, R or a Quadrature space, or a VectorFunctionSpace of one."
@@ -21,7 +21,12 @@ EXACT_ONE, EXACT_SQUARE = 1e-10, 1e-12  # the round-off allowed in the test for 
 
 def scalar_space(V: FunctionSpace) -> FunctionSpace:
     """Return the space of one component of V, which has the same nodes."""
-    return fd.FunctionSpace(V.mesh(), V.ufl_element().sub_elements[0]) if V.value_shape else V
+    return restricted_as(V, fd.FunctionSpace(V.mesh(), V.ufl_element().sub_elements[0])) if V.value_shape else V
+
+
+def restricted_as(V: FunctionSpace, W: FunctionSpace) -> FunctionSpace:
+    """Return W without the boundary nodes that V leaves out, so that the two number their nodes alike."""
+    return fd.RestrictedFunctionSpace(W, V.boundary_set) if V.boundary_set else W
 
 
 def coordinates(V: FunctionSpace) -> Array:
@@ -33,7 +38,7 @@ def vectors_at_nodes(V: FunctionSpace, vector: ufl.core.expr.Expr) -> Array:
     """Return a vector expression at this rank's nodes, one per row."""
     (size,) = vector.ufl_shape
     W = fd.VectorFunctionSpace(V.mesh(), scalar_space(V).ufl_element(), dim=size)
-    return fd.Function(W).interpolate(vector).dat.data_ro.reshape(-1, size)
+    return entries_of(fd.Function(restricted_as(V, W)).interpolate(vector)).reshape(-1, size)
 
 
 def lumped_basis(V: FunctionSpace, measure: Measure) -> tuple[Array, Bernstein | None]:
@@ -122,7 +127,7 @@ def _integrate(integrand: ufl.core.expr.Expr, form: ufl.Form, diagonal: bool = F
         for part in form.integrals()
     ]
     try:
-        return fd.assemble(ufl.Form(integrals), diagonal=diagonal, form_compiler_parameters=AS_WRITTEN).dat.data_ro
+        return entries_of(fd.assemble(ufl.Form(integrals), diagonal=diagonal, form_compiler_parameters=AS_WRITTEN))
     except LookupError as error:
         raise ValueError(f"{NO_NODE} {error}") from None
 

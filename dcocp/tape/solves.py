@@ -10,6 +10,8 @@ from dcocp.compiler.conditions import Condition
 from dcocp.compiler.degree import degree
 from dcocp.compiler.options import SolveOptions
 from dcocp.compiler.structure import by_value, space_key, structure
+from dcocp.errors import Refusal
+from dcocp.space.entries import has_fixed_values
 from dcocp.tape import equations, forms
 from dcocp.tape.entries import data_in
 from dcocp.tape.requests import PROJECTION_RTOL, Request
@@ -76,6 +78,11 @@ def _split(form: ufl.BaseForm | None) -> tuple[Any, list[tuple[Any, ufl.BaseForm
 def _boundary(sketch: Sketch, request: Request) -> g.Source | None:
     """Return the boundary values. Where two conditions meet, the later one wins."""
     boundary = request.boundary
+    if boundary is not None and has_fixed_values(boundary):
+        raise Refusal(
+            f"The model has {sketch.entry} in a RestrictedFunctionSpace, with boundary values that are not zero. "
+            "Use the whole space, and solve(..., restrict=True)."
+        )
     for i, (condition, value) in enumerate(zip(request.conditions, request.values, strict=True)):
         if not any(isinstance(sketch.source(x), g.Variable) for x in data_in(value, sketch.snapshots)):
             continue
