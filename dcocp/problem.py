@@ -148,6 +148,7 @@ class ControlProblem(Summary):
             self._functional = diagnostics.taped(original, regulariser, options)
         self._limits = Limits(constraints, self._functional)
         diagnostics.screen(self._functional, regulariser)
+        diagnostics.warn_of_loose_bounds(regulariser)
         self._functional = diagnostics.with_kinks(self._functional, regulariser)
 
     @untaped()
@@ -180,6 +181,7 @@ class ControlProblem(Summary):
             other._limits = Limits(constraints, F)
         other._functional = F.on(other._regulariser.layout)
         if changes:
+            diagnostics.warn_of_loose_bounds(other._regulariser, self._regulariser)
             other._functional = diagnostics.with_kinks(other._functional, other._regulariser, self._functional.kinks)
         return other
 

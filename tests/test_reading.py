@@ -281,3 +281,33 @@ def test_a_restricted_state_needs_zero_boundary_values(plate):
     assert plate.problem(model).objective(5) == pytest.approx(plate.problem().objective(5), rel=1e-12)
     with pytest.raises(ValueError, match="RestrictedFunctionSpace, with boundary values.*restrict=True"):
         plate.problem(lambda u: model(u, wall=1))
+
+
+@pytest.mark.parametrize(
+    "quadrilateral, family, degree, variant",
+    [
+        (False, "CG", 1, None),
+        (False, "CG", 2, None),
+        (False, "CG", 3, None),
+        (False, "DG", 0, None),
+        (False, "DG", 1, None),
+        (False, "DG", 1, "equispaced"),
+        (False, "DG", 2, None),
+        (True, "Q", 1, None),
+        (True, "Q", 2, None),
+    ],
+)
+def test_bounds_hold_between_the_nodes_or_there_is_a_warning(quadrilateral, family, degree, variant):
+    mesh = UnitSquareMesh(2, 2, quadrilateral=quadrilateral)
+    U, x = FunctionSpace(mesh, family, degree, variant=variant), SpatialCoordinate(mesh)
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always")
+        free = dcocp.ControlProblem(lambda u: assemble((u - 20 * (x[0] - 0.4)) ** 2 * dx), U, alpha=0)
+        assert not seen
+        problem = free.replace(bounds=(0, 1)).replace(bounds=(0, 1), alpha=1e-6)
+    fine = FunctionSpace(mesh, "DQ" if quadrilateral else "DG", 4, variant="equispaced")
+    between = values(Function(fine).interpolate(problem.solve().control))
+    assert len(seen) == (abs(between - 0.5).max() > 0.5 + 1e-9)
+    for warning in seen:
+        assert warning.filename == __file__
+        assert "bounds hold only at the nodes" in str(warning.message) and "equispaced" in str(warning.message)

@@ -2,6 +2,9 @@
 
 import logging
 import math
+import sys
+import traceback
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -13,6 +16,7 @@ from dcocp.aliases import Array, Options
 from dcocp.errors import Refusal, SolveFailure
 from dcocp.penalties.regulariser import Regulariser
 from dcocp.space import Control
+from dcocp.space.weights import keeps_bounds
 from dcocp.subproblem.smooth import Smooth
 from dcocp.table import Summary
 from dcocp.tape.facets import only_on_facets
@@ -36,6 +40,10 @@ NOWHERE = (
 INCOMPATIBLE = (
     "The model solves a singular PDE whose right-hand side is not in the operator's range for every control. "
     "Pass transpose_nullspace as well as nullspace."
+)
+BETWEEN_NODES = (
+    "Between them the control can pass its bounds by a third of their range, or more. These spaces keep bounds "
+    "everywhere: DG0, CG1, DG1 with variant='equispaced', and CG2 in triangles and tetrahedra."
 )
 UNFAITHFUL = (
     "The model's cost at a second control differs from its tape's, so the tape has missed a step. Known causes: "
@@ -184,6 +192,30 @@ def with_kinks(F: Functional, regulariser: Regulariser, known: Sequence[str] = (
     if set(F.kinks) - set(known) and F.layout.comm.rank == 0:
         logger.warning("%s", F.kink_advice)
     return F
+
+
+def warn_of_loose_bounds(regulariser: Regulariser, before: Regulariser | None = None) -> None:
+    """Warn of each field that may leave its bounds between the nodes, unless it could `before` too."""
+    known = [] if before is None else _loosely_bounded(before)
+    for name, element in _loosely_bounded(regulariser).items():
+        if name not in known:
+            warnings.warn(f"{name} hold only at the nodes of {element}. {BETWEEN_NODES}", stacklevel=_users_level())
+
+
+def _loosely_bounded(regulariser: Regulariser) -> dict[str, str]:
+    finite = np.isfinite(regulariser.lower) | np.isfinite(regulariser.upper)
+    found = {}
+    for field, bounded in regulariser.layout.split(np.broadcast_to(finite, regulariser.layout.weights.shape)):
+        if field.any(bounded):
+            nodal = dict.fromkeys(V for V, basis in zip(field.spaces, field.bases, strict=True) if basis is None)
+            found |= {field.label("bounds"): str(V.ufl_element()) for V in nodal if not keeps_bounds(V)}
+    return found
+
+
+def _users_level() -> int:
+    """Return the stack level at which the caller's warning shows the user's own line."""
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe(1)))
+    return next((i for i, name in enumerate(modules, 1) if not name.startswith(("dcocp.", "contextlib"))), 1)
 
 
 def _warn_of_cell_measures(F: Functional) -> None:
