@@ -311,3 +311,24 @@ def test_bounds_hold_between_the_nodes_or_there_is_a_warning(quadrilateral, fami
     for warning in seen:
         assert warning.filename == __file__
         assert "bounds hold only at the nodes" in str(warning.message) and "equispaced" in str(warning.message)
+
+
+def test_a_list_that_holds_one_function_many_times_is_warned_of(plate, caplog):
+    def loop(keep):
+        def model(u):
+            y, states = Function(plate.U, name="heat"), []
+            for _ in range(3):
+                states.append(keep(y.assign(y / 2 + u)))
+            return assemble(y**2 * dx), states
+
+        return model
+
+    nodal, means = (Constraint(q, upper=1) for q in (lambda u, ys: ys, lambda u, ys: [assemble(y * dx) for y in ys]))
+    plate.problem(loop(lambda y: y.copy(deepcopy=True)), constraints=[means, nodal])
+    careless = plate.problem(loop(lambda y: y))
+    assert not caplog.messages
+    plate.problem(loop(lambda y: y), constraints=[means, nodal])
+    careless.replace(constraints=[means])
+    in_constraint, in_state = caplog.messages
+    assert in_constraint.startswith("The list of constraints[1] holds the same Function, 'heat', 3 times")
+    assert "list of states" in in_state and "copy(deepcopy=True)" in in_state

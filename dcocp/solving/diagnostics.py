@@ -16,6 +16,7 @@ from dcocp.aliases import Array, Options
 from dcocp.errors import Refusal, SolveFailure
 from dcocp.penalties.regulariser import Regulariser
 from dcocp.space import Control
+from dcocp.space.nests import leaves
 from dcocp.space.weights import keeps_bounds
 from dcocp.subproblem.smooth import Smooth
 from dcocp.table import Summary
@@ -161,6 +162,7 @@ def screen(F: Functional, regulariser: Regulariser) -> None:
     """Test a new model away from the start, if its tape gives cause for doubt. Most tapes cost nothing here."""
     layout = F.layout
     _warn_of_cell_measures(F)
+    _warn_of_repeats(F)
     if not (F.recording.doubtful or F.may_be_incompatible):
         return
     try:
@@ -218,6 +220,23 @@ def _users_level() -> int:
     return next((i for i, name in enumerate(modules, 1) if not name.startswith(("dcocp.", "contextlib"))), 1)
 
 
+def _warn_of_repeats(F: Functional) -> None:
+    """A quantity that is computed from a list of states has their fault, so it is sought in the state too."""
+    lists = {f"The list of constraints[{i}]": leaves(quantity) for i, quantity in enumerate(F.recording.quantities)}
+    repeats = {name: [y.name for y in parts if y.repeated] for name, parts in lists.items()}
+    if lists and not any(repeats.values()):
+        repeats = {"The model's list of states": [y.name for y in F.recording.states if y.repeated]}
+    for name, found in repeats.items():
+        if found and F.layout.comm.rank == 0:
+            logger.warning(
+                "%s holds the same Function, %r, %d times, so only its last value is bounded. "
+                "In a time loop, append a copy: y.copy(deepcopy=True).",
+                name,
+                found[0],
+                found.count(found[0]),
+            )
+
+
 def _warn_of_cell_measures(F: Functional) -> None:
     layout, first = F.layout, 0
     for field in layout.fields:
@@ -244,6 +263,7 @@ def with_quantities(F: Functional, regulariser: Regulariser, quantities: list[ob
             "constraints has new quantities, for which the model must run again, but its data has changed since the "
             "problem was built. Build a new ControlProblem."
         )
+    _warn_of_repeats(other)
     return other
 
 

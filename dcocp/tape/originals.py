@@ -5,6 +5,7 @@ import inspect
 import math
 import traceback
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -195,7 +196,18 @@ def tape_copies(state: Any) -> Nest[State] | None:
         instance("The model's state", y, fd.Function, "a Function, or a dict or list of them")
         return State(y.name(), (twin := _copy(y)).function_space(), twin.block_variable)
 
-    return None if state is None else mapped(one, state)
+    return None if state is None else _with_repeats(mapped(one, state), state)
+
+
+def _with_repeats(copies: Nest[State], given: Any) -> Nest[State]:
+    """Mark the copies of each Function that one list holds more than once."""
+    if isinstance(copies, dict):
+        return {key: _with_repeats(part, given[key]) for key, part in copies.items()}
+    if isinstance(copies, list):
+        counts = Counter(map(id, leaves(given)))
+        for twin, y in zip(leaves(copies), leaves(given), strict=True):
+            twin.repeated = isinstance(y, fd.Function) and counts[id(y)] > 1
+    return copies
 
 
 def call_quantity(index: int, quantity: Callable[[Any, Any], Any], controls: Nest[fd.Function], state: Any) -> Any:
@@ -236,7 +248,7 @@ def tape_quantity(index: int, quantity: Any) -> Nest[State]:
         )
 
     several = isinstance(quantity, list | tuple) and len(quantity) > 0
-    return list(map(one, quantity)) if several else one(quantity)
+    return _with_repeats(list(map(one, quantity)), quantity) if several else one(quantity)
 
 
 def _copy(value: fd.Function | float) -> Any:

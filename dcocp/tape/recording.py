@@ -24,6 +24,7 @@ class State:
     name: str
     space: FunctionSpace | None
     source: BlockVariable | fd.Function
+    repeated: bool = False  # whether its list holds the very same Function elsewhere too
 
 
 @dataclass
