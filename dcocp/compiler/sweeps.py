@@ -27,7 +27,10 @@ SUBJECTS = {
     "adjoint": "the adjoint of {}",
     "second_adjoint": "the second derivative of {}",
 }
-NO_VALUE = "Look there for sqrt, ln or a power of a negative number, a division by zero or an overflow; bounds may keep the control from it."
+NO_VALUE = (
+    "Look there for sqrt, ln or a power of a negative number, a division by zero or an overflow, "
+    "and set bounds that keep the control from it."
+)
 NO_SLOPE = "That of a square root does so at zero: in place of norm(y), use its square, assemble(inner(y, y) * dx)."
 
 

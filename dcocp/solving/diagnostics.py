@@ -206,7 +206,7 @@ def warn_of_loose_bounds(regulariser: Regulariser, before: Regulariser | None = 
 
 def _loosely_bounded(regulariser: Regulariser) -> dict[str, str]:
     finite = np.isfinite(regulariser.lower) | np.isfinite(regulariser.upper)
-    found = {}
+    found: dict[str, str] = {}
     for field, bounded in regulariser.layout.split(np.broadcast_to(finite, regulariser.layout.weights.shape)):
         if field.any(bounded):
             nodal = dict.fromkeys(V for V, basis in zip(field.spaces, field.bases, strict=True) if basis is None)
