@@ -1,6 +1,8 @@
 """The one way to the private names of Firedrake and pyadjoint, so that a renamed one is loud."""
 
+import inspect
 import warnings
+from collections.abc import Callable
 from importlib.metadata import version
 from typing import Any
 
@@ -16,10 +18,21 @@ def private(owner: object, name: str) -> Any:
     try:
         return getattr(owner, name)
     except AttributeError:
-        raise UnsupportedFiredrake(
-            f"dcocp needs {getattr(owner, '__name__', type(owner).__name__)}.{name}, which this Firedrake "
-            f"({version('firedrake')}) lacks. Use Firedrake {TESTED['firedrake']}, or upgrade dcocp."
-        ) from None
+        raise _lacking(owner, name) from None
+
+
+def has_private(owner: object, name: str, setter: Callable[..., Any]) -> bool:
+    """Say whether an owner has an attribute that `setter` gives to only some. A renamed one must not pass for none."""
+    if name not in inspect.unwrap(setter).__code__.co_names:
+        raise _lacking(owner, name)
+    return name in vars(owner)
+
+
+def _lacking(owner: object, name: str) -> UnsupportedFiredrake:
+    return UnsupportedFiredrake(
+        f"dcocp needs {getattr(owner, '__name__', type(owner).__name__)}.{name}, which this Firedrake "
+        f"({version('firedrake')}) lacks. Use Firedrake {TESTED['firedrake']}, or upgrade dcocp."
+    )
 
 
 def set_private(owner: object, **values: object) -> None:

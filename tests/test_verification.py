@@ -183,6 +183,14 @@ def test_taping_leaves_firedrake_and_the_users_functions_as_they_were():
     assert functional(plate)(Function(plate.U)) == pytest.approx(0.5)
 
 
+def test_a_private_name_that_only_some_objects_have_is_loud_too():
+    plate, setter = Plate(2), DirichletBC.function_arg.fset
+    assert privates.has_private(DirichletBC(plate.V, plate.x[0], 1), "_function_arg_update", setter)
+    assert not privates.has_private(plate.bc, "_function_arg_update", setter)
+    with pytest.raises(privates.UnsupportedFiredrake, match="DirichletBC._former_name"):
+        privates.has_private(plate.bc, "_former_name", setter)
+
+
 def test_a_missing_private_name_is_loud(monkeypatch):
     plate = Plate(4)
     monkeypatch.delattr(plate.bc, "_indices")

@@ -5,6 +5,7 @@ import numpy as np
 from firedrake.embedding import native_elements_for_checkpointing
 
 from dcocp.aliases import Array, FunctionSpace, Json, Mesh, Nest
+from dcocp.privates import private
 from dcocp.space.entries import entries_of, is_mixed, is_real, with_values
 from dcocp.space.nests import mapped
 from dcocp.space.positions import match, positions
@@ -48,7 +49,7 @@ class Writer:
                 "to be saved, use DG or CG with measure=ds(...)."
             )
         mesh = V.mesh().unique()
-        entry = {"key": key, "name": u.name(), "mesh": self._mesh(mesh._parent_mesh if is_cloud(mesh) else mesh)}
+        entry = {"key": key, "name": u.name(), "mesh": self._mesh(private(mesh, "_parent_mesh") if is_cloud(mesh) else mesh)}
         if is_cloud(mesh):
             entry |= {"kind": "points", "shape": u.ufl_shape}
             points = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)

@@ -14,7 +14,7 @@ from dcocp.compiler import quadrature
 from dcocp.compiler.conditions import Condition
 from dcocp.compiler.options import SolveOptions
 from dcocp.errors import Refusal
-from dcocp.privates import private
+from dcocp.privates import has_private, private
 
 LINEAR_KEYWORDS = ("nullspace", "transpose_nullspace", "near_nullspace", "appctx")
 # An objective only steers the line search, and restricting the space does not change the solution.
@@ -90,7 +90,8 @@ def read(block: fb.GenericSolveBlock, call: Options) -> Request:
 
 def value_of(bc: fd.DirichletBC) -> Any:
     """Return the Function or the expression from which a condition now takes its values."""
-    evaluated = "_function_arg_update" in vars(bc)  # only an expression needs that
+    # Only an expression has to be evaluated.
+    evaluated = has_private(bc, "_function_arg_update", fd.DirichletBC.function_arg.fset)
     return ufl.as_ufl(_tensor(private(bc, "_original_arg"))) if evaluated else private(bc, "_function_arg")
 
 
