@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from firedrake import *
 from helpers import Plate, assert_solves_the_model, at, users_tape, values
-from pyadjoint import Control, ReducedFunctional
+from pyadjoint import AdjFloat, Block, Control, ReducedFunctional, annotate_tape, get_working_tape
 
 import dcocp
 from dcocp import Constraint
@@ -332,3 +332,35 @@ def test_a_list_that_holds_one_function_many_times_is_warned_of(plate, caplog):
     in_constraint, in_state = caplog.messages
     assert in_constraint.startswith("The list of constraints[1] holds the same Function, 'heat', 3 times")
     assert "list of states" in in_state and "copy(deepcopy=True)" in in_state
+
+
+class Doubling(Block):
+    """A user's block with a gradient, and no second derivative."""
+
+    def __init__(self, x):
+        super().__init__()
+        self.add_dependency(x)
+
+    def recompute_component(self, inputs, block_variable, idx, prepared):
+        return 2 * inputs[0]
+
+    def evaluate_adj_component(self, inputs, adj_inputs, block_variable, idx, prepared=None):
+        return 2 * adj_inputs[0]
+
+
+def test_differences_in_place_of_a_hessian_are_warned_of_once(plate, caplog):
+    def model(u):
+        cost = plate.model(u)[0]
+        doubled = AdjFloat(2 * float(cost))
+        if annotate_tape():
+            block = Doubling(cost)
+            get_working_tape().add_block(block)
+            block.add_output(doubled.create_block_variable())
+        return doubled
+
+    problem = plate.problem(model, penalty=None)
+    result = problem.solve()
+    problem.replace(alpha=1).solve()
+    assert result.objective == pytest.approx(2 * plate.problem(penalty=None, alpha=5e-4).solve().objective, rel=1e-9)
+    (warning,) = caplog.messages
+    assert f"a Doubling at {line(model, 5)} whose second derivative" in warning

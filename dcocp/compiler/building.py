@@ -41,7 +41,7 @@ class Builder:
             if isinstance(error, Refusal) or isinstance(step, g.Foreign):
                 raise
             origins = [other.origin for other in self._repeats[pattern(step)]]
-            raise g.NotCompiled(f"Firedrake cannot assemble one of its derivatives ({error!r})", origins) from error
+            raise g.NotCompiled(f"compiling a step raises {error!r}", origins) from error
 
     def node(self, step: g.Step, differentiated: bool = True) -> nodes.Node:
         slots, library = self.storage.slot, self.library

@@ -49,7 +49,11 @@ class Writer:
                 "to be saved, use DG or CG with measure=ds(...)."
             )
         mesh = V.mesh().unique()
-        entry = {"key": key, "name": u.name(), "mesh": self._mesh(private(mesh, "_parent_mesh") if is_cloud(mesh) else mesh)}
+        entry = {
+            "key": key,
+            "name": u.name(),
+            "mesh": self._mesh(private(mesh, "_parent_mesh") if is_cloud(mesh) else mesh),
+        }
         if is_cloud(mesh):
             entry |= {"kind": "points", "shape": u.ufl_shape}
             points = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)

@@ -100,7 +100,16 @@ class Functional:
                 self._rehearse()
                 return
             except g.NotCompiled as refusal:
+                step = self.recording.name(refusal.origins[0])
+                if declined.keys() >= set(refusal.origins):
+                    cause = refusal.__cause__
+                    raise Refusal(
+                        f"The model has {step}, which can be neither compiled nor replayed: {cause!r}"
+                    ) from cause
                 declined |= dict.fromkeys(refusal.origins, str(refusal))
+                # Unlike a step that is known to need replay, this may be a fault of the compiler's.
+                if self.layout.comm.rank == 0 and not replay:
+                    logger.warning("Compiling %s raises %r. It is replayed, which is slower.", step, refusal.__cause__)
 
     def _rehearse(self) -> None:
         """Repeat the taped run and take its gradient, so that all that can go wrong does so now."""

@@ -1,7 +1,10 @@
 """A step by a private copy of its own block: for whatever the compiler does not know."""
 
 import copy
+import logging
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -24,15 +27,18 @@ from dcocp.tape.entries import HELD, Entry, data_in
 from dcocp.tape.recording import Recording
 from dcocp.tape.sketch import Sketch
 
+logger = logging.getLogger("dcocp")
+
 Links = list[tuple[BlockVariable, Any]]  # a block's variables, each with its Variable or Slot
 
 
 class Replayer:
     """Adds replayed steps to a graph. Things other than numbers and vectors pass between their blocks directly."""
 
-    def __init__(self, recording: Recording) -> None:
+    def __init__(self, recording: Recording, quiet: bool) -> None:
         self.recording = recording
         self._opaque: dict[BlockVariable, BlockVariable] = {}
+        self._quiet = quiet
 
     def add(self, sketch: Sketch) -> None:
         entry, inputs, outputs = sketch.entry, [], []
@@ -66,7 +72,8 @@ class Replayer:
         _freeze(block, sketch)
 
         def node(slots: Slots, counts: Counts) -> Replay:
-            return Replay(block, [(v, slots(x)) for v, x in inputs], [(v, slots(x)) for v, x in outputs], counts)
+            read, written = ([(v, slots(x)) for v, x in own] for own in (inputs, outputs))
+            return Replay(block, read, written, counts, partial(self._warn_of_hessian, entry))
 
         variables = [x for _, x in outputs]
         operands = [x for _, x in inputs]
@@ -76,6 +83,16 @@ class Replayer:
         sketch.steps.append(
             g.Foreign(variables[0], variables[1:], operands, node, forms, binding, origin=sketch.origin)
         )
+
+    def _warn_of_hessian(self, entry: Entry, error: Exception) -> None:
+        if not self._quiet and self.recording.controls[0].output.comm.rank == 0:
+            logger.warning(
+                "The model has %s whose second derivative raises %r. Differences of the gradient stand in for the "
+                "Hessian, which is slower but leaves the result as accurate.",
+                entry,
+                error,
+            )
+        self._quiet = True
 
     def _own(self, v: BlockVariable) -> BlockVariable:
         own = BlockVariable(v.output) if _is_plain(v) else self._opaque.setdefault(v, BlockVariable(v.output))
@@ -195,7 +212,16 @@ class Replay(Node):
 
     foreign = True
 
-    def __init__(self, block: pyadjoint.Block, inputs: Links, outputs: Links, counts: Counts) -> None:
+    def __init__(
+        self,
+        block: pyadjoint.Block,
+        inputs: Links,
+        outputs: Links,
+        counts: Counts,
+        no_hessian: Callable[[Exception], None],
+    ) -> None:
+        """`no_hessian` hears why the block has no second derivative, if it has none."""
+        self._no_hessian = no_hessian
         self.block, self.counts, self.output = block, counts, outputs[0][1]
         self.inputs, self.outputs = ([(v, x) for v, x in links if _is_plain(v)] for links in (inputs, outputs))
         self.opaque = [v for v, _ in outputs if not _is_plain(v)]
@@ -251,8 +277,9 @@ class Replay(Node):
         self.counts.solves += self._solves
         try:
             evaluate(markings=True)
-        except (AttributeError, TypeError, ValueError, AssertionError) as error:
+        except (AttributeError, TypeError, ValueError, AssertionError, NotImplementedError) as error:
             # Several of Firedrake's blocks have a gradient but break on second derivatives.
+            self._no_hessian(error)
             raise NotImplementedError("The tape has no Hessian.") from error
 
 

@@ -115,7 +115,8 @@ def translate(
     recording: Recording, layout: Layout, declined: dict[int, str], all_forms: str | None = None
 ) -> Translation:
     """Replay the `declined` entries, for the reasons given. With a reason `all_forms`, replay all that allow it."""
-    sketch, replayer, reasons, results = Sketch(recording.snapshots), Replayer(recording), {}, {}
+    sketch, reasons, results = Sketch(recording.snapshots), {}, {}
+    replayer = Replayer(recording, quiet=all_forms is not None)
     controls = list(map(g.Variable, layout.spaces))
     for v, own in zip(recording.controls, layout.members, strict=True):
         sketch.values[v] = _argument(sketch, v.output.function_space(), [(controls[i], layout.bases[i]) for i in own])
