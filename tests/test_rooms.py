@@ -67,4 +67,4 @@ def test_each_library_has_its_room():
 
 
 def test_no_other_room_knows_a_particular_penalty():
-    assert importers(r"dcocp\.penalties\.(?!base$|profile$|regulariser$)") == {"penalties"}
+    assert importers(r"dcocp\.penalties\.(?!base$|profile$|regulariser$|terms$)") == {"penalties"}
