@@ -23,9 +23,13 @@ class Groups(Space):
 
         `nodal` is what each entry adds to its group's measure.
         """
-        self.members, self.comm, self.labels, self.shared = members, members.comm, labels, shared
+        self.members = members
+        self.comm = members.comm
+        self.labels = labels
+        self.shared = shared
         self.nodal = members.weights / members.components if nodal is None else nodal
-        self._spans, self._own = members.any(shared), ~shared | (members.comm.rank == 0)
+        self._spans = members.any(shared)
+        self._own = ~shared | (members.comm.rank == 0)
         super().__init__(self._gathered(np.bincount(labels, self.nodal, len(shared)), MPI.SUM), members.comm)
         self._shares = members.weights / self.spread(self.weights)
 
@@ -37,6 +41,10 @@ class Groups(Space):
         self.comm.Allreduce(MPI.IN_PLACE, part, op)
         values[self.shared] = part
         return values
+
+    def numbering(self) -> tuple[Indices, Mask]:
+        """Return `labels` and `shared`."""
+        return self.labels, self.shared
 
     def total(self, x: Nodal | Mask) -> Array:
         """Return the mean of x over each group's measure, summed over the components."""
@@ -75,7 +83,8 @@ class Groups(Space):
     def only(self, entries: Mask) -> "Groups":
         """Return the same groups, for arrays that hold only these entries and are zero at the others."""
         other = copy.copy(self)
-        other.labels, other._shares = self.labels[entries], self._shares[entries]
+        other.labels = self.labels[entries]
+        other._shares = self._shares[entries]
         return other
 
 
@@ -87,15 +96,9 @@ class Singletons(Groups):
         self.members = members
         self.nodal = members.weights
 
-    # Made on demand: only `joined` needs them, and a control can have millions of entries.
-
-    @property
-    def labels(self) -> Indices:  # type: ignore[override]
-        return np.arange(len(self.weights))
-
-    @property
-    def shared(self) -> Mask:  # type: ignore[override]
-        return np.zeros(len(self.weights), dtype=bool)
+    def numbering(self) -> tuple[Indices, Mask]:
+        """These are not stored, since a control can have millions of entries."""
+        return np.arange(len(self.weights)), np.zeros(len(self.weights), dtype=bool)
 
     def size_range(self, lower: Array, upper: Array) -> tuple[Array, Array]:
         return lower, upper
@@ -123,16 +126,24 @@ def joined(members: Space, parts: Sequence[Groups]) -> Groups:
     """Return the groups of all fields as those of the whole control."""
     if all(isinstance(part, Singletons) for part in parts):
         return Singletons(members)
-    firsts = np.cumsum([0, *(len(part.shared) for part in parts)])
-    labels = np.concatenate([part.labels + first for part, first in zip(parts, firsts, strict=False)])
-    return Groups(members, labels, np.concatenate([p.shared for p in parts]), np.concatenate([p.nodal for p in parts]))
+    labels = []
+    shared = []
+    first = 0
+    for part in parts:
+        own_labels, own_shared = part.numbering()
+        labels.append(first + own_labels)
+        shared.append(own_shared)
+        first += len(own_shared)
+    nodal = np.concatenate([part.nodal for part in parts])
+    return Groups(members, np.concatenate(labels), np.concatenate(shared), nodal)
 
 
 def groups_over(field: FieldSpace, over: str) -> Groups:
     """Group a field's entries over "components", "time" or "space"."""
     # A Real vector's numbers are nodes of their own, unless they are grouped as components.
     width = math.prod(field.spaces[0].value_shape) if over == "components" else field.components
-    nodes, count = np.arange(len(field.weights)) // width, len(field.weights) // width
+    nodes = np.arange(len(field.weights)) // width
+    count = len(field.weights) // width
     if over == "components":
         if not field.spaces[0].value_shape:
             raise ValueError(
