@@ -9,7 +9,7 @@ from helpers import Plate, example, values
 
 import dcocp
 from dcocp.relaxation import rounding
-from dcocp.relaxation.envelope import Span
+from dcocp.relaxation.envelope import Segment
 from dcocp.space import Layout
 from dcocp.space.groups import Singletons
 from dcocp.space.nests import leaves
@@ -139,8 +139,8 @@ def test_rounding_keeps_the_integral_of_every_neighbourhood():
     mesh.coordinates.dat.data[:] **= 1.2
     p = Plate(mesh=mesh)
     layout, u = Layout(p.U, dx), Function(p.U).interpolate(0.1 + 0.3 * p.x[0])
-    span = Span(0 * values(u), 1 + 0 * values(u))
-    rounded = Function(p.U, val=rounding.spread(values(u), span, layout, Singletons(layout)))
+    segment = Segment(0 * values(u), 1 + 0 * values(u))
+    rounded = Function(p.U, val=rounding.dependent(values(u), segment, layout, Singletons(layout)))
     assert set(values(rounded)) == {0, 1} and abs(assemble((rounded - u) * dx)) <= layout.weights.max() / 2
     assert norm(p.state(rounded - u)) < 0.03 * norm(p.state(u))
 

@@ -1,6 +1,14 @@
-"""A limit on the measure of the support."""
+"""A limit on the measure of the support, as the exact penalty
+
+    beta (||u||_1 - the largest integral of |u| over a set of that measure).
+
+References
+----------
+J. Gotoh, A. Takeda and K. Tono, "DC formulations and algorithms for sparse optimization problems".
+"""
 
 import copy
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -15,7 +23,7 @@ FIRST_BETA = 1e-2  # of the critical weight; small, so that the support shrinks 
 KEEPING_BETA = 2  # of the weight that holds every node, for a start that fits already
 LEAST_PRICE = 1e-2  # of the largest gain; a first price near 0 would never get going
 ROUNDED_SHARE = 1e-12  # `Space.support` rounds by less
-GROWTH = 1.5  # of beta, from one stage to the next
+GROWTH = 1.5  # of beta, from one stage to the next: more saves stages, but fixes the support sooner
 SLACK = 1e-13  # of the budget, so that cells that fill it exactly fit in spite of round-off
 
 
@@ -57,9 +65,11 @@ class SupportBudget(Penalty):
 
         Controls tie on whole regions: at their bounds, and at zero. Sharing there leaves much of the budget unused.
         """
-        size, budget = space.magnitude(u), self.share * space.volume * (1 + SLACK)
+        size = space.magnitude(u)
+        budget = self.share * space.volume * (1 + SLACK)
         level = _level(size, space.nodes, budget)
-        above, tied = size > level, size == level
+        above = size > level
+        tied = size == level
         rank = np.where(above, np.finfo(float).max, tied * space.magnitude(descent))
         chosen = above | (rank > _level(rank, space.nodes, budget))
         # Unless the budget holds, h counts all of it, so a subgradient has to hand out the rest.
@@ -89,7 +99,9 @@ class SupportBudget(Penalty):
 
     def first_beta(self, thresholds: Array, keep: bool, space: Space) -> float:
         largest = space.max(thresholds)
-        return max(self.beta, KEEPING_BETA * largest) if keep else self.beta or FIRST_BETA * largest
+        if keep:
+            return max(self.beta, KEEPING_BETA * largest)
+        return self.beta or FIRST_BETA * largest
 
     def next_beta(self, u: Array, sigma: float, space: Space) -> float | None:
         if space.support(u) <= self.share:
@@ -100,13 +112,14 @@ class SupportBudget(Penalty):
         """Return how much of each node lies in the largest part."""
         if space.support(u) <= self.share:
             return np.ones_like(u)
-        size, budget = space.magnitude(u), self.share * space.volume
+        size = space.magnitude(u)
+        budget = self.share * space.volume
         level = _level(size, space.nodes, budget)
         return _filled(size > level, size == level, space.nodes, budget).repeat(space.components)
 
 
 class _Prices(Minorants):
-    """Within the budget, 0 >= price (support - budget), which is L0 less a constant. The multiplier is the price.
+    """Within the budget, 0 >= lambda (support - budget) for any price lambda >= 0. That is L0, less a constant.
 
     A vector's components split their node's price. Any split is true, and that in proportion to their gains is tight.
     """
@@ -114,34 +127,40 @@ class _Prices(Minorants):
     coupled = True
 
     def __init__(self, budget: float, space: Space) -> None:
-        self.budget, self.space = budget, space
+        super().__init__(Profile(p=np.sign, slope=np.zeros_like))
+        self.budget = budget
+        self.space = space
         self.split: Nodal = 1 / space.components
 
-    def profile(self, multiplier: float) -> Profile:
-        return Profile(multiplier * self.split, np.sign, np.zeros_like, constant=-multiplier * self.budget)
+    def _without_l1(self, parameter: float) -> Profile:
+        return replace(self._profile, beta=parameter * self.split, constant=-parameter * self.budget)
 
-    def guess(self, u: Array, best: Array, gains: Array) -> float:
-        space, whole = self.space, self.space.magnitude(gains)
+    def first_parameter(self, u: Array, best: Array, gains: Array) -> float:
+        """Return the price at which the nodes that gain more just fill the budget."""
+        space = self.space
+        node_gains = space.magnitude(gains)
         if space.components > 1:
-            each = whole.repeat(space.components)
-            self.split = np.divide(gains, each, out=np.full_like(gains, 1 / space.components), where=each > 0)
-        return max(_level(whole, space.nodes, self.budget), LEAST_PRICE * space.max(whole))
+            totals = node_gains.repeat(space.components)
+            self.split = np.divide(gains, totals, out=np.full_like(gains, 1 / space.components), where=totals > 0)
+        return max(_level(node_gains, space.nodes, self.budget), LEAST_PRICE * space.max(node_gains))
 
-    def suited(self, multiplier: float, mean: Mean) -> tuple[float, float]:
+    def dual_update(self, parameter: float, mean: Mean) -> tuple[float, float]:
         used = self.space.integral(self.split * mean(lambda t: np.sign(abs(t))))
-        return multiplier * used / self.budget, used - self.budget
+        return parameter * used / self.budget, used - self.budget
 
 
 def _usable(budget: float, space: Space) -> float:
     """Return a measure that no support within the budget exceeds. Equal cells cannot use a part of a cell."""
-    smallest, largest = -space.max(-space.weights), space.max(space.weights)
+    smallest = -space.max(-space.weights)
+    largest = space.max(space.weights)
     budget += ROUNDED_SHARE * space.volume
     return min(budget, budget // smallest * largest) or budget
 
 
 def _filled(whole: Mask, tied: Mask, space: Space, budget: float) -> Array:
     """Return 1 on the whole nodes, and on the tied ones an equal share of what is left of the budget."""
-    left, measure = budget - space.integral(whole), space.integral(tied)
+    left = budget - space.integral(whole)
+    measure = space.integral(tied)
     return whole + (np.clip(left / measure, 0, 1) if measure else 0.0) * tied
 
 
@@ -151,9 +170,13 @@ def _level(size: Array, space: Space, budget: float) -> float:
     measure_from = np.append(np.cumsum(space.weights[order][::-1])[::-1], 0)
     # Nonnegative floats sort as their bits do, so 63 bisections find the level exactly, with no gather.
     bits = size[order].view(np.int64)
-    low, high = -1, int(np.float64(np.inf).view(np.int64))
+    low = -1
+    high = int(np.float64(np.inf).view(np.int64))
     while high - low > 1:
         middle = (low + high) // 2
-        fits = space.sum(measure_from[np.searchsorted(bits, middle, side="right")]) <= budget
-        low, high = (low, middle) if fits else (middle, high)
+        first_above = np.searchsorted(bits, middle, side="right")
+        if space.sum(measure_from[first_above]) <= budget:
+            high = middle
+        else:
+            low = middle
     return float(np.int64(high).view(np.float64))

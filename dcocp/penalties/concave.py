@@ -9,7 +9,9 @@ from dcocp.errors import function
 from dcocp.penalties.folded import Folded
 
 SIZES = np.append(0, np.geomspace(1e-12, 1e12, 24_001))  # at which the functions are checked, 0.23 % apart
-VALUE_NOISE, SLOPE_NOISE = 1e-12, 1e-9  # the relative round-off that the user's functions may have
+# The relative round-off that the user's functions may have. More would let a wrong formula pass.
+VALUE_NOISE = 1e-12
+SLOPE_NOISE = 1e-9
 
 
 class Concave(Folded):
@@ -28,7 +30,8 @@ class Concave(Folded):
 
     def __init__(self, beta: Nest[Expression], p: Callable[[Array], Array], slope: Callable[[Array], Array]) -> None:
         super().__init__(beta)
-        self.p, self.slope = function("p", p, "p(t) of a NumPy array"), function("slope", slope, "slope(t) of one")
+        self.p = function("p", p, "p(t) of a NumPy array")
+        self.slope = function("slope", slope, "slope(t) of one")
         _check(_sampled("p", p), _sampled("slope", slope))
 
     def _p(self, t: Nodal) -> Nodal:
@@ -61,7 +64,8 @@ def _check(p: Array, slope: Array) -> None:
     if abs(p[0]) > noise[0]:
         raise ValueError(f"p(0) is {p[0]:g}. Subtract that, so that p(0) = 0.")
     widths = np.diff(SIZES)
-    chords, blur = np.diff(p) / widths, 2 * noise[1:] / widths
+    chords = np.diff(p) / widths
+    blur = 2 * noise[1:] / widths
     _refuse(chords < -blur, "p falls", "Pass a p that rises or stays level.")
     _refuse(np.diff(chords) > blur[:-1] + blur[1:], "p is not concave", "Pass a p whose slope never rises.")
     blur += SLOPE_NOISE * abs(slope[0])

@@ -78,7 +78,8 @@ class Levels(Discontinuous):
         if not isinstance(values, Iterable) or isinstance(values, str) or getattr(values, "ndim", 1) == 0:
             raise TypeError(f"values is {kind_of(values)}. Pass a list of numbers, such as [0, 1].")
         self.values = np.sort([number("values", value) for value in values]) + 0.0  # -0.0 becomes 0.0
-        if len(repeated := self.values[1:][np.diff(self.values) == 0]):
+        repeated = self.values[1:][np.diff(self.values) == 0]
+        if len(repeated):
             raise ValueError(f"values holds {repeated[0]:g} more than once. Name each level once.")
         if len(self.values) < 2:
             raise ValueError("values holds fewer than two levels, so there is nothing to choose. Pass at least two.")
@@ -100,7 +101,8 @@ class Levels(Discontinuous):
         for level in self.values:
             if not space.any((lower <= level) & (level <= upper)):
                 raise ValueError(f"penalty has the level {level:g}, which lies outside bounds. Drop it, or widen them.")
-        first, last = np.searchsorted(self.values, lower), np.searchsorted(self.values, upper, side="right") - 1
+        first = np.searchsorted(self.values, lower)
+        last = np.searchsorted(self.values, upper, side="right") - 1
         if space.any(first > last):
             raise ValueError("bounds allow none of the penalty's levels at some nodes. Add a level, or widen them.")
         return self.values[first], self.values[last]

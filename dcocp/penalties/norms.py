@@ -1,6 +1,7 @@
 """Penalties made of norms."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -68,25 +69,31 @@ class L1MinusL2(Penalty):
 
 
 class _Parabolas(Minorants):
-    """For every R > 0, ||beta u|| <= (||beta u||^2 / R + R) / 2. The multiplier is R."""
+    """For all lambda > 0, ||beta u|| <= (||beta u||^2 / lambda + lambda) / 2, with equality at lambda = ||beta u||."""
 
     coupled = True
 
     def __init__(self, beta: Nodal, ratio: float, space: Space) -> None:
-        self.beta, self.ratio, self.space = beta, ratio, space
+        super().__init__(Profile(beta))
+        self.beta = beta
+        self.ratio = ratio
+        self.space = space
 
-    def profile(self, multiplier: float) -> Profile:
-        concavity = self.ratio * self.beta**2 / multiplier
-        return Profile(self.beta, concavity=concavity, constant=-self.ratio * multiplier / 2)
+    def _without_l1(self, parameter: float) -> Profile:
+        concavity = self.ratio * self.beta**2 / parameter
+        return replace(self._profile, concavity=concavity, constant=-self.ratio * parameter / 2)
 
-    def floor(self, alpha: float, unbounded: Mask) -> float:
-        steepest = self.ratio * self.space.max(self.beta**2 * unbounded)
-        return steepest and (steepest / alpha if alpha else math.inf)
+    def least_parameter(self, alpha: float, infinite_bound: Mask) -> float:
+        """The concavity must not exceed alpha there."""
+        largest = self.ratio * self.space.max(self.beta**2 * infinite_bound)
+        if not largest:
+            return 0.0
+        return largest / alpha if alpha else math.inf
 
-    def guess(self, u: Array, best: Array, gains: Array) -> float:
+    def first_parameter(self, u: Array, best: Array, gains: Array) -> float:
         norm = self.space.norm
         return norm(self.beta * u) or norm(self.beta * best) or self.space.max(self.beta)
 
-    def suited(self, multiplier: float, mean: Mean) -> tuple[float, float]:
-        radius = math.sqrt(self.space.integral(self.beta**2 * mean(np.square)))
-        return radius, self.ratio / 2 * ((radius / multiplier) ** 2 - 1)
+    def dual_update(self, parameter: float, mean: Mean) -> tuple[float, float]:
+        norm = math.sqrt(self.space.integral(self.beta**2 * mean(np.square)))
+        return norm, self.ratio / 2 * ((norm / parameter) ** 2 - 1)

@@ -8,7 +8,8 @@ import numpy as np
 from dcocp.aliases import Array, Mask, Nodal
 
 Elementwise = Callable[[Array], Nodal]
-Mean = Callable[[Callable[[Array], Array]], Array]  # of a function of the value, over what is mixed at each node
+# A relaxed control is at each node a convex combination of two values. This gives that of any function of them.
+Mean = Callable[[Callable[[Array], Array]], Array]
 
 
 @dataclass(frozen=True)
@@ -29,47 +30,52 @@ class Profile:
     l1: Nodal = 0.0
 
     @property
-    def linear(self) -> bool:
+    def is_linear(self) -> bool:
         return self.p is np.positive
 
     @property
-    def jumps(self) -> bool:
+    def is_discontinuous(self) -> bool:
         return self.p is np.sign
 
 
 class Minorants:
-    """Profiles that lie below a penalty: one for each multiplier above `floor`.
+    """Profiles that lie below a penalty: one for each value of a parameter lambda above `least_parameter`.
 
     A penalty that acts node by node is its own profile, and needs only this class. One that couples the nodes
-    overrides the methods. Whichever multiplier they choose, the lower bound is true.
+    overrides the methods. Whichever lambda they choose, the lower bound is true.
+
+    Attributes
+    ----------
+    l1 : float or ndarray
+        The weight of the L1 terms that a sum adds to each profile.
     """
 
     coupled = False
-    l1: Nodal = 0.0  # the weight of an L1 term that a sum adds
 
     def __init__(self, profile: Profile) -> None:
         self._profile = profile
+        self.l1: Nodal = 0.0
 
-    def profile(self, multiplier: float) -> Profile:
+    def profile(self, parameter: float) -> Profile:
+        return replace(self._without_l1(parameter), l1=self.l1)
+
+    def _without_l1(self, parameter: float) -> Profile:
         return self._profile
 
-    def whole(self, multiplier: float) -> Profile:
-        return replace(self.profile(multiplier), l1=self.l1)
-
-    def floor(self, alpha: float, unbounded: Mask) -> float:
-        """Return the multiplier below which some node with an infinite bound has no least value."""
+    def least_parameter(self, alpha: float, infinite_bound: Mask) -> float:
+        """Return the lambda below which some node with an infinite bound has no least value."""
         return 0.0
 
-    def guess(self, u: Array, best: Array, gains: Array) -> float:
-        """Return a multiplier for the control u. With no penalty, each node would go to `best`, and gain so much.
+    def first_parameter(self, u: Array, best: Array, gains: Array) -> float:
+        """Return a lambda for the control u. With no penalty, each node would go to `best`, and gain so much.
 
         This is asked before any profile is, and may choose among the profiles in other ways too.
         """
         return 0.0
 
-    def suited(self, multiplier: float, mean: Mean) -> tuple[float, float]:
-        """Return the multiplier that suits a relaxed control, and the bound's derivative by the multiplier."""
-        return multiplier, 0.0
+    def dual_update(self, parameter: float, mean: Mean) -> tuple[float, float]:
+        """Return the next lambda for a relaxed control, and the bound's derivative by lambda."""
+        return parameter, 0.0
 
 
 def nearest_level(levels: Array, t: Array) -> Array:

@@ -1,8 +1,17 @@
-"""A lower bound on the global minimum from any control, at no PDE solve.
+"""A lower bound on the global minimum from any control u, at no PDE solve.
 
-A convex F lies above its tangent at u, and each penalty above a function of one node's value. So with phi for all that
-acts at a node or a group, f >= F(u) - <grad F(u), u> + the integral of min_t (grad F(u) t + phi(t)). A total
-variation lies above the linear term that any flux gives, which joins the gradient.
+A convex F lies above its tangent at u, and the regulariser lies above constant + the integral of phi. With q for F's
+gradient at u, every control therefore has
+
+    f >= F(u) - <q, u> + constant + the integral of min_t (q t + phi(t)).
+
+A total variation lies above the linear term that any of its dual variables gives, and that joins q. A penalty that
+couples the nodes has a phi for each value of a parameter: see `Minorants`. This is the Lagrangian dual bound, so at the
+best u it is the minimum of the relaxation.
+
+References
+----------
+J. E. Falk, "Lagrange multipliers and nonconvex programs".
 """
 
 from collections.abc import Sequence
@@ -13,99 +22,125 @@ import numpy as np
 from dcocp.aliases import Array, Mask
 from dcocp.penalties.profile import Minorants, Profile
 from dcocp.penalties.regulariser import Regulariser
-from dcocp.relaxation.group_nodes import GroupNodes
-from dcocp.relaxation.nodes import Nodes
+from dcocp.relaxation.group_phi import GroupPhi
+from dcocp.relaxation.scalar_phi import ScalarPhi
 from dcocp.space import Control
-from dcocp.space.groups import Groups, Singletons
+from dcocp.space.groups import Singletons
 from dcocp.subproblem.smooth import FunctionalLike
 
-ROUND_OFF, CONDITION = 1e-11, 100  # the bound allows for round-off, and for the linear solver's residual times this
-ABOVE_FLOOR = 2  # a guess at or below a multiplier's floor gives way to this multiple of the floor
+# The bound is lowered by the larger of these shares of f's terms. More would be safer, and would leave a wider gap.
+ROUND_OFF = 1e-11
+CONDITION = 100  # times the linear solver's relative residual
+ABOVE_LEAST = 2  # a first parameter at or below the least gives way to this multiple of that
+
+Phi = ScalarPhi | GroupPhi
 
 
-class Bound(NamedTuple):
-    """What the tangent at one control shows."""
+class TangentBound(NamedTuple):
+    """What F's tangent at one control shows."""
 
     lower: float
     size: float  # of the terms in f that hold the control
     noise: float  # which `lower` has allowed for
-    least: Array  # of grad F(u) t + phi(t), at each node or group
+    least: Array  # of q t + phi(t), at each node or group
     best: Array  # the t that attains it
 
 
 class Separable:
-    """A function below the regulariser that acts node by node: `nodes` for each field, plus a constant."""
+    """A function below the regulariser: a constant, plus the integral of each field's phi."""
 
     def __init__(self, regulariser: Regulariser, profiles: Sequence[Profile]) -> None:
-        r, self.regulariser, self.space = regulariser, regulariser, regulariser.layout
-        self.offset = sum(profile.constant for profile in profiles)
-        self.constant = self.space.sum(np.sum(self.space.weights * r.alpha / 2 * r.reference**2))
-        data = map(r.each, (r.alpha * r.reference, r.weight, r.lower, r.upper))
-        self.nodes = list(map(_nodes, profiles, r.alphas, r.field_groups, *data))
+        r = self.regulariser = regulariser
+        self.space = r.layout
+        self.alpha_constant = self.space.sum(np.sum(self.space.weights * r.alpha / 2 * r.reference**2))
+        self.penalty_constant = sum(profile.constant for profile in profiles)
+        self.phis = [_phi(regulariser, k, profile) for k, profile in enumerate(profiles)]
+
+    def _by_field(self, t: Array) -> list[tuple[Phi, Array]]:
+        return list(zip(self.phis, self.regulariser.each(t), strict=True))
 
     def sizes(self, t: Array) -> Array:
         """Return each group's size, which for a single node is its value."""
-        return np.concatenate([n.sizes(part) for n, part in zip(self.nodes, self.regulariser.each(t), strict=True)])
+        return np.concatenate([phi.sizes(part) for phi, part in self._by_field(t)])
 
     def values(self, t: Array) -> Array:
         """Return each group's phi."""
-        return np.concatenate([n.value(part) for n, part in zip(self.nodes, self.regulariser.each(t), strict=True)])
+        return np.concatenate([phi.value(part) for phi, part in self._by_field(t)])
 
-    def bound(self, F: FunctionalLike, at: Control) -> Bound:
-        r, space, u, q = self.regulariser, self.space, at.values, at.gradient
-        pairs = zip(self.nodes, r.each(r.slope(at)), strict=True)
-        least, best = map(np.concatenate, zip(*(nodes.minimum(own) for nodes, own in pairs), strict=True))
-        sizes = zip((nodes.radial for nodes in self.nodes), r.each_group(self.sizes(u)), strict=True)
-        held = np.concatenate([abs(nodes.a) * own**2 + nodes.penalty(own) for nodes, own in sizes])
-        size = r.groups.integral(held) + space.integral(abs(q * u)) + abs(self.offset)
-        terms = abs(at.misfit) + self.constant + size + r.groups.integral(np.nan_to_num(np.abs(least), posinf=0))
-        noise = max(ROUND_OFF, CONDITION * F.error) * terms
-        lower = at.misfit + self.constant + self.offset + r.groups.integral(least) - space.inner(q, u) - noise
-        return Bound(lower, size, noise, least, best)
+    def bound(self, F: FunctionalLike, at: Control) -> TangentBound:
+        """Return the bound from an evaluated control."""
+        r = self.regulariser
+        minima = [phi.minimum(q) for phi, q in self._by_field(r.slope(at))]
+        least = np.concatenate([least for least, _ in minima])
+        best = np.concatenate([best for _, best in minima])
+
+        size = self._size(at)
+        size_of_least = r.groups.integral(np.nan_to_num(np.abs(least), posinf=0))
+        all_terms = abs(at.misfit) + self.alpha_constant + size + size_of_least
+        noise = max(ROUND_OFF, CONDITION * F.error) * all_terms
+
+        lower = at.misfit + self.alpha_constant + self.penalty_constant + r.groups.integral(least)
+        lower = lower - self.space.inner(at.gradient, at.values) - noise
+        return TangentBound(lower, size, noise, least, best)
+
+    def _size(self, at: Control) -> float:
+        """Return the sum of the absolute values of the terms in f that hold the control."""
+        terms = []
+        for phi, u in self._by_field(at.values):
+            s = phi.sizes(u)
+            terms.append(abs(phi.radial.a) * s**2 + phi.radial.penalty(s))
+        of_phi = self.regulariser.groups.integral(np.concatenate(terms))
+        return of_phi + self.space.integral(abs(at.gradient * at.values)) + abs(self.penalty_constant)
 
 
-def _nodes(
-    profile: Profile, alpha: float, groups: Groups, c: Array, weight: Array, lower: Array, upper: Array
-) -> Nodes | GroupNodes:
-    single, ends = isinstance(groups, Singletons), groups.size_range(lower, upper)
-    data = np.broadcast_arrays(alpha - profile.concavity, c if single else 0.0, profile.beta, profile.l1, *ends)
-    return Nodes(profile, *data) if single else GroupNodes(Nodes(profile, *data), groups, c, weight, lower, upper)
+def _phi(r: Regulariser, field: int, profile: Profile) -> Phi:
+    groups = r.field_groups[field]
+    a = r.alphas[field] - profile.concavity
+    c = r.each(r.alpha * r.reference)[field]
+    lower = r.each(r.lower)[field]
+    upper = r.each(r.upper)[field]
+    if isinstance(groups, Singletons):
+        return ScalarPhi(profile, *np.broadcast_arrays(a, c, profile.beta, profile.l1, lower, upper))
+    least_size, largest_size = groups.size_range(lower, upper)
+    radial = ScalarPhi(profile, *np.broadcast_arrays(a, 0.0, profile.beta, profile.l1, least_size, largest_size))
+    return GroupPhi(radial, groups, c, r.each(r.weight)[field], lower, upper)
 
 
 def minorants(regulariser: Regulariser) -> list[Minorants]:
-    """Return those of the penalties that have some."""
-    return [family for family in regulariser.minorants() if family]
+    """Return those of the fields that have some. Without a `claims.obstacle`, all do."""
+    return [family for family in regulariser.minorants() if family is not None]
 
 
-def floors(regulariser: Regulariser) -> list[float]:
-    r = regulariser
-    return [family.floor(alpha, own) for family, alpha, own in zip(minorants(r), r.alphas, unbounded(r), strict=True)]
-
-
-def unbounded(regulariser: Regulariser) -> list[Mask]:
+def infinite_bounds(regulariser: Regulariser) -> list[Mask]:
     """Say which nodes or groups of each field have an infinite bound."""
-    pairs = zip(regulariser.field_groups, regulariser.each(regulariser.upper - regulariser.lower), strict=True)
-    return [groups.total(np.isinf(width)) > 0 for groups, width in pairs]
+    widths = regulariser.each(regulariser.upper - regulariser.lower)
+    return [groups.total(np.isinf(width)) > 0 for groups, width in zip(regulariser.field_groups, widths, strict=True)]
 
 
-def guesses(families: Sequence[Minorants], regulariser: Regulariser, at: Control) -> list[float]:
-    """Return a multiplier for each field's penalty that suits this evaluated control."""
-    r, found = regulariser, []
-    plain = Separable(r, [Profile(l1=family.l1) for family in families]).nodes
-    for family, floor, nodes, u, q in zip(
-        families, floors(r), plain, *map(r.each, (at.values, r.slope(at))), strict=True
-    ):
-        if not family.coupled:
-            found.append(0.0)
-            continue
-        least, best = nodes.minimum(q)
-        guess = family.guess(nodes.sizes(u), nodes.sizes(best), abs(least))
-        found.append(guess if guess > floor else ABOVE_FLOOR * floor)
-    return found
+def least_parameters(families: Sequence[Minorants], regulariser: Regulariser) -> list[float]:
+    """Return for each field the parameter below which the bound is minus infinity."""
+    fields = zip(families, regulariser.alphas, infinite_bounds(regulariser), strict=True)
+    return [family.least_parameter(alpha, infinite) for family, alpha, infinite in fields]
 
 
-def bound_at(F: FunctionalLike, regulariser: Regulariser, at: Control) -> Bound:
+def first_parameters(families: Sequence[Minorants], regulariser: Regulariser, at: Control) -> list[float]:
+    """Return for each field a parameter that gives a good bound from this evaluated control."""
+    least = least_parameters(families, regulariser)
+    u = regulariser.each(at.values)
+    q = regulariser.each(regulariser.slope(at))
+    parameters = [0.0] * len(families)
+    for k, family in enumerate(families):
+        if family.coupled:
+            without_penalty = _phi(regulariser, k, Profile(l1=family.l1))
+            minimum, best = without_penalty.minimum(q[k])
+            guess = family.first_parameter(without_penalty.sizes(u[k]), without_penalty.sizes(best), abs(minimum))
+            parameters[k] = guess if guess > least[k] else ABOVE_LEAST * least[k]
+    return parameters
+
+
+def bound_at(F: FunctionalLike, regulariser: Regulariser, at: Control) -> TangentBound:
     """Bound the minimum from one evaluated control. There must be no `claims.obstacle`."""
     families = minorants(regulariser)
-    pairs = zip(families, guesses(families, regulariser, at), strict=True)
-    return Separable(regulariser, [family.whole(multiplier) for family, multiplier in pairs]).bound(F, at)
+    parameters = first_parameters(families, regulariser, at)
+    profiles = [family.profile(parameter) for family, parameter in zip(families, parameters, strict=True)]
+    return Separable(regulariser, profiles).bound(F, at)

@@ -1,40 +1,64 @@
-"""Cutting one node's bounds in two, so that each half has a tighter envelope."""
+"""Spatial branching: cutting one node's bounds in two, so that each half has a tighter envelope.
+
+The relaxation errs at the nodes that are convex combinations of two values. Rounding one of measure w changes its
+integral by a random amount with the variance
+
+    w^2 (u - low) (high - u),
+
+and F by about that times its curvature. So the node with the largest variance is cut.
+
+References
+----------
+J. E. Falk and R. M. Soland, "An algorithm for separable nonconvex programming problems".
+"""
 
 import numpy as np
 
 from dcocp.aliases import Array
 from dcocp.penalties.profile import Profile
 from dcocp.penalties.regulariser import Regulariser
-from dcocp.relaxation.envelope import Span
+from dcocp.relaxation.envelope import Segment
 from dcocp.relaxation.search import Search
 
-BESIDE_ZERO = 1e-9  # of a bridge's length
+BESIDE_ZERO = 1e-9  # of a segment's length: the half that holds L0's zero holds next to nothing else
 
 
 def halves(search: Search) -> list[Regulariser]:
-    """Return two regularisers whose bounds together allow all that the search's does, or none if nothing is mixed."""
-    r, space, u = search.regulariser, search.space, search.at.values
-    span = search.span(u)
-    variance = space.weights**2 * (u - span.low) * (span.high - u)
-    if not (largest := space.max(variance)) > 0:
+    """Return two regularisers whose bounds together allow all that the search's does, or none if no node errs."""
+    r = search.regulariser
+    space = search.space
+    u = search.at.values
+    segment = search.segment(u)
+    variance = space.weights**2 * (u - segment.low) * (segment.high - u)
+    largest = space.max(variance)
+    if not largest > 0:
         return []
     # Exactly one node, even if several tie.
-    holder = space.comm.allgather(bool((variance == largest).any())).index(True)
-    node = np.arange(len(u)) == (variance.argmax() if space.comm.rank == holder else -1)
-    parts = zip((nodes.radial for nodes in search.separable.nodes), *map(r.each, (u, *span)), strict=True)
-    cuts = [_cut(nodes.profile, part, Span(low, high)) for nodes, part, low, high in parts]
-    below, above = map(np.concatenate, zip(*cuts, strict=True))
-    return [r.within(r.lower, np.where(node, below, r.upper)), r.within(np.where(node, above, r.lower), r.upper)]
+    owner = space.comm.allgather(bool((variance == largest).any())).index(True)
+    is_cut = np.zeros(len(u), dtype=bool)
+    if space.comm.rank == owner:
+        is_cut[variance.argmax()] = True
+
+    fields = zip(search.separable.phis, r.each(u), r.each(segment.low), r.each(segment.high), strict=True)
+    cuts = [_cut(phi.radial.profile, part, Segment(low, high)) for phi, part, low, high in fields]
+    end_of_lower = np.concatenate([end for end, _ in cuts])
+    start_of_upper = np.concatenate([start for _, start in cuts])
+    lower_half = r.within(r.lower, np.where(is_cut, end_of_lower, r.upper))
+    upper_half = r.within(np.where(is_cut, start_of_upper, r.lower), r.upper)
+    return [lower_half, upper_half]
 
 
-def _cut(profile: Profile, u: Array, span: Span) -> tuple[Array, Array]:
-    """Return where the lower half ends, and where the upper one begins."""
+def _cut(profile: Profile, u: Array, segment: Segment) -> tuple[Array, Array]:
+    """Return where the lower half would end at each node, and where the upper one would start."""
     if profile.levels is not None:
-        return span
-    # A hump is highest at a jump. Otherwise cut between u and the middle, so that both halves shrink.
-    odds = np.sqrt(u - span.low), np.sqrt(span.high - u)
-    share = odds[0] / np.where(span.bridged, sum(odds), 1)
-    if profile.jumps:
-        share = np.where(span.low == 0, BESIDE_ZERO, 1 - BESIDE_ZERO)
-    cut = span.low + share * (span.high - span.low)
+        return segment.low, segment.high
+    if profile.is_discontinuous:
+        # phi is furthest above its envelope beside the jump.
+        theta = np.where(segment.low == 0, BESIDE_ZERO, 1 - BESIDE_ZERO)
+    else:
+        # Between u and the middle, so that both halves shrink.
+        below = np.sqrt(u - segment.low)
+        above = np.sqrt(segment.high - u)
+        theta = below / np.where(segment.has_length, below + above, 1)
+    cut = segment.low + theta * (segment.high - segment.low)
     return cut, cut

@@ -61,29 +61,43 @@ def certify(
     F: FunctionalLike, regulariser: Regulariser, u: Control, known: float | None, verify: Verifier | None
 ) -> Certificate:
     """Certify a feasible control. `known` is the relaxation's bound, if it has been solved already."""
-    solves = F.solves
+    solves_before = F.solves
     F.reset()
     objective = F.value(u) + regulariser.value(u.values)
-    if reason := obstacle(F, regulariser):
-        return Certificate(objective, -math.inf, reason, F.solves - solves)
-    if F.layout.any(regulariser.admitted(u.values) != u.values):
-        return Certificate(objective, -math.inf, "the penalty does not allow this control", F.solves - solves)
-    own = bound_at(F, regulariser, F.evaluate(u))
-    lower_bound, witness = own.lower if known is None else max(own.lower, known), u
-    if known is None and objective - own.lower > TOLERANCE * own.size + 2 * own.noise:
-        (relaxation := Relaxation(F, regulariser)).solve()
-        if relaxation.lower_bound > lower_bound:
-            lower_bound, witness = relaxation.lower_bound, relaxation.witness or u
+    reason = obstacle(F, regulariser)
+    if not reason and F.layout.any(regulariser.admitted(u.values) != u.values):
+        reason = "the penalty does not allow this control"
+    if reason:
+        return Certificate(objective, -math.inf, reason, F.solves - solves_before)
+
+    lower_bound, witness = _best_bound(F, regulariser, F.evaluate(u), objective, known)
+    solves = F.solves - solves_before
     if lower_bound == -math.inf:
         reason = "alpha is 0 and a bound is infinite, and no control was found whose gradient stays below beta"
-        return Certificate(objective, -math.inf, obstacle(F, regulariser) or reason, F.solves - solves)
-    solves, verified = F.solves - solves, None
+        return Certificate(objective, -math.inf, obstacle(F, regulariser) or reason, solves)
+
+    verified = None
     if verify:
         # The objective rests on F at u, and the bound on F's tangent at the witness.
-        for point in dict.fromkeys([u, witness]):
+        for point in [u] if witness is u else [u, witness]:
             verified, message = verify(point)[:2]
             if verified is False:
                 return Certificate(objective, -math.inf, f"of a mismatch. {message}", solves, False)
             if verified is None:
                 break
     return Certificate(objective, lower_bound, None, solves, verified)
+
+
+def _best_bound(
+    F: FunctionalLike, regulariser: Regulariser, u: Control, objective: float, known: float | None
+) -> tuple[float, Control]:
+    """Return the bound, and the point whose tangent gives it. The relaxation is solved only if that could help."""
+    own = bound_at(F, regulariser, u)
+    if known is not None:
+        return max(own.lower, known), u
+    if objective - own.lower > TOLERANCE * own.size + 2 * own.noise:
+        relaxation = Relaxation(F, regulariser)
+        relaxation.solve()
+        if relaxation.lower_bound > own.lower:
+            return relaxation.lower_bound, relaxation.witness or u
+    return own.lower, u

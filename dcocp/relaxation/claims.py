@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dcocp.penalties.regulariser import Regulariser
-from dcocp.relaxation.bound import bound_at, floors, minorants, unbounded
-from dcocp.relaxation.nodes import last_slope
+from dcocp.relaxation.bound import bound_at, infinite_bounds, least_parameters, minorants
+from dcocp.relaxation.scalar_phi import last_slope
 from dcocp.space import Control
 from dcocp.subproblem.smooth import FunctionalLike
 
@@ -26,16 +26,19 @@ class Claim(NamedTuple):
 
 def no_relaxation(regulariser: Regulariser) -> str | None:
     """Say why the regulariser has no useful envelope, or return None if it has one."""
-    r, families = regulariser, minorants(regulariser)
+    r = regulariser
+    families = minorants(r)
     if len(families) < len(r.layout.fields):
         if len(r.terms) > len(r.layout.fields):
             return "the penalty is a sum with two nonconvex terms, with one beside a Group, or with a user's subclass"
         return "the penalty is a subclass whose shape dcocp does not know (Concave takes your own)"
-    parts = zip(families, floors(r), r.alphas, unbounded(r), r.layout.fields, strict=True)
-    for family, floor, alpha, endless, field in parts:
+    least = least_parameters(families, r)
+    infinite = infinite_bounds(r)
+    for k, family in enumerate(families):
         profile = family.profile(1.0)
-        flat = np.equal(profile.beta, 0) | (last_slope(profile) <= FLAT * profile.p(np.ones(1)))
-        if math.isinf(floor) or (alpha == 0 and field.any(endless & flat & np.equal(family.l1, 0))):
+        levels_off = np.equal(profile.beta, 0) | (last_slope(profile) <= FLAT * profile.p(np.ones(1)))
+        sublinear = levels_off & np.equal(profile.l1, 0)
+        if math.isinf(least[k]) or (r.alphas[k] == 0 and r.layout.any(infinite[k] & sublinear)):
             return "alpha is 0 and a bound is infinite, where the penalty grows more slowly than |u|"
     return None
 

@@ -1,138 +1,217 @@
-"""A relaxed control as a size for each group, along the group's direction. Along it, a group is like one node."""
+"""A relaxed control in radial form: in each group, u = s d with a size s and a direction d of size 1.
+
+Along its ray a group is like a single node, and has that node's envelope. So a step can change the sizes alone, with
+`OnRays` as its F. A step that also changes the directions needs a majorant of the group's whole envelope.
+
+Let s = (1 - theta) s_0 + theta s_1 lie on a segment, and let k_i = s_i / s. Write E for the mean over i with the
+weights 1 - theta and theta, so that E[k] = 1. Any t is then the convex combination of k_0 t and k_1 t, and
+
+    conv phi(t) <= E[phi(k t)],   as long as k_0 t and k_1 t lie within the bounds.
+
+The penalty is concave in the size, so it lies below its tangents at s_0 and s_1. With its slopes there,
+
+    conv phi(t) <= a/2 E[k^2] |t|^2 + E[k slope] |t| + <weight, abs(t)> - <c, t> + a constant.
+
+At t = u, that is the envelope along the ray. Off the segments, k_0 = k_1 = 1. The symbols are those of `group_phi`.
+"""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import fields, replace
 from typing import cast
 
 import numpy as np
 
 from dcocp.aliases import Array
-from dcocp.relaxation.envelope import Envelope, Span
-from dcocp.relaxation.group_nodes import GroupNodes
-from dcocp.relaxation.nodes import Nodes
+from dcocp.penalties.regulariser import Regulariser
+from dcocp.relaxation.bound import Phi
+from dcocp.relaxation.envelope import Envelope
+from dcocp.relaxation.group_phi import GroupPhi
+from dcocp.relaxation.scalar_phi import ScalarPhi
 from dcocp.space import Control, Layout
-from dcocp.space.groups import Groups
 from dcocp.subproblem.pointwise import Pointwise
-from dcocp.subproblem.smooth import FunctionalLike, Smooth
+from dcocp.subproblem.smooth import Smooth
 
 
-@dataclass
-class Rays:
-    """One field, whose nodes are their own groups. They have the direction 1, and their values as sizes."""
+class RadialForm:
+    """One field of a relaxed control. A node that is its own group has the direction 1, and its value as its size.
 
-    nodes: Nodes
-    envelope: Envelope  # whose own nodes may have a lower penalty
-    sizes: Array
-    aims: Array  # the sizes at which each is best by itself
+    Attributes
+    ----------
+    phi : ScalarPhi
+        As a function of the size, along each ray.
+    envelope : Envelope
+        Of that. Its own phi may have a slightly lower penalty.
+    direction : ndarray
+        For each entry.
+    sizes, best_sizes : ndarray
+        For each group: its size, and that which minimises q t + phi(t) on its ray.
+    segment : Segment
+        The two sizes of which each is a convex combination.
+    """
 
-    def __post_init__(self) -> None:
-        self.direction, self.span = np.ones_like(self.sizes), self.envelope.span(self.sizes)
+    def __init__(self, phi: ScalarPhi, envelope: Envelope, direction: Array, sizes: Array, best_sizes: Array) -> None:
+        self.phi = phi
+        self.envelope = envelope
+        self.direction = direction
+        self.sizes = sizes
+        self.best_sizes = best_sizes
+        self.segment = envelope.segment(sizes)
 
     def mean(self, f: Callable[[Array], Array]) -> Array:
-        """Return the mean of f over the two sizes that each group mixes."""
-        return self.span.mean(self.sizes, *map(f, self.span))
+        """Return E[f(s)] for each group."""
+        return self.segment.mean(self.sizes, f(self.segment.low), f(self.segment.high))
 
-    def relaxed(self) -> Array:
-        """Return the envelope's value."""
-        return self.mean(self.nodes.value)
+    def envelope_value(self) -> Array:
+        return self.mean(self.phi.value)
 
-    def resizing(self, rho: float) -> Pointwise:
-        """Return a model of the envelope for the sizes."""
-        return self.envelope.model(self.sizes, self.aims, rho)
+    def majorant_in_sizes(self, rho: float) -> Pointwise:
+        """Return a majorant of the envelope on the rays, with a curvature of at least rho."""
+        return self.envelope.majorant(self.sizes, self.best_sizes, rho)
 
-    def model(self, rho: float) -> tuple[Pointwise, Array]:
-        """Return a model of the envelope for the entries, and the weights of the groups' norms in it."""
-        return self.resizing(rho), np.zeros_like(self.sizes)
+    def majorant(self, rho: float) -> tuple[Pointwise, Array]:
+        """Return one of the whole envelope: the part that acts entry by entry, and the weights of the groups' sizes."""
+        return self.majorant_in_sizes(rho), np.zeros_like(self.sizes)
 
 
-class GroupRays(Rays):
-    """A group at zero points to its best values or, if those are zero too, where it is pulled."""
+class GroupRadialForm(RadialForm):
+    """A group at zero takes the direction of its best values or, if those are zero too, that of descent."""
 
-    def __init__(self, envelope: Envelope, nodes: GroupNodes, u: Array, q: Array, best: Array) -> None:
-        groups, self.whole, self.u = nodes.groups, nodes, u
-        towards = np.where(groups.spread(groups.sizes(best) > 0), best, nodes.pull(q))
-        towards = np.where(groups.spread((sizes := groups.sizes(u)) > 0), u, towards)
-        direction = towards / groups.spread(np.where((length := groups.sizes(towards)) > 0, length, 1))
-        along = nodes.along(direction)
-        least, aims = along.minimum(groups.total(q * direction))
-        aims[np.isinf(least)] = np.inf
-        lowered = replace(along, beta=envelope.nodes.beta, l1=envelope.nodes.l1)
-        super().__init__(along, envelope.on(lowered), np.clip(sizes, along.lower, along.upper), aims)
-        self.direction = direction
+    def __init__(self, phi: GroupPhi, envelope: Envelope, u: Array, q: Array, best: Array) -> None:
+        self._group_phi = phi
+        self._u = u
+        groups = phi.groups
+        sizes = groups.sizes(u)
+        towards = np.where(groups.spread(groups.sizes(best) > 0), best, phi.descent(q))
+        towards = np.where(groups.spread(sizes > 0), u, towards)
+        length = groups.sizes(towards)
+        direction = towards / groups.spread(np.where(length > 0, length, 1))
 
-    def model(self, rho: float) -> tuple[Pointwise, Array]:
-        """A group keeps its shares of two sizes, and both move with u. The larger has to stay within the bounds."""
-        nodes, groups, span, s, u = self.whole, self.whole.groups, self.span, self.sizes, self.u
-        radial, mixed = self.envelope.nodes, span.bridged & (s > 0)
-        low, high = (np.where(mixed, end / np.where(mixed, s, 1), 1.0) for end in span)
-        a = radial.a * span.mean(s, low**2, high**2)
-        weight = span.mean(s, low * radial.slope(span.low), high * radial.slope(span.high))
-        near, far = groups.spread(1 / np.where(low > 0, low, high)), groups.spread(1 / high)
-        off = groups.spread(span.bridged & (s == 0))
-        lower = np.minimum(np.maximum(nodes.lower * far, nodes.lower * near), u)
-        upper = np.maximum(np.minimum(nodes.upper * far, nodes.upper * near), u)
-        lower, upper, a = np.where(off, 0, lower), np.where(off, 0, upper), groups.spread(a)
+        on_rays = phi.along(direction)
+        least, best_sizes = on_rays.minimum(groups.total(q * direction))
+        best_sizes[np.isinf(least)] = np.inf
+        envelope = envelope.on(replace(on_rays, beta=envelope.phi.beta, l1=envelope.phi.l1))
+        super().__init__(on_rays, envelope, direction, np.clip(sizes, on_rays.lower, on_rays.upper), best_sizes)
+
+    def majorant(self, rho: float) -> tuple[Pointwise, Array]:
+        """Return the majorant at the top of this file. A proximal term about u brings its curvature up to rho."""
+        phi = self._group_phi
+        spread = phi.groups.spread
+        radial = self.envelope.phi
+        segment = self.segment
+        s = self.sizes
+        u = self._u
+
+        combined = segment.has_length & (s > 0)
+        k0 = np.where(combined, segment.low / np.where(combined, s, 1), 1.0)
+        k1 = np.where(combined, segment.high / np.where(combined, s, 1), 1.0)
+        a = spread(radial.a * segment.mean(s, k0**2, k1**2))
+        size_weight = segment.mean(s, k0 * radial.slope(segment.low), k1 * radial.slope(segment.high))
+
+        # k0 t and k1 t keep within the bounds, of which k0 = 0 asks nothing. Round-off must not exclude u itself.
+        over_k0 = spread(1 / np.where(k0 > 0, k0, k1))
+        over_k1 = spread(1 / k1)
+        lower = np.minimum(np.maximum(phi.lower * over_k1, phi.lower * over_k0), u)
+        upper = np.maximum(np.minimum(phi.upper * over_k1, phi.upper * over_k0), u)
+        # At the zero end of a segment k1 is infinite. Such a group stays, until a step in the sizes moves it.
+        stays = spread(segment.has_length & (s == 0))
+        lower = np.where(stays, 0, lower)
+        upper = np.where(stays, 0, upper)
+
         curvature = np.maximum(a, rho)
-        c = nodes.c + (curvature - a) * u
-        return Pointwise(curvature, c, nodes.weight, np.clip(0.0, lower, upper), lower, upper), weight
+        c = phi.c + (curvature - a) * u
+        return Pointwise(curvature, c, phi.weight, np.clip(0.0, lower, upper), lower, upper), size_weight
 
 
-def rays_of(envelope: Envelope, nodes: Nodes | GroupNodes, u: Array, q: Array, least: Array, best: Array) -> Rays:
-    if isinstance(nodes, GroupNodes):
-        return GroupRays(envelope, nodes, u, q, best)
-    return Rays(nodes, envelope, u, np.where(np.isinf(least), np.copysign(np.inf, -q), best))
+def radial_form(phi: Phi, envelope: Envelope, u: Array, q: Array, least: Array, best: Array) -> RadialForm:
+    """Return one field's. `least` and `best` are the minimum and the minimiser of q t + phi(t)."""
+    if isinstance(phi, GroupPhi):
+        return GroupRadialForm(phi, envelope, u, q, best)
+    best = np.where(np.isinf(least), np.copysign(np.inf, -q), best)
+    return RadialForm(phi, envelope, np.ones_like(u), u, best)
 
 
-def joined_span(spans: list[Span]) -> Span:
-    return Span(*map(np.concatenate, zip(*spans, strict=True)))
-
-
-def joined(models: list[Pointwise]) -> Pointwise:
-    return Pointwise(*(np.concatenate([getattr(m, part.name) for m in models]) for part in fields(Pointwise)))
+def joined(majorants: list[Pointwise]) -> Pointwise:
+    """Return those of all fields as one."""
+    arrays = {}
+    for part in fields(Pointwise):
+        arrays[part.name] = np.concatenate([getattr(majorant, part.name) for majorant in majorants])
+    return Pointwise(**arrays)
 
 
 class OnRays:
-    """F as a function of the groups' sizes. A total variation is in it as the linear term that its flux gives."""
+    """F as a function of the groups' sizes s, with their directions d fixed:
 
-    def __init__(
-        self, smooth: Smooth, groups: Groups, direction: Array, tension: Array, clip: Callable[[Array], Array]
-    ) -> None:
-        self._clip = clip
-        self.whole, self.groups, self.direction, self.tension = smooth, groups, direction, tension
-        self.layout, F = cast(Layout, groups), smooth.F
-        self.quadratic, self.convex, self.kinked, self.compiled = F.quadratic, F.convex, F.kinked, F.compiled
+        s -> F(s d) + <divergence, s d>.
+
+    The linear term stands for a total variation, with its dual variable fixed. It is a `FunctionalLike`.
+    """
+
+    def __init__(self, smooth: Smooth, regulariser: Regulariser, u: Control, direction: Array, sizes: Array) -> None:
+        """u is an evaluated control, with this direction and these sizes."""
+        self._whole = smooth
+        self._regulariser = regulariser
+        self._direction = direction
+        self._divergence = regulariser.slope(u) - u.gradient
+        # The solvers ask of a layout only what any Space has, and never for a control's Functions.
+        self.layout = cast(Layout, regulariser.groups)
+        self._latest_sizes = Control(self.layout, sizes)
+        self._latest = u
+
+        F = smooth.F
+        self.quadratic = F.quadratic
+        self.convex = F.convex
+        self.kinked = F.kinked
+        self.compiled = F.compiled
         self.cheap_gradient = F.cheap_gradient
+        self.error = F.error
+        self.loose = F.loose
 
-    def begin(self, u: Control, sizes: Array) -> tuple[Smooth, Control]:
-        """Return this F with what has been learnt of it, and u as a point of it."""
-        smooth, memory = Smooth(cast(FunctionalLike, self)), self.whole.memory
-        smooth.gauss_newton, rows = self.whole.gauss_newton, [self._down(row) for row in memory.factors]
-        smooth.memory.restore(np.reshape(rows, (len(rows), len(sizes))), memory.error, memory.modulus)
-        self._latest = Control(self.layout, sizes), u
-        return smooth, self.evaluate(self._latest[0])
-
-    def _down(self, x: Array) -> Array:
-        return self.groups.total(self.direction * x)
+    def begin(self) -> tuple[Smooth, Control]:
+        """Return this F with the whole one's quasi-Newton Hessian, and the evaluated sizes to start from."""
+        smooth = Smooth(self)
+        memory = self._whole.memory
+        smooth.gauss_newton = self._whole.gauss_newton
+        rows = [self._down(row) for row in memory.factors]
+        smooth.memory.restore(np.reshape(rows, (len(rows), len(self.layout.weights))), memory.error, memory.modulus)
+        return smooth, self.evaluate(self._latest_sizes)
 
     def _up(self, sizes: Array) -> Array:
-        return self.direction * self.groups.spread(sizes)
+        """Return s d."""
+        return self._direction * self._regulariser.groups.spread(sizes)
+
+    def _down(self, x: Array) -> Array:
+        """Apply the adjoint of `_up`."""
+        return self._regulariser.groups.total(self._direction * x)
 
     def control(self, sizes: Control) -> Control:
         """Return the evaluated control of these sizes."""
-        if sizes is not self._latest[0]:
-            near = self._latest[1]
-            self._latest = sizes, self.whole.evaluate(near.like(self._clip(self._up(sizes.values))), near)
-        return self._latest[1]
+        if sizes is not self._latest_sizes:
+            u = self._latest.like(self._regulariser.clip(self._up(sizes.values)))
+            self._latest = self._whole.evaluate(u, near=self._latest)
+            self._latest_sizes = sizes
+        return self._latest
 
     def evaluate(self, sizes: Control) -> Control:
         u = self.control(sizes)
-        return sizes.knowing(u.misfit + u.layout.inner(self.tension, u.values), self._down(u.gradient + self.tension))
+        value = u.misfit + u.layout.inner(self._divergence, u.values)
+        return sizes.knowing(value, self._down(u.gradient + self._divergence))
+
+    def value(self, sizes: Control) -> float:
+        return self.evaluate(sizes).misfit
 
     def hessian(self, sizes: Control, direction: Array, gauss_newton: bool = False) -> Array:
-        at = self._latest[1] if self.quadratic else self.control(sizes)
-        return self._down(self.whole.hessian(at, self._up(direction)))
+        at = self._latest if self.quadratic else self.control(sizes)
+        return self._down(self._whole.hessian(at, self._up(direction)))
 
     def newton_system(self, sizes: Control) -> None:
         return None
 
-    sparse_hessian = newton_system
+    def sparse_hessian(self, sizes: Control) -> None:
+        return None
+
+    @property
+    def solves(self) -> int:
+        return self._whole.F.solves
+
+    def reset(self) -> None:
+        self._whole.F.reset()

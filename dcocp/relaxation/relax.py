@@ -1,8 +1,14 @@
-"""The relaxation from start to finish: search, round, improve, and on small problems branch."""
+"""The relaxation from start to finish.
+
+1. Solve the relaxed problem, for a lower bound and a relaxed control (`search`).
+2. Round that, in three ways, and keep the best (`rounding`).
+3. Improve it by moving nodes (`local_search`).
+4. On a small problem, branch and bound: the least of the parts' bounds holds for the whole (`branching`).
+"""
 
 import heapq
 import math
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from itertools import count
 
 import numpy as np
@@ -10,7 +16,7 @@ import numpy as np
 from dcocp.aliases import Array
 from dcocp.interrupts import CtrlC
 from dcocp.penalties.regulariser import Regulariser
-from dcocp.relaxation import branching, moves, rounding
+from dcocp.relaxation import branching, local_search, rounding
 from dcocp.relaxation.claims import obstacle
 from dcocp.relaxation.search import Search
 from dcocp.space import Control
@@ -18,81 +24,110 @@ from dcocp.subproblem.smooth import FunctionalLike, Smooth
 from dcocp.subproblem.solver import Minimise
 from dcocp.subproblem.tao import Tao
 
-MOST_STEPS = 300  # of one search
-GOOD = 2  # tolerances: a control this close to the bound is not worth improving
-FEW_NODES, MOST_BRANCHINGS, BRANCH_STEPS = 100, 30, 100  # beyond these, branching is not cheap
-BRANCH_RHO = 1e-3  # a half starts near its solution, with the Hessian learnt
-WORTH_BRANCHING = 50  # tolerances
+MOST_STEPS = 300  # of one search, whose bound is true whenever it stops
+GOOD_ENOUGH = 2  # tolerances of the search: a control this close to the bound is not worth a local search's solves
+# Branching trades two searches for each node against a narrower gap.
+WORTH_BRANCHING = 50  # tolerances, in the gap
+FEW_NODES = 100  # with more, a single node's share of the gap is too small
+MOST_BRANCHINGS = 30
+BRANCH_STEPS = 100  # of the search in each half
+BRANCH_RHO = 1e-3  # a half starts near its solution and with a good Hessian, so its steps can be long
 
 
 class Relaxation:
-    """Finds a good start and, if there is no `claims.obstacle`, a lower bound that is valid at every moment."""
+    """Finds a good start and, if there is no `claims.obstacle`, a lower bound that is valid at every moment.
+
+    Attributes
+    ----------
+    lower_bound : float
+    witness : Control or None
+        The point whose tangent gives that bound, before any branching.
+    """
 
     def __init__(self, F: FunctionalLike, regulariser: Regulariser, start: Array | None = None) -> None:
-        self.F, self.regulariser, self.space = F, regulariser, regulariser.layout
-        self._start = regulariser.sparsest() if start is None else start
+        self.F = F
+        self.regulariser = regulariser
+        self.space = regulariser.layout
         self.lower_bound = -math.inf
-        self.witness: Control | None = None  # the point whose tangent gives that bound, before any branching
-        self._best, self._f = Control(self.space, regulariser.admitted(regulariser.sparsest())), math.inf
+        self.witness: Control | None = None
+        self._start = regulariser.sparsest() if start is None else start
+        self._best = Control(self.space, regulariser.admitted(regulariser.sparsest()))
+        self._best_f = math.inf
 
     def solve(self, limit: int = MOST_STEPS, ctrl_c: CtrlC | None = None) -> Array:
         """Search for at most `limit` steps, or until Ctrl-C. Return values to start I-ADCA from."""
-        search, proves = self._begin(self._start, ctrl_c), not obstacle(self.F, self.regulariser)
+        search = self._begin(self._start, ctrl_c)
+        proves = not obstacle(self.F, self.regulariser)
         with Tao().prepared(search.smooth) as minimise:
-            with ctrl_c.heeded() if ctrl_c else nullcontext():
+            with _interruptible(ctrl_c):
                 search.run(minimise, limit)
             self._round(search)
-            self.lower_bound, self.witness = search.lower_bound, search.witness
-            with ctrl_c.heeded() if ctrl_c else nullcontext():
-                enough = self.lower_bound + GOOD * search.tolerance if proves else -math.inf
-                self._best, self._f = moves.improved(search, self._best, self._f, enough)
+            self.lower_bound = search.lower_bound
+            self.witness = search.witness
+            with _interruptible(ctrl_c):
+                enough = self.lower_bound + GOOD_ENOUGH * search.tolerance if proves else -math.inf
+                self._best, self._best_f = local_search.improved(search, self._best, self._best_f, enough)
                 if proves and limit and self.space.size <= FEW_NODES and self.regulariser.group_weight is None:
-                    self._branch(search, minimise)
+                    self._branch_and_bound(search, minimise)
         if not proves or obstacle(self.F, self.regulariser):  # the solvers' measured error may have grown
             self.lower_bound = -math.inf
         return self._best.values
 
     def improve(self, values: Array, ctrl_c: CtrlC) -> Array:
-        """Return a user's start, improved by moving nodes."""
+        """Return a user's start, improved by the local search."""
         search = self._begin(values, ctrl_c)
         with ctrl_c.heeded():
-            f = moves.objective(search, self.regulariser, search.at)
-            self._best = moves.improved(search, search.at, f, -math.inf)[0]
+            f = local_search.objective(search, self.regulariser, search.at)
+            self._best, self._best_f = local_search.improved(search, search.at, f, -math.inf)
         return self._best.values
 
     def _begin(self, values: Array, ctrl_c: CtrlC | None) -> Search:
         self.F.reset()
         smooth = Smooth(self.F, ctrl_c.poll) if ctrl_c else Smooth(self.F)
         start = smooth.evaluate(Control(self.space, values))
-        self._best, self._f = start.like(self.regulariser.admitted(values)), math.inf
+        self._best = start.like(self.regulariser.admitted(values))
+        self._best_f = math.inf
         return Search(smooth, self.regulariser, start, smooth.curvature(start))
 
     def _round(self, search: Search) -> None:
         """Keep the best of the roundings. Where much lies between two values, none at all may be best."""
-        u, (direction, sizes, span), groups = search.at.values, search.mixture(), self.regulariser.groups
-        seen: list[Array] = []
-        for whole in (sizes, rounding.nearest(sizes, span), rounding.spread(sizes, span, self.space, groups)):
-            values = np.where(groups.spread(whole == sizes), u, direction * groups.spread(whole) + 0.0)
-            values = self.regulariser.admitted(self.regulariser.clip(values))
-            if all(self.space.any(values != other) for other in seen):
-                seen.append(values)
-                rounded = search.at.like(values) if self.space.any(values != u) else search.at
-                if (f := moves.objective(search, self.regulariser, rounded)) < self._f:
-                    self._best, self._f = rounded, f
+        r = self.regulariser
+        u = search.at.values
+        direction, sizes, segment = search.relaxed_control()
+        roundings = [sizes, rounding.nearest(sizes, segment), rounding.dependent(sizes, segment, self.space, r.groups)]
+        tried: list[Array] = []
+        for rounded_sizes in roundings:
+            values = direction * r.groups.spread(rounded_sizes) + 0.0  # -0.0 becomes 0.0
+            values = np.where(r.groups.spread(rounded_sizes == sizes), u, values)
+            values = r.admitted(r.clip(values))
+            if not all(self.space.any(values != other) for other in tried):
+                continue
+            tried.append(values)
+            rounded = search.at.like(values) if self.space.any(values != u) else search.at
+            f = local_search.objective(search, r, rounded)
+            if f < self._best_f:
+                self._best = rounded
+                self._best_f = f
 
-    def _branch(self, root: Search, minimise: Minimise) -> None:
-        """Cut the bounds of the node that the envelope flatters most, always in the part with the lowest bound."""
-        ticket = count()
-        parts = [(root.lower_bound, next(ticket), root)]
+    def _branch_and_bound(self, root: Search, minimise: Minimise) -> None:
+        """Cut the part with the lowest bound in two, again and again."""
+        numbers = count()  # which break ties in the heap
+        parts = [(root.lower_bound, next(numbers), root)]
         for _ in range(MOST_BRANCHINGS):
-            lower_bound, _, search = parts[0]
-            if self._f - lower_bound <= WORTH_BRANCHING * root.tolerance or not (halves := branching.halves(search)):
+            lower_bound, _, search = heapq.heappop(parts)
+            if self._best_f - lower_bound <= WORTH_BRANCHING * root.tolerance:
                 return
-            heapq.heappop(parts)
+            halves = branching.halves(search)
+            if not halves:
+                return
             for half in halves:
                 start = search.smooth.evaluate(search.at.like(half.clip(search.at.values)), near=search.at)
                 child = Search(search.smooth, half, start, search.curvature)
-                child.run(minimise, BRANCH_STEPS, enough=self._f, first_rho=BRANCH_RHO)
+                child.run(minimise, BRANCH_STEPS, enough=self._best_f, first_rho=BRANCH_RHO)
                 self._round(child)
-                heapq.heappush(parts, (max(child.lower_bound, lower_bound), next(ticket), child))
+                heapq.heappush(parts, (max(child.lower_bound, lower_bound), next(numbers), child))
             self.lower_bound = parts[0][0]
+
+
+def _interruptible(ctrl_c: CtrlC | None) -> AbstractContextManager[None]:
+    return ctrl_c.heeded() if ctrl_c else nullcontext()

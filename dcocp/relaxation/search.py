@@ -1,8 +1,19 @@
-"""The search for the best bound, which is at the minimiser of F plus the nodes' convex envelopes.
+"""The relaxed problem's solver. Its minimiser is the control whose tangent gives the best bound.
 
-Each step minimises F plus a model that lies above the envelopes. Groups take two: one turns them, and one changes their
-sizes. Between such steps, the multiplier of a penalty that couples the nodes moves towards the one that suits its own
-solution.
+    max over lambda of   min over u of   F(u) + constant(lambda) + the integral of conv phi(u; lambda).
+
+The inner problem is solved by majorisation and minimisation: each step minimises F plus a majorant of conv phi that
+touches it at u, and whose curvature is at least rho. Nonconvex groups take a second step, in their sizes alone.
+With q for F's gradient, the inner problem's error at u is at most
+
+    gap = the integral of (q u + conv phi(u) - min_t (q t + phi(t))).
+
+lambda is the parameter of the `Minorants`, if a penalty couples the nodes. Whenever the gap is small beside what a
+better lambda would gain, lambda takes a step of dual ascent.
+
+References
+----------
+D. R. Hunter and K. Lange, "A tutorial on MM algorithms".
 """
 
 import math
@@ -14,172 +25,287 @@ import numpy as np
 from dcocp.aliases import Array
 from dcocp.errors import SolveFailure
 from dcocp.penalties.regulariser import Regulariser
-from dcocp.relaxation.bound import Bound, Separable, floors, guesses, minorants
-from dcocp.relaxation.envelope import Envelope, Span
-from dcocp.relaxation.rays import OnRays, joined, joined_span, rays_of
-from dcocp.space import Control
-from dcocp.space.groups import Singletons
+from dcocp.relaxation.bound import Separable, TangentBound, first_parameters, least_parameters, minorants
+from dcocp.relaxation.envelope import Envelope, Segment, joined_segments
+from dcocp.relaxation.group_phi import GroupPhi
+from dcocp.relaxation.rays import OnRays, RadialForm, joined, radial_form
+from dcocp.relaxation.scalar_phi import ScalarPhi
+from dcocp.space import Control, Space
 from dcocp.subproblem.coupled import with_variation
 from dcocp.subproblem.grouped import with_groups
 from dcocp.subproblem.smooth import Smooth
 from dcocp.subproblem.solver import Minimise
 from dcocp.subproblem.tao import Tao
 
-TOLERANCE = 2e-6  # of the bound, relative to F's fall, or to the terms in f that hold the control if they are larger
-FIRST_RHO, LEAST_RHO, MOST_RHO = 0.3, 1e-7, 1e6  # of the proximal steps, relative to F's curvature
-# Many loose steps cost fewer solves than a few exact ones, because the learnt Hessian keeps up with them.
-RHO_FACTOR, GAP_REDUCTION = 1.4, 5  # by which rho falls after each step, and the gap within it
-AFTER_A_MOVE, AFTER_A_FAILURE = 2, 10  # rho rises by these factors
-INNER_FIRST = 10  # a multiplier moves only once that would gain this much more than a better point
-NEAR_FLOOR = 10  # a multiplier falls at most to this fraction of its height above the floor
-STRIDE = 4  # with no upper bracket yet, its steps grow by this factor
-REACH = 4  # the envelope extends this many times as far as any node is pulled at the start
-MARGIN = 1e-4  # where alpha is 0 and a bound infinite, the penalty is lowered by this share; see `_set_envelopes`
-MOST_IDLE = 3  # steps in a row that gain next to nothing
-# The envelope of a group within bounds is only approached, so its search is looser, and ends when the gap stays.
-GROUP_LOOSENESS, GROUP_PATIENCE, GROUP_PROGRESS = 10, 6, 0.8
+# Of the bound, relative to F's fall, or to the terms in f that hold the control if they are larger. A smaller one costs
+# PDE solves, and gains little beside the error of rounding.
+TOLERANCE = 2e-6
+
+# rho, relative to F's curvature. A large one makes a step cheap, and short.
+FIRST_RHO = 0.3
+LEAST_RHO = 1e-7
+MOST_RHO = 1e6  # if the model fails even for steps this short, the search ends
+RHO_AFTER_DUAL_STEP = 2  # its rise then, since the minimiser has moved
+RHO_AFTER_FAILURE = 10  # its rise when the model cannot be solved
+# Many loose steps cost fewer solves than a few exact ones, because the quasi-Newton Hessian keeps up with them.
+RHO_FACTOR = 1.4  # by which rho falls after each step
+GAP_REDUCTION = 5  # by which a step's own gap has to fall
+
+# When to leave the inner problem.
+INNER_FIRST = 10  # once a dual step would gain this many gaps: fewer would take it from a point that misleads
+IDLE_GAIN = 1e-3  # of the tolerance: a step that could gain less is idle
+MOST_IDLE = 3  # idle steps in a row: more cost solves, and fewer may stop while rho is still too large
+# The envelope of a group within bounds is only approached, so its gap need not close.
+GROUP_LOOSENESS = 10  # the factor on the tolerance
+GROUP_PATIENCE = 6  # steps, after which the inner problem is left unless the gap has fallen
+GROUP_PROGRESS = 0.8  # to this share
+
+# Dual steps.
+NEAR_LEAST = 10  # lambda's height above the least falls by at most this factor, since the bound collapses there
+STRIDE = 4  # with no upper bracket yet, the steps grow by this factor: more brackets sooner, and more widely
+
+# Envelopes.
+REACH = (
+    4  # they extend this many times as far as the first gradient would move any node: further makes the grid coarser
+)
+MARGIN = 1e-4  # the share by which an `unbounded` phi's penalty is lowered, and so about the gap that is left
+
+
+class RelaxedControl(NamedTuple):
+    """u = direction times size in each group, and the two sizes of which each is a convex combination."""
+
+    direction: Array
+    sizes: Array
+    segment: Segment
 
 
 class Search:
-    """`lower_bound` is valid at every moment, if F is convex. `at` is the relaxed control so far."""
+    """Solves the relaxed problem from an evaluated start. `curvature` is about the size of F's Hessian.
+
+    Attributes
+    ----------
+    at : Control
+        The relaxed control so far.
+    lower_bound : float
+        The best so far. It is valid at every moment, if F is convex.
+    witness : Control
+        The point whose tangent gives that bound.
+    tolerance : float
+        To which the bound is sought, in the units of f.
+    separable : Separable
+        phi for the present lambdas.
+    """
 
     def __init__(self, smooth: Smooth, regulariser: Regulariser, start: Control, curvature: float) -> None:
-        self.smooth, self.regulariser, self.space, self.curvature = smooth, regulariser, regulariser.layout, curvature
-        self.at, self.families = start, minorants(regulariser)
-        self.multipliers = list(map(_Multiplier, floors(regulariser), guesses(self.families, regulariser, start)))
-        self.lower_bound, self.tolerance, self._first_misfit = -math.inf, 0.0, start.misfit
-        self.witness = start  # the point whose tangent gives the bound
-        pulls = regulariser.each(abs(regulariser.alpha * regulariser.reference - start.gradient))
-        self._pulls = [own.max(own.sizes(pull)) for own, pull in zip(regulariser.field_groups, pulls, strict=True)]
+        self.smooth = smooth
+        self.regulariser = regulariser
+        self.space = regulariser.layout
+        self.curvature = curvature
+        self.at = start
+        self.lower_bound = -math.inf
+        self.witness = start
+        self.tolerance = 0.0
+        self._first_misfit = start.misfit
+        self._latest_bound: TangentBound | None = None
+
+        descents = regulariser.each(abs(regulariser.alpha * regulariser.reference - start.gradient))
+        pairs = zip(regulariser.field_groups, descents, strict=True)
+        self._steepest_descents = [groups.max(groups.sizes(descent)) for groups, descent in pairs]
+
+        self._families = minorants(regulariser)
+        least = least_parameters(self._families, regulariser)
+        first = first_parameters(self._families, regulariser, start)
+        self._lambdas = [_Lambda(*pair) for pair in zip(least, first, strict=True)]
         self._set_envelopes()
 
     def _set_envelopes(self) -> None:
-        profiles = [family.whole(m.value) for family, m in zip(self.families, self.multipliers, strict=True)]
-        self.separable, self.envelopes = Separable(self.regulariser, profiles), []
-        for whole, pull, field in zip(self.separable.nodes, self._pulls, self.space.fields, strict=True):
-            # On an endless ray the bound is finite only if the pull is below the penalty's slope. So aim lower.
-            share = 1 - MARGIN * whole.radial.endless
-            nodes = replace(whole.radial, beta=share * whole.radial.beta, l1=share * whole.radial.l1)
-            a = -field.max(-nodes.a)
-            reach = REACH * pull / (a if a > 0 else LEAST_RHO * self.curvature)
-            widest = field.max(np.where(nodes.a > 0, 0, np.nan_to_num(nodes.upper - nodes.lower, posinf=0)))
-            self.envelopes.append(Envelope(nodes, max(reach, widest), field))
-        pairs = zip(self.regulariser.field_groups, self.envelopes, strict=True)
-        self._turns = self.space.any([not isinstance(groups, Singletons) and own.has_bridges for groups, own in pairs])
+        """Make phi and its envelope for the present lambdas."""
+        profiles = [family.profile(own.value) for family, own in zip(self._families, self._lambdas, strict=True)]
+        self.separable = Separable(self.regulariser, profiles)
+        self._envelopes = []
+        nonconvex_groups = False
+        for phi, descent, field in zip(self.separable.phis, self._steepest_descents, self.space.fields, strict=True):
+            envelope = _envelope(phi.radial, descent, LEAST_RHO * self.curvature, field)
+            self._envelopes.append(envelope)
+            nonconvex_groups |= isinstance(phi, GroupPhi) and envelope.has_segments
+        self._has_nonconvex_groups = self.space.any(nonconvex_groups)
 
-    def span(self, sizes: Array) -> Span:
-        """Return the two sizes that each of these would mix."""
-        return joined_span(list(map(Envelope.span, self.envelopes, self.regulariser.each_group(sizes))))
+    def segment(self, sizes: Array) -> Segment:
+        """Return the segments of the envelope that these sizes lie on."""
+        pairs = zip(self._envelopes, self.regulariser.each_group(sizes), strict=True)
+        return joined_segments([envelope.segment(own) for envelope, own in pairs])
 
-    def mixture(self) -> tuple[Array, Array, Span]:
-        """Return the relaxed control as the groups' directions, their sizes, and the two sizes that each mixes."""
-        self._aim(self._bound)
-        direction, sizes = (
-            np.concatenate([getattr(own, name) for own in self._rays]) for name in ("direction", "sizes")
-        )
-        return direction, sizes, joined_span([own.span for own in self._rays])
+    def relaxed_control(self) -> RelaxedControl:
+        """Return the point `at` in radial form."""
+        return _joined_forms(self._radial_forms())
 
-    def _aim(self, bound: Bound) -> None:
-        r, at = self.regulariser, self.at
-        data = r.each(at.values), r.each(r.slope(at)), r.each_group(bound.least), r.each(bound.best)
-        self._rays = list(map(rays_of, self.envelopes, self.separable.nodes, *data))
+    def _radial_forms(self) -> list[RadialForm]:
+        """Return each field's. The latest bound's minimisers only choose among majorants, so they may be a step old."""
+        r = self.regulariser
+        bound = self._latest_bound or self.separable.bound(self.smooth.F, self.at)
+        u = r.each(self.at.values)
+        q = r.each(r.slope(self.at))
+        least = r.each_group(bound.least)
+        best = r.each(bound.best)
+        return list(map(radial_form, self.separable.phis, self._envelopes, u, q, least, best))
 
     def run(self, minimise: Minimise, limit: int, enough: float = math.inf, first_rho: float = FIRST_RHO) -> None:
         """Take at most `limit` steps. Stop once the bound is as good as it gets, or is `enough`."""
-        rho, idle, gaps = first_rho * self.curvature, 0, list[float]()
-        for left in reversed(range(limit + 1)):
-            gap = self._measure()
-            if self.lower_bound >= enough - self.tolerance or not left:
+        rho = first_rho * self.curvature
+        idle = 0
+        gaps: list[float] = []  # since the last dual step
+        for steps_left in reversed(range(limit + 1)):
+            bound = self._update_bound()
+            forms = self._radial_forms()
+            self.tolerance = self._tolerance(bound, forms)
+            if self.lower_bound >= enough - self.tolerance or not steps_left:
                 break
-            proposals, gains = self._proposals()
-            gaps.append(gap)
-            if self._turns and min(gaps) > GROUP_PROGRESS * min(gaps[:-GROUP_PATIENCE], default=math.inf):
+            gaps.append(self._gap(bound, forms))
+            dual = self._best_dual_step(forms)
+            if self._has_nonconvex_groups and _stagnates(gaps):
                 idle = MOST_IDLE
-            if gap > max(self.tolerance, max(gains) / INNER_FIRST) and idle < MOST_IDLE:
+
+            if gaps[-1] > max(self.tolerance, dual.gain / INNER_FIRST) and idle < MOST_IDLE:
                 try:
-                    gain = self._step(minimise, rho)
+                    gain = self._step(forms, minimise, rho)
                 except SolveFailure:
-                    if (rho := AFTER_A_FAILURE * rho) > MOST_RHO * self.curvature:
+                    rho *= RHO_AFTER_FAILURE
+                    if rho > MOST_RHO * self.curvature:
                         break
                     continue
                 rho = max(rho / RHO_FACTOR, LEAST_RHO * self.curvature)
-                idle = idle + 1 if gain < self.tolerance / INNER_FIRST**3 else 0
-            elif max(gains) > self.tolerance:
-                self._move(k := int(np.argmax(gains)), proposals[k])
-                rho, idle, gaps = min(AFTER_A_MOVE * rho, FIRST_RHO * self.curvature), 0, []
+                idle = idle + 1 if gain < IDLE_GAIN * self.tolerance else 0
+            elif dual.gain > self.tolerance:
+                self._take(dual)
+                rho = min(RHO_AFTER_DUAL_STEP * rho, FIRST_RHO * self.curvature)
+                idle = 0
+                gaps = []
             else:
                 break
 
-    def _measure(self) -> float:
-        """Note the bound from here. Return how far the point is from the best for its multipliers."""
-        r, at = self.regulariser, self.at
-        bound = self._bound = self.separable.bound(self.smooth.F, at)
+    def _update_bound(self) -> TangentBound:
+        bound = self.separable.bound(self.smooth.F, self.at)
+        self._latest_bound = bound
         if bound.lower > self.lower_bound:
-            self.lower_bound, self.witness = bound.lower, at
-        self._aim(bound)
-        pairs = list(zip((nodes.radial for nodes in self.separable.nodes), self._rays, strict=True))
-        margin = MARGIN * r.groups.integral(np.concatenate([n.endless * n.penalty(own.sizes) for n, own in pairs]))
-        size = max(bound.size, self._first_misfit - at.misfit) * (GROUP_LOOSENESS if self._turns else 1)
-        self.tolerance = TOLERANCE * size + bound.noise + 2 * margin
-        here = np.concatenate([own.relaxed() for own in self._rays]) + r.groups.total(r.slope(at) * at.values)
-        return r.groups.integral(here - bound.least) + (r.variation.slack(at) if r.variation else 0.0)
+            self.lower_bound = bound.lower
+            self.witness = self.at
+        return bound
 
-    def _step(self, minimise: Minimise, rho: float) -> float:
-        """Take one proximal step, and return the most that it could gain."""
+    def _tolerance(self, bound: TangentBound, forms: list[RadialForm]) -> float:
+        size = max(bound.size, self._first_misfit - self.at.misfit)
+        if self._has_nonconvex_groups:
+            size *= GROUP_LOOSENESS
+        lowered = []
+        for phi, form in zip(self.separable.phis, forms, strict=True):
+            lowered.append(phi.radial.unbounded * phi.radial.penalty(form.sizes))
+        margin = MARGIN * self.regulariser.groups.integral(np.concatenate(lowered))
+        return TOLERANCE * size + bound.noise + 2 * margin
+
+    def _gap(self, bound: TangentBound, forms: list[RadialForm]) -> float:
         r = self.regulariser
-        models, weights = zip(*(own.model(rho) for own in self._rays), strict=True)
-        psi = with_variation(with_groups(joined(list(models)), r.groups, np.concatenate(weights)), r.variation)
+        envelope = np.concatenate([form.envelope_value() for form in forms])
+        linear = r.groups.total(r.slope(self.at) * self.at.values)
+        gap = r.groups.integral(envelope + linear - bound.least)
+        return gap + r.variation.slack(self.at) if r.variation else gap
+
+    def _step(self, forms: list[RadialForm], minimise: Minimise, rho: float) -> float:
+        """Minimise F plus the majorant, loosely. Return the most that this could gain."""
+        r = self.regulariser
+        majorants = [form.majorant(rho) for form in forms]
+        pointwise = joined([pointwise for pointwise, _ in majorants])
+        size_weights = np.concatenate([weights for _, weights in majorants])
+        psi = with_variation(with_groups(pointwise, r.groups, size_weights), r.variation)
         gap = psi.gap(self.space, self.at)
         self.at = minimise(psi, self.at, gap / GAP_REDUCTION).u
-        if self._turns:
-            gap += self._resize(rho)
+        if self._has_nonconvex_groups:
+            gap += self._step_in_sizes(rho)
         return gap
 
-    def _resize(self, rho: float) -> float:
-        """Take a proximal step in the sizes alone, and return the most that it could gain."""
-        r, at = self.regulariser, self.at
-        direction, sizes, _ = self.mixture()
-        on_rays = OnRays(self.smooth, r.groups, direction, r.slope(at) - at.gradient, r.clip)
-        smooth, start = on_rays.begin(at, sizes)
-        psi = joined([own.resizing(rho) for own in self._rays])
-        gap = psi.gap(r.groups, start)
+    def _step_in_sizes(self, rho: float) -> float:
+        """Do the same with the groups' directions fixed."""
+        forms = self._radial_forms()
+        direction, sizes, _ = _joined_forms(forms)
+        on_rays = OnRays(self.smooth, self.regulariser, self.at, direction, sizes)
+        smooth, start = on_rays.begin()
+        psi = joined([form.majorant_in_sizes(rho) for form in forms])
+        gap = psi.gap(self.regulariser.groups, start)
         with Tao().prepared(smooth) as minimise:
             self.at = on_rays.control(minimise(psi, start, gap / GAP_REDUCTION).u)
         return gap
 
-    def _proposals(self) -> tuple[list["_Multiplier"], list[float]]:
-        """Return each field's next multiplier, and about how much the bound would gain by it."""
-        proposals, gains = [], []
-        for family, multiplier, rays in zip(self.families, self.multipliers, self._rays, strict=True):
-            suited, slope = family.suited(multiplier.value, rays.mean)
-            proposals.append(proposal := multiplier.towards(suited) if slope else multiplier)
-            gains.append(abs(slope * (proposal.value - multiplier.value)) / 2)
-        return proposals, gains
+    def _best_dual_step(self, forms: list[RadialForm]) -> "_DualStep":
+        """Return the step in one field's lambda that would gain most."""
+        steps = []
+        for field, (family, old, form) in enumerate(zip(self._families, self._lambdas, forms, strict=True)):
+            update, derivative = family.dual_update(old.value, form.mean)
+            new = old.towards(update) if derivative else old
+            gain = abs(derivative * (new.value - old.value)) / 2  # that of a parabola, up to its vertex
+            steps.append(_DualStep(field, new, gain))
+        return max(steps, key=lambda step: step.gain)
 
-    def _move(self, k: int, proposal: "_Multiplier") -> None:
-        # The others' brackets were for the old value of this one.
-        self.multipliers = [_Multiplier(m.floor, m.value) for m in self.multipliers]
-        self.multipliers[k] = proposal
+    def _take(self, step: "_DualStep") -> None:
+        # The other fields' brackets were for the old value of this one.
+        self._lambdas = [_Lambda(own.least, own.value) for own in self._lambdas]
+        self._lambdas[step.field] = step.new
         self._set_envelopes()
 
 
-class _Multiplier(NamedTuple):
-    """Finds the value that suits its own solution. That falls as the value rises, so each pair brackets the answer."""
+def _envelope(phi: ScalarPhi, descent: float, least_curvature: float, field: Space) -> Envelope:
+    """Return the envelope for all values that a gradient of the size `descent` could lead to."""
+    # An unbounded phi gives a finite bound only if the gradient is below the penalty's slope. So aim a little lower.
+    share = 1 - MARGIN * phi.unbounded
+    phi = replace(phi, beta=share * phi.beta, l1=share * phi.l1)
+    a = -field.max(-phi.a)
+    reach = REACH * descent / (a if a > 0 else least_curvature)
+    # Where the parabola is not convex, a segment can span all of the bounds.
+    widths = np.nan_to_num(phi.upper - phi.lower, posinf=0)
+    widest = field.max(np.where(phi.a > 0, 0, widths))
+    return Envelope(phi, max(reach, widest), field)
 
-    floor: float
+
+def _joined_forms(forms: list[RadialForm]) -> RelaxedControl:
+    direction = np.concatenate([form.direction for form in forms])
+    sizes = np.concatenate([form.sizes for form in forms])
+    return RelaxedControl(direction, sizes, joined_segments([form.segment for form in forms]))
+
+
+def _stagnates(gaps: list[float]) -> bool:
+    earlier = min(gaps[:-GROUP_PATIENCE], default=math.inf)
+    return min(gaps) > GROUP_PROGRESS * earlier
+
+
+class _Lambda(NamedTuple):
+    """One field's lambda, on its way to the root of the residual dual_update(lambda) - lambda.
+
+    The residual falls as lambda rises, so its sign narrows the bracket [low, high]. SciPy's root finders do not fit,
+    because the residual is inexact, and the steps of the inner problem and of other fields come in between.
+    """
+
+    least: float
     value: float
     low: float = 0.0
     high: float = math.inf
-    last: tuple[float, float] | None = None  # the value before, and the excess of what suited it
+    last: tuple[float, float] | None = None  # the value before, and its residual
 
-    def towards(self, suited: float) -> "_Multiplier":
+    def towards(self, update: float) -> "_Lambda":
         """Take a secant step, within the bracket."""
-        value, excess, guess, stride = self.value, suited - self.value, suited, 0.0
-        low, high = (value, self.high) if excess > 0 else (self.low, value)
-        if self.last and self.last[1] != excess:
-            guess = value - excess * (value - self.last[0]) / (excess - self.last[1])
-            stride = STRIDE * (value - self.last[0])
-        if not low < guess < high:
-            guess = max(suited, value + stride) if math.isinf(high) else (low + high) / 2
-        guess = max(guess, self.floor + (value - self.floor) / NEAR_FLOOR)
-        return _Multiplier(self.floor, guess, low, high, (value, excess))
+        value = self.value
+        residual = update - value
+        low = value if residual > 0 else self.low
+        high = self.high if residual > 0 else value
+        new = update
+        stride = 0.0
+        last_value, last_residual = self.last or (value, residual)
+        if last_residual != residual:
+            new = value - residual * (value - last_value) / (residual - last_residual)
+            stride = STRIDE * (value - last_value)
+        if not low < new < high:
+            new = max(update, value + stride) if math.isinf(high) else (low + high) / 2
+        new = max(new, self.least + (value - self.least) / NEAR_LEAST)
+        return _Lambda(self.least, new, low, high, (value, residual))
+
+
+class _DualStep(NamedTuple):
+    field: int
+    new: _Lambda
+    gain: float  # about how much the bound would rise
