@@ -93,3 +93,25 @@ def test_a_convex_limit_gets_a_certificate_and_a_proof_of_infeasibility(name):
     beyond = problem.replace(bounds=(2, 5)).solve()
     assert beyond.status == "infeasible"
     assert "near this one" not in beyond.message
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: UnitIntervalMesh(2),
+        lambda: UnitCubeMesh(1, 1, 1, hexahedral=True),
+        lambda: ExtrudedMesh(UnitSquareMesh(1, 1), 1),
+    ],
+    ids=["intervals", "hexahedra", "prisms"],
+)
+def test_real_and_linear_weights_have_a_sign_on_any_cell(make):
+    mesh = make()
+    V, R = FunctionSpace(mesh, "CG", 1), FunctionSpace(mesh, "R", 0)
+    weight, number = Function(V).interpolate(SpatialCoordinate(mesh)[0]), Function(R)
+
+    def model(u):
+        return assemble(number * weight * Function(V).interpolate(u**2) * dx)
+
+    for value in (2, -2):
+        number.assign(value)
+        assert dcocp.ControlProblem(model, V, alpha=1, bounds=(0, 1))._functional.convex == (value > 0)

@@ -15,16 +15,8 @@ from dcocp.compiler import graph as g
 from dcocp.compiler.building import pattern
 from dcocp.compiler.degree import degree, degree_from
 from dcocp.compiler.formulas import expressions
-from dcocp.compiler.ranges import (
-    SELECTIONS,
-    Pointwise,
-    Ranges,
-    factors,
-    has_positive_basis,
-    operands,
-    takes_point_values,
-    unseen,
-)
+from dcocp.compiler.ranges import SELECTIONS, Pointwise, Ranges, factors, operands, unseen
+from dcocp.elements import has_positive_basis, takes_point_values
 
 SUMS = (*SELECTIONS, c.Sum, c.IndexSum, c.Trace)
 

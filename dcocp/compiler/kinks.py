@@ -32,6 +32,7 @@ from dcocp.compiler.ranges import (
     operands,
     unseen,
 )
+from dcocp.elements import is_cellwise
 
 COMPARISONS = (c.LT, c.LE, c.GT, c.GE, c.EQ, c.NE)
 NAMES = {c.Abs: "abs", c.MaxValue: "max_value", c.MinValue: "min_value", c.Sqrt: "sqrt"}
@@ -123,7 +124,7 @@ class _Search:
         V = step.output.space
         pointwise = isinstance(step, g.Formula | g.Linear) and V is None
         if V is not None and isinstance(step, g.Assembly) and isinstance(step.form, c.Interpolate):
-            pointwise = V.finat_element.space_dimension() == V.value_size
+            pointwise = is_cellwise(V)
         if not (pointwise and order.value and step.output in self.readers):
             return False
         return all(

@@ -12,9 +12,10 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from ufl.algorithms.renumbering import renumber_indices
 
-from dcocp.aliases import Array, FunctionSpace
+from dcocp.aliases import Array
 from dcocp.compiler import graph as g
 from dcocp.compiler.formulas import expressions
+from dcocp.elements import has_positive_basis, takes_point_values
 
 # Each component of these is a component of an operand, or a mean of such.
 SELECTIONS = (
@@ -216,27 +217,6 @@ def are_equal(a: c.Expr, b: c.Expr) -> bool:
 def closed(e: c.Expr) -> c.Expr:
     """Return a scalar with free indices as the tensor of its values."""
     return c.ComponentTensor(e, c.MultiIndex(tuple(map(c.Index, e.ufl_free_indices)))) if e.ufl_free_indices else e
-
-
-def has_positive_basis(V: FunctionSpace) -> bool:
-    """Say whether a function's value is everywhere a mean of its entries, with weights that are not negative."""
-    element = V.ufl_element()
-    if len(V) > 1 or element.mapping() != "identity":
-        return False
-    linear = (element.family(), element.degree()) in (("Lagrange", 1), ("Q", 1))
-    return bool(linear or element.family() == "Quadrature" or V.finat_element.space_dimension() == V.value_size)
-
-
-def takes_point_values(V: FunctionSpace) -> bool:
-    """Say whether each entry of an interpolant is the value at a point."""
-    if len(V) > 1 or V.ufl_element().mapping() != "identity":
-        return False
-    element = getattr(V.finat_element, "base_element", V.finat_element)
-    try:
-        nodes = element.fiat_equivalent.dual_basis()
-    except NotImplementedError:
-        return False
-    return all(not node.deriv_dict and list(node.pt_dict.values()) == [[(1.0, ())]] for node in nodes)
 
 
 class Ranges:

@@ -13,11 +13,11 @@ import firedrake as fd
 import numpy as np
 
 from dcocp.aliases import Array, Options
+from dcocp.elements import has_positive_basis
 from dcocp.errors import Refusal, SolveFailure
 from dcocp.penalties.regulariser import Regulariser
 from dcocp.space import Control
 from dcocp.space.nests import leaves
-from dcocp.space.weights import keeps_bounds
 from dcocp.subproblem.smooth import Smooth
 from dcocp.table import Summary
 from dcocp.tape.facets import only_on_facets
@@ -210,7 +210,7 @@ def _loosely_bounded(regulariser: Regulariser) -> dict[str, str]:
     for field, bounded in regulariser.layout.split(np.broadcast_to(finite, regulariser.layout.weights.shape)):
         if field.any(bounded):
             nodal = dict.fromkeys(V for V, basis in zip(field.spaces, field.bases, strict=True) if basis is None)
-            found |= {field.label("bounds"): str(V.ufl_element()) for V in nodal if not keeps_bounds(V)}
+            found |= {field.label("bounds"): str(V.ufl_element()) for V in nodal if not has_positive_basis(V)}
     return found
 
 

@@ -17,7 +17,6 @@ ON_FACETS = {"HDiv Trace", "Boundary Quadrature"}  # families that have no value
 OFF_MEASURE = 1e-24  # of the largest integral of a basis function's square: below it, a node has only round-off
 CANCELLED = 1e-8  # of the node's own such integral: a weight below it has cancelled
 EXACT_ONE, EXACT_SQUARE = 1e-10, 1e-12  # the round-off allowed in the test for point values
-SAMPLES = 200  # the points in a cell at which a basis is tested for its sign
 
 
 def scalar_space(V: FunctionSpace) -> FunctionSpace:
@@ -135,20 +134,6 @@ def _integrate(integrand: ufl.core.expr.Expr, form: ufl.Form, diagonal: bool = F
 
 def is_constant(V: FunctionSpace) -> bool:
     return is_real(V) or bool(scalar_space(V).finat_element.space_dimension() == 1)
-
-
-def keeps_bounds(V: FunctionSpace) -> bool:
-    """Say whether a function stays between its nodal values, which it does if no basis function is ever negative."""
-    element = V.ufl_element()
-    if is_constant(V) or element.degree() == 0 or element.family().endswith("Quadrature"):
-        return True
-    if element.family() in ON_FACETS:
-        return bool(element.degree() == 1 and element.variant() == "equispaced")
-    fiat = scalar_space(V).finat_element.fiat_equivalent
-    vertices = np.array(fiat.get_reference_element().get_vertices())
-    inside = np.random.default_rng(0).dirichlet(np.ones(len(vertices)), SAMPLES) @ vertices
-    (values,) = fiat.tabulate(0, np.r_[vertices, inside]).values()
-    return bool(values.min() > -EXACT_ONE)
 
 
 def _require_nodal(V: FunctionSpace, measure: ufl.Form) -> None:
