@@ -118,13 +118,15 @@ def taped(original: Original, regulariser: Regulariser, options: Options | None)
     layout = regulariser.layout
     try:
         return Functional(original, original.record(), layout, options)
-    except Unsolvable as first:
+    except (Unsolvable, ArithmeticError) as first:
         for values in _other_starts(regulariser):
             other = original.at(layout.nodal(layout.extend(values)))
             if other is None:
                 raise
-            with suppress(Unsolvable):
+            with suppress(Unsolvable, ArithmeticError):
                 return Functional(other, other.record(), layout, options)
+        if isinstance(first, ArithmeticError):  # the model's own, which its traceback explains
+            raise
         raise Refusal(f"{first} {NOWHERE}") from first.__cause__
 
 

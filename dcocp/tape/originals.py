@@ -163,15 +163,12 @@ class ModelFunction(Original):
     def _explained(self, tape: Recorder) -> Iterator[None]:
         try:
             yield
-        except (Refusal, UnsupportedFiredrake):
+        except (Refusal, UnsupportedFiredrake, ArithmeticError):
             raise
         except fd.ConvergenceError as error:
             said = " ".join(str(error).split())
             where = in_words(place_of(error))
             raise _unsolvable(f"The model's solve at {where} fails at the starting control. {said}.", tape) from error
-        except ArithmeticError as error:
-            where = in_words(place_of(error))
-            raise _unsolvable(f"The model raises {error!r} at the starting control, at {where}.", tape) from error
         except Exception as error:
             if isinstance(error, MismatchingDomainError) or "Multiple domains" in str(error):
                 raise Refusal(
