@@ -136,6 +136,20 @@ def conduction(plate, coefficient):
     return model
 
 
+def kept_solver(plate):
+    k, y = Function(plate.U), Function(plate.V)
+    residual = (k * inner(grad(y), grad(plate.v)) - plate.v) * dx
+    solver = NonlinearVariationalSolver(NonlinearVariationalProblem(residual, y, plate.bc))
+
+    def model(u):
+        k.assign(u)
+        y.assign(0)
+        solver.solve()
+        return assemble((y - 0.05) ** 2 * dx), y
+
+    return model
+
+
 def barrier(plate, room):
     return lambda u: (plate.model(u)[0] - 1e-3 * assemble(ln(room(u)) * dx), plate.state(u))
 
@@ -151,6 +165,7 @@ def spread(plate):
 
 NOT_AT_ZERO = {
     "a singular matrix": (lambda p: conduction(p, lambda u: u), {"bounds": (0, 4)}),
+    "a solver that has failed": (kept_solver, {"bounds": (0, 4)}),
     "only below zero": (lambda p: barrier(p, lambda u: -u), {"bounds": None}),
     "only at the reference": (lambda p: barrier(p, lambda u: 1 - (u - 7) ** 2), {"reference": 7}),
     "a division by zero": (lambda p: lambda u: (1 / assemble(u * dx), p.state(u)), {"bounds": (0, None)}),

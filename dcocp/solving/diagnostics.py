@@ -123,7 +123,8 @@ def taped(original: Original, regulariser: Regulariser, options: Options | None)
             other = original.at(layout.nodal(layout.extend(values)))
             if other is None:
                 raise
-            with suppress(Unsolvable, ArithmeticError):
+            # A solver object of the user's may be broken by the first failure, which is then the one to report.
+            with suppress(Unsolvable, ArithmeticError, fd.PETSc.Error):
                 return Functional(other, other.record(), layout, options)
         if isinstance(first, ArithmeticError):  # the model's own, which its traceback explains
             raise

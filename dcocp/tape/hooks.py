@@ -104,6 +104,7 @@ def mended(
         patch(fd.projection.ProjectorBase, "project", detours.projector)
         patch(ufl.classes.FloatValue, "__new__", lambda new: detours.number_in_ufl(new, as_function))
         patch(fd.NonlinearVariationalSolver, "solve", _without_twins)
+        patch(fd.NonlinearVariationalSolver, "solve", _recovering)
         patch(taped_solving, "SolveLinearSystemBlock", lambda _: MatrixSolveBlock)
         # The recorder copies what it needs, which is far less than every value on the tape.
         patch(FunctionMixin, "_ad_create_checkpoint", lambda _: lambda self: self)
@@ -156,6 +157,23 @@ def _without_twins(solve: Method) -> Method:
             return solve(self, *args, **kwargs)
         finally:
             set_private(self, _ad_solvers=twins)
+
+    return wrapper
+
+
+def _recovering(solve: Method) -> Method:
+    """Leave a solver object fit for another control. PETSc would go on with the factorisation that failed."""
+
+    def wrapper(self: fd.NonlinearVariationalSolver, *args: Any, **kwargs: Any) -> Any:
+        try:
+            return solve(self, *args, **kwargs)
+        except fd.ConvergenceError:
+            ksp = self.snes.ksp
+            operators = ksp.getOperators()
+            ksp.reset()
+            ksp.pc.setFailedReason(0)
+            ksp.setOperators(*operators)
+            raise
 
     return wrapper
 
