@@ -26,8 +26,7 @@ from dcocp.penalties.variation import TV
 from dcocp.privates import warn_if_untested
 from dcocp.problem import ControlProblem
 from dcocp.result import Result, load
-from dcocp.subproblem.active_set import ActiveSet
-from dcocp.subproblem.tao import Tao
+from dcocp.subproblem.options import ActiveSet, Tao
 
 __version__ = "0.1.0"
 

@@ -2,6 +2,9 @@
 
 import logging
 import math
+import os
+import sysconfig
+import traceback
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -19,6 +22,14 @@ class SolveFailure(RuntimeError):
 
 class Refusal(ValueError):
     """dcocp cannot take this model. The message gives the cause and the cure."""
+
+
+def described(error: BaseException) -> str:
+    """Return the error, and the last line of the user's own code that it passed through, as a sentence."""
+    libraries = os.path.dirname(__file__), *sysconfig.get_paths().values()
+    own = [frame for frame in traceback.extract_tb(error.__traceback__) if not frame.filename.startswith(libraries)]
+    where = f", at {os.path.basename(own[-1].filename)}:{own[-1].lineno}" if own else ""
+    return f"{type(error).__name__}{where}: {' '.join(str(error).split()).rstrip('.')}."
 
 
 def is_bad_option(error: BaseException) -> bool:

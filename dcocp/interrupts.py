@@ -1,19 +1,43 @@
-"""Ctrl-C, at a moment that suits all ranks."""
+"""Ctrl-C and errors, at a moment that suits all ranks."""
 
 import signal
 import threading
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Self
 
 from mpi4py import MPI
+
+PATIENCE = 60.0  # seconds that a rank with an error waits to hear the same from the others
+
+
+@contextmanager
+def quorum(comm: MPI.Comm) -> Iterator[Callable[[], bool]]:
+    """Yield a test, for a rank that has met an error, of whether all ranks have. Only then can they go on together."""
+    own = comm.Dup()
+
+    def is_unanimous() -> bool:
+        request = own.Ibarrier()
+        deadline = time.monotonic() + PATIENCE
+        while not request.Test():
+            if time.monotonic() > deadline:
+                return False
+            time.sleep(1e-3)
+        return True
+
+    yield is_unanimous
+    own.Free()  # not after an error, which this rank may have had alone
 
 
 class CtrlC:
     """Holds back a first Ctrl-C, which would break off inside PETSc or a file write. A second does not wait."""
 
     def __init__(self, comm: MPI.Comm) -> None:
-        self.comm, self._pressed, self._heeded = comm, False, False
+        self.comm = comm
+        self._pressed = False
+        self._heeded = False
+        self._ours = False  # whether the signal's handler is this object's
 
     def __enter__(self) -> Self:
         in_main = threading.current_thread() is threading.main_thread()

@@ -21,13 +21,12 @@ from dcocp.penalties.regulariser import Regulariser
 from dcocp.relaxation.certificate import Certificate, certify
 from dcocp.relaxation.claims import GLOBAL
 from dcocp.result import Result, derivatives
-from dcocp.solving import critical, diagnostics, kkt, monitor, relaxing, verification
+from dcocp.solving import critical, diagnostics, kkt, monitor, relaxing, scaling, verification
 from dcocp.solving.limits import Limits
-from dcocp.solving.multipliers import Multipliers
 from dcocp.solving.run import Callback, ControlSolve
 from dcocp.space import Control, Layout
+from dcocp.subproblem.options import Tao
 from dcocp.subproblem.solver import InnerSolver
-from dcocp.subproblem.tao import Tao
 from dcocp.table import Summary
 from dcocp.tape.hooks import untaped
 from dcocp.tape.originals import ModelFunction, Original
@@ -239,10 +238,9 @@ class ControlProblem(Summary):
         solve = ControlSolve(
             self._functional, self._regulariser, self._limits, method, inner, self._verify, callback, progress
         )
-        result = solve.run("relaxation" if initial is None and self._regulariser.jumps else _data(initial), checkpoint)
-        if (solve.relaxed or self._regulariser.variation and result.optimality == GLOBAL) and math.isfinite(
-            result.lower_bound
-        ):
+        result = solve.run(None if initial is None else _data(initial), checkpoint)
+        is_best = solve.relaxed or (self._regulariser.variation and result.optimality == GLOBAL)
+        if is_best and math.isfinite(result.lower_bound):
             self._lower_bounds[result] = result.lower_bound
         return result
 
@@ -359,11 +357,13 @@ class ControlProblem(Summary):
             With ``lower_bound``, ``objective``, their difference ``gap``, ``reason``, ``verified`` and ``pde_solves``.
         """
         known = self._lower_bounds.get(result) if isinstance(result, Result) else None
+        regulariser = self._regulariser
+        u = self._within_bounds(result)
+        F = scaling.scaled(self._functional, regulariser, self._limits, u)
         if self._limits:
-            rule = Multipliers(self._functional, self._regulariser, self._limits, relaxing.NEARLY_MET)
-            return relaxing.certificate(rule, self._within_bounds(result), known, self._verify)
-        verify = partial(verification.verify, self._functional, self._regulariser) if self._verify else None
-        return certify(self._functional, self._regulariser, self._within_bounds(result), known, verify)
+            return relaxing.certificate(F, regulariser, self._limits, u, known, self._verify)
+        verify = partial(verification.verify, F, regulariser) if self._verify else None
+        return certify(F, regulariser, u, known, verify)
 
     @untaped()
     def path(self, betas: Iterable[float], initial: Start = None, **options: Any) -> Path:

@@ -61,6 +61,9 @@ class Result(Summary):
         falls by that much, or by its integral, for each unit that the bound rises.
     iterations, pde_solves : int
         Outer iterations, and linear solves with the PDE's operator or its adjoint.
+    solvers : list of str
+        The methods that solved its subproblems, in the order of first use: "tao", "active set" and "interior point".
+        It is empty if the start needed none, and for a file of an older format.
     history : dict of columns
         iteration, f, f_w, step, eps, gap, sigma, inner_iterations, pde_solves and time. Row 0 is the start.
     replay_reason : str or None
@@ -91,6 +94,7 @@ class Result(Summary):
     _unverified: str = "it was saved before that was done"  # why, if verified is None
     lower_bound: float = -math.inf
     _seconds: float = 0.0  # if the solve was interrupted, its whole time; the history holds finished iterations only
+    solvers: list[str] = field(default_factory=list)
 
     @property
     def converged(self) -> bool:
@@ -109,6 +113,7 @@ class Result(Summary):
             **({"constraints": "; ".join(self._activity)} if self._activity else {}),
             "stationarity": f"{self.stationarity:.1e}",
             "work": f"{self.iterations} iterations, {self.pde_solves} PDE solves, {seconds:.2f} s",
+            **({"subproblems": "by " + ", then ".join(self.solvers)} if self.solvers else {}),
             "derivatives": derivatives(self.replay_reason),
         }
 

@@ -58,7 +58,8 @@ def test_a_state_bound_with_l1_and_no_alpha():
         assert result.converged, result
         return norm(result.control - u, "L1"), abs(mass(result.multipliers[0]) - assemble(multiplier * dx(degree=9)))
 
-    coarse, fine = errors(144), errors(288)
+    # The control is at its kinks everywhere, so the discrete multiplier is not unique. All of them converge.
+    coarse, fine = errors(144), errors(576)
     assert max(coarse[0], fine[0]) < 1e-7 and fine[1] < coarse[1] / 2
 
 

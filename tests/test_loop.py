@@ -10,8 +10,8 @@ from scipy.optimize import lsq_linear
 
 import dcocp
 from dcocp.solving.program import pointwise
-from dcocp.subproblem.memory import HessianMemory
 from dcocp.subproblem.smooth import Smooth
+from dcocp.subproblem.sr1 import SR1
 
 RULES = [None, dcocp.Nesterov(), dcocp.HeavyBall(), dcocp.Anderson(), dcocp.Boost()]
 SOLVERS = [dcocp.Tao(), dcocp.ActiveSet()]
@@ -232,8 +232,8 @@ def test_a_solve_leaves_no_arrays_for_the_garbage_collector():
     gc.collect()
     gc.disable()
     try:
-        before = sum(isinstance(x, HessianMemory) for x in gc.get_objects())
+        before = sum(isinstance(x, SR1) for x in gc.get_objects())
         problem.solve()
-        assert sum(isinstance(x, HessianMemory) for x in gc.get_objects()) == before
+        assert sum(isinstance(x, SR1) for x in gc.get_objects()) == before
     finally:
         gc.enable()

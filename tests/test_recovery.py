@@ -16,6 +16,7 @@ from run_demos import heat
 import dcocp
 from dcocp.space import Layout
 from dcocp.space.nests import leaves
+from dcocp.subproblem.hessian import Hessian
 from dcocp.subproblem.smooth import Smooth
 
 
@@ -181,7 +182,7 @@ def test_ctrl_c_before_the_loop_returns_the_start(owner, method, press):
 @pytest.mark.parametrize("call", [1, 20])
 def test_ctrl_c_in_the_relaxation_keeps_its_progress(call, press):
     problem = example(1, 16, 1e-4, 0.5)
-    press(Smooth, "hessian", call)
+    press(Hessian, "apply", call)
     result = problem.solve(initial="relaxation")
     assert (result.status, result.iterations) == ("interrupted", 0) and result.pde_solves <= 2 * call + 10
     assert result.objective == problem.objective(result) and (result.objective < problem.objective(0)) == (call > 1)
@@ -190,7 +191,7 @@ def test_ctrl_c_in_the_relaxation_keeps_its_progress(call, press):
 def test_ctrl_c_in_a_subproblem_keeps_its_best_point(press, tmp_path):
     problem = example(1, 16, 1e-6)
     options = {"accuracy": dcocp.Fixed(0), "checkpoint": tmp_path / "run.h5"}
-    press(Smooth, "hessian", 12)
+    press(Hessian, "apply", 12)
     result = problem.solve(**options)
     assert (result.status, result.iterations) == ("interrupted", 0) and result._seconds > 0
     assert result.objective == pytest.approx(problem.objective(result)) and result.objective < problem.objective(0) / 2

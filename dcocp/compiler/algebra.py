@@ -50,6 +50,23 @@ def column(entries: PETSc.Vec, number: PETSc.Vec) -> PETSc.Mat:
     return PETSc.Mat().createAIJ((entries.sizes, number.sizes), csr=csr, comm=entries.comm)
 
 
+def diagonal(entries: Array, comm: PETSc.Comm) -> PETSc.Mat:
+    """Return the sparse diagonal matrix of which this rank has these entries."""
+    vector = PETSc.Vec().createMPI((len(entries), None), comm=comm)
+    starts = np.arange(len(entries) + 1, dtype=PETSc.IntType)
+    csr = starts, starts[:-1] + vector.owner_range[0], entries
+    return PETSc.Mat().createAIJ((vector.sizes, vector.sizes), csr=csr, comm=comm)
+
+
+def product(matrix: PETSc.Mat, x: Array, transposed: bool = False) -> Array:
+    """Return this rank's entries of the matrix, or of its transpose, times a vector."""
+    right, left = matrix.createVecs()
+    given, found = (left, right) if transposed else (right, left)
+    given.array_w[:] = x
+    (matrix.multTranspose if transposed else matrix.mult)(given, found)
+    return found.array_r.copy()
+
+
 def selection(
     target: FunctionSpace, source: FunctionSpace, copy: Callable[[fd.Function, fd.Function], object]
 ) -> tuple[PETSc.Mat, PETSc.Mat | None]:
@@ -91,10 +108,10 @@ def pivots(null: PETSc.NullSpace, like: PETSc.Vec) -> list[int]:
     return found
 
 
-def without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
-    """Drop stored zeros off the diagonal. Right-angled cells and lumping give many, and they would fill a factor."""
+def without_zeros(matrix: PETSc.Mat, keep_diagonal: bool = True) -> PETSc.Mat:
+    """Drop stored zeros. Right-angled cells and lumping give many, and they would fill a factor."""
     starts, columns, values = matrix.getValuesCSR()
-    keep = (values != 0) | (columns == np.repeat(np.arange(*matrix.owner_range), np.diff(starts)))
+    keep = (values != 0) | keep_diagonal & (columns == np.repeat(np.arange(*matrix.owner_range), np.diff(starts)))
     kept_before = np.append(0, np.cumsum(keep)).astype(PETSc.IntType)
     return PETSc.Mat().createAIJ(matrix.sizes, csr=(kept_before[starts], columns[keep], values[keep]), comm=matrix.comm)
 

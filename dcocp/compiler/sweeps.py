@@ -8,7 +8,6 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
-from scipy import sparse
 
 from dcocp import pulse
 from dcocp.aliases import Array, FunctionSpace, Options
@@ -164,23 +163,33 @@ class Sweeps:
             x.dual = dual
         return found
 
-    def hessian(
-        self, directions: list[Array], gauss_newton: bool = False, stiffness: sparse.sparray | None = None
-    ) -> list[Array]:
-        """Differentiate the latest adjoint, whose seeds change by `stiffness` times the change in the quantities.
-
-        Gauss and Newton leave out the curvature of the solves and the interpolations, and keep that of the cost.
-        """
+    def tangent(self, directions: list[Array], gauss_newton: bool = False) -> Array:
+        """Return the change in the quantities along the controls' directions."""
         self.library.gauss_newton = gauss_newton
         for x, values in zip(self.controls, directions, strict=True):
             x.direction.array_w[:] = values
+        for i in range(len(self._segments)):
+            self._tangent(i, self._recomputes)
+        return self.flat("direction")
+
+    @property
+    def _recomputes(self) -> bool:
+        """Whether second derivatives need the values and the duals to be computed again."""
+        return len(self._segments) > 1 and not self.quadratic
+
+    def hessian(
+        self, directions: list[Array], gauss_newton: bool = False, seeds: Callable[[Array], Array] | None = None
+    ) -> list[Array]:
+        """Differentiate the latest adjoint. `seeds` gives the change in its seeds from that in the quantities.
+
+        Gauss and Newton leave out the curvature of the solves and the interpolations, and keep that of the cost.
+        """
+        change = self.tangent(directions, gauss_newton)
         last = len(self._segments) - 1
-        again = last > 0 and not self.quadratic  # whether values and duals have to be computed again
-        for i in range(last + 1):
-            self._tangent(i, again)
+        again = self._recomputes
         self._clear("second", self.storage.kept)
-        if stiffness is not None:
-            self._seed("second", stiffness @ self.flat("direction"))
+        if seeds is not None:
+            self._seed("second", seeds(change))
         if again:
             self._start_adjoint()
         for i in range(last, -1, -1):

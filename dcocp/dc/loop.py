@@ -17,7 +17,9 @@ Iterations = Iterator[Ending | None]  # each item is one more finished iteration
 
 def iterate(program: Program, method: Method, iterates: Iterates) -> Step:
     """Go from u^k to u^{k+1}."""
-    accuracy, eps, inner_iterations = method.accuracy, iterates.eps, 0
+    accuracy = method.accuracy
+    eps = iterates.eps
+    inner_iterations = 0
 
     # Step 1. Choose w with f(w) <= f(u^k).
     u = w = method.extrapolation.choose(program, iterates) if method.extrapolation else iterates.u
@@ -27,7 +29,8 @@ def iterate(program: Program, method: Method, iterates: Iterates) -> Step:
 
         # Step 3. Find an eps-minimiser of g - <v, .>.
         u, gap, spent = program.minimiser(v, accuracy.request(eps), u)
-        step = Step(w, u, program.distance(u, w), eps, gap, inner_iterations := inner_iterations + spent)
+        inner_iterations += spent
+        step = Step(w, u, program.distance(u, w), eps, gap, inner_iterations)
 
         # Step 4. If eps > sigma/32 ||u - w||^2, and Step 3 can do better, shrink eps and go back to Step 2.
         tighter = accuracy.tighten(eps, gap, stopping.allowed_eps(program, method, iterates, step))
@@ -46,29 +49,34 @@ def start(program: Program, method: Method, u: Vector) -> Iterates:
     return Iterates(u, eps, size, [Record.at_start(f, program.pde_solves)])
 
 
-def iterations(
-    program: Program, method: Method, iterates: Iterates, iterate: Callable[..., Step] = iterate
-) -> Iterations:
+def advance(program: Program, method: Method, iterates: Iterates, step: Step) -> Ending | None:
+    """Record a step and move to its end. Say why it is the last, if it is."""
+    record = iterates.record(program, step)
+    ending = stopping.ending(program, method, iterates, step, record)
+    iterates.advance(step, record, program.norm(step.u), method.memory)
+    return stopping.UNBOUNDED if iterates.largest > iterates.limit else ending
+
+
+def iterations(program: Program, method: Method, iterates: Iterates) -> Iterations:
     """Iterate for as long as the caller asks. `iterates` always holds the last finished iteration."""
     while True:
-        step = iterate(program, method, iterates)
-        record = iterates.record(program, step)
-        ending = stopping.ending(program, method, iterates, step, record)
-        iterates.advance(step, record, program.norm(step.u), method.memory)
-        yield stopping.UNBOUNDED if iterates.largest > iterates.limit else ending
+        yield advance(program, method, iterates, iterate(program, method, iterates))
 
 
 def run(iterations: Iterations, method: Method, iterates: Iterates, observe: Callable[[], bool]) -> Ending:
     """Take iterations until something ends the run. `observe` is called after each, and returns true to stop."""
     try:
         while iterates.k < method.max_iterations:
-            ending, stop = next(iterations), observe()
+            ending = next(iterations)
+            stop = observe()
             if ending or stop:
                 return ending or stopping.STOPPED
     except KeyboardInterrupt:
         return stopping.INTERRUPTED
     except Stall as stall:
         return Ending("stalled", str(stall))
+    except stopping.Failure as failure:
+        return Ending("failed", str(failure))
     except SolveFailure as failure:
         return Ending("failed", f"Even short steps from this iterate fail. {failure}")
     return stopping.OUT_OF_ITERATIONS

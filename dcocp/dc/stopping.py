@@ -22,6 +22,10 @@ class Stall(Exception):
     """No step can be taken. The message says why."""
 
 
+class Failure(Exception):
+    """An error ends the run. The message says which."""
+
+
 CONVERGED = Ending("converged", "The step is within tol.")
 OUT_OF_ITERATIONS = Ending(
     "max_iterations", "The iteration limit came first. Raise max_iterations, or go on from here."
@@ -29,7 +33,7 @@ OUT_OF_ITERATIONS = Ending(
 STOPPED = Ending("stopped", "The callback asked to stop.")
 INTERRUPTED = Ending("interrupted", "Interrupted. This is the best iterate; pass it as the start to go on.")
 UNBOUNDED = Ending("unbounded", "f seems to be unbounded below. Bound the control, or raise alpha.")
-GAVE_UP = Ending("stalled", "The subproblems are too ill-conditioned to solve. Raise alpha or tol.")
+GAVE_UP = Ending("stalled", "The inner solver gives up on the subproblems.")
 
 
 def short_step(program: Program, method: Method, iterates: Iterates, step: Step) -> float:
@@ -70,5 +74,4 @@ def ending(program: Program, method: Method, iterates: Iterates, step: Step, rec
         return Ending(
             "stalled", f"eps = {eps:.1e} is too loose to reach tol. Use Adaptive() or Fixed({enough / 2:.0e})."
         )
-    return Ending("stalled", f"The subproblem's gap stays at {gap:.1e}, above the {enough:.1e} that tol needs. "
-                  "Raise tol, or tighten the PDE solver.")  # fmt: skip
+    return Ending("stalled", f"The subproblem's gap stays at {gap:.1e}, above the {enough:.1e} that tol needs.")

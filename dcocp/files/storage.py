@@ -16,7 +16,7 @@ from dcocp.errors import kind_of
 from dcocp.files import functions as stored
 from dcocp.space.nests import leaves
 
-VERSION = 2  # it only adds to version 1, so Result's defaults are the migration
+VERSION = 3  # each version only adds to the last, so the defaults of Result and of a checkpoint are the migration
 HDF5_SIGNATURE = 8  # bytes; a shorter file is truncated, not foreign
 T = TypeVar("T")
 

@@ -26,7 +26,7 @@ from dcocp.relaxation.group_phi import GroupPhi
 from dcocp.relaxation.scalar_phi import ScalarPhi
 from dcocp.space import Control
 from dcocp.space.groups import Singletons
-from dcocp.subproblem.smooth import FunctionalLike
+from dcocp.subproblem.protocols import FunctionalLike
 
 # The bound is lowered by the larger of these shares of f's terms. More would be safer, and would leave a wider gap.
 ROUND_OFF = 1e-11

@@ -10,7 +10,7 @@ from dcocp.relaxation.claims import obstacle
 from dcocp.relaxation.relax import Relaxation
 from dcocp.relaxation.search import TOLERANCE
 from dcocp.space import Control
-from dcocp.subproblem.smooth import FunctionalLike
+from dcocp.subproblem.protocols import FunctionalLike
 from dcocp.table import Summary
 
 Verifier = Callable[[Control], tuple[bool | None, str, object]]  # whether the model agrees there, and if not, why

@@ -9,7 +9,7 @@ from dcocp.penalties.regulariser import Regulariser
 from dcocp.relaxation.bound import bound_at, infinite_bounds, least_parameters, minorants
 from dcocp.relaxation.scalar_phi import last_slope
 from dcocp.space import Control
-from dcocp.subproblem.smooth import FunctionalLike
+from dcocp.subproblem.protocols import FunctionalLike
 
 GLOBAL = "global minimum"
 POOR = 1e-2  # of the terms in f that hold the control: a point whose nodes promise more than this gets a warning

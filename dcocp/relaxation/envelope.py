@@ -19,7 +19,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from dcocp.aliases import Array, Indices, Mask
+from dcocp.aliases import Array, Indices, Mask, Nodal
 from dcocp.relaxation.scalar_phi import ScalarPhi
 from dcocp.space import Space
 from dcocp.subproblem.pointwise import Pointwise
@@ -95,7 +95,7 @@ class Envelope:
         found = (self._owner[k] == self._kind) & begins_before & (high > low)
         return Segment(np.where(found, low, u), np.where(found, high, u))
 
-    def majorant(self, u: Array, best: Array, rho: float) -> Pointwise:
+    def majorant(self, u: Array, best: Array, rho: Nodal) -> Pointwise:
         """Return a function of t above the envelope that touches it at u, and is close to it on the way to `best`.
 
         If that way begins on a segment, it is the envelope itself, on the segments to the left and right of u:

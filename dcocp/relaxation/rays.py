@@ -21,13 +21,14 @@ from typing import cast
 
 import numpy as np
 
-from dcocp.aliases import Array
+from dcocp.aliases import Array, Nodal
 from dcocp.penalties.regulariser import Regulariser
 from dcocp.relaxation.bound import Phi
 from dcocp.relaxation.envelope import Envelope
 from dcocp.relaxation.group_phi import GroupPhi
 from dcocp.relaxation.scalar_phi import ScalarPhi
 from dcocp.space import Control, Layout
+from dcocp.space.metric import Metric
 from dcocp.subproblem.pointwise import Pointwise
 from dcocp.subproblem.smooth import Smooth
 
@@ -64,11 +65,11 @@ class RadialForm:
     def envelope_value(self) -> Array:
         return self.mean(self.phi.value)
 
-    def majorant_in_sizes(self, rho: float) -> Pointwise:
+    def majorant_in_sizes(self, rho: Nodal) -> Pointwise:
         """Return a majorant of the envelope on the rays, with a curvature of at least rho."""
         return self.envelope.majorant(self.sizes, self.best_sizes, rho)
 
-    def majorant(self, rho: float) -> tuple[Pointwise, Array]:
+    def majorant(self, rho: Nodal) -> tuple[Pointwise, Array]:
         """Return one of the whole envelope: the part that acts entry by entry, and the weights of the groups' sizes."""
         return self.majorant_in_sizes(rho), np.zeros_like(self.sizes)
 
@@ -92,7 +93,7 @@ class GroupRadialForm(RadialForm):
         envelope = envelope.on(replace(on_rays, beta=envelope.phi.beta, l1=envelope.phi.l1))
         super().__init__(on_rays, envelope, direction, np.clip(sizes, on_rays.lower, on_rays.upper), best_sizes)
 
-    def majorant(self, rho: float) -> tuple[Pointwise, Array]:
+    def majorant(self, rho: Nodal) -> tuple[Pointwise, Array]:
         """Return the majorant at the top of this file. A proximal term about u brings its curvature up to rho."""
         phi = self._group_phi
         spread = phi.groups.spread
@@ -160,19 +161,22 @@ class OnRays:
         F = smooth.F
         self.quadratic = F.quadratic
         self.convex = F.convex
-        self.kinked = F.kinked
+        self.semismooth = F.semismooth
         self.compiled = F.compiled
         self.cheap_gradient = F.cheap_gradient
         self.error = F.error
         self.loose = F.loose
+        self.factorisable = self.only_numbers = False
+        self.outer = None
+        self.metric = Metric(regulariser.groups)
+        self.metric.m = regulariser.groups.mean(smooth.metric.m)
 
     def begin(self) -> tuple[Smooth, Control]:
         """Return this F with the whole one's quasi-Newton Hessian, and the evaluated sizes to start from."""
         smooth = Smooth(self)
-        memory = self._whole.memory
-        smooth.gauss_newton = self._whole.gauss_newton
-        rows = [self._down(row) for row in memory.factors]
-        smooth.memory.restore(np.reshape(rows, (len(rows), len(self.layout.weights))), memory.error, memory.modulus)
+        sr1 = self._whole.hessian.sr1
+        rows = [self._down(row) for row in sr1.factors]
+        smooth.hessian.sr1.restore(np.reshape(rows, (len(rows), len(self.layout.weights))), sr1.error, sr1.modulus)
         return smooth, self.evaluate(self._latest_sizes)
 
     def _up(self, sizes: Array) -> Array:
@@ -201,10 +205,7 @@ class OnRays:
 
     def hessian(self, sizes: Control, direction: Array, gauss_newton: bool = False) -> Array:
         at = self._latest if self.quadratic else self.control(sizes)
-        return self._down(self._whole.hessian(at, self._up(direction)))
-
-    def newton_system(self, sizes: Control) -> None:
-        return None
+        return self._down(self._whole.hessian.apply(at, self._up(direction)))
 
     def sparse_hessian(self, sizes: Control) -> None:
         return None

@@ -20,9 +20,10 @@ from dcocp.relaxation import branching, local_search, rounding
 from dcocp.relaxation.claims import obstacle
 from dcocp.relaxation.search import Search
 from dcocp.space import Control
-from dcocp.subproblem.smooth import FunctionalLike, Smooth
+from dcocp.subproblem.options import Tao
+from dcocp.subproblem.protocols import FunctionalLike
+from dcocp.subproblem.smooth import Smooth
 from dcocp.subproblem.solver import Minimise
-from dcocp.subproblem.tao import Tao
 
 MOST_STEPS = 300  # of one search, whose bound is true whenever it stops
 GOOD_ENOUGH = 2  # tolerances of the search: a control this close to the bound is not worth a local search's solves
@@ -42,6 +43,8 @@ class Relaxation:
     lower_bound : float
     witness : Control or None
         The point whose tangent gives that bound, before any branching.
+    solvers : list of str
+        The methods that have solved its subproblems.
     """
 
     def __init__(self, F: FunctionalLike, regulariser: Regulariser, start: Array | None = None) -> None:
@@ -50,6 +53,7 @@ class Relaxation:
         self.space = regulariser.layout
         self.lower_bound = -math.inf
         self.witness: Control | None = None
+        self.solvers: list[str] = []
         self._start = regulariser.sparsest() if start is None else start
         self._best = Control(self.space, regulariser.admitted(regulariser.sparsest()))
         self._best_f = math.inf
@@ -84,6 +88,7 @@ class Relaxation:
     def _begin(self, values: Array, ctrl_c: CtrlC | None) -> Search:
         self.F.reset()
         smooth = Smooth(self.F, ctrl_c.poll) if ctrl_c else Smooth(self.F)
+        smooth.solvers = self.solvers
         start = smooth.evaluate(Control(self.space, values))
         self._best = start.like(self.regulariser.admitted(values))
         self._best_f = math.inf

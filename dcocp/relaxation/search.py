@@ -33,9 +33,9 @@ from dcocp.relaxation.scalar_phi import ScalarPhi
 from dcocp.space import Control, Space
 from dcocp.subproblem.coupled import with_variation
 from dcocp.subproblem.grouped import with_groups
+from dcocp.subproblem.options import Tao
 from dcocp.subproblem.smooth import Smooth
 from dcocp.subproblem.solver import Minimise
-from dcocp.subproblem.tao import Tao
 
 # Of the bound, relative to F's fall, or to the terms in f that hold the control if they are larger. A smaller one costs
 # PDE solves, and gains little beside the error of rounding.
@@ -65,9 +65,7 @@ NEAR_LEAST = 10  # lambda's height above the least falls by at most this factor,
 STRIDE = 4  # with no upper bracket yet, the steps grow by this factor: more brackets sooner, and more widely
 
 # Envelopes.
-REACH = (
-    4  # they extend this many times as far as the first gradient would move any node: further makes the grid coarser
-)
+REACH = 4  # times as far as the first gradient would move any node; further makes their grid coarser
 MARGIN = 1e-4  # the share by which an `unbounded` phi's penalty is lowered, and so about the gap that is left
 
 
@@ -124,8 +122,9 @@ class Search:
         self.separable = Separable(self.regulariser, profiles)
         self._envelopes = []
         nonconvex_groups = False
-        for phi, descent, field in zip(self.separable.phis, self._steepest_descents, self.space.fields, strict=True):
-            envelope = _envelope(phi.radial, descent, LEAST_RHO * self.curvature, field)
+        metrics = self.space.split(self.smooth.metric.m + np.zeros_like(self.at.values))
+        for phi, descent, (field, m) in zip(self.separable.phis, self._steepest_descents, metrics, strict=True):
+            envelope = _envelope(phi.radial, descent, -LEAST_RHO * self.curvature * field.max(-m), field)
             self._envelopes.append(envelope)
             nonconvex_groups |= isinstance(phi, GroupPhi) and envelope.has_segments
         self._has_nonconvex_groups = self.space.any(nonconvex_groups)
@@ -211,7 +210,7 @@ class Search:
     def _step(self, forms: list[RadialForm], minimise: Minimise, rho: float) -> float:
         """Minimise F plus the majorant, loosely. Return the most that this could gain."""
         r = self.regulariser
-        majorants = [form.majorant(rho) for form in forms]
+        majorants = [form.majorant(rho * m) for form, m in zip(forms, r.each(self.smooth.metric.m), strict=True)]
         pointwise = joined([pointwise for pointwise, _ in majorants])
         size_weights = np.concatenate([weights for _, weights in majorants])
         psi = with_variation(with_groups(pointwise, r.groups, size_weights), r.variation)
@@ -227,7 +226,8 @@ class Search:
         direction, sizes, _ = _joined_forms(forms)
         on_rays = OnRays(self.smooth, self.regulariser, self.at, direction, sizes)
         smooth, start = on_rays.begin()
-        psi = joined([form.majorant_in_sizes(rho) for form in forms])
+        rhos = self.regulariser.each_group(rho * on_rays.metric.m + np.zeros_like(sizes))
+        psi = joined([form.majorant_in_sizes(own) for form, own in zip(forms, rhos, strict=True)])
         gap = psi.gap(self.regulariser.groups, start)
         with Tao().prepared(smooth) as minimise:
             self.at = on_rays.control(minimise(psi, start, gap / GAP_REDUCTION).u)

@@ -4,16 +4,19 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from dcocp.aliases import Array, FileName, Json
 from dcocp.dc.history import Record
-from dcocp.dc.iterates import Iterates, Step
+from dcocp.dc.iterates import UNBOUNDED_GROWTH, Iterates, Step
 from dcocp.dc.method import Method
 from dcocp.files import storage
 from dcocp.result import Result, contents
 from dcocp.solving.damping import DampedProgram
+from dcocp.solving.incumbent import Incumbent
+from dcocp.solving.report import Report
 from dcocp.solving.stages import StageRule
 from dcocp.space import Control, Layout
 from dcocp.space.positions import match
@@ -21,29 +24,51 @@ from dcocp.space.positions import match
 PROBLEM = ("alpha", "penalty", "constraints")
 DATA = ("alpha", "reference", "lower", "upper")
 STAGE = "stage/"  # rows that belong to a stage, and not to the control's nodes
-SAME_DATA, SAME_MODEL = 1e-9, 1e-6  # relative differences; F and its gradient hold the PDE solver's error too
+SAME_DATA = 1e-9  # a relative difference
+SAME_MODEL = 1e-6  # F and its gradient hold the PDE solver's error too
+
+
+class Run(NamedTuple):
+    """All that a solve carries from one iteration to the next."""
+
+    program: DampedProgram
+    iterates: Iterates
+    rules: Sequence[StageRule]
+    incumbent: Incumbent
+    report: Report
 
 
 class Checkpoint:
     """A result file that also holds the loop's iterates. Nodes are matched by position, so the ranks may differ."""
 
-    def __init__(self, path: FileName, layout: Layout, settings: dict[str, str], rules: Sequence[StageRule]) -> None:
+    def __init__(self, path: FileName, layout: Layout, settings: dict[str, str]) -> None:
         self.path = storage.destination("checkpoint", path, layout.spaces)
-        self.layout, self.settings, self.rules, self.positions = layout, settings, rules, layout.positions()
+        self.layout = layout
+        self.settings = settings
+        self.positions = layout.positions()
 
-    def write(self, result: Result, program: DampedProgram, iterates: Iterates) -> None:
-        u, memory = iterates.u, program.smooth.memory
+    def write(self, result: Result, run: Run) -> None:
+        program, iterates, rules, incumbent, report = run
+        u = program.smooth.evaluate(iterates.u)
+        sr1 = program.smooth.hessian.sr1
+        is_whole = sr1.sparse is None  # otherwise the factors mean nothing by themselves
         trail = [point.values for step in iterates.trail for point in (step.w, step.u)]
         arrays = {"positions": self.positions, "u": u.values, **_fingerprint(program, u)}
-        arrays |= {"trail": np.reshape(trail, (len(trail), len(u.values))).T, "memory": memory.factors.T}
-        arrays |= {STAGE + name: np.c_[rows] for rule in self.rules for name, rows in rule.rows().items()}
+        arrays["trail"] = np.reshape(trail, (len(trail), len(u.values))).T
+        arrays["memory"] = sr1.factors[: None if is_whole else 0].T
+        if isinstance(program.metric.m, np.ndarray):
+            arrays["metric"] = program.metric.m
+        if incumbent.u is not None and incumbent.u is not u:
+            arrays["incumbent"] = incumbent.u.values
+        arrays |= {STAGE + name: np.c_[rows] for rule in rules for name, rows in rule.rows(program).items()}
         facts = {
-            "memory_error": memory.error,
-            "memory_modulus": memory.modulus,
+            "memory_error": sr1.error if is_whole else math.inf,
+            "memory_modulus": sr1.modulus,
             "value": u.misfit,
             "h": program.regulariser.h(u.values),
-            **{name: fact for rule in self.rules for name, fact in rule.facts(program).items()},
-            **{name: getattr(iterates, name) for name in ("eps", "largest", "limit")},
+            "proved": report.proved,
+            **{name: fact for rule in rules for name, fact in rule.facts(program).items()},
+            **{name: getattr(iterates, name) for name in ("eps", "largest", "limit", "restarted")},
             **{name: getattr(program, name) for name in ("rho", "curvature")},
         }
         storage.write(self.path, *contents(result), resume=(facts, arrays))
@@ -97,19 +122,35 @@ class Saved:
     def _same(self, setting: str) -> bool:
         return bool(self.result["settings"][setting] == self.file.settings[setting])
 
-    def restore(self, program: DampedProgram, method: Method) -> Iterates:
-        """Put a new program, which has begun at `u`, where the saved one was."""
-        facts, records = self.facts, [Record(*row) for row in zip(*self.result["history"].values(), strict=True)]
-        for rule in self.file.rules:
-            rule.restore(program, facts | {name: self._matched(name, at) for name, (at, _) in rule.rows().items()})
+    def restore(
+        self, program: DampedProgram, method: Method, rules: Sequence[StageRule], incumbent: Incumbent, report: Report
+    ) -> Iterates:
+        """Put a new run, which has begun at `u`, where the saved one was."""
+        facts = self.facts
+        records = [Record(*row) for row in zip(*self.result["history"].values(), strict=True)]
+        # Before version 3 the norm was L2 for any control. Where it is not now, what was measured in it is dropped.
+        same_metric = "metric" in self.arrays or not isinstance(program.metric.m, np.ndarray)
+        program.metric.m = self.arrays.get("metric", program.metric.m)
+        for rule in rules:
+            rows = {name: self._matched(name, positions) for name, (positions, _) in rule.rows(program).items()}
+            rule.restore(program, facts | rows | {"same_metric": same_metric})
         self._require_the_same(program, records[0].f)
-        program.rho, program.curvature = facts["rho"], facts["curvature"]
-        program.smooth.memory.restore(self.arrays["memory"].T, facts["memory_error"], facts["memory_modulus"])
         program.solves_before -= records[-1].pde_solves
+        report.solvers += self.result.get("solvers", [])
+        report.proved = facts.get("proved", report.proved)
+        if "incumbent" in self.arrays:
+            incumbent.offer(self.u.like(self.arrays["incumbent"]))
+        if not same_metric:
+            size = program.norm(self.u)
+            eps = method.accuracy.first(program.sigma * size**2 or 1.0)
+            return Iterates(self.u, eps, size, records, UNBOUNDED_GROWTH * size, restarted=len(records))
+        program.rho = facts["rho"]
+        program.curvature = facts["curvature"]
+        program.smooth.hessian.sr1.restore(self.arrays["memory"].T, facts["memory_error"], facts["memory_modulus"])
         points = list(map(self.u.like, np.ascontiguousarray(self.arrays["trail"].T)))
         trail = list(map(Step, points[::2], points[1::2]))
         eps = facts["eps"] if self._same("accuracy") else method.accuracy.first(program.sigma * facts["largest"] ** 2)
-        return Iterates(self.u, eps, facts["largest"], records, facts["limit"], trail)
+        return Iterates(self.u, eps, facts["largest"], records, facts["limit"], trail, None, facts.get("restarted", 0))
 
     def _matched(self, name: str, positions: Array) -> Array:
         rows, found = match(self.stage[name][:, :-1], positions)
@@ -117,7 +158,9 @@ class Saved:
         return self.stage[name][rows, -1]
 
     def _require_the_same(self, program: DampedProgram, first_f: float) -> None:
-        u, space, require = self.u, program.space, self.file.require
+        u = program.smooth.evaluate(self.u)
+        space = program.space
+        require = self.file.require
         for name, values in _fingerprint(program, u).items():
             saved = self.arrays[name]
             size = space.max(abs(saved[np.isfinite(saved)]))
@@ -125,7 +168,7 @@ class Saved:
             slack = SAME_DATA * max(min(size, space.max(abs(u.values))) if name in ("lower", "upper") else size, 0)
             if name == "model":
                 # The gradient is small at a smooth optimum, so it is measured against the terms that it balances.
-                slack = SAME_MODEL * (size + program.sigma * space.max(abs(u.values)))
+                slack = SAME_MODEL * (size + program.sigma * space.max(program.metric.m * abs(u.values)))
             same = not space.any(~np.isclose(values, saved, rtol=SAME_DATA, atol=slack))
             require(same, f"{name} bound" if name in ("lower", "upper") else name)
         require(math.isclose(program.regulariser.h(u.values), self.facts["h"], rel_tol=SAME_DATA), "penalty")

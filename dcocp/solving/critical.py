@@ -23,7 +23,7 @@ import numpy as np
 from dcocp.aliases import Array
 from dcocp.penalties.regulariser import Regulariser
 from dcocp.penalties.terms import Term
-from dcocp.solving.program import all_but_f
+from dcocp.solving.program import nonsmooth_part
 from dcocp.space import Control
 from dcocp.subproblem.interior import proximal_point
 from dcocp.tape.functional import Functional
@@ -146,8 +146,8 @@ def _dinkelbach(F: Functional, G: Regulariser, R: list[Term], u: Array, q: Array
     beta = 0.0
     for _ in range(MOST_STEPS):
         t = _proximal_step(F, G.with_terms(G.terms + [term.swept(beta) for term in R]), u, q, rho)
-        fall = -space.inner(q, t - u) - all_but_f(G).change(space, u, t)
-        rise = all_but_f(swept).change(space, u, t)
+        fall = -space.inner(q, t - u) - nonsmooth_part(G).change(space, u, t)
+        rise = nonsmooth_part(swept).change(space, u, t)
         if rho * space.norm(t - u) <= noise or rise <= ROUND_OFF * space.integral(swept.steepest() * abs(t)):
             return beta
         if fall <= (1 + SETTLED) * beta * rise:
@@ -173,4 +173,4 @@ def _only(term: Term, values: Array) -> Array:
 def _proximal_step(F: Functional, regulariser: Regulariser, u: Array, q: Array, rho: float) -> Array:
     """Return the minimiser t of <q, t> + rho/2 ||t - u||^2 + the regulariser's convex part."""
     at = Control(F.layout, u).knowing(0.0, q)
-    return proximal_point(F, all_but_f(regulariser, rho * u, rho), at).values
+    return proximal_point(F, nonsmooth_part(regulariser, rho * u, rho), at).values

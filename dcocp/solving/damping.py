@@ -1,5 +1,14 @@
-"""Choosing rho, where g is not strongly convex by itself: if alpha is 0, or F is not convex."""
+"""Choosing rho, where g is not strongly convex by itself: if alpha is 0 or negligible, or F is not convex.
 
+Adding rho/2 ||u||^2 to g and h makes Step 3 a proximal point step from w. As in the Levenberg-Marquardt method, rho
+rises when a step fails, which shortens it, and falls after one that succeeds with ease.
+
+References
+----------
+Rockafellar, "Monotone operators and the proximal point algorithm".
+"""
+
+import math
 from dataclasses import replace
 
 from dcocp.dc import loop, stopping
@@ -7,16 +16,21 @@ from dcocp.dc.iterates import Iterates, Step
 from dcocp.dc.method import Method
 from dcocp.dc.program import Answer
 from dcocp.errors import SolveFailure
+from dcocp.penalties.regulariser import Regulariser
 from dcocp.solving.program import ControlProgram
 from dcocp.space import Control
+from dcocp.subproblem.smooth import Smooth
+from dcocp.subproblem.solver import Minimise
 
-# Values of rho, relative to F's curvature.
-FIRST_RHO = 0.1  # if alpha is 0
-STANDARD_RHO = 1e-3  # if alpha is 0, steps and stationarity are measured at this
+# Relative to F's curvature.
+NEGLIGIBLE_ALPHA = 1e-6  # with less, the default tol would ask for a gradient below round-off
+FIRST_RHO = 0.1  # without alpha; less saves iterations, but makes the first subproblem hard
+STANDARD_RHO = 1e-3  # without alpha, steps and stationarity are measured at this
 LEAST_DAMPING = 1e-2  # a smaller rho would not help after a failure
 MOST_DAMPING = 1e8  # a step that still fails at this is given up
 
-FACTOR = 4  # by which rho grows and shrinks
+DOUBT = 100  # the factor by which a free guess of the curvature may be too low
+FACTOR = 4  # by which rho grows and shrinks; more saves iterations, but starts each subproblem further away
 NEGLIGIBLE = 1e-2  # a rho below this share of alpha, or of the standard rho, is not worth shrinking further
 FAST = 0.25  # steps that shrink by this factor need no smaller rho
 FAR = 1e-3  # of the control's norm: a longer step is far from the end
@@ -26,16 +40,32 @@ DESCENT_NOISE = 1e-14  # the relative round-off in a change of f
 
 
 class DampedProgram(ControlProgram):
-    """Raises rho, which shortens the step, when one fails; and lowers it again after one that succeeds with ease."""
+    """The program with its rule for rho.
 
-    curvature = 0.0  # F's, at the start; needed only if alpha is 0
+    Attributes
+    ----------
+    curvature : float
+        The cost's, if alpha is negligible beside it; otherwise 0.
+    """
+
+    def __init__(self, regulariser: Regulariser, smooth: Smooth, minimise: Minimise, solves_before: int) -> None:
+        super().__init__(regulariser, smooth, minimise, solves_before)
+        self.curvature = 0.0
+        self._w: Control | None = None  # where the present step begins
 
     def begin(self, start: Control) -> None:
-        self.smooth.evaluate(start)
-        self.smooth.gauss_newton = not (self.smooth.F.convex or self.smooth.F.quadratic)
-        if not self.alpha:
-            self.curvature = self.smooth.curvature(start)
-            self.rho = FIRST_RHO * self.curvature
+        """Choose the first rho. The curvature costs PDE solves, so it is measured only if alpha may be negligible."""
+        cost = abs(self.smooth.evaluate(start).misfit)
+        slope = self.metric.dual_norm(start.gradient)
+        size = self.norm(start)
+        guess = max(slope**2 / cost if cost else math.inf if slope else 0, cost / size**2 if size else 0)
+        if self.alpha <= NEGLIGIBLE_ALPHA * DOUBT * guess:
+            self.adopt(self.smooth.curvature(start))
+
+    def adopt(self, curvature: float) -> None:
+        """Start rho anew, for a cost of this curvature."""
+        self.curvature = curvature if self.alpha < NEGLIGIBLE_ALPHA * curvature else 0.0
+        self.rho = FIRST_RHO * self.curvature
 
     @property
     def standard_rho(self) -> float:
@@ -57,26 +87,25 @@ class DampedProgram(ControlProgram):
             try:
                 return super().minimiser(v, eps, start)
             except SolveFailure:
-                if not self._damp(start):
+                if self._w is None or not self._damp(self._w):
                     raise
-                v, start = self.subgradient(self._w, eps), self._w
+                start = self._w
+                v = self.subgradient(start, eps)
 
     def iterations(self, method: Method, iterates: Iterates) -> loop.Iterations:
         """Run I-ADCA, adapting rho between its iterations."""
-        previous, self.smooth.reached = iterates.u, None
-        self._choose_curvature(iterates)
-        try:
-            for ending in loop.iterations(self, method, iterates, DampedProgram._descend):
-                self._adapt(iterates)
-                # Extrapolation keeps the earlier points, but reads only their values.
-                for point in {previous, self._w} - {iterates.u}:
+        while True:
+            previous = iterates.u
+            self.smooth.reached = None
+            self.smooth.hessian.locate(self._is_far(iterates))
+            ending = loop.advance(self, method, iterates, self._descend(method, iterates))
+            self.smooth.reached = None
+            self._adapt(iterates)
+            # Extrapolation keeps the earlier points, but reads only their values.
+            for point in (previous, self._w):
+                if point is not None and point is not iterates.u:
                     point.forget()
-                previous, self.smooth.reached = iterates.u, None
-                yield ending
-        except KeyboardInterrupt:
-            if (u := self.smooth.reached) and self.f(u) < iterates.lowest()[1]:
-                iterates.best = u, self.f(u)
-            raise
+            yield ending
 
     def _adapt(self, iterates: Iterates) -> None:
         before, record = iterates.records[-2:]
@@ -85,14 +114,9 @@ class DampedProgram(ControlProgram):
             self._damp(iterates.u)
         elif self.smooth.F.convex or not far or record.inner_iterations <= COSTLY:
             self._ease(slow=not record.step < FAST * before.step, far=far)
-        self._choose_curvature(iterates)
 
     def _is_far(self, iterates: Iterates) -> bool:
         return not iterates.records[-1].step <= FAR * self.norm(iterates.u)
-
-    def _choose_curvature(self, iterates: Iterates) -> None:
-        """Far from the end, the PDE's own curvature is not worth its cost. Near it, it makes convergence fast."""
-        self.smooth.gauss_newton = not (self.smooth.F.convex or self.smooth.F.quadratic) and self._is_far(iterates)
 
     def _descend(self, method: Method, iterates: Iterates) -> Step:
         """Iterate, and repeat that from the same w until f falls as it would if g were convex."""
@@ -108,18 +132,22 @@ class DampedProgram(ControlProgram):
 
     def _falls_enough(self, step: Step) -> bool:
         """Test the decrease of Lemma 3.4, or the part of it that is left when Step 4 was not enforced."""
-        w, u, square = step.w, step.u, self.sigma * step.length**2
+        w = step.w
+        u = step.u
+        square = self.sigma * step.length**2
         promised = max(0.0, min(square / 8, square / 4 - 4 * step.gap))
         size = self.space.integral((abs(u.gradient) + self.regulariser.weight) * abs(u.values - w.values))
         return self.change(w, u) <= DESCENT_NOISE * size - promised
 
     def _damp(self, at: Control) -> bool:
         """Raise rho. Say whether it is still worth trying."""
-        curvature = self.smooth.curvature(at)
+        curvature = self.smooth.curvature(self.smooth.evaluate(at))
+        if not self.curvature and self.smooth.F.outer is None and self.alpha < NEGLIGIBLE_ALPHA * curvature:
+            self.curvature = curvature
         self.rho = max(FACTOR * self.rho, self.alpha, LEAST_DAMPING * curvature)
         return self.rho <= MOST_DAMPING * (self.alpha + curvature)
 
     def _ease(self, slow: bool, far: bool) -> None:
         # Near the end, a tiny rho would ask for gaps below round-off.
-        if self.alpha or (slow and (far or self.rho > NEGLIGIBLE * self.standard_rho)):
+        if not self.curvature or (slow and (far or self.rho > NEGLIGIBLE * self.standard_rho)):
             self.rho = self.rho / FACTOR if self.rho > NEGLIGIBLE * self.alpha else 0.0

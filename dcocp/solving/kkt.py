@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from dcocp.penalties.regulariser import Regulariser
-from dcocp.solving.program import all_but_f, pointwise
+from dcocp.solving.program import nonsmooth_part, pointwise
 from dcocp.space import Control
 from dcocp.subproblem.interior import proximal_point
 from dcocp.subproblem.smooth import Smooth
@@ -48,7 +48,7 @@ def kkt_residual(F: Functional, regulariser: Regulariser, at: Control) -> KKTRes
     state, adjoint = F.engine.residuals()
     rho = 0.0 if min(regulariser.alphas) else Smooth(F).curvature(at)
     v = regulariser.subgradient(u) + rho * u
-    at.flux = proximal_point(F, all_but_f(regulariser, v, rho), at).flux
+    at.flux = proximal_point(F, nonsmooth_part(regulariser, v, rho), at).flux
     psi, q = pointwise(regulariser, v, rho), regulariser.slope(at)
     # mu is the multiplier that the projection formula gives, so each residual vanishes at a critical point.
     t = psi.minimiser(q)

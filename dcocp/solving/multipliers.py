@@ -1,7 +1,21 @@
-"""Constraints by the method of multipliers: each stage runs I-ADCA on an augmented Lagrangian."""
+"""Constraints by the augmented Lagrangian method, which is the method of multipliers.
+
+Each stage runs I-ADCA on f plus the term of `lagrangians.Augmented`, for fixed multipliers y and penalty parameters
+gamma. Then y <- y+, and an item's gamma grows unless its residual has fallen enough. The first gamma is
+
+    gamma = stiffness * curvature of f / slope^2,
+
+which gives the item so many times f's curvature. For a convex problem, Step 3's interior point method may find the
+exact multipliers of each subproblem (`subproblem/interior.py`). The residual is then zero, and one stage does.
+
+References
+----------
+Rockafellar, "Augmented Lagrangians and applications of the proximal point algorithm in convex programming".
+Birgin and Martínez, "Practical Augmented Lagrangian Methods for Constrained Optimization", Algorithm 4.1.
+"""
 
 import math
-from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,229 +23,174 @@ from dcocp.aliases import Array, Json, Mask
 from dcocp.dc import stopping
 from dcocp.dc.iterates import Iterates
 from dcocp.dc.stopping import Ending
-from dcocp.errors import SolveFailure
 from dcocp.penalties.regulariser import Regulariser
 from dcocp.solving.damping import DampedProgram
-from dcocp.solving.influence import NOISE, Influence, slope
-from dcocp.solving.limits import Augmented, Limits
+from dcocp.solving.feasibility import NOISE, Feasibility
+from dcocp.solving.incumbent import Incumbent
+from dcocp.solving.infeasibility import Infeasibility
+from dcocp.solving.lagrangians import Augmented
 from dcocp.solving.stages import StageRule
 from dcocp.space import Control
-from dcocp.subproblem.smooth import Smooth
-from dcocp.tape.functional import Functional
 
-# The first gamma gives a constraint so many times f's curvature. It then grows by a factor, unless a stage cut the
-# residual to a share. A large gamma costs CG one step for each constrained value, so with few it can be much bolder.
-# But if F is not convex, it narrows the valley along which the control has far to go.
-FEW = 10
-BOLD, WARY, GENTLE = (100, 10, 0.03), (10, 4, 0.3), (0.1, 4, 0.3)
+
+class Schedule(NamedTuple):
+    """A larger gamma needs fewer stages, but makes each harder."""
+
+    stiffness: float
+    growth: float  # of gamma, after a slow stage
+    rate: float  # a stage is slow if it leaves more than this share of the residual
+
+
+FEW = 10  # values; each active one costs CG a step, so with few a large gamma is nearly free
+FOR_MANY = Schedule(stiffness=10, growth=4, rate=0.3)
+FOR_FEW = Schedule(stiffness=100, growth=10, rate=0.03)
+FOR_FEW_NONCONVEX = Schedule(stiffness=0.1, growth=4, rate=0.3)  # more narrows a valley along which u has far to go
+
+STIFFEST = 1e3  # a violation as large as the quantity costs at most so many times f's size, in the first stage
 LOOSE = 0.1  # a stage ends when its gap is this share of what moving the multipliers would change
-REACH = 1e3  # constraints count as infeasible if no control up to this many times larger could help
-HOPELESS = 1e-3  # that is, could remove this share of the squared violation
-MOST_STALLS = 3
+MOST_STALLS = 3  # stages in a row that neither converge nor halve the residual
 
 
 class Multipliers(StageRule):
-    """Updates the multipliers between stages, and raises an item's gamma if its residual falls slowly.
+    """Updates y and gamma between stages. The present ones are those of the term that F holds."""
 
-    Attributes
-    ----------
-    term : Augmented
-        That of the present stage.
-    """
+    def __init__(self, feasibility: Feasibility, regulariser: Regulariser, incumbent: Incumbent | None = None) -> None:
+        limits = feasibility.limits
+        self.feasibility = feasibility
+        self.infeasibility = Infeasibility(feasibility, regulariser)
+        self.incumbent = incumbent
+        self.F = feasibility.F
+        self.regulariser = regulariser
+        self.limits = limits
+        few = FOR_FEW if self.F.convex else FOR_FEW_NONCONVEX
+        schedules = [FOR_MANY if limit.space.size > FEW else few for limit in limits.each]
+        self._stiffness, self._growth, self._rate = np.array(schedules)[limits.owners].T
+        self._first = self._first_gammas()
+        self._residuals = np.full(len(limits.items), math.inf)  # at the end of the last stage
+        self._stalls = 0
+        self.first_term = self.term(np.zeros_like(feasibility.q), self._first)
 
-    def __init__(self, F: Functional, regulariser: Regulariser, limits: Limits, tol: float) -> None:
-        self.F, self.regulariser, self.limits, self.tol = F, regulariser, limits, tol
-        self.items = items = limits.items
-        self._residuals = np.full(len(items), math.inf)  # at the end of the last stage
-        pace = [WARY if limit.space.size > FEW else BOLD if F.convex else GENTLE for limit in limits.each]
-        self._stiffness, self._growth, self._good_rate = np.array(pace)[items.owners].T
-        self._stalls, self._volumes = 0, items.integrals(1.0)
+    def _first_gammas(self) -> Array:
+        scales = self.feasibility
+        sizes = self.limits.sizes(scales.q)
+        gain = scales.curvature * scales.stride**2  # about how far the cost can fall
+        with np.errstate(divide="ignore", invalid="ignore"):
+            gammas = self._stiffness * scales.curvature / scales.slopes**2
+            if not self.F.plus(self.term(0 * scales.q, 1 + 0 * sizes)).convex_outer:
+                # Such a slope may be huge far away. Breaking the limit by its own size must still cost all that gain.
+                gammas = np.fmax(gammas, np.where(sizes > 0, gain / sizes**2, 0))
+            gammas = np.fmin(gammas, self._stiffness * STIFFEST * (abs(scales.cost) + gain or np.nan) / sizes**2)
+        return np.where(np.isfinite(gammas), gammas, 1.0)
+
+    def term(self, multipliers: Array, gammas: Array) -> Augmented:
+        gains = self.feasibility.responses(1.0)
+        # An item that has not responded has only its gamma for a scale.
+        implied = np.sqrt(self._stiffness * self.feasibility.curvature / gammas / self.limits.items.volumes)
+        return Augmented(
+            self.limits, multipliers, gammas, np.where(gains > 0, gains, implied), self.feasibility.curvature
+        )
 
     def begin(self, program: DampedProgram, start: Control) -> None:
-        self._start = start
-        if not hasattr(self, "term"):
-            self.prepare(start)
         self._residuals = np.full_like(self._residuals, math.inf)
-        self._use(program, self.term, start)
-
-    def prepare(self, start: Control) -> Functional:
-        """Choose the first gammas from the problem's own scales. Return the first stage's F."""
-        F, limits, items = self.F, self.limits, self.items
-        start = start if start.evaluated else F.evaluate(start.copy())
-        q, curvature = F.quantities(start), min(self.regulariser.alphas) + Smooth(F).curvature(start)
-        self._influence = Influence(F, limits, self.regulariser, start)
-        self._stride = F.layout.norm(start.gradient) / curvature
-        # An item's slope costs an adjoint solve, so those of a long list share one until that matters.
-        self._shared = np.bincount(items.owners)[items.owners] > FEW
-        self._slopes = self._sensitivities(start)
-        if not F.affine:  # such a quantity may not respond at the start, as a square does not at zero
-            with suppress(SolveFailure):
-                ahead = start.like(self.regulariser.clip(start.values - start.gradient / curvature))
-                self._slopes = np.maximum(self._slopes, self._sensitivities(ahead))
-        # If it responds at neither point, its size or the way to its nearest bound gives the scale, beside f.
-        room = -items.largest(-abs(q - limits.nearest(q)), -math.inf)
-        room = items.spread(np.where(np.isfinite(room), room, 0))
-        distances = items.norms(np.maximum(abs(limits.excess(q)), np.maximum(abs(q), room)))
-        size = abs(start.misfit) + curvature * self._stride**2
-        with np.errstate(divide="ignore", invalid="ignore"):
-            gammas = self._stiffness * np.fmin(curvature / self._slopes**2, REACH * (size or np.nan) / distances**2)
-        self._first = np.where(np.isfinite(gammas), gammas, 1.0)
-        self.term = Augmented(limits, np.zeros_like(q), self._first)
-        return F.plus(self.term)
-
-    def _sensitivities(self, u: Control) -> Array:
-        items, slopes = self.items, np.zeros(len(self.items))
-        groups = np.where(self._shared, -1 - items.owners, np.arange(len(items)))
-        for group in np.unique(groups):
-            slopes[groups == group] = slope(self.F, self.limits, u, items.spread(groups == group))
-        return slopes
-
-    def _use(self, program: DampedProgram, term: Augmented, u: Control) -> None:
-        program.smooth.change_to(self.F.plus(term), term is not self.term and (term.gammas == self.term.gammas).all())
-        self.term = term
-        u.forget()
-        program.smooth.evaluate(u)
-
-    def multipliers(self, u: Control) -> Array:
-        """Return the multipliers with which the stage's gradient at u is the Lagrangian's."""
-        return self.term.next_multipliers(self.F.quantities(u))
-
-    def responses(self, u: Control) -> Array:
-        """Return the size of what u adds to each item, as an integral."""
-        return self._slopes * self.F.layout.norm(u.values) * np.sqrt(self._volumes)
-
-    def beyond(self, u: Control, errors: Array, slack: float = 1) -> Array:
-        """Return the size of those errors in the quantities that are too large, and 0 for the others.
-
-        An entry may be off by `slack` times tol times its item's size. Against a bound of zero, that size may vanish
-        by cancellation, so what u adds to the item counts too.
-        """
-        items, q, errors, tol = self.items, self.F.quantities(u), abs(errors), slack * self.tol
-        large = errors > tol * items.spread(items.largest(abs(q)))
-
-        def excused() -> Mask:
-            return (self.limits.nearest(q) == 0) & (errors <= tol * items.spread(self.responses(u) / self._volumes))
-
-        for i in np.flatnonzero(self._shared & items.any(large & excused())):
-            self._slopes[i] = slope(self.F, self.limits, u, items.spread(np.arange(len(items)) == i))
-            self._shared[i] = False
-        return errors * (large & ~excused())
-
-    def missed(self, u: Control, slack: float) -> str | None:
-        """Name a constraint whose residual at u is above `slack` times what is allowed."""
-        residuals = self.limits.largest(self.beyond(u, self.term.residual(self.F.quantities(u)), slack))
-        over = np.flatnonzero(residuals)
-        return f"that {self.limits.each[over[0]].name} is off by {residuals[over[0]]:.1e}" if len(over) else None
+        program.smooth.change_to(self.F.plus(self.first_term))
 
     def advance(self, program: DampedProgram, iterates: Iterates, ending: Ending | None) -> bool | Ending:
-        limits, term, u = self.limits, self.term, iterates.u
+        u = iterates.u
+        term = program.smooth.F.outer
         q = self.F.quantities(u)
         residual = term.residual(q)
-        residuals, met = self.items.norms(residual), self.items.largest(self.beyond(u, residual)) == 0
+        residuals = self.limits.items.norms(residual)
+        met = ~self.limits.items.any(self.feasibility.beyond(u, residual) > 0)
         if met.all():
             # A large gamma has found the multipliers, but its noise may hide the last digits of stationarity.
-            gammas = np.minimum(term.gammas, np.maximum(self._quiet(program, u, q), self._first))
+            gammas = np.minimum(term.gammas, np.maximum(self._largest_quiet_gammas(program, u, q), self._first))
             if ending is stopping.CONVERGED or (gammas >= term.gammas / 2).all():
                 return False
         else:
-            is_over = ending or program.gap(u) <= LOOSE * term.gammas @ residuals**2
-            # A quantity that is not affine may begin to respond later in the stage.
-            if (is_over or self.F.affine) and (culprit := self._out_of_reach(u)):
-                return culprit
-            if not is_over:
-                return False
-            stuck = (residuals > self._residuals / 2)[~met].all()
-            if stuck and (culprit := self.infeasible(program.regulariser, u)):
-                return culprit
+            # Multipliers that Step 3 has found are better than the update, for as long as it goes on finding them.
+            is_over = bool(ending) or (not term.is_exact and program.gap(u) <= LOOSE * term.gammas @ residuals**2)
+            stuck = bool((residuals > self._residuals / 2)[~met].all())
+            verdict = self._infeasible(program, u, is_over, (is_over and stuck) or term.is_exact)
+            if verdict or not is_over:
+                return verdict or False
             self._stalls = self._stalls + 1 if stuck and ending not in (None, stopping.CONVERGED) else 0
             if self._stalls > MOST_STALLS:
                 return False
-            gammas = self._stiffened(residuals, met)
+            gammas = self._grown(term, residuals, met)
         self._residuals = residuals
-        self._use(program, Augmented(limits, term.next_multipliers(q), gammas), u)
+        same_gammas = bool((gammas == term.gammas).all())
+        program.smooth.change_to(self.F.plus(self.term(term.next_multipliers(q), gammas)), same_gammas)
         return True
 
-    def _stiffened(self, residuals: Array, met: Mask) -> Array:
-        slow = ~met & (residuals > self._good_rate * self._residuals)
-        return np.maximum(self.term.gammas * np.where(slow, self._growth, 1), self._first)
-
-    def after(self, u: Control, negligible: float) -> Functional | None:
-        """Return the next stage's F, given this one's minimiser; or None if it would change f too little."""
-        q, term = self.F.quantities(u), self.term
-        residuals, multipliers = self.items.norms(term.residual(q)), term.next_multipliers(q)
-        changes = self.items.integrals(abs(multipliers * term.residual(q)))
-        met = np.maximum(changes, term.gammas * residuals**2) <= negligible
-        if met.all() or self._out_of_reach(u) or self.infeasible(self.regulariser, u):
+    def _infeasible(self, program: DampedProgram, u: Control, is_over: bool, is_stuck: bool) -> Ending | None:
+        if self.incumbent and self.incumbent.u is not None:
             return None
-        self.term, self._residuals = Augmented(self.limits, multipliers, self._stiffened(residuals, met)), residuals
-        return self.F.plus(self.term)
+        # A quantity that is not affine may begin to respond later in the stage.
+        ending = self.infeasibility.by_fixed_entries(u) if is_over or self.F.affine else None
+        if is_stuck and not ending:
+            ending = self.infeasibility.by_a_ray(program.regulariser, u, program.smooth.F.outer)
+        if ending and self.incumbent and self.incumbent.try_the_sparsest():
+            return None
+        return ending
 
-    def _quiet(self, program: DampedProgram, u: Control, q: Array) -> Array:
+    def _grown(self, term: Augmented, residuals: Array, met: Mask) -> Array:
+        slow = ~met & (residuals > self._rate * self._residuals)
+        return np.maximum(term.gammas * np.where(slow, self._growth, 1), self._first)
+
+    def next_term(self, term: Augmented, u: Control, negligible: float) -> Augmented | None:
+        """Return the relaxation's next term, given this one's minimiser; or None if it would change f too little."""
+        items = self.limits.items
+        q = self.F.quantities(u)
+        residual = term.residual(q)
+        residuals = items.norms(residual)
+        multipliers = term.next_multipliers(q)
+        met = np.maximum(items.integrals(abs(multipliers * residual)), term.gammas * residuals**2) <= negligible
+        if (
+            met.all()
+            or self.infeasibility.by_fixed_entries(u)
+            or self.infeasibility.by_a_ray(self.regulariser, u, term)
+        ):
+            return None
+        gammas = self._grown(term, residuals, met)
+        self._residuals = residuals
+        return self.term(multipliers, gammas)
+
+    def _largest_quiet_gammas(self, program: DampedProgram, u: Control, q: Array) -> Array:
         """Return the largest gammas at which the quantities' errors leave the gradient accurate to tol."""
-        noise = max(NOISE, self.F.error) * self.items.norms(q) * self._slopes
-        return self.tol * (program.alpha + program.standard_rho) * program.norm(u) / np.maximum(noise, 1e-300)
-
-    def _typical(self, u: Control, excess: Array) -> float:
-        """Return the size of a control's values: those of u, or those that the cost or the constraints call for."""
-        space, needed = self.F.layout, self.items.norms(excess) / np.where(self._slopes > 0, self._slopes, math.inf)
-        return max(space.max(abs(u.values)), max(needed.max(), self._stride) / math.sqrt(space.volume))
-
-    def _out_of_reach(self, u: Control) -> Ending | None:
-        """Test whether a constraint is violated where the control has no influence."""
-        limits, excess = self.limits, self.limits.excess(self.F.quantities(u))
-        errors = self.beyond(u, excess)
-        fixed = self._influence.fixed(u, errors > 0, self._typical(u, errors), self._slopes)
-        violations = limits.largest(errors * fixed)
-        if not (names := [f"{limits.each[i].name} by {violations[i]:.3g}" for i in np.flatnonzero(violations)]):
-            return None
-        return Ending(
-            "infeasible",
-            f"Every control{'' if self.F.affine else ' near this one'} violates {', and '.join(names)}, where the "
-            "control has no influence, as at Dirichlet nodes or in an initial state. Relax the limit there, or lift "
-            "it with a bound of infinity.",
-        )
-
-    def infeasible(self, regulariser: Regulariser, u: Control) -> Ending | None:
-        """Test whether u minimises the weighted squared violation V. If V is convex, its tangent proves that."""
-        limits, space, q = self.limits, regulariser.layout, self.F.quantities(u)
-        excess = limits.excess(q)
-        weighted = self.items.spread(self.term.gammas) * excess
-        if not (squared := limits.inner(weighted, excess)):
-            return None
-        gradient = self.F.pull_back(u, limits.weights * weighted)
-        reach = REACH * self._typical(u, excess)
-        best = regulariser.clip(u.values - reach * np.sign(gradient))
-        if space.inner(gradient, u.values - best) > HOPELESS * squared / 2:
-            return None
-        violations = limits.largest(self.beyond(u, excess))
-        if not violations.any():
-            return None
-        order = np.argsort(-violations / np.maximum(limits.largest(np.maximum(abs(q), abs(q - excess))), 1e-300))
-        names = [f"{limits.each[i].name} by {violations[i]:.3g}" for i in order if violations[i]]
-        where = "" if self.F.plus(self.term).convex_outer and not regulariser.jumps else " near this one"
-        is_boxed_in = reach * space.integral(abs(gradient)) > HOPELESS * squared / 2
-        return Ending(
-            "infeasible",
-            f"No control{where} meets the constraints. This one violates them least: {', and '.join(names)}. "
-            + ("Relax that, or widen the control's bounds." if is_boxed_in else "Relax that."),
-        )
+        noise = max(NOISE, self.F.error) * self.limits.items.norms(q) * self.feasibility.slopes
+        allowed = self.feasibility.tol * (program.alpha + program.standard_rho) * program.norm(u)
+        return np.divide(allowed, noise, out=np.full_like(noise, math.inf), where=noise > 0)
 
     def facts(self, program: DampedProgram) -> Json:
-        own = {"gammas": self.term.gammas, "first": self._first, "slopes": self._slopes, "residuals": self._residuals}
-        own |= {"stalls": np.array(self._stalls), "stride": np.array(self._stride), "shared": self._shared}
-        return {"constraints": {name: values.tolist() for name, values in own.items()}}
+        scales = self.feasibility
+        own = {
+            "gammas": program.smooth.F.outer.gammas.tolist(),
+            "first": self._first.tolist(),
+            "slopes": scales.slopes.tolist(),
+            "residuals": self._residuals.tolist(),
+            "stalls": self._stalls,
+            "stride": scales.stride,
+            "curvature": scales.curvature,
+        }
+        return {"constraints": own}
 
-    def rows(self) -> dict[str, tuple[Array, Array]]:
+    def rows(self, program: DampedProgram) -> dict[str, tuple[Array, Array]]:
+        multipliers = program.smooth.F.outer.multipliers
         each = enumerate(self.limits.each)
-        return {f"multipliers_{i}": (limit.space.positions(), self.term.multipliers[limit.part]) for i, limit in each}
+        return {f"multipliers_{i}": (limit.space.positions(), multipliers[limit.part]) for i, limit in each}
 
     def restore(self, program: DampedProgram, facts: Json) -> None:
-        own = {name: np.array(values) for name, values in facts["constraints"].items()}
-        if "shared" in own:
-            self._first, self._slopes, self._shared = own["first"], own["slopes"], own["shared"]
-            self._residuals = own["residuals"]
-        else:  # an older file has one gamma for each constraint, and scales that a far bound may have spoilt
-            own["gammas"] = own["gammas"][self.items.owners]
-        self._stalls, self._stride = int(own["stalls"]), float(own["stride"])
-        multipliers = [facts[f"multipliers_{i}"] for i in range(len(self.limits.each))]
-        self._use(program, Augmented(self.limits, np.concatenate(multipliers), own["gammas"]), self._start)
+        own = facts["constraints"]
+        gammas = np.array(own["gammas"])
+        if "shared" not in own and "curvature" not in own:
+            # Early files of version 2 have one gamma for each constraint, and scales that a far bound may have spoilt.
+            gammas = gammas[self.limits.owners]
+        elif facts["same_metric"]:
+            self._first = np.array(own["first"])
+            self._residuals = np.array(own["residuals"])
+            self.feasibility.slopes = np.array(own["slopes"])
+            self.feasibility.stride = own["stride"]
+            self.feasibility.curvature = own.get("curvature", self.feasibility.curvature)
+        self._stalls = own["stalls"]
+        multipliers = np.concatenate([facts[f"multipliers_{i}"] for i in range(len(self.limits.each))])
+        program.smooth.change_to(self.F.plus(self.term(multipliers, gammas)))

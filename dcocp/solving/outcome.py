@@ -5,9 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from dcocp.aliases import Array
+from dcocp.penalties.regulariser import Regulariser
 from dcocp.result import Result
-from dcocp.solving.limits import Lagrangian, Limit, Limits
-from dcocp.solving.multipliers import Multipliers
+from dcocp.solving.feasibility import Feasibility
+from dcocp.solving.lagrangians import Lagrangian
+from dcocp.solving.limits import Limit, Limits
 from dcocp.solving.verification import Verdict, verify
 from dcocp.space import Control
 from dcocp.tape.functional import Functional
@@ -19,7 +21,8 @@ def with_constraints(
     result: Result, F: Functional, limits: Limits, u: Control, multipliers: Array, rest: float
 ) -> Result:
     """Return the result with the cost F alone in its objective, of which `rest` is the regulariser's part."""
-    misfit, violation = F.value(u), limits.largest(abs(limits.excess(F.quantities(u)))).tolist()
+    misfit = F.value(u)
+    violation = limits.largest(abs(limits.excess(F.quantities(u)))).tolist()
     parts = [multipliers[limit.part] for limit in limits.each]
     return replace(
         result,
@@ -32,25 +35,31 @@ def with_constraints(
 
 
 def _activity(limit: Limit, multipliers: Array, violation: float) -> str:
-    space, excess = limit.space, f", violated by {violation:.1e}" if violation else ""
+    space = limit.space
+    excess = f", violated by {violation:.1e}" if violation else ""
     if not space.any(multipliers):
         return f"{limit.name} is not active{excess}"
     if space.size == 1:
         return f"{limit.name} is active, with multiplier {space.integral(multipliers):.6g}{excess}"
-    share, mass = space.integral(multipliers != 0) / space.volume, space.integral(abs(multipliers))
+    share = space.integral(multipliers != 0) / space.volume
+    mass = space.integral(abs(multipliers))
     count = int(space.sum(np.count_nonzero(multipliers)))
     is_legible = space.is_field and (LEAST_SHARE <= share <= 1 - LEAST_SHARE or count == space.size)
     where = f"{share:.1%}" if is_legible else f"{count:,} of {space.size:,} values"
     return f"{limit.name} is active on {where}, with a multiplier of mass {mass:.6g}{excess}"
 
 
-def verify_all(rule: Multipliers, u: Control) -> Verdict:
+def verify_all(feasibility: Feasibility, regulariser: Regulariser, u: Control) -> Verdict:
     """Verify a Lagrangian in which each quantity, active or not, weighs as much as the cost."""
-    F, limits, responses, u = rule.F, rule.limits, rule.responses(u), u.copy()
-    q, size = F.quantities(u), abs(F.value(u)) or 1.0
+    F = feasibility.F
+    limits = feasibility.limits
+    items = limits.items
+    u = u.copy()
+    q = F.quantities(u)
+    size = abs(F.value(u)) or 1.0
     # A quantity that is zero by cancellation has only its response to the control for a scale.
-    scales, owners = np.maximum(limits.items.integrals(abs(q)), responses), limits.items.owners
-    weights = limits.items.spread(size / np.where(scales > 0, scales, 1) / np.bincount(owners)[owners])
+    scales = np.maximum(items.integrals(abs(q)), items.volumes * feasibility.responses(F.metric.norm(u.values)))
+    weights = items.spread(size / np.where(scales > 0, scales, 1) / limits.siblings)
     random = np.random.default_rng(limits.comm.rank).uniform(0.5, 1.5, len(q))
     probe = F.plus(Lagrangian(limits, random * weights, q))
-    return verify(probe, rule.regulariser, probe.evaluate(u))
+    return verify(probe, regulariser, probe.evaluate(u))

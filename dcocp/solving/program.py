@@ -15,27 +15,39 @@ from dcocp.subproblem.solver import Minimise
 H_NOISE = 1e-13  # the relative round-off in a value of h
 
 
-def pointwise(regulariser: Regulariser, v: Nodal = 0.0, rho: float = 0.0) -> Pointwise:
+def pointwise(regulariser: Regulariser, v: Nodal = 0.0, rho: Nodal = 0.0) -> Pointwise:
     """Return the part of g + rho/2 ||.||^2 - <v, .> that acts node by node, or group by group."""
     r = regulariser
     psi = Pointwise(r.alpha + rho, r.alpha * r.reference + v, r.weight, r.kink, r.lower, r.upper)
     return psi if r.group_weight is None else with_groups(psi, r.groups, r.group_weight)
 
 
-def all_but_f(regulariser: Regulariser, v: Nodal = 0.0, rho: float = 0.0) -> Psi:
+def nonsmooth_part(regulariser: Regulariser, v: Nodal = 0.0, rho: Nodal = 0.0) -> Psi:
     """Return `pointwise`, plus the total variation."""
     return with_variation(pointwise(regulariser, v, rho), regulariser.variation)
 
 
 class ControlProgram(Program):
-    """g = F + alpha/2 ||u - reference||^2 + weight ||u||_1 + bounds, and the penalty's h. Both gain rho/2 ||u||^2."""
+    """g = F + alpha/2 ||u - reference||^2 + weight ||u||_1 + bounds, and the penalty's h.
+
+    Both gain rho/2 ||u||^2. That norm, and those of the loop, are the metric's.
+    """
 
     exact_subgradient = True
-    rho = 0.0
 
     def __init__(self, regulariser: Regulariser, smooth: Smooth, minimise: Minimise, solves_before: int) -> None:
-        self.regulariser, self.smooth, self.space, self._minimise = regulariser, smooth, smooth.space, minimise
-        self.alpha, self.solves_before = min(regulariser.alphas), solves_before
+        self.regulariser = regulariser
+        self.smooth = smooth
+        self.space = smooth.space
+        self.metric = smooth.metric
+        self.solves_before = solves_before
+        self.rho = 0.0
+        self._minimise = minimise
+
+    @property
+    def alpha(self) -> float:
+        """The alpha term's modulus of strong convexity."""
+        return self.metric.modulus(self.regulariser.alpha)
 
     @property
     def sigma(self) -> float:  # type: ignore[override]
@@ -46,12 +58,13 @@ class ControlProgram(Program):
         return self.smooth.F.solves - self.solves_before
 
     def f(self, u: Control) -> float:
+        self.smooth.evaluate(u)
         if u.objective is None:
-            u.objective = self.smooth.evaluate(u).misfit + self.regulariser.value(u.values)
+            u.objective = u.misfit + self.regulariser.value(u.values)
         return u.objective
 
     def inner(self, u: Control, v: Control) -> float:
-        return self.space.inner(u.values, v.values)
+        return self.metric.inner(u.values, v.values)
 
     def project(self, z: Control, u: Control) -> Control:
         """Keep z on u's face of the box. Leaving zero or a bound costs at first order, and would spoil z."""
@@ -63,20 +76,30 @@ class ControlProgram(Program):
     def subgradient(self, w: Control, eps: float) -> Control:
         if w.subgradient is None:
             w.subgradient = self.regulariser.subgradient(w.values, self.smooth.evaluate(w).gradient)
-        return w.like(w.subgradient + self.rho * w.values if self.rho else w.subgradient)
+        return w.like(w.subgradient + self.rho * self.metric.m * w.values if self.rho else w.subgradient)
+
+    def _psi(self, v: Control) -> Psi:
+        return nonsmooth_part(self.regulariser, v.values, self.rho * self.metric.m if self.rho else 0.0)
 
     def minimiser(self, v: Control, eps: float, start: Control) -> Answer:
-        return Answer(*self._minimise(all_but_f(self.regulariser, v.values, self.rho), start, eps))
+        """A gap that is only round-off counts as none, so that a solved problem does not stall."""
+        psi = self._psi(v)
+        u, gap, iterations = self._minimise(psi, start, eps)
+        if gap > eps and gap <= self.smooth.round_off(psi, u):
+            gap = 0.0
+        return Answer(u, gap, iterations)
 
     def gap(self, u: Control) -> float:
         """Return the subproblem's gap at u with h linearised there, which is 0 just at critical points."""
-        return all_but_f(self.regulariser, self.subgradient(u, 0.0).values, self.rho).gap(self.space, u)
+        return self._psi(self.subgradient(u, 0.0)).gap(self.space, u)
 
     def change(self, u: Control, z: Control) -> float:
         """Return f(z) - f(u) term by term. Near the end, a difference of two values of f is only round-off."""
-        regulariser, old, new = self.regulariser, u.values, z.values
+        regulariser = self.regulariser
+        old = u.values
+        new = z.values
         h = regulariser.h(old)
         trapezoid = self.space.inner(regulariser.subgradient(old) + regulariser.subgradient(new), new - old) / 2
         concave = refined(regulariser.h(new) - h, trapezoid, H_NOISE * abs(h))
-        smooth = self.smooth.change(u, self.smooth.evaluate(z, near=u))
-        return smooth + all_but_f(regulariser).change(self.space, old, new) - concave
+        smooth = self.smooth.change(self.smooth.evaluate(u), self.smooth.evaluate(z, near=u))
+        return smooth + nonsmooth_part(regulariser).change(self.space, old, new) - concave

@@ -5,28 +5,31 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import firedrake as fd
 
-from dcocp.aliases import Array, Expression, FileName, Nest
+from dcocp.aliases import Expression, FileName, Nest
 from dcocp.dc import loop, stopping
 from dcocp.dc.history import Record
 from dcocp.dc.iterates import Iterates
 from dcocp.dc.method import Method
-from dcocp.dc.stopping import Ending
-from dcocp.errors import SolveFailure
-from dcocp.interrupts import CtrlC
+from dcocp.dc.stopping import Ending, Stall
+from dcocp.errors import SolveFailure, described
+from dcocp.interrupts import CtrlC, quorum
 from dcocp.penalties.regulariser import Regulariser
 from dcocp.relaxation.claims import no_relaxation
 from dcocp.relaxation.relax import Relaxation
 from dcocp.result import Result
-from dcocp.solving import monitor, relaxing, stages
-from dcocp.solving.checkpoint import Checkpoint
+from dcocp.solving import monitor, relaxing, scaling, stages
+from dcocp.solving.checkpoint import Checkpoint, Run
 from dcocp.solving.damping import DampedProgram
+from dcocp.solving.feasibility import Feasibility
+from dcocp.solving.incumbent import Incumbent
+from dcocp.solving.judge import NOT_SHOWN
 from dcocp.solving.limits import Limits
 from dcocp.solving.multipliers import Multipliers
-from dcocp.solving.report import NOT_SHOWN, Report
+from dcocp.solving.report import Report
 from dcocp.space import Control
 from dcocp.subproblem.smooth import Smooth
 from dcocp.subproblem.solver import InnerSolver
@@ -34,38 +37,52 @@ from dcocp.tape.functional import Functional
 
 logger = logging.getLogger("dcocp")
 Callback = Callable[[Record, Nest[fd.Function]], bool | None]
+Start = Nest[Expression] | str | None
 
 
-@dataclass
 class ControlSolve:
-    """A problem and the arguments of `ControlProblem.solve`. `relaxed` says if it has solved the relaxation."""
+    """A problem and the arguments of `ControlProblem.solve`, for one run."""
 
-    F: Functional
-    regulariser: Regulariser
-    limits: Limits | None
-    method: Method
-    inner: InnerSolver
-    verify: bool = False
-    callback: Callback | None = None
-    progress: bool | None = False
-    relaxed: bool = False
+    def __init__(
+        self,
+        F: Functional,
+        regulariser: Regulariser,
+        limits: Limits | None,
+        method: Method,
+        inner: InnerSolver,
+        verify: bool = False,
+        callback: Callback | None = None,
+        progress: bool | None = False,
+    ) -> None:
+        self.F = F
+        self.regulariser = regulariser
+        self.limits = limits
+        self.method = method
+        self.inner = inner
+        self.verify = verify
+        self.callback = callback
+        self.progress = progress
+        self._ctrl_c = CtrlC(F.layout.comm)
+        self._report = Report(F, regulariser, limits, method, inner)
+        # What a second Ctrl-C would return.
+        self._start = Control(F.layout, regulariser.admitted(regulariser.sparsest()))
+        self._iterates: Iterates | None = None
 
-    def run(self, initial: Nest[Expression] | str, checkpoint: FileName | None = None) -> Result:
+    @property
+    def relaxed(self) -> bool:
+        """Whether the result's bound is the relaxation's."""
+        return self._report.proved is not None and math.isfinite(self._report.proved)
+
+    def run(self, initial: Start, checkpoint: FileName | None = None) -> Result:
         """Run I-ADCA from `initial`, or from the checkpoint if that file exists."""
         layout = self.F.layout
-        with CtrlC(layout.comm) as self._ctrl_c, monitor.progress(layout, self.progress) as self._shown:
-            rule = self._rule = (
-                Multipliers(self.F, self.regulariser, self.limits, self.method.tol) if self.limits else None
-            )
-            self._report = Report(self.F, self.regulariser, self.method, self.inner, rule)
-            self._start = Control(layout, self.regulariser.admitted(self.regulariser.sparsest()))
-            self._iterates: Iterates | None = None
+        with self._ctrl_c, monitor.progress(layout, self.progress) as shown:
             try:
-                result = self._run(initial, checkpoint)
+                result = self._from_a_solvable_start(initial, checkpoint, shown)
             except KeyboardInterrupt:
                 result = self._report.abandoned(self._start, self._iterates)
             # Also if it came too late to save any work: a path, or the user's own loop, has to hear of it.
-            if self._ctrl_c.pressed and result.status not in ("failed", "mismatch"):
+            if self._ctrl_c.pressed and result.status not in ("failed", "mismatch", "interrupted"):
                 result = replace(result, **stopping.INTERRUPTED._asdict(), optimality=NOT_SHOWN)
         if result.converged and self._report.warning and layout.comm.rank == 0:
             logger.warning(self._report.warning)
@@ -73,82 +90,138 @@ class ControlSolve:
         monitor.log_ending(layout, result)
         return result
 
-    def _run(self, initial: Nest[Expression] | str, checkpoint: FileName | None) -> Result:
-        F, method, report = self.F, self.method, self._report
-        rules = [stages.RisingBetas(keep=isinstance(initial, str)), stages.Holding(), *filter(None, [self._rule])]
-        file = None if checkpoint is None else Checkpoint(checkpoint, F.layout, report.settings, rules)
-        begin = self._reader(initial)
+    def _from_a_solvable_start(self, initial: Start, checkpoint: FileName | None, shown: monitor.Progress) -> Result:
+        """Without a start from the user, try zero and then the control at which the model was taped."""
+        regulariser = self.regulariser
+        relax = isinstance(initial, str) or (initial is None and regulariser.jumps)
+        if relax:
+            self._require_a_relaxation("relaxation" if initial is None else initial)
+        if initial is None or relax:
+            origins = [regulariser.sparsest(), regulariser.clip(self.F.taped_at)]
+        else:
+            origins = [regulariser.clip(self.F.layout.values("initial", initial, any_mesh=True))]
+        for origin in origins:
+            try:
+                return self._run(Control(self.F.layout, origin), relax, checkpoint, shown)
+            except _BadStart as failure:
+                cause = failure
+        raise ValueError(f"The model cannot be solved at initial. Start elsewhere. {cause}")
+
+    def _run(self, origin: Control, relax: bool, checkpoint: FileName | None, shown: monitor.Progress) -> Result:
+        regulariser = self.regulariser
+        report = self._report
+        file = None if checkpoint is None else Checkpoint(checkpoint, self.F.layout, report.settings)
         saved = file.read() if file else None
         began = time.perf_counter()
+        origin = saved.u if saved else origin
+        self._start = self._start if relax and not saved else origin
         with _at_the_start():
-            start = self._start = saved.u if saved else begin()
+            self.F.reset()
+            F = scaling.scaled(self.F, regulariser, self.limits, origin)
+            feasibility = Feasibility(F, regulariser, self.limits, self.method.tol, origin) if self.limits else None
+            incumbent = Incumbent(F, regulariser, feasibility)
+            multipliers = Multipliers(feasibility, regulariser, incumbent) if feasibility else None
+            if not saved:
+                self._start = self._improved(origin, F, multipliers, incumbent, relax)
+        rules = [stages.RisingBetas(keep=relax), stages.Holding(), stages.Rescaling(F, regulariser)]
+        rules += [multipliers] if multipliers else []
+
         F.reset()
-        with self.inner.prepared(smooth := Smooth(F, self._ctrl_c.poll)) as minimise:
-            program = DampedProgram(self.regulariser, smooth, minimise, report.solves_before)
+        smooth = Smooth(F, self._ctrl_c.poll, moves_multipliers=bool(multipliers))
+        smooth.solvers = report.solvers
+        with self.inner.prepared(smooth) as minimise:
+            program = DampedProgram(regulariser, smooth, minimise, report.solves_before)
+            start = self._start
             with _at_the_start():
                 program.begin(start)
+                incumbent.offer(start)
                 for rule in rules:
                     rule.begin(program, start)
-            iterates = saved.restore(program, method) if saved else loop.start(program, method, start)
-            if self.relaxed:  # its time counts, as its solves do
-                iterates = replace(iterates, records=[iterates.records[0]._replace(time=time.perf_counter() - began)])
-            self._iterates = iterates
-            if saved and saved.finished and not self.regulariser.variation:  # whose flux is not saved
-                ending = stopping.CONVERGED
+                smooth.evaluate(start)
+            if saved:
+                iterates = saved.restore(program, self.method, rules, incumbent, report)
             else:
-                ending = self._iterate(stages.iterations(rules, program, method, iterates), program, iterates, file)
-            result = report.final(program, iterates, ending, self.verify)
+                iterates = loop.start(program, self.method, start)
+                if relax:  # the relaxation's time counts, as its solves do
+                    first = iterates.records[0]._replace(time=time.perf_counter() - began)
+                    iterates = replace(iterates, records=[first])
+            self._iterates = iterates
+            run = Run(program, iterates, rules, incumbent, report)
+            if saved and saved.finished and not regulariser.variation:  # whose dual variable is not saved
+                proposal = stopping.CONVERGED
+            else:
+                proposal = self._iterate(run, file, shown)
+            result = report.final(program, iterates, incumbent, proposal, self.verify)
             if file:
-                file.write(result, program, iterates)
+                file.write(result, run)
         return result
 
-    def _reader(self, initial: Nest[Expression] | str) -> Callable[[], Control]:
-        """Check `initial` now. Return a function for the start, so that a resumed solve need not compute it."""
-        if not isinstance(initial, str):
-            values = self.F.layout.values("initial", initial, any_mesh=True)
-            return lambda: self._given(self.regulariser.clip(values))
+    def _require_a_relaxation(self, initial: Start) -> None:
         if initial != "relaxation":
             raise ValueError(f'initial is {initial!r}. Pass a Function, an expression, a number or "relaxation".')
-        if reason := no_relaxation(self.regulariser):
+        reason = no_relaxation(self.regulariser)
+        if reason:
             raise ValueError(f'initial="relaxation" is not possible, because {reason}. Pass a control to start from.')
         self._report.proved = -math.inf
-        return self._relaxed
 
-    def _given(self, values: Array) -> Control:
-        """I-ADCA cannot cross a penalty's jumps, so single moves do that first."""
-        if self.regulariser.jumps:
-            self._start = self._start.like(values := self.regulariser.admitted(values))
-            if not no_relaxation(self.regulariser):
-                F = self._rule.prepare(self._start) if self._rule else self.F
-                values = Relaxation(F, self.regulariser).improve(values, self._ctrl_c)
-                values = relaxing.repaired(self._rule, values, self._ctrl_c) if self._rule else values
-        return self._start.like(values)
+    def _improved(
+        self, origin: Control, F: Functional, rule: Multipliers | None, incumbent: Incumbent, relax: bool
+    ) -> Control:
+        """Return I-ADCA's start. It cannot cross a penalty's jumps, so the relaxation or single moves do that first."""
+        regulariser = self.regulariser
+        values = origin.values
+        if relax:
+            relaxation = relaxing.relaxation(rule, origin, self._ctrl_c) if rule else Relaxation(F, regulariser, values)
+            values = relaxation.solve(ctrl_c=self._ctrl_c)
+            self._report.proved = relaxation.lower_bound
+            self._report.solvers += relaxation.solvers
+        elif regulariser.jumps:
+            self._start = origin.like(regulariser.admitted(values))
+            values = self._start.values
+            if no_relaxation(regulariser):
+                return self._start
+            if rule:  # the moves lower f plus the constraints' term, which need not keep the start feasible
+                incumbent.offer(self._start)
+            values = Relaxation(F.plus(rule.first_term) if rule else F, regulariser).improve(values, self._ctrl_c)
+        return origin.like(relaxing.repaired(rule, values, self._ctrl_c) if rule else values)
 
-    def _relaxed(self) -> Control:
-        rule, ctrl_c = self._rule, self._ctrl_c
-        relaxation = relaxing.relaxation(rule, ctrl_c) if rule else Relaxation(self.F, self.regulariser)
-        values = relaxation.solve(ctrl_c=ctrl_c)
-        self._report.proved, self.relaxed = relaxation.lower_bound, True
-        return self._start.like(relaxing.repaired(rule, values, ctrl_c) if rule else values)
-
-    def _iterate(
-        self, iterations: loop.Iterations, program: DampedProgram, iterates: Iterates, file: Checkpoint | None
-    ) -> Ending:
+    def _iterate(self, run: Run, file: Checkpoint | None, shown: monitor.Progress) -> Ending:
         """Take the iterations, with the progress bar, the checkpoint, the callback and Ctrl-C after each."""
-        layout, callback, ending = self.F.layout, self.callback, stopping.INTERRUPTED
-        with self._ctrl_c.heeded():
+        layout = self.F.layout
+        program, iterates, rules, incumbent, report = run
 
-            def observe() -> bool:
-                self._shown.iteration(record := iterates.records[-1])
-                if file:
-                    file.write(self._report.running(program, iterates), program, iterates)
-                stop = callback is not None and layout.any(callback(record, iterates.u.copy().functions))
-                self._ctrl_c.poll()
-                return stop
-
+        def observe() -> bool:
+            record = iterates.records[-1]
+            shown.iteration(record)
+            if file:
+                file.write(report.running(program, iterates), run)
+            stop = self.callback is not None and layout.any(self.callback(record, iterates.u.copy().functions))
             self._ctrl_c.poll()
-            ending = loop.run(iterations, self.method, iterates, observe)
-        return ending
+            return stop
+
+        proposal = stopping.INTERRUPTED
+        with quorum(layout.comm) as is_unanimous, self._ctrl_c.heeded():
+            self._ctrl_c.poll()
+            iterations = stages.iterations(rules, program, self.method, iterates, incumbent)
+            proposal = loop.run(_guarded(iterations, is_unanimous), self.method, iterates, observe)
+        return proposal
+
+
+def _guarded(iterations: loop.Iterations, is_unanimous: Callable[[], bool]) -> loop.Iterations:
+    """Turn any error in an iteration into a `Failure`, so that the work so far is not lost."""
+    try:
+        yield from iterations
+    except (SolveFailure, Stall):
+        raise
+    except Exception as error:
+        if not is_unanimous():
+            raise
+        logger.debug("The iteration failed.", exc_info=True)
+        raise stopping.Failure(f"An iteration raised {described(error)}") from error
+
+
+class _BadStart(Exception):
+    """The model cannot be solved at the start."""
 
 
 @contextmanager
@@ -156,4 +229,4 @@ def _at_the_start() -> Iterator[None]:
     try:
         yield
     except SolveFailure as failure:
-        raise ValueError(f"The model cannot be solved at initial. Start elsewhere. {failure}") from None
+        raise _BadStart(str(failure)) from None

@@ -1,5 +1,6 @@
 """A control: the point that the loop works on."""
 
+import math
 from functools import cached_property
 from typing import Self
 
@@ -21,20 +22,24 @@ class Control:
     values : ndarray
         This rank's nodal values of all fields and time steps, in the order of `layout`.
     misfit, gradient : float and ndarray
-        F and its L2 gradient here. They exist once `evaluated` is true.
+        F and its L2 gradient here, once `evaluated` is true.
+    outer : object
+        The constraints' term that F held when they were computed, or None.
     objective, subgradient : float and ndarray, or None
         f and a subgradient of h here, once a solve has needed them.
     flux : ndarray or None
-        The multiplier of a total variation. Any flux gives true bounds, so a control inherits that of its origin.
+        The dual variable of a total variation. Any gives true bounds, so a control inherits that of its origin.
     """
 
-    misfit: float
-    gradient: Array
-    objective: float | None = None
-    subgradient: Array | None = None
-
     def __init__(self, layout: Layout, values: Array, flux: Array | None = None) -> None:
-        self.layout, self.values, self.flux = layout, values, flux
+        self.layout = layout
+        self.values = values
+        self.flux = flux
+        self.misfit = math.nan
+        self.outer: object = None
+        self.objective: float | None = None
+        self.subgradient: Array | None = None
+        self._gradient: Array | None = None
 
     @cached_property
     def functions(self) -> Nest[fd.Function]:
@@ -54,17 +59,25 @@ class Control:
 
     @property
     def evaluated(self) -> bool:
-        return hasattr(self, "gradient")
+        return self._gradient is not None
 
-    def knowing(self, misfit: float, gradient: Array) -> Self:
+    @property
+    def gradient(self) -> Array:
+        assert self._gradient is not None, "the control has not been evaluated"
+        return self._gradient
+
+    def knowing(self, misfit: float, gradient: Array, outer: object = None) -> Self:
         """Note F and its gradient here."""
-        self.misfit, self.gradient = misfit, gradient
+        self.misfit = misfit
+        self.outer = outer
+        self.objective = None
+        self._gradient = gradient
         return self
 
     def forget(self) -> None:
         """Drop what is known here, because f has changed, or to free the memory."""
-        for name in ("misfit", "gradient", "objective", "subgradient"):
-            vars(self).pop(name, None)
+        self.misfit = math.nan
+        self.objective = self.subgradient = self._gradient = None
 
     def __add__(self, other: "Control") -> "Control":
         return self.like(self.values + other.values)

@@ -1,4 +1,12 @@
-"""The subproblem as a smooth one on a box, which is what TAO takes."""
+"""The subproblem as a smooth one on a box, which is what TAO takes.
+
+Each node keeps to one side of its kink, where weight |u - kink| is linear. TAO's unknowns are x, with
+
+    u = start + scale x,    scale = constant / sqrt(lumped weight m),
+
+so that its Euclidean inner product is the metric's. The constant makes the proximal step's entries of size 1, and the
+objective is divided by a unit that makes psi's curvature at most 1.
+"""
 
 import math
 
@@ -19,51 +27,61 @@ class Box:
     """
 
     def __init__(self, smooth: Smooth, psi: Pointwise, start: Control, t: Array) -> None:
-        """t is psi's minimiser at the start."""
-        space, self.smooth, self.start = smooth.space, smooth, start
+        """t is the proximal point of the start."""
+        space = smooth.space
+        self.smooth = smooth
+        self.start = start
         self.nodes = np.flatnonzero((t != start.values) | ~psi.is_pinned(start.values))
-        u, a, c, weight, kink = map(self._own, (start.values, psi.a, psi.c, psi.weight, psi.kink))
-        self._u, self._a, self._weights = start.values[self.nodes], a, space.weights[self.nodes]
+        a, c, weight, kink = map(self._own, (psi.a, psi.c, psi.weight, psi.kink))
+        u = self._u = start.values[self.nodes]
+        self._a = a
+        self._weights = space.weights[self.nodes]
         up = np.where(u == kink, c - a * u > start.gradient[self.nodes], u > kink)
         kinked = np.greater(weight, 0)
         self._lower = np.where(up & kinked, kink, self._own(psi.lower))
         self._upper = np.where(~up & kinked, kink, self._own(psi.upper))
-        self._slope = np.where(up, weight, -weight) - c + a * u
+        self._slope = np.where(up, weight, -weight) - c + a * u  # psi's, at the start
 
-        square = space.sum(self._weights @ (t[self.nodes] - u) ** 2) / space.size
-        self._scale = np.sqrt(square / self._weights)  # u = start + scale x, and |x|^2 = size at t
-        self._unit = space.max(psi.a) * square
-        self._dual = self._weights * self._scale / self._unit
-        self.lower, self.upper = (self._lower - u) / self._scale, (self._upper - u) / self._scale
+        masses = self._weights * self._own(smooth.metric.m)
+        square = space.sum(masses @ (t[self.nodes] - u) ** 2) / space.size
+        self._scale = np.sqrt(square / masses)
+        self._unit = space.max(psi.a / smooth.metric.m) * square
+        self._dual = self._weights * self._scale / self._unit  # from an L2 gradient to that by x
+        self.lower = (self._lower - u) / self._scale
+        self.upper = (self._upper - u) / self._scale
 
     def _own(self, data: Nodal) -> Nodal:
         return at(data, self.nodes)
 
     def control(self, x: Array) -> Control:
-        u, values = np.clip(self._u + self._scale * x, self._lower, self._upper), self.start.values.copy()
+        u = np.clip(self._u + self._scale * x, self._lower, self._upper)
         np.copyto(u, self._lower, where=x <= self.lower)
         np.copyto(u, self._upper, where=x >= self.upper)
+        values = self.start.values.copy()
         values[self.nodes] = u
         return self.start.like(values)
 
     def blocked(self, at: Control, t: Array) -> Mask:
         """Say which nodes the box may keep from moving towards t."""
-        u, aim, blocked = at.values[self.nodes], t[self.nodes], np.ones(len(t), dtype=bool)
+        u = at.values[self.nodes]
+        aim = t[self.nodes]
+        blocked = np.ones(len(t), dtype=bool)
         blocked[self.nodes] = ((aim < u) & (u == self._lower)) | ((aim > u) & (u == self._upper))
         return blocked
 
     def objective(self, at: Control) -> tuple[float, Array]:
         """Return the change from the start, and the gradient by x."""
         step = at.values[self.nodes] - self._u
-        pull = self._a * step
-        change = self.smooth.space.sum(self._weights @ ((self._slope + pull / 2) * step))
+        bend = self._a * step
+        change = self.smooth.space.sum(self._weights @ ((self._slope + bend / 2) * step))
         change += 0.0 if at is self.start else self.smooth.change(self.start, at)
-        return change / self._unit, self._dual * (at.gradient[self.nodes] + self._slope + pull)
+        return change / self._unit, self._dual * (at.gradient[self.nodes] + self._slope + bend)
 
     def hessian(self, at: Control, x: Array) -> Array:
+        step = self._scale * x
         direction = np.zeros_like(at.values)
-        direction[self.nodes] = step = self._scale * x
-        return self._dual * (self.smooth.steering(at, direction)[self.nodes] + self._a * step)
+        direction[self.nodes] = step
+        return self._dual * (self.smooth.hessian.approximate(at, direction)[self.nodes] + self._a * step)
 
     def secant(self, step: Array, change: Array) -> tuple[Array, Array]:
         """Return a step and the change of F's gradient along it, as those of x and of the objective's gradient."""

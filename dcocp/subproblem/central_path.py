@@ -1,190 +1,315 @@
-"""Minimising F's second-order expansion plus a psi with a total variation, by Mehrotra's interior point method."""
+"""Mehrotra's primal-dual interior point method for
 
-import math
-from collections.abc import Callable
+    min G(x) + a/2 |x|^2 - <c, x> + psi's nonsmooth terms,    subject to lower <= q(x) <= upper.
+
+Without constraints, G is F's quadratic model at u. With them it is the cost itself, which then is convex.
+
+Each term, and each constraint, is a cone (`cones.py`). It adds K^T z to the gradient, and Newton's equations change
+that by e + S dv. Let J be q's Jacobian, and H the Hessian of the Lagrangian G + <z', q>. With the sums over the cones
+on x, and the cones on q marked by a prime, the Newton system is
+
+    (H + a + sum S + J^T S' J) dx = -r - sum e - J^T e',
+    r = grad G(x) + J^T z' + a x - c + sum K^T z.
+
+CG solves it. A step first aims at mu = 0, with the preconditioner alone. If that predictor would take mu to mu_0, the
+step itself aims at mu (mu_0 / mu)^3, with the predictor's second-order term. x need not be feasible on the way.
+TAO's own interior point method needs an assembled H, and has no cones for norms.
+
+References
+----------
+Mehrotra, "On the implementation of a primal-dual interior point method".
+Nocedal and Wright, "Numerical Optimization", 2nd edition, sections 16.6 and 19.3.
+"""
+
+import copy
 from dataclasses import replace
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from dcocp.aliases import Array
 from dcocp.errors import SolveFailure
 from dcocp.space import Control
-from dcocp.subproblem.barriers import Barrier, Bound, Scales
-from dcocp.subproblem.cones import LEAST_PRODUCT, Blocks, LocalNorms, Norms
-from dcocp.subproblem.coupled import Coupled
-from dcocp.subproblem.edge_system import EdgeSystem
-from dcocp.subproblem.grouped import Grouped
+from dcocp.subproblem.cg import ConjugateGradients
+from dcocp.subproblem.cones import Cone, OnEntries
+from dcocp.subproblem.conic_form import Guess, constraint_cones, control_cones, linear_part
+from dcocp.subproblem.coupled import Psi
+from dcocp.subproblem.norm_cones import Norms
+from dcocp.subproblem.preconditioners import Preconditioners
+from dcocp.subproblem.protocols import AugmentedTerm, Factorisable, Operator
 from dcocp.subproblem.smooth import Smooth
 
-CONDITION = 1e12  # the most that an edge's stiffness may be, beside a, so that the factorisation keeps some digits
-FIXED = 1e30  # the stiffness, beside a, of an entry whose bounds are equal
-SHORT, LIFT = 0.2, 10  # after a step this short, mu may have been too small for the imbalance, and rises by this factor
-FRACTIONS = 0.9, 0.995  # of the way to the cones' edge, after a short prediction and after a full one
-CG_REDUCTION, MOST_CG_STEPS = 1e-2, 200  # of the gap
-MODEL_REDUCTION = 1e-10  # of the squared load
+SHORT = 0.2  # after a shorter step, mu may have been too small for the residuals
+LIFT = 10  # mu then rises by this factor
+FRACTIONS = 0.9, 0.995  # of the way to the cones' edge, after a short predictor and a full one; more is bolder
+CG_REDUCTION = 1e-2  # of the gap: the part that CG's residual may add to it
+CG_FLOOR = 1e-14  # of the step's energy: below it CG sees only round-off in the stiff directions
+MOST_CG_STEPS = 200
+MOST_GROWTH = 10  # of the residuals in one step, by what the linearisation leaves out; beyond it the step is halved
+MOST_HALVINGS = 30
+
+
+class Point(NamedTuple):
+    """x, with grad G + J^T z' and q there."""
+
+    x: Array
+    gradient: Array
+    q: Array
+
+
+class Step(NamedTuple):
+    """A Newton step: the change of the point, each cone's own step, and the length at which it leaves a cone."""
+
+    change: Point
+    cones: dict[str, Any]
+    longest: float
 
 
 class CentralPath:
-    """The iterate x, which need not be feasible, with the expansion's gradient q there, and the barriers.
+    """The iterate for one subproblem, or for one model of it.
 
-    It lasts for a run, so that each subproblem begins with the multipliers and the mu of the one before.
+    Attributes
+    ----------
+    term : AugmentedTerm or None
+        F's, if its constraints are cones. Otherwise it is a part of G.
+    F : Factorisable
+        With constraints, the Lagrangian for the latest z' at which it was evaluated.
+    u : Control
+        Where H is taken.
+    on_x, on_q : dict of Cone
+    guess : Guess
+        From which the path can be taken up again. It holds mu.
     """
 
-    def __init__(self, smooth: Smooth, system: EdgeSystem) -> None:
-        self.smooth, self.system, self.space = smooth, system, smooth.space
-        self.mu, self._guesses = math.inf, dict[str, Array]()
-        self._rounding: Array | None = None  # x, less the latest rounded control
+    def __init__(
+        self, smooth: Smooth, psi: Psi, u: Control, x: Array, guess: Guess, term: AugmentedTerm | None
+    ) -> None:
+        """Start at x, which is near the evaluated control u."""
+        self.smooth = smooth
+        self.space = smooth.space
+        self.psi = psi
+        self.term = term
+        self.F = cast(Factorisable, smooth.F)  # as it is with constraints; without them it is not used
+        self.u = u
+        self.guess = guess
+        self.movable = np.broadcast_to(np.less(psi.local.lower, psi.local.upper), x.shape)
+        self.on_x: dict[str, Cone] = {}
+        self.on_q: dict[str, OnEntries] = {}
+        self.total = 1.0  # of the cones' shares
+        self.residual = np.zeros_like(x)  # r
+        self.dual_gap = 0.0  # what r adds to the duality gap
+        self.infeasibility = 0.0  # the cones' residuals, as a part of the objective
+        self._linear = linear_part(psi.local)
+        if term:
+            self.u = u if x is u.values else u.like(x)
+            self.point = Point(x, u.gradient, self.F.quantities(self.u))
+        else:
+            change = 0.0 if x is u.values else smooth.hessian.apply_and_update(u, x - u.values)
+            self.point = Point(x, u.gradient + change, np.empty(0))
+        self._centre(guess.mu)
+        # At this mu the pairs are about as far from their kinks as the residuals will move them.
+        needed = min(self._residuals / self.total, guess.energy)
+        if needed > LIFT * guess.mu:
+            self.guess = guess
+            self._centre(needed)
 
-    def begin(self, psi: Coupled, start: Control) -> None:
-        """Expand F at an evaluated control."""
-        smooth, space, local = self.smooth, self.space, psi.local
-        self.psi, self.start, self.x, self.q, self.a = psi, start, start.values, start.gradient, -space.max(-local.a)
-        self._movable = np.broadcast_to(np.less(local.lower, local.upper), self.x.shape)
-        if self._rounding is not None:
-            self.x, self.q = self.x + (back := self._movable * self._rounding), self.q + smooth.hessian(start, back)
-        slope = psi.variation.added(start)
-        t = local.minimiser(slope)
-        self._tension = space.integral(psi.variation.largest_tension) / space.volume
-        self._force = max(self._tension, space.norm(local.c - slope - local.a * t) / math.sqrt(space.volume))
-        self._size = space.max(abs(self.x))
-        if self._rounding is None:
-            self._size = max(self._size, space.max(abs(local.c - slope)) / (self.a + smooth.curvature(start))) or 1.0
-        self._centre(min(self.mu, self._size))
-        if (mu := min(self._unbalanced / self._total, self._size)) > LIFT * self.mu:
-            self._centre(mu)
-
-    def _centre(self, mu: float) -> None:
-        """Make the barriers anew, with all products near mu."""
-        space, local, variation, x = self.space, self.psi.local, self.psi.variation, self.x
-        self._size = max(self._size, mu)
-        scales, named = Scales(max(mu, LEAST_PRODUCT * self._size / 100), self._size, self._force), dict[str, Barrier]()
-
-        def guess(name: str, like: Array) -> Array:
-            return self._guesses.get(name, np.zeros_like(like))
-
-        differences = variation.differences
-        shares = differences.measures * space.volume / space.sum(differences.measures.sum())
-        blocks = Blocks(variation.weights, shares, differences.of, variation.tension, _row_sums, lambda x: x[:, None])
-        jumps, give = differences.of(x), self._tension / (CONDITION * self.a)
-        self.edges = named["edges"] = Norms(blocks, jumps, guess("edges", jumps), scales, give)
-        if isinstance(local, Grouped):
-            groups, weight = local.groups, local.group_weight
-            blocks = Blocks(
-                groups.weights * weight,
-                groups.weights,
-                _same,
-                groups.spread(weight).__mul__,
-                groups.total,
-                groups.spread,
-            )
-            named["groups"] = LocalNorms(blocks, x, guess("groups", x), scales)
-        # Where the bounds allow only one side of its kink, the L1 term is linear.
-        own = local.weight * ((local.lower < local.kink) & (local.kink < local.upper) & self._movable)
-        self._linear = (local.weight - own) * np.where(local.kink < local.upper, 1, -1)
-        if space.any(own > 0):
-            blocks = Blocks(space.weights * own, space.weights, _same, own.__mul__, _same, _same)
-            named["l1"] = LocalNorms(blocks, x - local.kink, guess("l1", x), scales)
-        for name, sign, bound in (("lower", 1, local.lower), ("upper", -1, local.upper)):
-            if space.any(at := np.isfinite(bound) & self._movable):
-                named[name] = Bound(at, sign, space.weights, sign * (x - bound), guess(name, x), scales)
-        self._names, self.barriers = list(named), list(named.values())
-        self._total = space.sum(sum(barrier.weights.sum() for barrier in self.barriers))
-        self._measure()
-
-    def _mu(self, length: float = 0.0) -> float:
-        return self.space.sum(sum(each.weights @ each.products(length) for each in self.barriers)) / self._total
-
-    def _measure(self) -> None:
-        local = self.psi.local
-        self._pushes = self._linear + sum(barrier.force() for barrier in self.barriers[1:])
-        self._residual = self._movable * (self.q + local.a * self.x - local.c + self.edges.force() + self._pushes)
-        self.mu, self._unbalanced = self._mu(), self.space.norm(self._residual) ** 2 / (2 * self.a)
+    @property
+    def cones(self) -> dict[str, Cone]:
+        return {**self.on_x, **self.on_q}
 
     @property
     def gap(self) -> float:
-        """About the duality gap of `rounded`."""
-        return max(self.mu - LIFT * LEAST_PRODUCT * self._size, 0) * self._total + self._unbalanced
+        """About the duality gap at `rounded`."""
+        return self.guess.mu * self.total + self.dual_gap + self.infeasibility
 
-    def step(self, eps: float) -> None:
-        """Predict how far mu can fall, with the learnt Hessian alone, and then take a step towards that."""
-        precondition = self._factorised()
-        predicted = self._length(precondition(self._load(0.0, False)))
-        mu = self.mu * min(self._mu(predicted) / self.mu, 1) ** 3
-        step = precondition(load := self._load(mu, True))
-        if self._length(step) < max(SHORT, predicted / 2):  # the correction has misled
-            step = precondition(load := self._load(mu := max(mu, self.mu / 4), False))
-        wanted = max(self._unbalanced, mu * self._total * (self.gap > self._unbalanced), eps)
-        step, action = self._refined(step, load, precondition, 2 * self.a * CG_REDUCTION * wanted)
-        length = self._length(step, float(np.interp(predicted, (0, 1), FRACTIONS)))
-        self.x, self.q = self.x + length * step, self.q + length * action
-        for barrier in self.barriers:
-            barrier.advance(length)
+    @property
+    def multipliers(self) -> Array:
+        """z'."""
+        return sum((cone.gradient() for cone in self.on_q.values()), np.zeros_like(self.point.q))
+
+    @property
+    def _residuals(self) -> float:
+        """The primal and the dual residuals, each squared beside its typical size, as a part of the objective."""
+        return (
+            self.smooth.metric.dual_norm(self.residual) * self.guess.size
+        ) ** 2 / self.guess.energy + self.infeasibility
+
+    def _centre(self, mu: float) -> None:
+        """Make the cones anew, with all pairs on the central path for mu."""
+        guess = self.guess._replace(mu=mu)
+        self.on_x = control_cones(self.psi, self.smooth.metric, self.point.x, guess)
+        if self.term:
+            self.on_q = constraint_cones(self.term.constraints, self.point.q, guess)
+            self._linearise(self.term)
+        self.total = self.space.sum(sum(cone.shares.sum() for cone in self.cones.values())) or 1.0
         self._measure()
-        self._guesses = {name: barrier.guess() for name, barrier in zip(self._names, self.barriers, strict=True)}
-        if length < SHORT and self._unbalanced > self.mu * self._total and self.mu < self.space.max(abs(step)):
-            self._centre(LIFT * self.mu)
 
-    def _factorised(self) -> Callable[[Array], Array]:
-        diagonal, edges = self.psi.local.a + sum(barrier.linearise() for barrier in self.barriers), self.edges
-        along = edges.axis[:, :, None] * edges.axis[:, None, :]
-        slopes = (edges.blocks.weights * edges.slopes)[:, :, None, None]
-        blocks = slopes[0] * (np.eye(along.shape[1]) - along) + slopes[1] * along
-        self.system.factorise(np.where(self._movable, diagonal, FIXED * self.a), blocks)
-        solve = self.system.with_memory(self.smooth.memory)
+    def _linearise(self, term: AugmentedTerm) -> None:
+        """Evaluate the Lagrangian at x, in place of what the linearisation predicts."""
+        x = self.point.x
+        self.smooth.hessian.sweep()
+        self.F = self.F.plus(term.lagrangian(self.multipliers))
+        self.u = self.u if self.u.values is x else self.u.like(x)
+        gradient = self.F.gradient(self.u)
+        q = self.F.quantities(self.u)
+        for cone in self.on_q.values():
+            cone.shift(q - self.point.q)
+        self.point = Point(x, gradient, q)
 
-        def inverse(r: Array) -> Array:
-            return self._movable * solve(r)
+    def _mu(self, step: Step | None = None, length: float = 0.0) -> float:
+        parts = (cone.complementarity(step and step.cones[name], length) for name, cone in self.cones.items())
+        return self.space.sum(sum(parts)) / self.total
 
-        def with_groups(r: Array) -> Array:
-            """The factorisation has only the diagonal of the groups' stiffness. CG adds the rest, at no PDE solve."""
-            return self._refined(inverse(r), r, inverse, MODEL_REDUCTION * self.space.inner(r, r), learnt=True)[0]
+    def _measure(self) -> None:
+        local = self.psi.local
+        x, gradient, _ = self.point
+        terms = self._linear + sum(cone.gradient() for cone in self.on_x.values())
+        self.residual = self.movable * (gradient + local.a * x - local.c + terms)
+        self.dual_gap = self.space.inner(self.residual, self.residual / local.a) / 2
+        self.infeasibility = self.guess.energy * self.space.sum(sum(c.infeasibility() for c in self.cones.values()))
+        multipliers = {name: cone.multipliers() for name, cone in self.on_x.items()}
+        self.guess = self.guess._replace(mu=self._mu(), multipliers=multipliers | {"constraints": self.multipliers})
 
-        return with_groups if "groups" in self._names else inverse
+    def _sweep(self, dx: Array, seeds: Operator) -> tuple[Array, Array]:
+        """Return H dx + J^T seeds(J dx), and J dx."""
+        if not self.term:
+            return self.smooth.hessian.apply_and_update(self.u, dx), self.point.q
+        weights = self.term.constraints.space.weights
+        self.smooth.hessian.sweep()
+        return self.F.lagrangian_hessian(self.u, dx, lambda dq: weights * seeds(dq))
 
-    def _load(self, mu: float, corrected: bool) -> Array:
-        return self._movable * (-self._residual - sum(barrier.aim(mu, corrected) for barrier in self.barriers))
+    def advance(self, preconditioners: Preconditioners, eps: float) -> float:
+        """Take one predictor-corrector step, and return its length."""
+        mu = self.guess.mu
+        precondition = self._preconditioner(preconditioners)
+        predictor = self._estimate(self._targets(0.0), precondition)
+        predicted = min(predictor.longest, 1)
+        aim = mu * min(self._mu(predictor, predicted) / mu, 1) ** 3 if mu else 0.0
+        targets = self._targets(aim, predictor)
+        estimate = self._estimate(targets, precondition)
+        if estimate.longest < max(SHORT, predicted / 2):  # the second-order term has misled
+            aim = max(aim, mu / 4)
+            targets = self._targets(aim)
+            estimate = self._estimate(targets, precondition)
+        wanted = max(self.dual_gap, aim * self.total, eps)
+        step = self._refine(targets, estimate.change.x, preconditioners, precondition, CG_REDUCTION * wanted)
+        length = self._take(step, min(float(np.interp(predicted, (0, 1), FRACTIONS)) * step.longest, 1))
+        if length < SHORT and self.gap > 2 * self.guess.mu * self.total:
+            reach = self.guess.energy * self.smooth.metric.largest(step.change.x) / self.guess.size
+            if self.guess.mu < reach:
+                self._centre(LIFT * self.guess.mu)
+        return length
 
-    def _length(self, step: Array, fraction: float = 1.0) -> float:
-        """Have the barriers follow a step of x. Return how much of it can be taken."""
-        return fraction / max(self.space.max([barrier.follow(step) for barrier in self.barriers]), fraction)
+    def _take(self, step: Step, length: float) -> float:
+        """Go so far along a step, or less if the problem is too nonlinear for that. Return the length."""
+        point, on_x, on_q = self.point, self.on_x, self.on_q
+        allowed = MOST_GROWTH * (self._residuals + self.guess.mu * self.total)
+        for _ in range(MOST_HALVINGS):
+            self.point = Point(*(old + length * change for old, change in zip(point, step.change, strict=True)))
+            self.on_x = {name: copy.copy(cone) for name, cone in on_x.items()}
+            self.on_q = {name: copy.copy(cone) for name, cone in on_q.items()}
+            for name, cone in self.cones.items():
+                cone.advance(step.cones[name], length)
+            if not self.term or self.F.linear_quadratic:
+                self._measure()
+                return length
+            try:
+                self._linearise(self.term)
+                self._measure()
+                if self._residuals <= allowed:
+                    return length
+            except SolveFailure:
+                pass
+            length /= 2
+        raise SolveFailure("Even a tiny step of the interior point method fails.")
 
-    def _apply(self, p: Array, learnt: bool) -> tuple[Array, Array]:
-        action = self.smooth.memory.action(p) if learnt else self.smooth.hessian(self.start, p)
-        whole = action + self.psi.local.a * p + sum(barrier.stiffness(p) for barrier in self.barriers)
-        return action, self._movable * whole
+    def _preconditioner(self, preconditioners: Preconditioners) -> Any:
+        if not self.term:
+            return preconditioners.for_a_model(self.u, self.psi, self.on_x, self.movable)
+        stiffness = self.term.constraints.space.weights * self._stiffness()
+        return preconditioners.whole(self.F, self.u, self.psi, self.on_x, self.movable, stiffness)
 
-    def _refined(
-        self, step: Array, load: Array, precondition: Callable[[Array], Array], enough: float, learnt: bool = False
-    ) -> tuple[Array, Array]:
-        """Return Newton's step and H times it, by CG from the preconditioner's answer."""
-        space, (action, whole) = self.space, self._apply(step, learnt)
-        r, p, previous = load - whole, 0 * load, 1.0
-        for _ in range(MOST_CG_STEPS):
-            if space.inner(r, r) <= enough or not (rz := space.inner(r, z := precondition(r))) > 0:
-                break
-            p, previous = z + rz / previous * p, rz
-            hp, ap = self._apply(p, learnt)
-            if (curvature := space.inner(p, ap)) <= 0:
-                raise SolveFailure("The subproblem is not convex.")
-            step, action, r = step + rz / curvature * p, action + rz / curvature * hp, r - rz / curvature * ap
-        return step, action
+    def _stiffness(self) -> Array:
+        """Return S'."""
+        return sum((cone.diagonal() for cone in self.on_q.values()), np.zeros_like(self.point.q))
+
+    def _targets(self, mu: float, predictor: Step | None = None) -> dict[str, Any]:
+        return {name: cone.target(mu, predictor and predictor.cones[name]) for name, cone in self.cones.items()}
+
+    def _right_hand_side(self, targets: dict[str, Any]) -> tuple[Array, Array]:
+        """Return -r - sum e, and e'."""
+        b = -self.residual - sum(cone.offset(targets[name]) for name, cone in self.on_x.items())
+        offset = sum((cone.offset(targets[name]) for name, cone in self.on_q.items()), np.zeros_like(self.point.q))
+        return self.movable * b, offset
+
+    def _estimate(self, targets: dict[str, Any], precondition: Any) -> Step:
+        """Return the step that the preconditioner gives. It lacks the change of the gradient."""
+        b, offset = self._right_hand_side(targets)
+        if self.term:
+            dx, dq = precondition.with_quantities(b, -self.term.constraints.space.weights * offset)
+        else:
+            dx = precondition(b)
+            dq = offset
+        return self._substituted(targets, Point(dx, np.empty(0), dq))
+
+    def _substituted(self, targets: dict[str, Any], change: Point) -> Step:
+        steps = {name: cone.step(targets[name], change.x) for name, cone in self.on_x.items()}
+        steps |= {name: cone.step(targets[name], change.q) for name, cone in self.on_q.items()}
+        urgency = self.space.max([0.0, *(step.urgency for step in steps.values())])
+        return Step(change, steps, 1 / urgency if urgency else np.inf)
+
+    def _refine(
+        self, targets: dict[str, Any], dx: Array, preconditioners: Preconditioners, precondition: Operator, gap: float
+    ) -> Step:
+        """Improve dx by CG, until its residual adds no more than this to the duality gap."""
+        metric = self.smooth.metric
+        a = self.psi.local.a
+        b, offset = self._right_hand_side(targets)
+        stiffness = self._stiffness()
+
+        def local(p: Array) -> Array:
+            return a * p + sum(cone.hessian(p) for cone in self.on_x.values())
+
+        def products(p: Array) -> tuple[Array, Array]:
+            Hp = self._sweep(p, stiffness.__mul__)[0]
+            return Hp, self.movable * (Hp + local(p))
+
+        def point(dx: Array) -> Point:
+            """J^T e' and J^T S' J dx nearly cancel, so they are added before the sweep."""
+            return Point(dx, *self._sweep(dx, lambda dq: offset + stiffness * dq))
+
+        change = point(dx)
+        own = local(dx)
+        cg = ConjugateGradients(metric, products, dx, change.gradient, b - self.movable * (change.gradient + own))
+        enough = np.sqrt(2 * metric.modulus(a) * gap), CG_FLOOR * self.space.inner(own, dx)
+        if not cg.run(precondition, preconditioners.patience(bool(self.term)), *enough):
+            if preconditioners.strengthen():
+                precondition = self._preconditioner(preconditioners)
+            cg.run(precondition, MOST_CG_STEPS, *enough)
+        if cg.d is not dx:
+            change = point(cg.d) if self.term else Point(cg.d, cg.Hd, change.q)
+        return self._substituted(targets, change)
 
     def rounded(self) -> Control:
-        """Return a feasible control near x that lies exactly on the kinks which x is heading for.
+        """Return a control within the bounds that lies exactly on the kinks which x is heading for (the crossover).
 
-        It knows the expansion's value and gradient.
+        One proximal step does that: with a stiffness k, it is the prox of the terms at x + K^T z / k. The control
+        knows the gradient of the model, or with constraints that of the augmented Lagrangian for the multipliers z'.
         """
-        local, start, stiffness = self.psi.local, self.start, self._force / self._size
-        t = (near := replace(local, a=stiffness, c=0.0)).minimiser(-self._pushes - stiffness * self.x)
-        u = self.psi.variation.differences.levelled(t, self.edges.is_flat(self._size), near.is_pinned(t))
-        rounded = Control(start.layout, local.clip(u), self.edges.flux)
-        self._rounding = self.x - rounded.values
-        return self.smooth.moved(start, rounded, self.q - start.gradient - self.smooth.hessian(start, self._rounding))
-
-
-def _same(x: Array) -> Array:
-    return x
-
-
-def _row_sums(x: Array) -> Array:
-    return x[:, 0] if x.shape[1] == 1 else x @ np.ones(x.shape[1])
+        x, gradient, _ = self.point
+        local = self.psi.local
+        edges = self.on_x.get("edges")
+        k = self.guess.energy / self.guess.size**2 * self.smooth.metric.m
+        terms = self._linear + sum(cone.gradient() for cone in self.on_x.values() if cone is not edges)
+        near = replace(local, a=k, c=0.0)
+        values = near.minimiser(-terms - k * x)
+        flux = None
+        if isinstance(edges, Norms) and self.psi.variation is not None:
+            values = self.psi.variation.differences.levelled(values, edges.is_zero(), near.is_pinned(values))
+            flux = edges.p
+        t = Control(self.u.layout, local.clip(values), flux)
+        if self.term:
+            self.smooth.hessian.sweep()
+            return self.F.plus(self.term.with_multipliers(self.multipliers)).evaluate(t)
+        change = gradient + self.smooth.hessian.apply_and_update(self.u, t.values - x) - self.u.gradient
+        return self.smooth.moved(self.u, t, change)

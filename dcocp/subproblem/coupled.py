@@ -1,4 +1,9 @@
-"""The subproblem's psi, if a total variation couples its nodes."""
+"""The subproblem's psi, if a total variation couples its nodes: psi = local + sum of weight |D u| over the edges.
+
+For any dual variable p with |p| <= 1 on each edge, the variation lies above the linear term <D^T (weight p), u>. So
+
+    gap(u) = the gap of `local` for the gradient grad F(u) + D^T (weight p), + sum of weight (|D u| - <p, D u>).
+"""
 
 from dataclasses import dataclass
 
@@ -12,8 +17,6 @@ MARGIN = 250  # times round-off: how near an interior point comes to the slopes 
 
 @dataclass(frozen=True)
 class Coupled:
-    """psi = local + variation. A control's flux replaces the variation by a linear term below it, which gives a gap."""
-
     local: Pointwise
     variation: Variation
 

@@ -1,51 +1,70 @@
-"""The part of the subproblem that acts group by group."""
+"""The part of the subproblem that acts group by group: `Pointwise`, plus weight |t| for each group's size |t|.
+
+Let r be what is left of c - q after the L1 term's soft thresholding. A group's proximal point is
+
+    t = clip(r s / (a s + weight)),    for the s that is t's own size,
+
+or 0 if |r| <= weight. Without bounds, s = (|r| - weight) / a, which is block soft thresholding. At t, the norm's
+Hessian is weight / |t| (I - e e^T) with the direction e = t / |t|.
+
+References
+----------
+Herzog, Stadler and Wachsmuth, "Directional sparsity in optimal control of partial differential equations".
+"""
 
 from dataclasses import dataclass, fields
 
 import numpy as np
+from firedrake.petsc import PETSc
+from scipy import sparse
 
 from dcocp.aliases import Array, Mask, Nodal
 from dcocp.space import Space
+from dcocp.space.differences import first_entry, petsc_matrix
 from dcocp.space.groups import Groups
 from dcocp.subproblem.pointwise import Face, Pointwise, at
 
-NEARLY, MOST_STEPS = 1e-10, 100  # from this relative residual, one more of Newton's steps reaches round-off
+NEARLY = 1e-10  # from this relative residual in s, one more of Newton's steps reaches round-off
+MOST_STEPS = 100
 
 
 @dataclass(frozen=True)
 class Grouped(Pointwise):
-    """`Pointwise`, plus the integral over the groups of group_weight times size.
-
-    Where a group has a weight, `a` is the same at all of its entries, and the kink is the value nearest to zero.
-    """
+    """Where a group has a weight, `a` is the same at all of its entries, and the kink is the value nearest to zero."""
 
     groups: Groups
     group_weight: Array
 
     def minimiser(self, q: Array) -> Array:
         """With bounds, this is neither shrinking and then clipping, nor the reverse."""
-        groups, weight, pull = self.groups, self.group_weight, self._pull(q)
-        a, size = np.broadcast_to(groups.mean(self.a), weight.shape), groups.sizes(pull)
-        free = pull * groups.spread(np.maximum(size - weight, 0) / np.where(size > 0, a * size, 1))
+        groups = self.groups
+        weight = self.group_weight
+        r = self._thresholded(q)
+        a = np.broadcast_to(groups.mean(self.a), weight.shape)
+        size = groups.sizes(r)
+        free = r * groups.spread(np.maximum(size - weight, 0) / np.where(size > 0, a * size, 1))
         t = np.clip(free + 0.0, self.lower, self.upper)  # -0.0 becomes 0.0
-        if groups.any(clipped := (groups.total(t != free) > 0) & (weight > 0)):
+        clipped = (groups.total(t != free) > 0) & (weight > 0)
+        if groups.any(clipped):
             own = groups.spread(clipped)
-            t[own] = _clipped(groups.only(own), clipped, a, weight, pull[own], at(self.lower, own), at(self.upper, own))
+            t[own] = _clipped(groups.only(own), clipped, a, weight, r[own], at(self.lower, own), at(self.upper, own))
         return np.where(groups.spread(weight > 0), t, super().minimiser(q)) if groups.any(weight == 0) else t
 
-    def _pull(self, q: Array) -> Array:
+    def _thresholded(self, q: Array) -> Array:
         return pull_on_groups(self.c - q, self.weight, self.lower, self.upper)
 
     def gaps(self, u: Array, q: Array) -> tuple[Array, Array]:
-        """With the groups' subgradient at t, the gaps are those of `Pointwise` plus that subgradient's at u."""
-        groups, weight, t = self.groups, self.group_weight, self.minimiser(q)
-        (towards, aimed), (along, size) = self._directions(t), self._directions(u)
-        moves = (aimed > 0) | (weight == 0)
-        slope = np.where(groups.spread(moves), groups.spread(weight) * towards, self._pull(q))
-        own = np.where(
-            moves, weight * size * groups.total((along - towards) ** 2) / 2, weight * size - groups.total(slope * u)
-        )
-        gaps = super().gaps(u, q + slope)[0] + groups.spread(own / groups.total(1.0))
+        """With the norms' subgradient p at t, the gaps are those of `Pointwise` for q + p, plus weight |u| - <p, u>."""
+        groups = self.groups
+        weight = self.group_weight
+        t = self.minimiser(q)
+        e_t, size_t = self._directions(t)
+        e_u, size_u = self._directions(u)
+        is_smooth = (size_t > 0) | (weight == 0)
+        p = np.where(groups.spread(is_smooth), groups.spread(weight) * e_t, self._thresholded(q))
+        without_cancellation = weight * size_u * groups.total((e_u - e_t) ** 2) / 2
+        own = np.where(is_smooth, without_cancellation, weight * size_u - groups.total(p * u))
+        gaps = super().gaps(u, q + p)[0] + groups.spread(own / groups.total(1.0))
         return gaps * groups.spread(groups.total(u != t) > 0), t  # with no round-off where u is t
 
     def _directions(self, u: Array) -> tuple[Array, Array]:
@@ -53,40 +72,48 @@ class Grouped(Pointwise):
         return u / self.groups.spread(np.where(sizes > 0, sizes, 1)), sizes
 
     def change(self, space: Space, old: Array, new: Array) -> float:
-        groups, both = self.groups, self.groups.sizes(old) + self.groups.sizes(new)
+        groups = self.groups
+        both = groups.sizes(old) + groups.sizes(new)
         growth = groups.total((new + old) * (new - old)) / np.where(both > 0, both, 1)
         return super().change(space, old, new) + groups.inner(self.group_weight, growth)
+
+    def noise(self, space: Space, u: Array, q: Array) -> float:
+        return super().noise(space, u, abs(q) + 4 * self.groups.spread(self.group_weight))
 
     def is_pinned(self, t: Array) -> Mask:
         return super().is_pinned(t) | self.groups.spread((self.group_weight > 0) & (self.groups.total(t != 0) == 0))
 
     def face(self, t: Array) -> "GroupFace":
-        along, sizes = self._directions(t)
+        e, sizes = self._directions(t)
         bend = self.group_weight / np.where(sizes > 0, sizes, np.inf)
-        return GroupFace(~self.is_pinned(t), self.a, self.groups, bend, along)
+        return GroupFace(~self.is_pinned(t), self.a, self.groups, bend, e)
 
     def on_face(self, q: Array, u: Array) -> Array:
         """The norms are replaced by their second-order expansions at u."""
-        face, slope = self.face(u), self.groups.spread(self.group_weight) * self._directions(u)[0]
+        face = self.face(u)
+        p = self.groups.spread(self.group_weight) * self._directions(u)[0]
         t = u.copy()
-        t[face.free] += face.solve((self.a * (super().on_face(q + slope, u) - u))[face.free])
+        t[face.free] += face.solve((self.a * (super().on_face(q + p, u) - u))[face.free])
         return t
 
 
 class GroupFace(Face):
-    """In each group, the curvature is a + bend, less bend along the group's own direction."""
+    """In each group, the curvature is a + bend (I - e e^T), with bend = weight / |t|."""
 
     is_diagonal = False
 
-    def __init__(self, free: Mask, a: Nodal, groups: Groups, bend: Array, along: Array) -> None:
+    def __init__(self, free: Mask, a: Nodal, groups: Groups, bend: Array, e: Array) -> None:
         super().__init__(free, a + groups.spread(bend))
-        self._groups, self._bend, self._along = groups.only(free), bend, along[free]
-        # 1 - bend / (a + bend) |along|^2, by Sherman and Morrison, without its cancellation.
-        rest = groups.total(along**2 * np.where(free, a / self.diagonal, 1))
-        self._gain = bend / np.where(rest > 0, rest, 1)
+        self._whole = groups, e * free
+        self._groups = groups.only(free)
+        self._bend = bend
+        self._e = e[free]
+        # Sherman and Morrison's denominator 1 - bend / (a + bend) |e|^2, without its cancellation.
+        denominator = groups.total(e**2 * np.where(free, a / self.diagonal, 1))
+        self._gain = bend / np.where(denominator > 0, denominator, 1)
 
     def _projected(self, x: Array, factors: Array) -> Array:
-        return self._along * self._groups.spread(factors * self._groups.total(self._along * x))
+        return self._e * self._groups.spread(factors * self._groups.total(self._e * x))
 
     def action(self, d: Array) -> Array:
         action = self.diagonal * d
@@ -99,6 +126,17 @@ class GroupFace(Face):
         d = super().solve(r)
         return d + super().solve(self._projected(d, self._gain))
 
+    def low_rank(self) -> PETSc.Mat:
+        return group_columns(*self._whole, self._bend)
+
+
+def group_columns(groups: Groups, e: Array, factors: Array) -> PETSc.Mat:
+    """Return R, with a column for each group, such that R R^T is the dual matrix of factor e <e, .> in each."""
+    entries = groups.members.weights * e * groups.spread(np.sqrt(np.maximum(factors, 0) / groups.weights))
+    columns = groups.spread(first_entry(groups) + np.arange(len(groups.weights), dtype=float)).astype(int)
+    rows = sparse.csr_array((entries, columns, np.arange(len(e) + 1)), shape=(len(e), groups.size))
+    return petsc_matrix(rows, len(groups.weights), groups.members)
+
 
 def with_groups(psi: Pointwise, groups: Groups, weight: Array) -> Pointwise:
     """Return psi plus the groups' norms."""
@@ -107,28 +145,33 @@ def with_groups(psi: Pointwise, groups: Groups, weight: Array) -> Pointwise:
     return Grouped(**{part.name: getattr(psi, part.name) for part in fields(psi)}, groups=groups, group_weight=weight)
 
 
-def pull_on_groups(pull: Array, weight: Nodal, lower: Nodal, upper: Nodal) -> Array:
-    """Return what is left of a pull after the L1 term, and after bounds at zero, have held what they can."""
+def pull_on_groups(r: Array, weight: Nodal, lower: Nodal, upper: Nodal) -> Array:
+    """Return r less its nearest subgradient of the L1 term, and of bounds at zero."""
     least = np.where(np.greater(lower, 0), weight, np.where(np.equal(lower, 0), -np.inf, -weight))
     most = np.where(np.less(upper, 0), -weight, np.where(np.equal(upper, 0), np.inf, weight))
-    return pull - np.clip(pull, least, most)
+    return r - np.clip(r, least, most)
 
 
-def _clipped(groups: Groups, live: Mask, a: Array, weight: Array, pull: Array, lower: Nodal, upper: Nodal) -> Array:
-    """Return t = clip(pull s / (a s + weight)) for the s > 0 that is t's own size, by Newton's method in a bracket."""
-    weight, done = np.where(live, weight, 1), False
-    low, high = np.zeros_like(weight), groups.sizes(np.clip(pull / groups.spread(a), lower, upper))
-    s = high
+def _clipped(groups: Groups, live: Mask, a: Array, weight: Array, r: Array, lower: Nodal, upper: Nodal) -> Array:
+    """Return t for the s > 0 that is its own size, by Newton's method in a bracket. SciPy's would not be collective."""
+    weight = np.where(live, weight, 1)
+    low = np.zeros_like(weight)
+    s = high = groups.sizes(np.clip(r / groups.spread(a), lower, upper))
+    done = False
     for _ in range(MOST_STEPS):
-        free = pull * groups.spread(s / (a * s + weight))
+        free = r * groups.spread(s / (a * s + weight))
         t = np.clip(free, lower, upper)
         if done:
             break
         size = groups.sizes(t)
         excess = s - size
-        low, high = np.where(excess < 0, s, low), np.where(excess > 0, s, high)
+        low = np.where(excess < 0, s, low)
+        high = np.where(excess > 0, s, high)
         with np.errstate(divide="ignore", invalid="ignore"):
-            newton = s - excess / (1 - groups.total(t * t * (t == free)) / (size * s) * weight / (a * s + weight))
-        good, near = (low <= newton) & (newton <= high) & (newton > 0), abs(excess) <= NEARLY * s
-        s, done = np.where(good, newton, np.where(near, s, (low + high) / 2)), not groups.any(~near)
+            slope = 1 - groups.total(t * t * (t == free)) / (size * s) * weight / (a * s + weight)
+            newton = s - excess / slope
+        is_inside = (low <= newton) & (newton <= high) & (newton > 0)
+        is_near = abs(excess) <= NEARLY * s
+        s = np.where(is_inside, newton, np.where(is_near, s, (low + high) / 2))
+        done = not groups.any(~is_near)
     return t

@@ -1,71 +1,153 @@
-"""The subproblem with a total variation, which is solved as it is, with no smoothing."""
+"""The interior point method's two uses. In both, each path starts where the last one ended, and no term is smoothed.
+
+- With a total variation, it solves the proximal Newton method's models.
+- With the constraints of a convex problem, it solves the subproblem subject to them. Its multipliers then replace the
+  augmented Lagrangian's, whose minimiser is then that same control. This needs a Newton system that can be factorised.
+"""
 
 import math
+from collections.abc import Callable
 
+import numpy as np
+
+from dcocp.aliases import Array
 from dcocp.space import Control
 from dcocp.subproblem.central_path import CentralPath
-from dcocp.subproblem.coupled import Coupled, Psi
-from dcocp.subproblem.descent import FORCING, MOST_SETBACKS, descend
-from dcocp.subproblem.edge_system import EdgeSystem
-from dcocp.subproblem.smooth import FunctionalLike, Learnt, Smooth
+from dcocp.subproblem.conic_form import Guess
+from dcocp.subproblem.coupled import Psi
+from dcocp.subproblem.preconditioners import Preconditioners
+from dcocp.subproblem.protocols import AugmentedTerm, FunctionalLike, is_factorisable
+from dcocp.subproblem.proximal_newton import Proposal, ProximalNewton, forcing
+from dcocp.subproblem.smooth import Smooth
 from dcocp.subproblem.solver import Solution
 
-MOST_IDLE = 5  # roundings in a row that do not halve the gap
-EXACT, MOST_STEPS = 1e-18, 300  # for a proximal point: its gap, beside the first, and the steps
+MOST_ROUNDINGS = 5  # in a row that do not halve the gap: round-off has set in
+MOST_IDLE = 10  # steps in a row that leave the path's own gap above IDLE times its least
+IDLE = 0.9
+LEAST_SIZE = 1e-3  # of the first typical size; one that followed a control to zero would never let it arrive
+LEAST_MU = 1e-28  # of the energy
+EXACT = 1e-18  # a proximal point's gap, beside the first
+MOST_STEPS = 300  # for a proximal point
 
 
-class InteriorPoint:
-    """Solves all such subproblems of one run. F is replaced by its expansion again and again, with a line search."""
+class PathFollower:
+    """What one run keeps from path to path."""
 
-    def __init__(self, smooth: Smooth, limit: int) -> None:
-        self.smooth, self.limit = smooth, limit
-        self._path: CentralPath | None = None
+    def __init__(self, smooth: Smooth) -> None:
+        self.smooth = smooth
+        self.preconditioners = Preconditioners(smooth)
+        self._guess: Guess | None = None
+        self._rounding: Array | None = None  # the last x, less its rounded control
+        self._least_size = 0.0
 
-    def minimise(self, psi: Coupled, best: Control, eps: float) -> Solution:
-        smooth, space, iterations, setbacks = self.smooth, self.smooth.space, 0, 0
-        path = self._path = self._path or CentralPath(smooth, EdgeSystem(psi.variation.differences))
-        smooth.memory.modulus, smooth.learning = -space.max(-psi.local.a), True
-        smooth.memory.deepen()
-        eps = max(eps, psi.noise(space, best.values, best.gradient))
-        while (gap := psi.gap(space, best)) > eps and iterations < self.limit and setbacks < MOST_SETBACKS:
-            if not (smooth.F.quadratic or smooth.memory.room):
-                smooth.memory.clear()
-            path.begin(psi, best)
-            found, steps = _expansion(path, eps, self.limit - iterations)
-            iterations += steps
-            trial = found if smooth.incremental else smooth.evaluate(found.like(found.values))
-            better = trial if psi.gap(space, trial) <= eps else descend(smooth, psi, best, trial)
-            if better is None:
+    def follow(
+        self, psi: Psi, u: Control, term: AugmentedTerm | None, enough: Callable[[CentralPath], float], limit: int
+    ) -> tuple[Control, int]:
+        """Return a rounded control whose gap is small `enough`, or else the best; and the number of steps."""
+        path = self._begin(psi, u, term)
+        best: Control | None = None
+        least = least_estimate = math.inf
+        roundings = idle = 0
+        eps = enough(path)
+        for steps in range(1, limit + 1):
+            path.advance(self.preconditioners, eps)
+            eps = enough(path)
+            idle = 0 if path.gap < IDLE * least_estimate else idle + 1
+            least_estimate = min(least_estimate, path.gap)
+            if path.gap > eps and steps < limit and idle < MOST_IDLE:
+                continue
+            t = path.rounded()
+            gap = psi.gap(self.smooth.space, t)
+            roundings = 0 if gap < least / 2 else roundings + 1
+            if best is None or gap < least:
+                best = t
+                least = gap
+            if gap <= max(eps, self.smooth.round_off(psi, t)) or roundings == MOST_ROUNDINGS or idle >= MOST_IDLE:
                 break
-            best, setbacks = smooth.reach(better), setbacks + (smooth.F.convex and better is not trial)
-        return Solution(best, gap, iterations)
+        assert best is not None
+        self._guess = path.guess
+        self._rounding = path.point.x - best.values
+        return best, steps
+
+    def _begin(self, psi: Psi, u: Control, term: AugmentedTerm | None) -> CentralPath:
+        smooth = self.smooth
+        metric = smooth.metric
+        local = psi.local
+        last = self._guess
+        gradient = u.gradient if psi.variation is None else psi.variation.added(u)
+        size = metric.largest(u.values)
+        if last is None:
+            stiffness = metric.modulus(local.a) + smooth.curvature(u)
+            size = max(size, metric.largest((gradient - local.c) / metric.m) / stiffness) or 1.0
+            self._least_size = LEAST_SIZE * size
+        size = max(size, self._least_size)
+        # The size of the nonsmooth terms' multipliers, as one proximal step gives them.
+        force = metric.dual_norm(gradient - local.c + local.a * local.minimiser(gradient))
+        force += metric.modulus(local.a) * size
+        if psi.variation is not None:
+            force = max(force, metric.dual_norm(psi.variation.largest_tension))
+        energy = force * size
+        multipliers = dict(last.multipliers) if last else {}
+        if term:
+            multipliers["constraints"] = term.multipliers
+        mu = float(np.clip(last.mu, LEAST_MU * energy, energy)) if last else energy
+        # The cones are nearly centred about the last x, and not about its rounded control.
+        x = u.values if self._rounding is None else u.values + np.less(local.lower, local.upper) * self._rounding
+        return CentralPath(smooth, psi, u, x, Guess(multipliers, mu, size, energy), term)
 
 
-def _expansion(path: CentralPath, eps: float, limit: int) -> tuple[Control, int]:
-    """Follow the path. Return a feasible control that knows the expansion's value and gradient, and the steps."""
-    smooth, space, psi, start = path.smooth, path.space, path.psi, path.start
-    best, least, idle, enough = start, math.inf, 0, eps
-    for steps in range(1, limit + 1):
-        path.step(eps)
-        if not smooth.F.quadratic:
-            fall = -space.inner(start.gradient + path.q, path.x - start.values) / 2
-            enough = max(eps / 2, FORCING * (fall - psi.change(space, start.values, psi.clip(path.x))))
-        if path.gap > enough and steps < limit:
-            continue
-        u = path.rounded()
-        gap = psi.gap(space, u)
-        idle = 0 if gap < least / 2 else idle + 1
-        if gap < least:
-            best, least = u, gap
-        if gap <= enough or idle == MOST_IDLE:
-            break
-    return best, steps
+class InteriorPointModels(ProximalNewton):
+    """For a total variation."""
+
+    def __init__(self, smooth: Smooth) -> None:
+        super().__init__(smooth)
+        self._follower = PathFollower(smooth)
+
+    def propose(self, psi: Psi, u: Control, eps: float, limit: int, first: bool) -> Proposal:
+        def enough(path: CentralPath) -> float:
+            return (
+                eps if self.smooth.F.quadratic else forcing(self.smooth, psi, u, path.point.x, path.point.gradient, eps)
+            )
+
+        t, steps = self._follower.follow(psi, u, None, enough, limit)
+        return Proposal(t.like(t.values), steps, t.gradient - u.gradient)
+
+
+class ConstrainedInteriorPoint:
+    """For constraints."""
+
+    def __init__(self, smooth: Smooth) -> None:
+        self.smooth = smooth
+        self.has_run = False
+        self._follower = PathFollower(smooth)
+
+    def suits(self, psi: Psi, u: Control) -> bool:
+        F = self.smooth.F
+        if not (self.smooth.moves_multipliers and F.convex and is_factorisable(F)):
+            return False
+        return self.has_run or self._follower.preconditioners.system(F, u).holds_constraints
+
+    def count_active(self, u: Control) -> float:
+        """Return how many constraints have a multiplier at u."""
+        F = self.smooth.F
+        if not (self.smooth.moves_multipliers and F.convex and is_factorisable(F)):
+            return 0
+        return self.smooth.space.sum(np.count_nonzero(F.outer.next_multipliers(F.quantities(u))))
+
+    def minimise(self, psi: Psi, u: Control, eps: float, limit: int) -> Solution:
+        smooth = self.smooth
+        self.has_run = True
+        t, steps = self._follower.follow(psi, u, smooth.F.outer, lambda _: eps, limit)
+        assert is_factorisable(smooth.F)
+        smooth.change_to(smooth.F.plus(t.outer), same_hessian=True)
+        return Solution(smooth.reach(t), psi.gap(smooth.space, t), steps)
 
 
 def proximal_point(F: FunctionalLike, psi: Psi, at: Control) -> Control:
     """Return the minimiser of psi plus F's tangent at an evaluated control, at no PDE solve."""
-    if not isinstance(psi, Coupled):
-        return at.like(psi.minimiser(at.gradient))
-    tangent = Learnt(Smooth(F))  # which has learnt nothing
-    tangent.incremental = True
-    return InteriorPoint(tangent, MOST_STEPS).minimise(psi, at, EXACT * psi.gap(F.layout, at)).u
+    if psi.variation is None:
+        return at.like(psi.local.minimiser(at.gradient))
+    tangent = Smooth(F).surrogate()  # whose Hessian is zero
+    start = at.like(at.values).knowing(at.misfit, at.gradient, F.outer)
+    eps = max(EXACT * psi.gap(F.layout, at), tangent.least_gap(psi, start))
+    return InteriorPointModels(tangent).minimise(psi, start, eps, MOST_STEPS).u

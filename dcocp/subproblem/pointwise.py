@@ -1,8 +1,21 @@
-"""The part of the subproblem that acts node by node, and the duality gap that it gives."""
+"""The part of the subproblem that acts node by node, its proximal map, and the duality gap that this gives.
+
+For psi(t) = a/2 t^2 - c t + weight |t - kink| on [lower, upper], and a gradient q, the proximal map is
+
+    T(q) = argmin q t + psi(t) = clip(kink + soft_threshold(c - a kink - q, weight) / a).
+
+A convex F lies above its tangent. So with q = grad F(u) and t = T(q), the error of u in F + psi is at most
+
+    gap(u) = the integral of q (u - t) + psi(u) - psi(t),
+
+which is the duality gap at the dual point q. It is zero just where u = T(grad F(u)), the paper's projection formula.
+"""
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
+from firedrake.petsc import PETSc
 
 from dcocp.aliases import Array, Indices, Mask, Nodal
 from dcocp.space import Control, Space
@@ -18,7 +31,9 @@ class Face:
     is_diagonal = True
 
     def __init__(self, free: Mask, diagonal: Nodal) -> None:
-        self.free, self.diagonal, self._own = free, diagonal, at(diagonal, free)
+        self.free = free
+        self.diagonal = diagonal
+        self._own = at(diagonal, free)
 
     def action(self, d: Array) -> Array:
         return self.diagonal * d
@@ -26,6 +41,10 @@ class Face:
     def solve(self, r: Array) -> Array:
         """Undo `action`, for an array or for rows that hold the free entries only."""
         return r / self._own
+
+    def low_rank(self) -> PETSc.Mat | None:
+        """Return the R for which the curvature is its diagonal less R R^T, as dual matrices."""
+        return None
 
 
 @dataclass(frozen=True)
@@ -42,8 +61,17 @@ class Pointwise:
     lower: Nodal
     upper: Nodal
 
+    @property
+    def local(self) -> Self:
+        """All of psi but a total variation."""
+        return self
+
+    @property
+    def variation(self) -> None:
+        return None
+
     def minimiser(self, q: Array) -> Array:
-        """Return the t that minimises q t + psi(t)."""
+        """Return T(q)."""
         return np.clip(self._unbounded(q)[0], self.lower, self.upper)
 
     def on_face(self, q: Array, u: Array) -> Array:
@@ -51,15 +79,12 @@ class Pointwise:
         return np.where(self.is_pinned(u), u, (self.c - q - self.weight * np.sign(u - self.kink)) / self.a)
 
     def gaps(self, u: Array, q: Array) -> tuple[Array, Array]:
-        """Return q (u - t) + psi(u) - psi(t) at each node, and the minimiser t.
-
-        With q the gradient of a convex F at u, their integral bounds u's error in F + psi. Written as a sum
-        of nonnegative terms, it suffers no cancellation.
-        """
+        """Return the gap at each node, and t. Written as a sum of nonnegative terms, it suffers no cancellation."""
         free, slope = self._unbounded(q)
         t = np.clip(free, self.lower, self.upper)
         # a step (step / 2 + t - free) + weight |excess| - slope excess, in place: a control can have millions of nodes.
-        step, excess = u - t, u - self.kink
+        step = u - t
+        excess = u - self.kink
         gaps = np.subtract(t, free, out=free)
         gaps += step / 2
         gaps *= step
@@ -95,9 +120,10 @@ class Pointwise:
         return Face(~self.is_pinned(t), self.a)
 
     def _unbounded(self, q: Array) -> tuple[Array, Array]:
-        pull = self.c - self.a * self.kink - q
-        slope = np.clip(pull, -self.weight, self.weight)
-        pull -= slope
-        pull /= self.a
-        pull += self.kink
-        return pull, slope
+        """Return T(q) before it is clipped, and the L1 term's subgradient there."""
+        t = self.c - self.a * self.kink - q
+        slope = np.clip(t, -self.weight, self.weight)
+        t -= slope
+        t /= self.a
+        t += self.kink
+        return t, slope

@@ -11,7 +11,7 @@ from dcocp.subproblem.smooth import Smooth
 
 
 class Solution(NamedTuple):
-    """An evaluated, feasible control no worse than the start. Its gap is above eps if the solver gave up."""
+    """An evaluated control within psi's bounds, no worse than the start. Its gap is above eps if the solver gave up."""
 
     u: Control
     gap: float

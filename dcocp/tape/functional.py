@@ -4,7 +4,7 @@ import copy
 import functools
 import logging
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
@@ -12,7 +12,6 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
-from scipy import sparse
 
 from dcocp.aliases import Array, FunctionSpace, Nest, Options
 from dcocp.compiler import graph as g
@@ -23,9 +22,9 @@ from dcocp.compiler.system import System, is_affordable
 from dcocp.errors import Refusal, SolveFailure, petsc_options, warn_of_unused
 from dcocp.space import Control, Layout
 from dcocp.space.entries import entries_of
+from dcocp.space.metric import Metric
 from dcocp.space.nests import leaves, mapped, nested
 from dcocp.tape import comparison, kinks
-from dcocp.tape.dense import DenseHessian
 from dcocp.tape.newton_system import NewtonSystem
 from dcocp.tape.originals import CAUSES, Original, Run, Unsolvable
 from dcocp.tape.outer import Outer
@@ -35,8 +34,10 @@ from dcocp.tape.translation import translate
 logger = logging.getLogger("dcocp")
 
 REPRODUCED, ROUND_OFF = 1e-4, 1e-6  # the difference allowed from the taped cost: of its size, or of its change
+DIFFERENCE = 1e-6  # of the control: the step for a Hessian by finite differences
 PUSHES = 1e-2, 1e-8  # of the control; in some units the first is more than the model can bear
-TIGHT_RTOL, TIGHT_RESIDUAL = 1e-10, 1e-8  # the most that linear solves may be asked for, and leave, in a lower bound
+TIGHT_RTOL = 1e-10  # the most that linear solves may be asked for, in a lower bound
+TIGHT_RESIDUAL = 1e-8  # and the most that they may leave
 
 
 class Functional:
@@ -70,6 +71,7 @@ class Functional:
         self.original, self.recording, self.layout = original, recording, layout
         self.solver_parameters = solver_parameters
         self.outer: Outer | None = None
+        self.metric = Metric(layout)
         if layout.comm.size > 1 and layout.comm == MPI.COMM_WORLD:
             _pin_world()
         with petsc_options("solver_parameters"):
@@ -189,7 +191,7 @@ class Functional:
         return self._rtol > TIGHT_RTOL or self.error > TIGHT_RESIDUAL
 
     @property
-    def kinked(self) -> bool:
+    def semismooth(self) -> bool:
         """Whether the Hessian jumps, as it does where a constraint sets in."""
         return self.outer is not None and math.isinf(self.outer.degree)
 
@@ -205,6 +207,21 @@ class Functional:
     def kink_advice(self) -> str | None:
         """A sentence that names the kinks and their cure, or None if there are none."""
         return kinks.advice(self.kinks)
+
+    @property
+    def linear_quadratic(self) -> bool:
+        """Whether the cost is quadratic and the quantities are affine, with exact second derivatives."""
+        return self.engine.quadratic
+
+    @property
+    def only_numbers(self) -> bool:
+        """Whether all of the control is Real."""
+        return all(field.is_real for field in self.layout.fields)
+
+    @property
+    def factorisable(self) -> bool:
+        """Whether `newton_system` is affordable."""
+        return len(self.engine.storage.segments) == 1 and is_affordable(self.engine.nodes)
 
     @property
     def compiled(self) -> bool:
@@ -224,7 +241,14 @@ class Functional:
         if list(map(bool, layout.bases)) != list(map(bool, self.layout.bases)):
             return Functional(self.original, self.recording, layout, self.solver_parameters).plus(self.outer)
         other = copy.copy(self)
-        other.layout, other._dense = layout, DenseHessian(layout)
+        other.layout = layout
+        other.metric = Metric(layout)
+        return other
+
+    def measured_in(self, metric: Metric) -> "Functional":
+        """Return the same F, for solvers that are to measure their steps in this metric."""
+        other = copy.copy(self)
+        other.metric = metric
         return other
 
     def within(self, lower: Array, upper: Array) -> "Functional":
@@ -238,7 +262,6 @@ class Functional:
     def plus(self, outer: Outer | None) -> "Functional":
         """Return the cost plus a function of the quantities, sharing the factorisations."""
         other, shapes = copy.copy(self), iter(self._shapes)
-        other._dense = DenseHessian(self.layout)
         other.outer, other.quadratic, other.convex_outer = outer, self._cost.degree <= 2, True
         if outer is not None:
             other.quadratic &= outer.degree <= 2 and self.affine
@@ -272,7 +295,7 @@ class Functional:
     def reset(self) -> None:
         """Forget the last point, so that what follows does not depend on what came before."""
         self.engine.reset()
-        self.engine.point, self._dense = None, DenseHessian(self.layout)
+        self.engine.point = None
 
     def _forward(self, u: Control) -> "Point":
         if self.engine.point is None or self.engine.point.u is not u:
@@ -315,10 +338,10 @@ class Functional:
 
     def evaluate(self, u: Control) -> Control:
         """Return u, knowing F and its gradient."""
-        return u.knowing(self.value(u), self.gradient(u))
+        return u.knowing(self.value(u), self.gradient(u), self.outer)
 
-    def _linearise(self, u: Control) -> sparse.sparray | None:
-        """Prepare second derivatives at u. Return the outer function's."""
+    def stiffness(self, u: Control) -> Array | None:
+        """Prepare second derivatives at u. Return the outer function's, by the quantities."""
         if self.quadratic and self.engine.quadratic:
             return None if self.outer is None else self.outer.curvature(self.engine.flat())
         self.gradient(u)
@@ -326,45 +349,57 @@ class Functional:
 
     def hessian(self, u: Control, direction: Array, gauss_newton: bool = False) -> Array:
         """Return the Hessian's action at u, as a primal vector. Gauss and Newton leave out the PDE's curvature."""
-        if self.quadratic and self.compiled and self._dense.suits:
-            return self._dense.action(direction, lambda d: self._action(u, d, gauss_newton))
-        return self._action(u, direction, gauss_newton)
-
-    def _action(self, u: Control, direction: Array, gauss_newton: bool) -> Array:
-        stiffness = self._linearise(u)
+        stiffness = self.stiffness(u)
         if self._has_hessian:
             try:
-                with _failures():
-                    return self._primal(self.engine.hessian(self.layout.extend(direction), gauss_newton, stiffness))
+                return self._sweep(direction, gauss_newton, None if stiffness is None else stiffness.__mul__)
             except NotImplementedError:
                 self._has_hessian = False
-        size = self.layout.norm(direction)
+        size = self.metric.norm(direction)
         if size == 0:
             return direction
         # The Hessian only steers the inner solver; every test of accuracy uses the true gradient.
-        h, gradient = 1e-6 * (self.layout.norm(u.values) or size) / size, self.gradient(u)
+        h = DIFFERENCE * (self.metric.norm(u.values) or size) / size
+        gradient = self.gradient(u)
         return (self.gradient(u.like(u.values + h * direction)) - gradient) / h
 
-    def newton_system(self, u: Control) -> NewtonSystem | None:
-        """Return the Gauss-Newton Hessian at u, ready to be factorised, or None if that would cost too much."""
-        if len(self.engine.storage.segments) > 1 or not is_affordable(self.engine.nodes):
-            return None
-        return NewtonSystem(self._system(u, with_solves=True), self.layout)
+    def _sweep(self, direction: Array, gauss_newton: bool, seeds: Callable[[Array], Array] | None) -> Array:
+        with _failures():
+            return self._primal(self.engine.hessian(self.layout.extend(direction), gauss_newton, seeds))
+
+    def tangent(self, u: Control, direction: Array) -> Array:
+        """Return J direction, for the quantities' Jacobian J at u."""
+        if not self.linear_quadratic:
+            self._forward(u)
+        with _failures():
+            return self.engine.tangent(self.layout.extend(direction))
+
+    def lagrangian_hessian(self, u: Control, direction: Array, seeds: Callable[[Array], Array]) -> tuple[Array, Array]:
+        """Return H direction + J^T seeds(J direction), and J direction. Here H lacks the outer function's curvature."""
+        if not self.linear_quadratic:
+            self.gradient(u)
+        return self._sweep(direction, False, seeds), self.engine.flat("direction")
+
+    def newton_system(self, u: Control) -> NewtonSystem:
+        """Return the Gauss-Newton Hessian at u, without the outer function's curvature. F must be `factorisable`."""
+        zero = np.zeros_like(u.values)
+
+        def transposed(seeds: Array) -> Array:
+            return self.lagrangian_hessian(u, zero, lambda _: seeds)[0]
+
+        return NewtonSystem(self._system(u, with_solves=True), self.layout, transposed)
 
     def sparse_hessian(self, u: Control) -> PETSc.Mat | None:
         """Return the part of the Hessian that needs no PDE solve, such as an H1 term, or None. It is dual."""
-        if len(self.engine.storage.segments) > 1 or (system := self._system(u, with_solves=False)).is_zero:
+        if len(self.engine.storage.segments) > 1:
             return None
-        first = system.matrix.owner_range[0]
-        inside = self.layout.restrict([first + np.arange(system.size, dtype=PETSc.IntType)])
-        return system.matrix.createSubMatrix(*[PETSc.IS().createGeneral(inside, comm=system.comm)] * 2)
+        return self._system(u, with_solves=False).on_controls(self.stiffness(u))
 
     def _system(self, u: Control, with_solves: bool) -> System:
-        stiffness = self._linearise(u)
-        system = System(self.engine.controls, self.engine.nodes, self.engine.counts, with_solves)
-        if stiffness is not None:
-            system.stiffen(self.engine.quantities, stiffness)
-        return system
+        self.stiffness(u)
+        engine = self.engine
+        entries = np.flatnonzero(np.concatenate(self.layout.extend(np.ones_like(u.values))))
+        return System(engine.controls, entries, engine.nodes, engine.quantities, engine.counts, with_solves)
 
     def state(self, u: Control) -> Nest[fd.Function] | None:
         """Return the state at u as new Functions."""
@@ -394,7 +429,7 @@ class Point:
     quantities: Array
     outer: Outer | None = None
     gradient: Array | None = None
-    stiffness: sparse.sparray | None = None
+    stiffness: Array | None = None
 
 
 @functools.cache

@@ -1,25 +1,80 @@
-"""The compiler's Newton system in the control's own terms."""
+"""The compiler's Newton system in the control's own terms: flat arrays, and the L2 inner product."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from firedrake.petsc import PETSc
+from scipy import sparse as sp
 
 from dcocp.aliases import Array, Mask, Nodal
-from dcocp.compiler.system import System
+from dcocp.compiler.system import Solve, System, Terms
 from dcocp.space import Layout
+from dcocp.space.differences import petsc_matrix
+
+# Quantities with no sparse Jacobian, such as integrals, get dense rows. Each costs an adjoint solve, and fill.
+MOST_DENSE_ROWS = 200
+MOST_DENSE_ENTRIES = 2 * 10**7
 
 
 class NewtonSystem:
-    """It takes flat arrays, and works in the L2 inner product."""
+    """Factorises H + diagonal + sparse - R R^T + J^T stiffness J, for the Gauss-Newton Hessian H.
 
-    def __init__(self, system: System, layout: Layout) -> None:
-        self._system, self._layout = system, layout
+    Attributes
+    ----------
+    holds_constraints : bool
+        Whether all rows of the quantities' Jacobian J can be in it.
+    """
 
-    def factorise(self, diagonal: Nodal, free: Mask) -> Callable[[Array], Array]:
-        """Return r -> d for (H + diagonal) d = r at the free nodes, with d = 0 at the others."""
-        weights = self._layout.weights
-        solve = self._system.factorise(self._whole(weights * diagonal), self._whole(free) > 0)
-        return lambda r: self._layout.restrict([solve(self._whole(weights * r))])
+    def __init__(self, system: System, layout: Layout, transposed: Callable[[Array], Array]) -> None:
+        """`transposed` gives the L2 gradient of the sum of seeds times quantities."""
+        self._system = system
+        self._layout = layout
+        self._transposed = transposed
+        self._dense = np.flatnonzero(~system.has_row)
+        self._counts = layout.comm.allgather(len(self._dense))
+        rows = sum(self._counts)
+        self.holds_constraints = rows <= MOST_DENSE_ROWS and rows * layout.size <= MOST_DENSE_ENTRIES
 
-    def _whole(self, values: Array | Mask) -> Array:
-        return np.concatenate(self._layout.extend(np.asarray(values, dtype=float)))
+    @cached_property
+    def _columns(self) -> PETSc.Mat | None:
+        """The dense rows of J, transposed."""
+        if not (self.holds_constraints and sum(self._counts)):
+            return None
+        columns = []
+        for rank, count in enumerate(self._counts):
+            for k in range(count):
+                seeds = np.zeros(len(self._system.has_row))
+                seeds[self._dense[k : k + 1]] = rank == self._layout.comm.rank
+                columns.append(self._layout.weights * self._transposed(seeds))
+        return petsc_matrix(sp.csr_array(np.transpose(columns)), len(self._dense), self._layout)
+
+    def factorise(
+        self,
+        diagonal: Nodal,
+        free: Mask,
+        stiffness: Array | None = None,
+        sparse: PETSc.Mat | None = None,
+        low_rank: PETSc.Mat | None = None,
+        lumped: bool = False,
+    ) -> "Inverse":
+        """Return the inverse on the free entries. All but the diagonal are dual. If `lumped`, it may be approximate."""
+        columns = None if stiffness is None else self._columns
+        terms = Terms(self._layout.weights * diagonal, free, stiffness, columns, sparse, low_rank)
+        return Inverse(self._system.factorise(terms, lumped), self._layout.weights)
+
+
+@dataclass
+class Inverse:
+    """r -> d, which is 0 at the entries that are not free."""
+
+    solve: Solve
+    weights: Array
+
+    def __call__(self, r: Array) -> Array:
+        return self.solve(self.weights * r, None)[0]
+
+    def with_quantities(self, r: Array, seeds: Array) -> tuple[Array, Array]:
+        """Return d for the right-hand side r + J^T seeds, and J d."""
+        return self.solve(self.weights * r, seeds)

@@ -2,8 +2,6 @@
 
 from typing import Protocol
 
-from scipy import sparse
-
 from dcocp.aliases import Array
 
 
@@ -28,5 +26,5 @@ class Outer(Protocol):
     def slope(self, q: Array) -> Array:
         """Return phi's partial derivatives."""
 
-    def curvature(self, q: Array) -> sparse.sparray | None:
-        """Return its second derivatives, which join only entries of one rank, or None if it is linear."""
+    def curvature(self, q: Array) -> Array | None:
+        """Return its second partial derivatives, or None if it is linear. The mixed ones are zero."""

@@ -1,24 +1,21 @@
-"""The default inner solver: TAO's bound-constrained methods, and their options."""
+"""The inner solvers that users choose between, and their options."""
 
+import logging
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
-from functools import partial
 
 from petsctools import OptionsManager, flatten_parameters
 
 from dcocp.aliases import Options
 from dcocp.errors import count, instance
-from dcocp.subproblem import active_set
-from dcocp.subproblem.dispatch import by_kind
-from dcocp.subproblem.driver import Driver
-from dcocp.subproblem.interior import InteriorPoint
-from dcocp.subproblem.newton_steps import NewtonSteps
+from dcocp.subproblem.fallbacks import Fallbacks, choices
 from dcocp.subproblem.smooth import Smooth
 from dcocp.subproblem.solver import InnerSolver, Minimise
-from dcocp.subproblem.tacking import Tacking
+from dcocp.subproblem.tao_method import TaoOptions
 
+logger = logging.getLogger("dcocp")
 NEWTON = {"tao_bnk_init_type": "constant", "tao_bnk_pc_type": "none"}
 TYPES: dict[str, Options] = {
     "bnls": NEWTON,
@@ -37,12 +34,13 @@ LIMITS = re.compile(r"tao_(g[art]tol|c[ar]tol|steptol|fmin|max_it|max_funcs)|(ta
 class Tao(InnerSolver):
     """Solve the subproblem with PETSc's TAO, until its duality gap is at most eps.
 
-    For a convex quadratic F, CG runs on a learnt approximation of the Hessian while that predicts well.
     On each side of zero the L1 term is linear. So TAO gets a smooth problem on a box, with each node held
     to one side, and starts again when nodes need to cross. Unknowns are scaled by the square root of the
-    lumped mass, which makes TAO's inner product that of L2. Once a subproblem proves ill-conditioned, the
-    rest of the solve is preconditioned by the Hessian's sparse part, or takes the steps of `ActiveSet`.
-    No box can hold the kinks of a `Group` or of `TV`: they get those steps, and an interior point method.
+    lumped mass, which makes TAO's inner product that of L2. For a convex quadratic F, its CG runs on an SR1
+    approximation of the Hessian while that predicts well.
+
+    TAO does not solve every subproblem. A `Group`, or one that proves ill-conditioned, goes to the method of
+    `ActiveSet`. `TV`, and many active constraints, go to an interior point method. `Result.solvers` says which ran.
 
     Parameters
     ----------
@@ -76,10 +74,38 @@ class Tao(InnerSolver):
         passed = {key: value for key, value in given.items() if not LIMITS.fullmatch(key.lower())}
         manager = OptionsManager({"tao_type": self.type, **TYPES[self.type], **passed}, None)
         with manager.inserted_options():
-            driver = Driver(smooth.space, manager.options_prefix, list(given))
-            try:
-                tacking = Tacking(driver, smooth, limit := self.max_iterations, patient=self.type != Tao.type)
-                grouped = partial(active_set.minimise, NewtonSteps(smooth), limit)
-                yield by_kind(tacking.minimise, grouped, InteriorPoint(smooth, limit))
-            finally:
-                driver.release()
+            options = TaoOptions(smooth.space, manager.options_prefix, list(given))
+            is_default = self.type == Tao.type
+            yield Fallbacks(smooth, choices(smooth, options, is_default), self.max_iterations).minimise
+        idle = [*([] if is_default else [f"type={self.type!r}"]), *given]
+        if idle and smooth.solvers and "tao" not in smooth.solvers and smooth.space.comm.rank == 0:
+            logger.warning(
+                "Tao's options: %s had no effect, because the %s method solved all subproblems. TAO takes no Group, "
+                "TV or limit on a field.",
+                ", ".join(idle),
+                " and the ".join(smooth.solvers),
+            )
+
+
+@dataclass(frozen=True)
+class ActiveSet(InnerSolver):
+    """The paper's inner solver: Newton's method for u = T(grad F(u)), where T is the projection formula.
+
+    The plain method can cycle when alpha is small. Here each step gets an exact line search on the dual
+    function, which is concave, so it converges from any start. A non-quadratic F is replaced by its
+    second-order expansion, again and again, with a line search on the subproblem. `TV` gets an interior point method.
+
+    Parameters
+    ----------
+    max_iterations : int
+        The limit on Newton steps for one subproblem.
+    """
+
+    max_iterations: int = 100
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "max_iterations", count("max_iterations", self.max_iterations, at_least=1))
+
+    def prepared(self, smooth: Smooth) -> AbstractContextManager[Minimise]:
+        """Return the solver for one run."""
+        return nullcontext(Fallbacks(smooth, choices(smooth, None), self.max_iterations).minimise)

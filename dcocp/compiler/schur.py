@@ -1,0 +1,93 @@
+"""An approximate inverse of a `System` whose W is like a mass matrix, by a Cholesky factorisation a quarter its size.
+
+With W + D lumped to a positive diagonal L, and the linearised PDEs J z = 0, the unknowns z drop out:
+
+    J L^-1 J^T multiplier = J L^-1 b,    z = L^-1 (b - J^T multiplier).
+
+This Schur complement is positive definite, and its pattern never changes. Lumping errs by O(h^2) on smooth states, and
+the control's own term outweighs the rough ones, so CG needs few steps or none. A term R R^T joins J as further rows.
+
+References
+----------
+Benzi, Golub and Liesen, "Numerical solution of saddle point problems", section 5.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from firedrake.petsc import PETSc
+from petsctools import OptionsManager, get_external_packages
+
+from dcocp.aliases import Array, Mask
+from dcocp.compiler import algebra
+from dcocp.compiler.operators import CHOLMOD, MUMPS_LDL
+from dcocp.errors import SolveFailure
+
+MOST_LUMPING = 4  # a row's sum over its diagonal entry; that of trilinear elements is 27/8
+SAFE = 1e-14  # the diagonal grows by this share, so that round-off leaves the matrix definite
+
+
+def lumped(matrix: PETSc.Mat, is_primal: Mask) -> Array | None:
+    """Return the row sums of the system's block W, or None unless that is like a mass matrix."""
+    comm = matrix.comm.tompi4py()
+    primal = _indices(matrix, is_primal)
+    W = matrix.createSubMatrix(primal, primal)
+    sums = W.getRowSum().array_r.copy()
+    is_like = (W.getValuesCSR()[2] >= 0).all() and (sums <= MOST_LUMPING * W.getDiagonal().array_r).all()
+    return None if comm.allreduce(int(not is_like)) else sums
+
+
+class Schur:
+    """The complement's matrices, and its symbolic factorisation."""
+
+    def __init__(self, matrix: PETSc.Mat, is_primal: Mask, columns: PETSc.Mat | None) -> None:
+        """`columns` is R for a unit weight, with a row for each of the system's unknowns."""
+        comm = matrix.comm
+        primal = _indices(matrix, is_primal)
+        self._is_primal = is_primal
+        self._transposed = algebra.without_zeros(matrix.createSubMatrix(primal, _indices(matrix, ~is_primal)), False)
+        self._equations = self._transposed.local_size[1]
+        if columns is not None:
+            blocks = [[self._transposed, columns.createSubMatrix(primal, columns.getOwnershipIS()[1])]]
+            self._transposed = PETSc.Mat().createNest(blocks, comm=comm).convert("aij")
+        self._inverse = algebra.diagonal(np.ones(np.count_nonzero(is_primal)), comm)
+        self._complement = self._inverse.ptap(self._transposed)
+        self._complement.setOption(PETSc.Mat.Option.SPD, True)
+        serial = comm.size == 1 and "cholmod" in get_external_packages()
+        self._options = OptionsManager({"ksp_type": "preonly"} | (CHOLMOD if serial else MUMPS_LDL), None)
+        self._ksp = PETSc.KSP().create(comm)
+        self._ksp.setOperators(self._complement)
+        self._options.set_from_options(self._ksp)
+
+    def factorise(self, inverse: Array, weights: Array) -> Callable[[Array], Array]:
+        """Return b -> z on all of the system's unknowns, given L^-1 on the primal ones, and the columns' weights."""
+        multiplier, z = self._transposed.createVecs()
+        image = multiplier.duplicate()
+        z.array_w[:] = inverse
+        self._inverse.setDiagonal(z)
+        self._inverse.ptap(self._transposed, self._complement)
+        self._complement.getDiagonal(image)
+        image.array[self._equations :] += 1 / np.maximum(weights, np.finfo(float).tiny ** 0.5)
+        image.scale(1 + SAFE)
+        self._complement.setDiagonal(image)
+        with self._options.inserted_options():
+            self._ksp.setUp()
+        if z.comm.tompi4py().allreduce(abs(int(self._ksp.pc.getFailedReason()))):
+            raise SolveFailure("The Schur complement is singular.")
+
+        def solve(b: Array) -> Array:
+            own = b[self._is_primal]
+            z.array_w[:] = inverse * own
+            self._transposed.multTranspose(z, image)
+            self._ksp.pc.apply(image, multiplier)
+            self._transposed.mult(multiplier, z)
+            whole = np.zeros_like(b)
+            whole[self._is_primal] = inverse * (own - z.array_r)
+            return whole
+
+        return solve
+
+
+def _indices(matrix: PETSc.Mat, mask: Mask) -> PETSc.IS:
+    rows = matrix.owner_range[0] + np.flatnonzero(mask)
+    return PETSc.IS().createGeneral(rows.astype(PETSc.IntType), comm=matrix.comm)

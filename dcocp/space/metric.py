@@ -1,0 +1,51 @@
+"""The norm in which a solve measures its steps, so that it sees no units.
+
+    ||u||^2 = integral of m u^2,    and for a gradient r,    ||r||_*^2 = integral of r^2 / m.
+
+The weight m is constant on each field, and on each number of a Real vector. With one field it is 1, and this is L2.
+`solving/scaling.py` chooses it.
+"""
+
+import math
+
+import numpy as np
+
+from dcocp.aliases import Array, Nodal
+from dcocp.space.geometry import Space
+
+
+class Metric:
+    """L2 with the weight `m`, which is a number or an array."""
+
+    def __init__(self, space: Space, volumes: Nodal | None = None) -> None:
+        """`volumes` holds, at each entry, the measure of its field or number."""
+        self.space = space
+        self.m: Nodal = 1.0
+        self._volumes = space.volume if volumes is None else volumes
+
+    @property
+    def unit(self) -> Nodal:
+        """The value at which a field, or a number, has the norm 1."""
+        return 1 / np.sqrt(self.m * self._volumes)
+
+    @property
+    def shares(self) -> Array:
+        """Each entry's share of the measure of its field or number."""
+        return self.space.weights / self._volumes
+
+    def inner(self, u: Array, v: Array) -> float:
+        return self.space.inner(self.m * u, v) if isinstance(self.m, np.ndarray) else self.m * self.space.inner(u, v)
+
+    def norm(self, u: Array) -> float:
+        return math.sqrt(self.inner(u, u))
+
+    def dual_norm(self, r: Array) -> float:
+        return self.norm(r / self.m) if isinstance(self.m, np.ndarray) else self.space.norm(r) / math.sqrt(self.m)
+
+    def largest(self, u: Array) -> float:
+        """Return the largest |u|, in units."""
+        return self.space.max(abs(u) / self.unit)
+
+    def modulus(self, a: Nodal) -> float:
+        """Return the modulus of strong convexity of the integral of a/2 u^2."""
+        return -self.space.max(-a / self.m)

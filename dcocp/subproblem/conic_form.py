@@ -1,0 +1,117 @@
+"""The nonsmooth terms of a subproblem as cones: the bounds, the L1 term, the groups, the edges and the constraints."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dcocp.aliases import Array, Nodal
+from dcocp.space.differences import Variation
+from dcocp.space.metric import Metric
+from dcocp.subproblem.cones import Bounds, Cone, Equations, OnEntries, Scales
+from dcocp.subproblem.coupled import Psi
+from dcocp.subproblem.grouped import Grouped
+from dcocp.subproblem.norm_cones import Blocks, LocalNorms, Norms, identity
+from dcocp.subproblem.pointwise import Pointwise
+from dcocp.subproblem.protocols import Constraints
+
+FAR = 1e6  # typical sizes: a bound that is further away gets no cone, so that it acts as none does
+# The dual regularisations. With less, a factorisation keeps too few digits; with more, the equations are met slowly.
+EDGE_REGULARISATION = 1e-12  # an edge's S is at most a over this
+REGULARISATION = 1e-10  # a constraint's J^T S J is at most f's curvature over this
+
+
+class Guess(NamedTuple):
+    """What a point on the central path is made from.
+
+    Attributes
+    ----------
+    multipliers : dict
+        By the cone's name. One that is missing counts as zero.
+    size, energy : float
+        The typical control, in the metric's units, and the typical objective.
+    """
+
+    multipliers: dict[str, Array]
+    mu: float
+    size: float
+    energy: float
+
+
+def control_cones(psi: Psi, metric: Metric, x: Array, guess: Guess) -> dict[str, Cone]:
+    """Return the cones of psi's terms, at a point x that need not be feasible."""
+    local = psi.local
+    space = metric.space
+    scales = Scales(space.weights, metric.shares, guess.size * metric.unit + np.zeros_like(x), guess.energy)
+    zero = np.zeros_like(x)
+    cones: dict[str, Cone] = {}
+    if psi.variation is not None:
+        cones["edges"] = _edges(psi.variation, local.a, x, guess, scales)
+    if isinstance(local, Grouped):
+        cones["groups"] = LocalNorms(_groups(local, scales), x, guess.multipliers.get("groups", zero), guess.mu)
+    weight = local.weight * _has_kink(local) + zero
+    if space.any(weight > 0):
+        blocks = Blocks(
+            space.weights * weight, scales.shares, scales.sizes, identity, weight.__mul__, identity, identity
+        )
+        cones["l1"] = LocalNorms(blocks, x - local.kink, guess.multipliers.get("l1", zero), guess.mu)
+    for name, sign, bound in (("lower", 1, local.lower), ("upper", -1, local.upper)):
+        room = sign * (x - bound)
+        at = (room < FAR * scales.sizes) & np.less(local.lower, local.upper)
+        if space.any(at):
+            cones[name] = Bounds(at, sign, room, guess.multipliers.get(name, zero), guess.mu, scales)
+    return cones
+
+
+def linear_part(local: Pointwise) -> Nodal:
+    """Return the slope of the L1 term where the bounds allow only one side of its kink, so that it needs no cone."""
+    return local.weight * ~_has_kink(local) * np.where(local.kink < local.upper, 1, -1)
+
+
+def _has_kink(local: Pointwise) -> np.ndarray:
+    return np.less(local.lower, local.kink) & np.less(local.kink, local.upper)
+
+
+def _groups(local: Grouped, scales: Scales) -> Blocks:
+    groups = local.groups
+    return Blocks(
+        weights=groups.weights * local.group_weight,
+        shares=groups.weights * groups.mean(scales.shares / scales.weights),
+        sizes=np.asarray(groups.mean(scales.sizes)),
+        forward=identity,
+        adjoint=groups.spread(local.group_weight).__mul__,
+        total=groups.total,
+        spread=groups.spread,
+    )
+
+
+def _edges(variation: Variation, a: Nodal, x: Array, guess: Guess, scales: Scales) -> Norms:
+    differences = variation.differences
+    blocks = Blocks(
+        weights=variation.weights,
+        shares=differences.on_edges(scales.shares),
+        sizes=differences.on_edges(scales.sizes),
+        forward=differences.of,
+        adjoint=variation.tension,
+        total=lambda v: v[:, 0] if differences.width == 1 else v @ np.ones(differences.width),
+        spread=lambda v: v[:, None],
+    )
+    jumps = differences.of(x)
+    delta = EDGE_REGULARISATION * variation.weights / differences.on_edges(a * scales.weights)
+    return Norms(blocks, jumps, guess.multipliers.get("edges", np.zeros_like(jumps)), guess.mu, delta)
+
+
+def constraint_cones(constraints: Constraints, q: Array, guess: Guess) -> dict[str, OnEntries]:
+    """Return the cones of lower <= q <= upper."""
+    space, lower, upper, gains, shares, curvature = constraints
+    regularisation = REGULARISATION * guess.energy / (curvature * guess.size**2)
+    scales = Scales(space.weights, shares, guess.size * gains, guess.energy)
+    multipliers = guess.multipliers["constraints"]
+    cones: dict[str, OnEntries] = {}
+    for name, sign, bound in (("floor", 1, lower), ("ceiling", -1, upper)):
+        room = sign * (q - bound)
+        at = (room < FAR * scales.sizes) & (lower < upper)
+        if space.any(at):
+            cones[name] = Bounds(at, sign, room, multipliers, guess.mu, scales, regularisation)
+    if space.any(lower == upper):
+        cones["equations"] = Equations(lower == upper, lower - q, multipliers, scales, regularisation)
+    return cones
