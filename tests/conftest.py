@@ -3,6 +3,7 @@ import os
 import shlex
 import subprocess
 import tempfile
+import zlib
 from pathlib import Path
 
 import matplotlib
@@ -22,15 +23,30 @@ def pytest_configure(config):
     """With an empty cache, most of the suite's time goes into making some thousand kernels. Make that quicker."""
     gc.set_threshold(50_000, 20, 20)  # symbolic work makes many objects, and little garbage
     os.environ.setdefault("LOOPY_NO_CACHE", "1")  # Firedrake caches the same code itself
-    if "PYOP2_CFLAGS" in os.environ:  # as it is in xdist's workers
-        return
-    folder = tempfile.TemporaryDirectory()
-    config.add_cleanup(folder.cleanup)
-    header, includes = Path(folder.name) / "kernel.h", petsctools.get_petsc_dirs(prefix="-I", subdir="include")
-    header.write_text("".join(f"#include <{name}.h>\n" for name in ("complex", "math", "petsc")))
+    if "PYOP2_CFLAGS" not in os.environ:  # xdist's workers inherit it
+        precompile_header()
+
+
+def precompile_header():
+    """Let every kernel include PETSc's headers ready compiled.
+
+    The header's path is a part of each kernel's key in the cache, so it must be the same in every run.
+    """
+    includes = petsctools.get_petsc_dirs(prefix="-I", subdir="include")
     compiler = [petsctools.get_petscvariables()["CC"], *KERNEL_FLAGS.split(), *includes]
-    if subprocess.run([*compiler, "-c", "-x", "c-header", header, "-o", f"{header}.gch"]).returncode == 0:
-        os.environ["PYOP2_CFLAGS"] = shlex.join([*includes, "-include", str(header)])
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    header = cache / "dcocp" / f"header-{zlib.crc32(shlex.join(compiler).encode()):08x}" / "kernel.h"
+    try:
+        header.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=header.parent) as folder:  # another run may be reading the old files
+            draft = Path(folder) / header.name
+            draft.write_text("".join(f"#include <{name}.h>\n" for name in ("complex", "math", "petsc")))
+            draft.replace(header)
+            subprocess.run([*compiler, "-c", "-x", "c-header", header, "-o", draft], check=True)
+            draft.replace(f"{header}.gch")
+    except (OSError, subprocess.CalledProcessError):
+        return  # kernels then take longer to compile
+    os.environ["PYOP2_CFLAGS"] = shlex.join([*includes, "-include", str(header)])
 
 
 @pytest.fixture(autouse=True)
