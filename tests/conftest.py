@@ -1,8 +1,13 @@
+import faulthandler
 import gc
 import os
+import resource
 import shlex
+import signal
 import subprocess
+import sys
 import tempfile
+import time
 import zlib
 from pathlib import Path
 
@@ -10,19 +15,29 @@ import matplotlib
 import petsctools
 import pyadjoint
 import pytest
-from hypothesis import settings
+from hypothesis import HealthCheck, settings
 from matplotlib import pyplot
 
 matplotlib.use("Agg")
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=30)
+pytest.register_assert_rewrite("helpers", "idioms", "on_ranks", "random_models", "run_demos")
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=30,
+    suppress_health_check=[HealthCheck.too_slow],
+)
 settings.load_profile("seeded")
 KERNEL_FLAGS = "-fPIC -std=gnu11 -march=native -O3 -ffast-math"  # PyOP2's own; with others, gcc just reads the header
+CPU_SECONDS = 1800  # for one test: over ten times what the longest needs
 
 
 def pytest_configure(config):
     """With an empty cache, most of the suite's time goes into making some thousand kernels. Make that quicker."""
     gc.set_threshold(50_000, 20, 20)  # symbolic work makes many objects, and little garbage
     os.environ.setdefault("LOOPY_NO_CACHE", "1")  # Firedrake caches the same code itself
+    faulthandler.register(signal.SIGXCPU, os.dup(sys.__stderr__.fileno()), chain=True)
     if "PYOP2_CFLAGS" not in os.environ:  # xdist's workers inherit it
         precompile_header()
 
@@ -47,6 +62,19 @@ def precompile_header():
     except (OSError, subprocess.CalledProcessError):
         return  # kernels then take longer to compile
     os.environ["PYOP2_CFLAGS"] = shlex.join([*includes, "-include", str(header)])
+
+
+@pytest.fixture(autouse=True)
+def cpu_limit():
+    """End an endless loop, here or in a child process, however busy the machine is.
+
+    A hang that uses no CPU ends at `faulthandler_timeout` in pyproject.toml.
+    """
+    usual = soft, hard = resource.getrlimit(resource.RLIMIT_CPU)
+    if soft == resource.RLIM_INFINITY:
+        resource.setrlimit(resource.RLIMIT_CPU, (int(time.process_time()) + CPU_SECONDS, hard))
+    yield
+    resource.setrlimit(resource.RLIMIT_CPU, usual)
 
 
 @pytest.fixture(autouse=True)

@@ -13,6 +13,7 @@ from firedrake import *
 import dcocp
 
 ROOT = Path(__file__).parent.parent
+HANG = 7200  # seconds to wait for another process. One that loops meets the limit on CPU time long before.
 example = functools.cache(lambda number, n, alpha=1e-3, share=0.1: paper_example(number, n, alpha, share)[0])
 
 
@@ -110,7 +111,7 @@ def _one_core():
 def launch(script, *arguments, ranks=1):
     """Run a script to its end, and return what it printed. A hang is a failure."""
     line = command(script, *arguments, ranks=ranks)
-    done = subprocess.run(line, env=ENVIRONMENT, capture_output=True, text=True, timeout=300, preexec_fn=_one_core)
+    done = subprocess.run(line, env=ENVIRONMENT, capture_output=True, text=True, timeout=HANG, preexec_fn=_one_core)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
 

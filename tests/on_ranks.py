@@ -16,7 +16,7 @@ import test_idioms
 import test_spaces
 import test_verification
 from firedrake import *
-from helpers import Plate, example, replayed
+from helpers import HANG, Plate, example, replayed
 from mpi4py import MPI
 
 import dcocp
@@ -180,6 +180,7 @@ def constrained(folder):
 
 
 if __name__ == "__main__":
+    dcocp.interrupts.PATIENCE = HANG  # on a busy machine, one rank may meet an error long after the other
     answer = globals()[sys.argv[1]](Path(sys.argv[2]))
     if COMM_WORLD.rank == 0:
         print("\n" + json.dumps(answer))

@@ -11,7 +11,7 @@ import nbclient
 import nbformat
 import pyadjoint
 import pytest
-from helpers import ENVIRONMENT, ROOT
+from helpers import ENVIRONMENT, HANG, ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -60,7 +60,8 @@ def test_notebooks_run_and_repeat(name, tmp_path):
     code = [cell.source for cell in notebook.cells if cell.cell_type == "code"]
     notebook.cells = [nbformat.v4.new_code_cell(source) for source in code for _ in range(2)]
     environment = {name: value for name, value in ENVIRONMENT.items() if name != "MPLBACKEND"}
-    nbclient.NotebookClient(notebook, timeout=600).execute(cwd=tmp_path, env=environment)
+    client = nbclient.NotebookClient(notebook, timeout=HANG, startup_timeout=HANG, iopub_timeout=HANG)
+    client.execute(cwd=tmp_path, env=environment)
 
     def shown(cell):
         data = [output.data for output in cell.outputs if "data" in output]

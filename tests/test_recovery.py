@@ -5,12 +5,11 @@ import os
 import signal
 import subprocess
 import threading
-import time
 
 import numpy as np
 import pytest
 from firedrake import *
-from helpers import ENVIRONMENT, ROOT, Plate, command, distance, example, launch, replayed, values
+from helpers import ENVIRONMENT, HANG, ROOT, Plate, command, distance, example, launch, replayed, values
 from run_demos import heat
 
 import dcocp
@@ -89,30 +88,11 @@ def test_a_checkpoint_of_a_different_problem_is_refused(tmp_path):
 @pytest.mark.parametrize("seed", range(int(os.environ.get("DCOCP_KILLS", 3))))
 def test_sigkill_at_any_moment(seed, tmp_path):
     """Even seeds kill during a write. Set DCOCP_KILLS=20 for the long form."""
-    path, partial, random = tmp_path / "run.h5", tmp_path / ".run.h5.partial", np.random.default_rng(seed)
-    child = subprocess.Popen(command(ROOT / "tests/killed_solve.py", path), env=ENVIRONMENT)
-
-    def wait_for(condition):
-        while not condition():
-            assert child.poll() is None, "the solve ended before it was killed"
-            time.sleep(2e-4)
-
-    for _ in range(random.integers(0, 8)):
-        wait_for(partial.exists)
-        wait_for(lambda: not partial.exists())
-    if seed % 2:
-        wait_for(path.exists)
-        time.sleep(random.uniform(0, 0.03))
-    while seed % 2 == 0:
-        wait_for(partial.exists)
-        time.sleep(random.uniform(0, 0.02))
-        child.send_signal(signal.SIGSTOP)
-        os.waitpid(child.pid, os.WUNTRACED)
-        if partial.exists():
-            break
-        child.send_signal(signal.SIGCONT)
-    child.kill()
-    assert child.wait() == -signal.SIGKILL
+    path, writing = tmp_path / "run.h5", seed % 2 == 0
+    share = np.random.default_rng(seed).uniform(0, 0.95)
+    line = command(ROOT / "tests/killed_solve.py", path, "writing" if writing else "any", share)
+    assert subprocess.run(line, env=ENVIRONMENT, timeout=HANG).returncode == -signal.SIGKILL
+    assert (tmp_path / ".run.h5.partial" if writing else path).exists()
 
     problem = example(1, 16, 1e-4)
     resumed, whole = problem.solve(checkpoint=path), problem.solve()
