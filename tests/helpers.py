@@ -7,10 +7,13 @@ from pathlib import Path
 
 import numpy as np
 import pyadjoint
+import pytest
 from common import paper_example
 from firedrake import *
 
 import dcocp
+from dcocp.compiler.derivatives import Linearisation
+from dcocp.compiler.solves import LinearSolve
 
 ROOT = Path(__file__).parent.parent
 HANG = 7200  # seconds to wait for another process. One that loops meets the limit on CPU time long before.
@@ -131,3 +134,82 @@ def assert_solves_the_model(model, result, alpha):
     assert abs(f(u) - result.objective) <= 1e-8 * abs(result.objective)
     d = 1e-4 * max(U.comm.allgather(abs(u).max(initial=0))) * np.random.default_rng(0).random(u.shape)
     assert abs(f(u + d) - f(u - d)) <= 1e-4 * abs(f(d) - f(-d))
+
+
+def crash_at(iteration):
+    def callback(record, control):
+        if record.iteration == iteration:
+            raise KeyError
+
+    return callback
+
+
+@contextmanager
+def fault(kind):
+    """Spoil the compiler in a way that does not show at u = 0."""
+    forward, spread = LinearSolve.forward, Linearisation.spread
+
+    def wrong_value(self):
+        forward(self)
+        self.output.value.scale(1.001)
+
+    with pytest.MonkeyPatch.context() as patch:
+        if kind == "value":
+            patch.setattr(LinearSolve, "forward", wrong_value)
+        else:
+            patch.setattr(Linearisation, "spread", lambda self, multiplier: spread(self, 1.01 * multiplier))
+        yield
+
+
+def faulty_result(kind):
+    with fault(kind):
+        return Plate(4).problem(penalty=dcocp.L1(1e-3)).solve()
+
+
+class Arctan(dcocp.Penalty):
+    def h(self, u, space):
+        return space.integral(self.beta * (abs(u) - np.arctan(abs(u))))
+
+    def subgradient(self, u, space):
+        return self.beta * np.sign(u) * u**2 / (1 + u**2)
+
+
+@functools.cache
+def hot_spot(n=8, steps=4):
+    plate, dt = Plate(n), 1 / steps
+    x, z = plate.x
+    spots = [exp(-((x - Constant(0.25 + k * dt / 2)) ** 2 + (z - 0.45) ** 2) / 0.03) for k in range(steps)]
+    spots = [Function(plate.V).interpolate(spot) for spot in spots]
+
+    def model(u):
+        states, v = [Function(plate.V)], plate.v
+        for control in u:
+            y = Function(plate.V)
+            solve(((y - states[-1]) / dt - control) * v * dx + 0.1 * inner(grad(y), grad(v)) * dx == 0, y, plate.bc)
+            states.append(y)
+        return sum(dt * assemble((y - w) ** 2 / 2 * dx) for y, w in zip(states[1:], spots, strict=True)), states[1:]
+
+    return plate.problem(model, [plate.U] * steps, alpha=1e-4, measure=dt * dx(plate.mesh), bounds=(0, 10))
+
+
+def rows(result):
+    return np.array([values(u) for u in result.control])
+
+
+def control_space(mesh, family, degree):
+    if family == "Quadrature":
+        return FunctionSpace(mesh, FiniteElement(family, mesh.ufl_cell(), degree, quad_scheme="default"))
+    return FunctionSpace(mesh, family, degree)
+
+
+def state(u, y):
+    return y
+
+
+def total(u, y):
+    return assemble(u * dx)
+
+
+def mass(multiplier):
+    V = multiplier.function_space()
+    return V.comm.allreduce(values(assemble(TestFunction(V) * dx)) @ values(multiplier))

@@ -7,16 +7,12 @@ import signal
 import sys
 from pathlib import Path
 
+import bad_data
+import idioms
 import pytest
 import random_models
-import test_constraints
-import test_errors
-import test_groups
-import test_idioms
-import test_spaces
-import test_verification
 from firedrake import *
-from helpers import HANG, Plate, example, replayed
+from helpers import HANG, Plate, control_space, example, faulty_result, hot_spot, mass, replayed, state, total
 from mpi4py import MPI
 
 import dcocp
@@ -31,7 +27,7 @@ def summary(result):
 
 def plate_in(family, degree):
     plate = Plate(6)
-    return plate.problem(space=test_spaces.control_space(plate.mesh, family, degree))
+    return plate.problem(space=control_space(plate.mesh, family, degree))
 
 
 SAVED = {"DG1": ("DG", 1), "KMV": ("KMV", 2), "Quadrature": ("Quadrature", 3)}
@@ -72,7 +68,7 @@ def solve_and_save(folder):
 
 def structured(folder):
     """Groups and total variations, whose members and edges cross the ranks. Two resume from files, if those exist."""
-    heat, poisson = test_groups.hot_spot(), Plate(8).problem(skewed, alpha=1e-5, verify=False)
+    heat, poisson = hot_spot(), Plate(8).problem(skewed, alpha=1e-5, verify=False)
     plate, L1, TV, Group = Plate(8), dcocp.L1, dcocp.TV, dcocp.Group
     corner = conditional(plate.x[0] + plate.x[1] < 0.4, 1, 0) * dx
     problems = {
@@ -136,7 +132,7 @@ def memory_growth(folder):
 
 
 def fail_together(folder):
-    for make, message in test_errors.DATA.values():
+    for make, message in bad_data.DATA.values():
         with pytest.raises(ValueError, match=message):
             make(Plate(4))
     with pytest.raises(ValueError, match="truncated"):
@@ -161,22 +157,23 @@ def judge_together(folder):
         "point_loads",
         "a_mean_in_a_real_function",
     ):
-        test_idioms.test_idiom(name)
-    test_idioms.test_the_factorised_system_inverts_the_gauss_newton_hessian("boundary_data_in_the_control")
+        idioms.assert_is_compiled_and_solved(name)
+    idioms.assert_the_system_inverts_the_hessian("boundary_data_in_the_control")
     assert {random_models.judge(seed) for seed in range(16)} == {"right"}
-    return [test_verification.faulty_result(kind).status for kind in ("value", "gradient")]
+    return [faulty_result(kind).status for kind in ("value", "gradient")]
 
 
 def constrained(folder):
     """Solve with constraints, from the folder's checkpoint if it has one. Leave one there."""
-    limits = [dcocp.Constraint(test_constraints.state, upper=0.1), dcocp.Constraint(test_constraints.total, 1, 1)]
-    problem, path = test_constraints.example(8, *limits), folder / "limits.h5"
-    assert problem.replace(constraints=[dcocp.Constraint(test_constraints.total, 99)]).solve().status == "infeasible"
+    limits = [dcocp.Constraint(state, upper=0.1), dcocp.Constraint(total, 1, 1)]
+    problem = Plate(8).problem(alpha=1e-4, penalty=dcocp.L1(1e-3), bounds=(-30, 30), constraints=limits)
+    path = folder / "limits.h5"
+    assert problem.replace(constraints=[dcocp.Constraint(total, 99)]).solve().status == "infeasible"
     resumes = COMM_WORLD.bcast(path.exists())
     result = problem.solve(checkpoint=path if resumes else None)
     problem.solve(checkpoint=path, max_iterations=3)
     assert result.converged and result.verified and problem.certify(result).gap < 1e-6
-    return [result.objective, test_constraints.mass(result.multipliers[0]), result.multipliers[1]]
+    return [result.objective, mass(result.multipliers[0]), result.multipliers[1]]
 
 
 if __name__ == "__main__":

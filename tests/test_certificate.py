@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
 from firedrake import *
-from helpers import Plate, example, replayed
-from test_penalties import Arctan
+from helpers import Arctan, Plate, example, replayed
 
 import dcocp
 

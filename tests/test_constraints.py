@@ -3,32 +3,17 @@
 import numpy as np
 import pytest
 from firedrake import *
-from helpers import ROOT, Plate, distance, users_tape, values
+from helpers import ROOT, Plate, crash_at, distance, fault, mass, state, total, users_tape, values
 from pyadjoint import Control, ReducedFunctional
 from scipy import optimize
-from test_recovery import crash_at
-from test_verification import fault
 
 import dcocp
 from dcocp import Constraint
 
 
-def state(u, y):
-    return y
-
-
-def total(u, y):
-    return assemble(u * dx)
-
-
 def example(n, *constraints, **settings):
     settings = {"alpha": 1e-4, "penalty": dcocp.L1(1e-3), "bounds": (-30, 30)} | settings
     return Plate(n).problem(constraints=constraints, **settings)
-
-
-def mass(multiplier):
-    V = multiplier.function_space()
-    return V.comm.allreduce(values(assemble(TestFunction(V) * dx)) @ values(multiplier))
 
 
 @pytest.mark.parametrize(

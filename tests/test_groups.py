@@ -4,7 +4,7 @@ import itertools
 import numpy as np
 import pytest
 from firedrake import *
-from helpers import Plate, values
+from helpers import Plate, hot_spot, rows, values
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from mpi4py import MPI
@@ -26,28 +26,6 @@ def two_plates(n):
         return plate.model(u[0])[0] + assemble((plate.state(u[1]) - second) ** 2 / 2 * dx)
 
     return plate.problem(model, VectorFunctionSpace(plate.mesh, "DG", 0), alpha=1e-4, bounds=(-30, 30))
-
-
-@functools.cache
-def hot_spot(n=8, steps=4):
-    plate, dt = Plate(n), 1 / steps
-    x, z = plate.x
-    spots = [exp(-((x - Constant(0.25 + k * dt / 2)) ** 2 + (z - 0.45) ** 2) / 0.03) for k in range(steps)]
-    spots = [Function(plate.V).interpolate(spot) for spot in spots]
-
-    def model(u):
-        states, v = [Function(plate.V)], plate.v
-        for control in u:
-            y = Function(plate.V)
-            solve(((y - states[-1]) / dt - control) * v * dx + 0.1 * inner(grad(y), grad(v)) * dx == 0, y, plate.bc)
-            states.append(y)
-        return sum(dt * assemble((y - w) ** 2 / 2 * dx) for y, w in zip(states[1:], spots, strict=True)), states[1:]
-
-    return plate.problem(model, [plate.U] * steps, alpha=1e-4, measure=dt * dx(plate.mesh), bounds=(0, 10))
-
-
-def rows(result):
-    return np.array([values(u) for u in result.control])
 
 
 @pytest.mark.parametrize("beta, bound, f", [(2e-3, 30, 0.032508248663), (3e-3, 6, 0.040319833699)])

@@ -4,7 +4,7 @@ import itertools
 import numpy as np
 import pytest
 from firedrake import *
-from helpers import Plate, distance, example, values
+from helpers import Arctan, Plate, distance, example, values
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import linprog
@@ -15,14 +15,6 @@ from dcocp.space import Layout
 from dcocp.space.nests import leaves
 
 BETA = 1e-3
-
-
-class Arctan(dcocp.Penalty):
-    def h(self, u, space):
-        return space.integral(self.beta * (abs(u) - np.arctan(abs(u))))
-
-    def subgradient(self, u, space):
-        return self.beta * np.sign(u) * u**2 / (1 + u**2)
 
 
 def outside(t, w):

@@ -9,7 +9,7 @@ import threading
 import numpy as np
 import pytest
 from firedrake import *
-from helpers import ENVIRONMENT, HANG, ROOT, Plate, command, distance, example, launch, replayed, values
+from helpers import ENVIRONMENT, HANG, ROOT, Plate, command, crash_at, distance, example, launch, replayed, values
 from run_demos import heat
 
 import dcocp
@@ -17,14 +17,6 @@ from dcocp.space import Layout
 from dcocp.space.nests import leaves
 from dcocp.subproblem.hessian import Hessian
 from dcocp.subproblem.smooth import Smooth
-
-
-def crash_at(iteration):
-    def callback(record, control):
-        if record.iteration == iteration:
-            raise KeyError
-
-    return callback
 
 
 @pytest.mark.parametrize(

@@ -68,3 +68,9 @@ def test_each_library_has_its_room():
 
 def test_no_other_room_knows_a_particular_penalty():
     assert importers(r"dcocp\.penalties\.(?!base$|profile$|regulariser$|terms$)") == {"penalties"}
+
+
+def test_no_test_file_is_imported():
+    """What they share belongs in helpers.py, or in a module of its own."""
+    for path in (ROOT / "tests").glob("*.py"):
+        assert not re.search(r"^\s*(from|import) test_", path.read_text(), re.MULTILINE), path

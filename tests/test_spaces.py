@@ -5,7 +5,7 @@ import paper_error
 import pyadjoint
 import pytest
 from firedrake import *
-from helpers import Plate, distance, users_tape, values
+from helpers import Plate, control_space, distance, users_tape, values
 from run_demos import bang_off_bang
 
 import dcocp
@@ -51,12 +51,6 @@ MESHES = {
 def test_smooth_solution(cell, family, degree, order):
     errors = [smooth_error(FunctionSpace(MESHES[cell](n), family, degree)) for n in (4, 8)]
     assert orders(errors) > 0.9 * order
-
-
-def control_space(mesh, family, degree):
-    if family == "Quadrature":
-        return FunctionSpace(mesh, FiniteElement(family, mesh.ufl_cell(), degree, quad_scheme="default"))
-    return FunctionSpace(mesh, family, degree)
 
 
 @pytest.mark.parametrize(

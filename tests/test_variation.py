@@ -3,9 +3,8 @@ import functools
 import numpy as np
 import pytest
 from firedrake import *
-from helpers import Plate, values
+from helpers import Plate, hot_spot, rows, values
 from scipy.optimize import minimize
-from test_groups import hot_spot, rows
 
 import dcocp
 from dcocp import L1, TV

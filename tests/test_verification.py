@@ -2,41 +2,16 @@
 
 import re
 import warnings
-from contextlib import contextmanager
 
 import numpy as np
 import pyadjoint
 import pytest
 from firedrake import *
-from helpers import ROOT, Plate, distance, users_tape, values
+from helpers import ROOT, Plate, distance, fault, faulty_result, users_tape, values
 from pyadjoint import Control, ReducedFunctional
 
 import dcocp
 from dcocp import privates
-from dcocp.compiler.derivatives import Linearisation
-from dcocp.compiler.solves import LinearSolve
-
-
-@contextmanager
-def fault(kind):
-    """Spoil the compiler in a way that does not show at u = 0."""
-    forward, spread = LinearSolve.forward, Linearisation.spread
-
-    def wrong_value(self):
-        forward(self)
-        self.output.value.scale(1.001)
-
-    with pytest.MonkeyPatch.context() as patch:
-        if kind == "value":
-            patch.setattr(LinearSolve, "forward", wrong_value)
-        else:
-            patch.setattr(Linearisation, "spread", lambda self, multiplier: spread(self, 1.01 * multiplier))
-        yield
-
-
-def faulty_result(kind):
-    with fault(kind):
-        return Plate(4).problem(penalty=dcocp.L1(1e-3)).solve()
 
 
 def functional(plate, model=None):
