@@ -54,7 +54,8 @@ class Assembler:
 def _launcher(loops: list[fd.op2.Parloop], tensor: fd.Cofunction | fd.MatrixBase | None) -> Callable[[], Any]:
     """Return a function that calls the compiled loops directly. That needs one rank, which has no halos.
 
-    PyOP2 spends a third of a millisecond around each, which is more than a small time step takes.
+    PyOP2 spends a third of a millisecond around each, which is more than a small time step takes. Without
+    this, the benchmarks `reaction` and `waves` take 1.5 and 3 times as long at n = 32 and n = 24.
     """
     calls = [
         partial(compile_global_kernel(loop.global_kernel, loop.comm), 0, loop.iterset.size, *loop.arglist)
