@@ -266,10 +266,9 @@ def test_cg2_on_a_periodic_extrusion(layers):
     assert norm_alone.objective(positive) == pytest.approx(assemble(positive * dx), rel=1e-12)
 
 
-@pytest.mark.parametrize(
-    "degree, penalty", [(1, dcocp.L1(1e-3)), (1, dcocp.TV(1e-4)), (2, dcocp.L1(1e-3))], ids=["CG1", "TV", "CG2"]
-)
-def test_a_restricted_control_is_one_that_is_bound_to_zero_there(plate, degree, penalty, tmp_path):
+@pytest.mark.parametrize("degree", [1, 2])
+def test_a_restricted_control_is_one_that_is_bound_to_zero_there(plate, degree, tmp_path):
+    penalty = dcocp.L1(1e-3)
     whole = FunctionSpace(plate.mesh, "CG", degree)
     model, restricted = dcocp.elliptic(plate.V, plate.x[0]), RestrictedFunctionSpace(whole, boundary_set=[1, 3])
     bound = Function(whole).assign(30.0)
@@ -283,6 +282,8 @@ def test_a_restricted_control_is_one_that_is_bound_to_zero_there(plate, degree, 
     assert norm(result.control - expected.control) < 1e-6
     result.save(tmp_path / "result.h5")
     assert norm(dcocp.load(tmp_path / "result.h5").control) == pytest.approx(norm(result.control), rel=1e-12)
+    with pytest.raises(ValueError, match="TV.*restricted space.*whole space"):
+        plate.problem(model, restricted, penalty=dcocp.TV(1e-4))
 
 
 def test_a_restricted_state_needs_zero_boundary_values(plate):

@@ -53,6 +53,11 @@ def in_space(field: FieldSpace) -> Differences:
 def _edges(field: FieldSpace, V: FunctionSpace, measure: Measure) -> Edges:
     mesh, element = V.mesh(), V.ufl_element()
     simplex, name = mesh.ufl_cell().is_simplex, field.label("penalty")
+    if V.boundary_set:
+        raise ValueError(
+            f"{name} is a TV, which needs the nodes that a restricted space leaves out. Use the whole space, with "
+            "bounds that are zero on that boundary."
+        )
     if is_constant(V) and not field.on_facets and element.family() not in ("Quadrature", "HDiv Trace"):
         return _across_facets(V, measure)
     if element in ufl.H1 and V.finat_element.space_dimension() == mesh.ufl_cell().num_vertices:
