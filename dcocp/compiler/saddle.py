@@ -15,29 +15,51 @@ from dcocp.compiler import algebra
 from dcocp.compiler.operators import LU, UMFPACK
 from dcocp.errors import SolveFailure
 
-# The diagonal is small beside its rows but safe to pivot on, and searching for better pivots doubles the time.
-SERIAL = UMFPACK | {"mat_umfpack_strategy": "symmetric", "mat_umfpack_sym_pivot_tolerance": 1e-12}
-PARALLEL = LU | {"mat_mumps_cntl_1": 1e-12, "mat_mumps_icntl_6": 0, "mat_mumps_icntl_7": 0, "mat_mumps_icntl_14": 200}
+# The least pivot, beside its column. Searching for better ones than the diagonal doubles the time. That is safe to pivot
+# on, although small beside its rows, unless the system has stiff terms.
+ON_THE_DIAGONAL = 1e-12
+STABLE = 1e-2
+SWEEPS = 8  # of the equilibration; each costs two products, and makes the pivots depend less on the units
 
 
-def factorised(matrix: PETSc.Mat, borders: list[tuple[PETSc.Mat, float]]) -> Callable[[Array], Array]:
+def factorised(matrix: PETSc.Mat, borders: list[tuple[PETSc.Mat, float]], stiff: bool) -> Callable[[Array], Array]:
     """Return the solver for this rank's entries of K's unknowns."""
     size = matrix.local_size[0]
-    if borders:
-        matrix = _bordered(matrix, borders)
-    serial = matrix.comm.size == 1 and "umfpack" in get_external_packages()
-    ksp = direct_solver(algebra.without_zeros(matrix), SERIAL if serial else PARALLEL)
+    matrix = algebra.without_zeros(_bordered(matrix, borders) if borders else matrix)
     x, b = matrix.createVecs()
+    rows, columns = _equilibrate(matrix) if stiff else (np.ones(size), np.ones(size))
+    ksp = _direct_solver(matrix, _options(matrix.comm, STABLE if stiff else ON_THE_DIAGONAL))
 
     def solve(r: Array) -> Array:
-        b.array[:size] = r
+        b.array[:size] = rows[:size] * r
         ksp.solve(b, x)
-        return x.array_r[:size].copy()
+        return columns[:size] * x.array_r[:size]
 
     return solve
 
 
-def direct_solver(matrix: PETSc.Mat, options: Options) -> PETSc.KSP:
+def _options(comm: PETSc.Comm, pivot: float) -> Options:
+    if comm.size == 1 and "umfpack" in get_external_packages():
+        return UMFPACK | {"mat_umfpack_strategy": "symmetric", "mat_umfpack_sym_pivot_tolerance": pivot}
+    return LU | {"mat_mumps_cntl_1": pivot, "mat_mumps_icntl_6": 0, "mat_mumps_icntl_7": 0, "mat_mumps_icntl_14": 400}
+
+
+def _equilibrate(matrix: PETSc.Mat) -> tuple[Array, Array]:
+    """Scale the rows and the columns towards absolute sums of 1, by Sinkhorn and Knopp's method. Return the factors."""
+    starts, places, values = matrix.getValuesCSR()
+    sizes = PETSc.Mat().createAIJ(matrix.sizes, csr=(starts, places, abs(values)), comm=matrix.comm)
+    columns, rows = matrix.createVecs()
+    columns.set(1)
+    for _ in range(SWEEPS):
+        sizes.mult(columns, rows)
+        rows.reciprocal()
+        sizes.multTranspose(rows, columns)
+        columns.reciprocal()
+    matrix.diagonalScale(rows, columns)
+    return rows.array_r.copy(), columns.array_r.copy()
+
+
+def _direct_solver(matrix: PETSc.Mat, options: Options) -> PETSc.KSP:
     """Return a solver that has factorised the matrix."""
     manager = OptionsManager(options | {"ksp_type": "preonly"}, None)
     ksp = PETSc.KSP().create(matrix.comm)

@@ -218,7 +218,8 @@ class System:
         for border, _ in borders:
             border.diagonalScale(keep)
         # Each PDE's rows go where its state is, which puts its operator on the diagonal and spares the pivoting.
-        inverse = saddle.factorised(self._selection(self._vector, self._order).matMult(matrix), borders)
+        matrix = self._selection(self._vector, self._order).matMult(matrix)
+        inverse = saddle.factorised(matrix, borders, stiff=terms.stiffness is not None or terms.sparse is not None)
         return lambda b: inverse(b[self._order])
 
     @cached_property

@@ -7,7 +7,9 @@ from typing import Self
 import numpy as np
 
 from dcocp.aliases import Array
+from dcocp.solving.feasibility import Feasibility
 from dcocp.solving.limits import Limits
+from dcocp.space import Control
 from dcocp.subproblem.protocols import Constraints
 
 
@@ -40,21 +42,35 @@ class Augmented:
         y+ = gamma (z - clip(z, lower, upper)),    z = q + y / gamma.
 
     Its derivative by q is y+, the next multiplier. Each item has its own gamma.
+
+    Attributes
+    ----------
+    stiffening : float
+        The largest factor by which a gamma has grown.
+    is_exact : bool
+        Whether the multipliers are those of a subproblem that had the constraints in it.
     """
 
-    def __init__(self, limits: Limits, multipliers: Array, gammas: Array, gains: Array, curvature: float) -> None:
-        """`gains`, with one for each item, and `curvature` are the scales of `Constraints`."""
+    def __init__(self, feasibility: Feasibility, multipliers: Array, gammas: Array, first_gammas: Array) -> None:
+        limits = feasibility.limits
         items = limits.items
+        self.feasibility = feasibility
         self.limits = limits
         self.multipliers = multipliers
         self.gammas = gammas
-        self.is_exact = False  # whether the multipliers are those of a subproblem with the constraints in it
+        self.stiffening = float(np.max(gammas / first_gammas))
+        self.is_exact = False
         self._gamma = items.spread(gammas)
         self.degree = math.inf if limits.any(limits.lower < limits.upper) else 2
         self.rising = list(limits.largest(1.0 * np.isfinite(limits.upper)) > 0)
         self.falling = list(limits.largest(1.0 * np.isfinite(limits.lower)) > 0)
+        # An item that has not responded to the control has only its gamma for a scale.
+        gains = feasibility.responses(1.0)
+        gains = np.where(gains > 0, gains, np.sqrt(feasibility.curvature / first_gammas / items.volumes))
         shares = limits.weights / items.spread(items.volumes * limits.siblings)
-        self.constraints = Constraints(limits, limits.lower, limits.upper, items.spread(gains), shares, curvature)
+        self.constraints = Constraints(
+            limits, limits.lower, limits.upper, items.spread(gains), shares, feasibility.curvature
+        )
 
     def with_multipliers(self, multipliers: Array) -> Self:
         other = copy.copy(self)
@@ -74,6 +90,12 @@ class Augmented:
         above = self.multipliers + self._gamma * (q - self.limits.upper)
         below = self.multipliers + self._gamma * (q - self.limits.lower)
         return np.maximum(above, 0) + np.minimum(below, 0)
+
+    def gap(self, u: Control) -> float:
+        """Return the constraints' part in the duality gap, |y+| |residual|, from the entries beyond their tolerance."""
+        q = self.feasibility.F.quantities(u)
+        errors = self.feasibility.beyond(u, self.residual(q))
+        return self.limits.inner(errors, abs(self.next_multipliers(q)) + self._gamma * errors)
 
     def value(self, q: Array) -> float:
         return self.limits.inner(self.residual(q), self.multipliers + self.next_multipliers(q)) / 2

@@ -73,22 +73,18 @@ class Multipliers(StageRule):
     def _first_gammas(self) -> Array:
         scales = self.feasibility
         sizes = self.limits.sizes(scales.q)
+        ones = np.ones_like(sizes)
         gain = scales.curvature * scales.stride**2  # about how far the cost can fall
         with np.errstate(divide="ignore", invalid="ignore"):
             gammas = self._stiffness * scales.curvature / scales.slopes**2
-            if not self.F.plus(self.term(0 * scales.q, 1 + 0 * sizes)).convex_outer:
+            if not self.F.plus(Augmented(scales, 0 * scales.q, ones, ones)).convex_outer:
                 # Such a slope may be huge far away. Breaking the limit by its own size must still cost all that gain.
                 gammas = np.fmax(gammas, np.where(sizes > 0, gain / sizes**2, 0))
             gammas = np.fmin(gammas, self._stiffness * STIFFEST * (abs(scales.cost) + gain or np.nan) / sizes**2)
         return np.where(np.isfinite(gammas), gammas, 1.0)
 
     def term(self, multipliers: Array, gammas: Array) -> Augmented:
-        gains = self.feasibility.responses(1.0)
-        # An item that has not responded has only its gamma for a scale.
-        implied = np.sqrt(self._stiffness * self.feasibility.curvature / gammas / self.limits.items.volumes)
-        return Augmented(
-            self.limits, multipliers, gammas, np.where(gains > 0, gains, implied), self.feasibility.curvature
-        )
+        return Augmented(self.feasibility, multipliers, gammas, self._first)
 
     def begin(self, program: DampedProgram, start: Control) -> None:
         self._residuals = np.full_like(self._residuals, math.inf)

@@ -165,7 +165,9 @@ class Report:
         if feasibility := incumbent.feasibility:
             limits = feasibility.limits
             term = program.smooth.F.outer.with_multipliers(multipliers)
-            errors = limits.largest(feasibility.beyond(u, term.residual(F.quantities(u)), TOL_FACTOR))
+            errors = feasibility.beyond(u, term.residual(F.quantities(u)), TOL_FACTOR)
+            round_off = ROUND_OFF * limits.items.spread(feasibility.responses(feasibility.stride))
+            errors = limits.largest(errors * (errors > round_off))
             for i in np.flatnonzero(errors):
                 return f"A fresh PDE solve finds that {limits.each[i].name} is off by {errors[i]:.1e}."
             allowance = 2 * TOL_FACTOR * float(limits.items.integrals(abs(multipliers)) @ feasibility.allowed(u))

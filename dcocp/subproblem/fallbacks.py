@@ -1,6 +1,7 @@
 """Which method solves a subproblem. The first that suits it does, and one that gives up is dropped for the run."""
 
 import logging
+import math
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
@@ -20,7 +21,6 @@ logger = logging.getLogger("dcocp")
 NEWTON_STEPS = 12
 SWEEPS = 60
 LONG_CG = 10  # after so many steps in one iteration, it is worth assembling the Hessian's sparse part
-FEW_ACTIVE = 10  # each active constraint costs TAO's CG one more step; with more, a factorisation is cheaper
 
 
 class Method(Protocol):
@@ -49,9 +49,6 @@ def choices(smooth: Smooth, tao: TaoOptions | None, tao_is_default: bool = True)
     def is_pointwise(psi: Psi, u: Control) -> bool:
         return type(psi) is Pointwise
 
-    def has_many_active(psi: Psi, u: Control) -> bool:
-        return constrained.has_run or (constrained.count_active(u) > FEW_ACTIVE and constrained.suits(psi, u))
-
     def has_fallback(psi: Psi, u: Control) -> bool:
         """The active set method's accurate steps pay only if F is convex, or with a factorisation.
 
@@ -75,7 +72,7 @@ def choices(smooth: Smooth, tao: TaoOptions | None, tao_is_default: bool = True)
         return [Choice("tao", patient, is_pointwise), *last]
     sparse = SparsePart(smooth, tao)
     return [
-        Choice("interior point", constrained, has_many_active),
+        Choice("interior point", constrained, constrained.is_needed),
         Choice("tao", TaoMethod(smooth, tao, Patience(NEWTON_STEPS, SWEEPS, LONG_CG)), is_pointwise),
         Choice("tao", sparse, sparse.suits),
         Choice("tao", TaoMethod(smooth, tao, Patience(NEWTON_STEPS, SWEEPS)), has_fallback),
@@ -96,20 +93,19 @@ class Fallbacks:
     def minimise(self, psi: Psi, u: Control, eps: float) -> Solution:
         smooth = self.smooth
         smooth.hessian.begin(psi.local.a)
-        gap = psi.gap(smooth.space, smooth.evaluate(u))
-        eps = eps if gap <= eps else max(eps, smooth.least_gap(psi, u))
+        smooth.evaluate(u)
+        gap = math.inf
         spent = 0
         for choice in list(self.choices):
-            if gap <= eps or spent >= self.limit:
-                break
             if not choice.suits(psi, u):
                 continue
-            if choice.name not in smooth.solvers:
-                smooth.solvers.append(choice.name)
+            sweeps = smooth.hessian.sweeps
             u, gap, iterations = choice.method.minimise(psi, u, eps, self.limit - spent)
             spent += iterations
+            if choice.name not in smooth.solvers and smooth.hessian.sweeps > sweeps:
+                smooth.solvers.append(choice.name)
             # Nothing does better than round-off, or than a method that converges from any start.
-            if gap <= max(eps, smooth.round_off(psi, u)) or choice.name != "tao" or spent >= self.limit:
+            if gap <= eps or choice.name != "tao" or spent >= self.limit or gap <= smooth.round_off(psi, u):
                 break
             logger.debug("%s gave up at a gap of %.1e", choice.name, gap)
             self.choices.remove(choice)

@@ -7,6 +7,7 @@
 
 import math
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 
@@ -21,6 +22,8 @@ from dcocp.subproblem.proximal_newton import Proposal, ProximalNewton, forcing
 from dcocp.subproblem.smooth import Smooth
 from dcocp.subproblem.solver import Solution
 
+FEW_ACTIVE = 10  # each active constraint costs TAO's CG one more step; with more, a factorisation is cheaper
+MOST_STIFFENING = 20  # of a gamma; once the method of multipliers has needed more, a factorisation is cheaper
 MOST_ROUNDINGS = 5  # in a row that do not halve the gap: round-off has set in
 MOST_IDLE = 10  # steps in a row that leave the path's own gap above IDLE times its least
 IDLE = 0.9
@@ -57,7 +60,7 @@ class PathFollower:
             if path.gap > eps and steps < limit and idle < MOST_IDLE:
                 continue
             t = path.rounded()
-            gap = psi.gap(self.smooth.space, t)
+            gap = _gap(self.smooth, psi, t, term and cast(AugmentedTerm, t.outer))
             roundings = 0 if gap < least / 2 else roundings + 1
             if best is None or gap < least:
                 best = t
@@ -118,29 +121,39 @@ class ConstrainedInteriorPoint:
 
     def __init__(self, smooth: Smooth) -> None:
         self.smooth = smooth
-        self.has_run = False
+        self._has_run = False
         self._follower = PathFollower(smooth)
 
     def suits(self, psi: Psi, u: Control) -> bool:
         F = self.smooth.F
         if not (self.smooth.moves_multipliers and F.convex and is_factorisable(F)):
             return False
-        return self.has_run or self._follower.preconditioners.system(F, u).holds_constraints
+        return self._has_run or self._follower.preconditioners.system(F, u).holds_constraints
 
-    def count_active(self, u: Control) -> float:
-        """Return how many constraints have a multiplier at u."""
+    def is_needed(self, psi: Psi, u: Control) -> bool:
+        """Say whether it suits, and the method of multipliers alone would be slow."""
         F = self.smooth.F
-        if not (self.smooth.moves_multipliers and F.convex and is_factorisable(F)):
-            return 0
-        return self.smooth.space.sum(np.count_nonzero(F.outer.next_multipliers(F.quantities(u))))
+        if self._has_run or not (self.smooth.moves_multipliers and F.convex and is_factorisable(F)):
+            return self._has_run
+        active = self.smooth.space.sum(np.count_nonzero(F.outer.next_multipliers(F.quantities(u))))
+        return (active > FEW_ACTIVE or F.outer.stiffening > MOST_STIFFENING) and self.suits(psi, u)
 
     def minimise(self, psi: Psi, u: Control, eps: float, limit: int) -> Solution:
         smooth = self.smooth
-        self.has_run = True
+        self._has_run = True
+        gap = _gap(smooth, psi, u, smooth.F.outer)
+        eps = max(eps, smooth.round_off(psi, u))
+        if gap <= eps:
+            return Solution(u, gap, 0)
         t, steps = self._follower.follow(psi, u, smooth.F.outer, lambda _: eps, limit)
         assert is_factorisable(smooth.F)
         smooth.change_to(smooth.F.plus(t.outer), same_hessian=True)
-        return Solution(smooth.reach(t), psi.gap(smooth.space, t), steps)
+        return Solution(smooth.reach(t), _gap(smooth, psi, t, smooth.F.outer), steps)
+
+
+def _gap(smooth: Smooth, psi: Psi, u: Control, term: AugmentedTerm | None) -> float:
+    """Return the duality gap at an evaluated control. With the constraints' term, it is that of the constrained problem."""
+    return psi.gap(smooth.space, u) + (term.gap(u) if term else 0.0)
 
 
 def proximal_point(F: FunctionalLike, psi: Psi, at: Control) -> Control:
@@ -149,5 +162,4 @@ def proximal_point(F: FunctionalLike, psi: Psi, at: Control) -> Control:
         return at.like(psi.local.minimiser(at.gradient))
     tangent = Smooth(F).surrogate()  # whose Hessian is zero
     start = at.like(at.values).knowing(at.misfit, at.gradient, F.outer)
-    eps = max(EXACT * psi.gap(F.layout, at), tangent.least_gap(psi, start))
-    return InteriorPointModels(tangent).minimise(psi, start, eps, MOST_STEPS).u
+    return InteriorPointModels(tangent).minimise(psi, start, EXACT * psi.gap(F.layout, at), MOST_STEPS).u

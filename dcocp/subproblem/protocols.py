@@ -60,6 +60,9 @@ class AugmentedTerm(Protocol):
 
     constraints: Constraints
     multipliers: Array
+    stiffening: float
+
+    def gap(self, u: Control) -> float: ...
 
     def next_multipliers(self, q: Array) -> Array: ...
 

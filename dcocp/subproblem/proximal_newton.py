@@ -53,6 +53,7 @@ class ProximalNewton(ABC):
         sr1 = smooth.hessian.sr1
         sr1.raise_rank()
         gap = psi.gap(smooth.space, u)
+        eps = eps if gap <= eps else max(eps, smooth.least_gap(psi, u))
         iterations = shortened = idle = 0
         while gap > eps and iterations < limit and shortened < MOST_SHORTENED and idle < MOST_IDLE:
             if not (smooth.F.quadratic or sr1.room):

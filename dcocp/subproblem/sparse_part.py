@@ -39,6 +39,7 @@ class SparsePart:
         return self._sparse is not None
 
     def minimise(self, psi: Psi, u: Control, eps: float, limit: int) -> Solution:
+        eps = max(eps, self.smooth.least_gap(psi, u))
         spent = 0
         if self.smooth.hessian.constant and self.smooth.F.convex:
             u, _, spent = self._on_the_surrogate(psi, u, eps, limit)

@@ -112,7 +112,7 @@ class _Progress:
         self.best = self.measured = start
         self.gaps, self.t = psi.gaps(start.values, start.gradient)
         self.gap = self.smooth.space.integral(self.gaps)
-        self.eps = eps
+        self.eps = eps if self.gap <= eps else max(eps, self.smooth.least_gap(psi, start))
         self.iterations = 0
         self.newton_steps = 0  # those of the iterations that BFGS did not steer
         self.latest_sweeps = 0
