@@ -107,7 +107,18 @@ class CentralPath:
             change = 0.0 if x is u.values else smooth.hessian.apply_and_update(u, x - u.values)
             self.point = Point(x, u.gradient + change, np.empty(0))
         self._centre(guess.mu)
-        # At this mu the pairs are about as far from their kinks as the residuals will move them.
+        self._make_room(guess)
+
+    def aim_at(self, psi: Psi) -> None:
+        """Go on, for a psi that differs from the last in a and c alone. This keeps the pairs as they are."""
+        self.psi = psi
+        for cone in self.on_q.values():
+            cone.anchor()
+        self._measure()
+        self._make_room(self.guess)
+
+    def _make_room(self, guess: Guess) -> None:
+        """Raise mu, if need be, until the pairs are about as far from their kinks as the residuals will move them."""
         needed = min(self._residuals / self.total, guess.energy)
         if needed > LIFT * guess.mu:
             self.guess = guess
@@ -271,7 +282,7 @@ class CentralPath:
             return a * p + sum(cone.hessian(p) for cone in self.on_x.values())
 
         def products(p: Array) -> tuple[Array, Array]:
-            Hp = self._sweep(p, stiffness.__mul__)[0]
+            Hp = self._sweep(p, lambda dq: stiffness * dq)[0]
             return Hp, self.movable * (Hp + local(p))
 
         def point(dx: Array) -> Point:

@@ -112,7 +112,7 @@ class OnEntries(Cone):
         self._scales = scales.at(at)
         self._delta = regularisation * self._scales.sizes / self._scales.multipliers
         self._residual = np.zeros_like(self._delta)
-        self._z = np.zeros_like(self._delta)
+        self._z = self._z0 = np.zeros_like(self._delta)
 
     def _spread(self, values: Array) -> Array:
         whole = np.zeros(len(self._at))
@@ -125,6 +125,11 @@ class OnEntries(Cone):
     def shift(self, change: Array) -> None:
         """Take in that v has changed by this much more than the steps predicted."""
         self._residual = self._residual + self._sign * change[self._at]
+
+    def anchor(self) -> None:
+        """Make the present multiplier z_0."""
+        self._residual = self._residual - self._delta * (self._z - self._z0)
+        self._z0 = self._z
 
     def infeasibility(self) -> float:
         return float(self._scales.shares @ (self._residual / self._scales.sizes) ** 2)
@@ -154,7 +159,7 @@ class Bounds(OnEntries):
         product = mu / own.energy
         larger = (abs(lead) + np.sqrt(lead**2 + 4 * product)) / 2
         self._s = own.sizes * np.where(lead > 0, larger, product / larger)
-        self._z = mu * self._rate / self._s
+        self._z = self._z0 = mu * self._rate / self._s
         self._residual = room[at] - self._s
 
     def complementarity(self, step: LinearStep | None = None, length: float = 0.0) -> float:
@@ -192,7 +197,7 @@ class Equations(OnEntries):
     def __init__(self, at: Mask, residual: Array, guess: Array, scales: Scales, regularisation: float) -> None:
         super().__init__(at, -1, scales, regularisation)
         self.shares = np.empty(0)
-        self._z = guess[at]
+        self._z = self._z0 = guess[at]
         self._residual = residual[at]
 
     def complementarity(self, step: LinearStep | None = None, length: float = 0.0) -> float:

@@ -1,5 +1,6 @@
 """The nonsmooth terms of a subproblem as cones: the bounds, the L1 term, the groups, the edges and the constraints."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -50,9 +51,8 @@ def control_cones(psi: Psi, metric: Metric, x: Array, guess: Guess) -> dict[str,
         cones["groups"] = LocalNorms(_groups(local, scales), x, guess.multipliers.get("groups", zero), guess.mu)
     weight = local.weight * _has_kink(local) + zero
     if space.any(weight > 0):
-        blocks = Blocks(
-            space.weights * weight, scales.shares, scales.sizes, identity, weight.__mul__, identity, identity
-        )
+        adjoint = partial(np.multiply, weight)
+        blocks = Blocks(space.weights * weight, scales.shares, scales.sizes, identity, adjoint, identity, identity)
         cones["l1"] = LocalNorms(blocks, x - local.kink, guess.multipliers.get("l1", zero), guess.mu)
     for name, sign, bound in (("lower", 1, local.lower), ("upper", -1, local.upper)):
         room = sign * (x - bound)
@@ -78,7 +78,7 @@ def _groups(local: Grouped, scales: Scales) -> Blocks:
         shares=groups.weights * groups.mean(scales.shares / scales.weights),
         sizes=np.asarray(groups.mean(scales.sizes)),
         forward=identity,
-        adjoint=groups.spread(local.group_weight).__mul__,
+        adjoint=partial(np.multiply, groups.spread(local.group_weight)),
         total=groups.total,
         spread=groups.spread,
     )

@@ -7,9 +7,12 @@ For any dual variable p with |p| <= 1 on each edge, the variation lies above the
 
 from dataclasses import dataclass
 
-from dcocp.aliases import Array
+import numpy as np
+
+from dcocp.aliases import Array, Nodal
 from dcocp.space import Control, Space
 from dcocp.space.differences import Variation
+from dcocp.subproblem.grouped import Grouped
 from dcocp.subproblem.pointwise import Pointwise
 
 MARGIN = 250  # times round-off: how near an interior point comes to the slopes at the kinks
@@ -36,6 +39,18 @@ class Coupled:
 
 
 Psi = Pointwise | Coupled
+
+
+def have_the_same_kinks(space: Space, one: Psi, other: Psi) -> bool:
+    """Say whether two psis differ in a and c alone."""
+
+    def data(psi: Psi) -> list[Nodal]:
+        local = psi.local
+        groups = local.group_weight if isinstance(local, Grouped) else 0.0
+        edges = psi.variation.weights if psi.variation else 0.0
+        return [local.weight, local.kink, local.lower, local.upper, groups, edges]
+
+    return not space.any(np.logical_not(list(map(np.array_equal, data(one), data(other)))))
 
 
 def with_variation(psi: Pointwise, variation: Variation | None) -> Psi:

@@ -15,7 +15,7 @@ from dcocp.aliases import Array
 from dcocp.space import Control
 from dcocp.subproblem.central_path import CentralPath
 from dcocp.subproblem.conic_form import Guess
-from dcocp.subproblem.coupled import Psi
+from dcocp.subproblem.coupled import Psi, have_the_same_kinks
 from dcocp.subproblem.preconditioners import Preconditioners
 from dcocp.subproblem.protocols import AugmentedTerm, FunctionalLike, is_factorisable
 from dcocp.subproblem.proximal_newton import Proposal, ProximalNewton, forcing
@@ -39,7 +39,7 @@ class PathFollower:
     def __init__(self, smooth: Smooth) -> None:
         self.smooth = smooth
         self.preconditioners = Preconditioners(smooth)
-        self._guess: Guess | None = None
+        self._path: CentralPath | None = None
         self._rounding: Array | None = None  # the last x, less its rounded control
         self._least_size = 0.0
 
@@ -47,7 +47,11 @@ class PathFollower:
         self, psi: Psi, u: Control, term: AugmentedTerm | None, enough: Callable[[CentralPath], float], limit: int
     ) -> tuple[Control, int]:
         """Return a rounded control whose gap is small `enough`, or else the best; and the number of steps."""
-        path = self._begin(psi, u, term)
+        path = self._path
+        if term and path and have_the_same_kinks(self.smooth.space, psi, path.psi):
+            path.aim_at(psi)
+        else:
+            path = self._path = self._begin(psi, u, term)
         best: Control | None = None
         least = least_estimate = math.inf
         roundings = idle = 0
@@ -68,7 +72,6 @@ class PathFollower:
             if gap <= max(eps, self.smooth.round_off(psi, t)) or roundings == MOST_ROUNDINGS or idle >= MOST_IDLE:
                 break
         assert best is not None
-        self._guess = path.guess
         self._rounding = path.point.x - best.values
         return best, steps
 
@@ -76,7 +79,7 @@ class PathFollower:
         smooth = self.smooth
         metric = smooth.metric
         local = psi.local
-        last = self._guess
+        last = self._path.guess if self._path else None
         gradient = u.gradient if psi.variation is None else psi.variation.added(u)
         size = metric.largest(u.values)
         if last is None:

@@ -352,7 +352,7 @@ class Functional:
         stiffness = self.stiffness(u)
         if self._has_hessian:
             try:
-                return self._sweep(direction, gauss_newton, None if stiffness is None else stiffness.__mul__)
+                return self._sweep(direction, gauss_newton, None if stiffness is None else lambda dq: stiffness * dq)
             except NotImplementedError:
                 self._has_hessian = False
         size = self.metric.norm(direction)
