@@ -4,6 +4,7 @@ On one side of each kink, psi is smooth. So TAO minimises over that box (`box.py
 most of the duality gap is at nodes that need to cross. The gap, and none of TAO's own tests, ends the solve.
 """
 
+import logging
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -22,6 +23,8 @@ from dcocp.subproblem.pointwise import Pointwise
 from dcocp.subproblem.smooth import Smooth
 from dcocp.subproblem.solver import Solution
 
+logger = logging.getLogger("dcocp")
+MATRIX_FREE = None, "none", "lmvm", "python"  # preconditioners
 HUGE = 1e30  # larger bounds overflow inside TAO, unless they are its own infinity
 LOWEST = -1e100  # an objective that any line search accepts
 FAR = 30  # times the longest step that a convex subproblem could need: a longer one shows that this is not convex
@@ -42,7 +45,8 @@ class TaoOptions:
         self.space = space
         self.prefix = prefix
         self.unchecked = names
-        self.has_preconditioner = any("pc_type" in name for name in names)
+        self._has_preconditioner = any("pc_type" in name for name in names)
+        self._has_warned = False
         self.create().destroy()  # so that faulty options are found at once
 
     def create(self) -> PETSc.TAO:
@@ -51,6 +55,22 @@ class TaoOptions:
         with petsc_options("Tao's options"):
             tao.setFromOptions()
         return tao
+
+    def choose_preconditioner(self, ksp: PETSc.KSP, has_matrix: bool) -> None:
+        """Take the user's if it can work. Else take multigrid, or none if only the Hessian's products are known."""
+        if not ksp:
+            return
+        if has_matrix and not self._has_preconditioner:
+            ksp.pc.setType("gamg")
+        elif not has_matrix and ksp.pc.getType() not in MATRIX_FREE:
+            if not self._has_warned and self.space.comm.rank == 0:
+                logger.warning(
+                    "Tao's options: the preconditioner %s needs a matrix. It has no effect while TAO has only the "
+                    "Hessian's products, which is always unless the cost has a stiff term such as H1.",
+                    ksp.pc.getType(),
+                )
+            self._has_warned = True
+            ksp.pc.setType("none")
 
     def warn_of_unused(self) -> None:
         """Call this after a solve."""
@@ -172,8 +192,7 @@ class _BoxSolve:
             tao.setObjectiveGradient(self._objective)
             tao.setHessian(self._linearise, hessian, None if sparse is None else self.box.scaled(sparse))
             tao.setVariableBounds(lower, upper)
-            if sparse is not None and not self.method.options.has_preconditioner:
-                tao.getKSP().getPC().setType("gamg")
+            self.method.options.choose_preconditioner(tao.getKSP(), has_matrix=sparse is not None)
             tao.setInitialTrustRegionRadius(self.radius)
             tao.setConvergenceTest(self._test)
             tao.solve()
