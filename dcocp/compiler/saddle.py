@@ -15,8 +15,8 @@ from dcocp.compiler import algebra
 from dcocp.compiler.operators import LU, UMFPACK
 from dcocp.errors import SolveFailure
 
-# The least pivot, beside its column. Searching for better ones than the diagonal doubles the time. That is safe to pivot
-# on, although small beside its rows, unless the system has stiff terms.
+# The least pivot, beside its column. Searching for better ones than the diagonal doubles the time.
+# The diagonal is safe to pivot on, although small beside its rows, unless the system has stiff terms.
 ON_THE_DIAGONAL = 1e-12
 STABLE = 1e-2
 SWEEPS = 8  # of the equilibration; each costs two products, and makes the pivots depend less on the units

@@ -112,8 +112,6 @@ class CentralPath:
     def aim_at(self, psi: Psi) -> None:
         """Go on, for a psi that differs from the last in a and c alone. This keeps the pairs as they are."""
         self.psi = psi
-        for cone in self.on_q.values():
-            cone.anchor()
         self._measure()
         self._make_room(self.guess)
 

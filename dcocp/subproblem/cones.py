@@ -101,9 +101,8 @@ class LinearStep(NamedTuple):
 class OnEntries(Cone):
     """A cone with a pair for some entries of v.
 
-    With a dual regularisation delta, its equation gains the term delta (z - z_0), for the first multiplier z_0. That is
-    an augmented Lagrangian with gamma = 1 / delta. It bounds S by that, and gives the path an end even if the equations
-    depend on each other, or cannot be met.
+    With a dual regularisation delta, its Newton equation gains the term delta dz. That is one step of the method of
+    multipliers with gamma = 1 / delta. It bounds S by that, also if the equations depend on each other.
     """
 
     def __init__(self, at: Mask, sign: float, scales: Scales, regularisation: float) -> None:
@@ -112,7 +111,7 @@ class OnEntries(Cone):
         self._scales = scales.at(at)
         self._delta = regularisation * self._scales.sizes / self._scales.multipliers
         self._residual = np.zeros_like(self._delta)
-        self._z = self._z0 = np.zeros_like(self._delta)
+        self._z = np.zeros_like(self._delta)
 
     def _spread(self, values: Array) -> Array:
         whole = np.zeros(len(self._at))
@@ -125,11 +124,6 @@ class OnEntries(Cone):
     def shift(self, change: Array) -> None:
         """Take in that v has changed by this much more than the steps predicted."""
         self._residual = self._residual + self._sign * change[self._at]
-
-    def anchor(self) -> None:
-        """Make the present multiplier z_0."""
-        self._residual = self._residual - self._delta * (self._z - self._z0)
-        self._z0 = self._z
 
     def infeasibility(self) -> float:
         return float(self._scales.shares @ (self._residual / self._scales.sizes) ** 2)
@@ -159,7 +153,7 @@ class Bounds(OnEntries):
         product = mu / own.energy
         larger = (abs(lead) + np.sqrt(lead**2 + 4 * product)) / 2
         self._s = own.sizes * np.where(lead > 0, larger, product / larger)
-        self._z = self._z0 = mu * self._rate / self._s
+        self._z = mu * self._rate / self._s
         self._residual = room[at] - self._s
 
     def complementarity(self, step: LinearStep | None = None, length: float = 0.0) -> float:
@@ -188,7 +182,7 @@ class Bounds(OnEntries):
     def advance(self, step: LinearStep, length: float) -> None:
         self._s = self._s + length * step.ds
         self._z = self._z + length * step.dz
-        self._residual = (1 - length) * self._residual
+        self._residual = (1 - length) * self._residual - length * self._delta * step.dz
 
 
 class Equations(OnEntries):
@@ -197,7 +191,7 @@ class Equations(OnEntries):
     def __init__(self, at: Mask, residual: Array, guess: Array, scales: Scales, regularisation: float) -> None:
         super().__init__(at, -1, scales, regularisation)
         self.shares = np.empty(0)
-        self._z = self._z0 = guess[at]
+        self._z = guess[at]
         self._residual = residual[at]
 
     def complementarity(self, step: LinearStep | None = None, length: float = 0.0) -> float:
@@ -217,4 +211,4 @@ class Equations(OnEntries):
 
     def advance(self, step: LinearStep, length: float) -> None:
         self._z = self._z + length * step.dz
-        self._residual = (1 - length) * self._residual
+        self._residual = (1 - length) * self._residual - length * self._delta * step.dz

@@ -155,7 +155,7 @@ class ConstrainedInteriorPoint:
 
 
 def _gap(smooth: Smooth, psi: Psi, u: Control, term: AugmentedTerm | None) -> float:
-    """Return the duality gap at an evaluated control. With the constraints' term, it is that of the constrained problem."""
+    """Return the duality gap at an evaluated control. With a term, it is that of the constrained problem."""
     return psi.gap(smooth.space, u) + (term.gap(u) if term else 0.0)
 
 
