@@ -33,7 +33,9 @@ class Constraint:
             raise TypeError(f"quantity is {kind_of(quantity)}. Pass a function quantity(u, state).")
         if lower is None and upper is None:
             raise ValueError("lower and upper are both None, so nothing is constrained. Pass at least one.")
-        self.quantity, self.lower, self.upper = quantity, lower, upper
+        self.quantity = quantity
+        self.lower = lower
+        self.upper = upper
 
     def __repr__(self) -> str:
         sides = {"lower": self.lower, "upper": self.upper}

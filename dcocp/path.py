@@ -32,7 +32,8 @@ class Path(Sequence[Result]):
     """
 
     def __init__(self, betas: list[float], results: list[Result]) -> None:
-        self.betas, self._results = betas, results
+        self.betas = betas
+        self._results = results
         names = ("objective", "misfit", "support", "iterations", "pde_solves", "status", "lower_bound")
         self.table = PathTable(
             beta=np.array(betas), **{name: np.array([getattr(r, name) for r in results]) for name in names}
@@ -69,8 +70,10 @@ class Path(Sequence[Result]):
         from dcocp.plot.fields import Scene
         from dcocp.plot.figures import trade_off
 
-        supports, shown = self.table.support, min(count("controls", controls), len(self))
-        left, chosen = np.flatnonzero(supports > 0).tolist() or list(range(len(self))), []
+        supports = self.table.support
+        shown = min(count("controls", controls), len(self))
+        left = np.flatnonzero(supports > 0).tolist() or list(range(len(self)))
+        chosen = []
         for wanted in np.linspace(supports[left].min(), supports[left].max(), min(shown, len(left))) if shown else []:
             chosen.append(left.pop(int(abs(supports[left] - wanted).argmin())))
         scenes = {i: Scene(self[i].control, None, self[i]._region, []) for i in sorted(chosen)}

@@ -140,7 +140,9 @@ class ControlProblem(Summary):
         options: Options | None,
         verify: bool,
     ) -> None:
-        self._regulariser, self._verify, options = regulariser, flag("verify", verify), _options(options)
+        self._regulariser = regulariser
+        self._verify = flag("verify", verify)
+        options = _options(options)
         self._lower_bounds: WeakKeyDictionary[Result, float] = WeakKeyDictionary()  # that solves have proved
         original = original.with_quantities([each.quantity for each in constraints]) if constraints else original
         with monitor.progress(regulariser.layout, None, "Building"):
@@ -169,8 +171,10 @@ class ControlProblem(Summary):
                 f"replace cannot change {min(unknown)!r}. It takes {', '.join(SETTINGS)}, "
                 "constraints, solver_parameters and verify; for anything else build a new ControlProblem."
             )
-        other, F = copy.copy(self), self._functional
-        other._lower_bounds, other._verify = WeakKeyDictionary(), flag("verify", changes.get("verify", self._verify))
+        other = copy.copy(self)
+        F = self._functional
+        other._lower_bounds = WeakKeyDictionary()
+        other._verify = flag("verify", changes.get("verify", self._verify))
         other._regulariser = self._regulariser.replace(**{name: changes[name] for name in SETTINGS if name in changes})
         if "solver_parameters" in changes:
             F = F.with_solver(_options(changes["solver_parameters"]))
@@ -406,7 +410,8 @@ class ControlProblem(Summary):
         return sweep(betas, solve)
 
     def _facts(self) -> dict[str, str]:
-        layout, F = self._regulariser.layout, self._functional
+        layout = self._regulariser.layout
+        F = self._functional
         kind = ["convex"] * F.convex + ["quadratic"] * F.quadratic
         return {
             "control": f"{layout.size} unknowns on a measure of {sum(field.volume for field in layout.fields):.6g}",

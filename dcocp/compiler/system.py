@@ -131,16 +131,20 @@ class System:
         return total
 
     def _add_node(self, node: Node) -> None:
-        if (direction := self._combined(node.slope_matrices(self._maps))) is not None:
+        direction = self._combined(node.slope_matrices(self._maps))
+        if direction is not None:
             self._maps[node.output] = direction
         for row, column, weight, block in node.hessian_matrices(self._maps):
             self.matrix.axpy(weight, self._maps[row].transposeMatMult(block.matMult(self._maps[column])))
             self.is_zero = False
 
     def _add_solve(self, node: SolveNode) -> None:
-        state, multiplier = self._place(node.output.value), self._place(node.output.value)
-        free, self._maps[node.output] = node.jacobian.family.nodes.free, state
-        rows, fixed = self._combined(node.slope_matrices(self._maps)), state.copy()
+        state = self._place(node.output.value)
+        multiplier = self._place(node.output.value)
+        free = node.jacobian.family.nodes.free
+        self._maps[node.output] = state
+        rows = self._combined(node.slope_matrices(self._maps))
+        fixed = state.copy()
         assert rows is not None
         if isinstance(node.boundary, Slot) and node.boundary in self._maps:
             fixed.axpy(-1, self._maps[node.boundary])

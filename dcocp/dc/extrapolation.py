@@ -64,9 +64,11 @@ class Nesterov(Extrapolation):
 
     def choose(self, program: Program, iterates: Iterates) -> Vector:
         """Return w^k."""
-        t, t_next = 1.0, 1.0
+        t = 1.0
+        t_next = 1.0
         for _ in range(iterates.k + 1):
-            t, t_next = t_next, (1 + math.sqrt(1 + 4 * t_next**2)) / 2
+            t = t_next
+            t_next = (1 + math.sqrt(1 + 4 * t_next**2)) / 2
         recent = [record.f for record in iterates.records[-1 - self.lookback :]]
         return _momentum(program, iterates, (t - 1) / t_next, max(recent) - recent[-1])
 

@@ -61,7 +61,9 @@ class Iterates:
 
     def record(self, program: Program, step: Step) -> Record:
         """Return the row of the history for the next step."""
-        f_w, f, seconds = program.f(step.w), program.f(step.u), self.seconds
+        f_w = program.f(step.w)
+        f = program.f(step.u)
+        seconds = self.seconds
         work = step.inner_iterations, program.pde_solves, seconds
         return Record(self.k + 1, f, f_w, step.length, step.eps, step.gap, program.sigma, *work)
 
@@ -74,9 +76,14 @@ class Iterates:
             self.best = None
         elif self.best is None and self.trail:
             self.best = self.lowest()
-        self.u, self.eps, self.trail = step.u, step.eps, [*self.trail, step][-memory:]
+        self.u = step.u
+        self.eps = step.eps
+        self.trail = [*self.trail, step][-memory:]
         self.records.append(record)
 
     def restart(self, eps: float) -> None:
         """Go on from the same point after f has changed, which makes the earlier steps useless."""
-        self.eps, self.trail, self.best, self.restarted = eps, [], None, len(self.records)
+        self.eps = eps
+        self.trail = []
+        self.best = None
+        self.restarted = len(self.records)

@@ -42,7 +42,8 @@ def iterate(program: Program, method: Method, iterates: Iterates) -> Step:
 
 def start(program: Program, method: Method, u: Vector) -> Iterates:
     """Begin a run at u."""
-    f, size = program.f(u), program.norm(u)
+    f = program.f(u)
+    size = program.norm(u)
     if not math.isfinite(f):
         raise ValueError(f"f is {f} at the starting point. Start in the domain of f.")
     eps = method.accuracy.first(max(abs(f), program.sigma * size**2) or 1.0)

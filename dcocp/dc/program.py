@@ -48,7 +48,8 @@ class Program(ABC):
         return math.sqrt(self.inner(u, u))
 
     def distance(self, u: Vector, w: Vector) -> float:
-        if not math.isfinite(distance := self.norm(vectors.subtract(u, w))):
+        distance = self.norm(vectors.subtract(u, w))
+        if not math.isfinite(distance):
             raise SolveFailure("Step 3 gave NaN or infinity.")
         return distance
 

@@ -59,7 +59,10 @@ def missed(record: Record) -> bool:
 
 def ending(program: Program, method: Method, iterates: Iterates, step: Step, record: Record) -> Ending | None:
     """Say why this step, which `iterates` does not hold yet, is the last. Return None if it is not."""
-    length, eps, gap, short = step.length, step.eps, step.gap, short_step(program, method, iterates, step)
+    length = step.length
+    eps = step.eps
+    gap = step.gap
+    short = short_step(program, method, iterates, step)
     if method.stopping == "paper":
         length = max(length, program.distance(step.u, iterates.u))
     if length > short:

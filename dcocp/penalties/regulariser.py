@@ -313,13 +313,13 @@ class Regulariser:
         return v
 
     def slope(self, u: Control) -> Array:
-        """Return F's gradient at an evaluated control, plus the variation's as its flux gives that."""
+        """Return F's gradient at an evaluated control, plus the variation's as its dual variable gives that."""
         return u.gradient if self.variation is None else self.variation.added(u)
 
     def steepest(self) -> Nodal:
         """Return about the largest slope that the convex terms of the penalties can have at each entry."""
         slope = self.weight if self.group_weight is None else self.weight + self.groups.spread(self.group_weight)
-        return slope if self.variation is None else slope + self.variation.largest_tension
+        return slope if self.variation is None else slope + self.variation.largest_divergence
 
     def thresholds(self, gradient: Array) -> Array:
         """Return the L1 weight that holds each node at its sparsest value, given F's gradient there."""

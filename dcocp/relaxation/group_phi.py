@@ -26,7 +26,7 @@ import numpy as np
 from dcocp.aliases import Array, Mask
 from dcocp.relaxation.scalar_phi import ACCURACY, ScalarPhi
 from dcocp.space.groups import Groups
-from dcocp.subproblem.grouped import pull_on_groups
+from dcocp.subproblem.grouped import soft_thresholded
 
 MOST_CUTS = 16  # each quarters the error; the value is a lower bound whenever they stop
 # Any tau gives a true cut, so these trade only the work for one cut against its depth.
@@ -74,7 +74,7 @@ class GroupPhi:
 
     def descent(self, q: Array) -> Array:
         """Return r."""
-        return pull_on_groups(self.c - q, self.weight, self.lower, self.upper)
+        return soft_thresholded(self.c - q, self.weight, self.lower, self.upper)
 
     def minimum(self, q: Array) -> tuple[Array, Array]:
         """Return a lower bound on each group's <q, t> + phi(t), and the best t that was met."""

@@ -30,7 +30,8 @@ AGREEMENT = 1e-6  # the relative difference up to which two ways to compute F ag
 OF_THE_CHANGE = 1e-4  # of F's change from the start, which a missed step would alter by more
 CONDITION = 100  # a solver's residual may cause this much more error in F
 ROUND_OFF, MARGIN = 1e-12, 10  # a Taylor remainder below this share of F's size, or this many residuals, is noise
-TAYLOR_STEPS, TAYLOR_FACTOR = 5, 4
+TAYLOR_STEPS = 5
+TAYLOR_FACTOR = 4
 MOST_PROBES, NEARER = 12, 10  # a probe that fails moves this much nearer to the start
 SHARES = 0.5, 0.9, 0.05, 1e-4, -0.5, 500  # of the way to a bound, where a model that fails at zero is tried
 RIPPLE, WAVE_NUMBERS = 0.1, (17, 29, 41, 53, 67)  # of an uneven control, along x, y, z, the components and the steps
@@ -133,12 +134,14 @@ def taped(original: Original, regulariser: Regulariser, options: Options | None)
 
 def _other_starts(regulariser: Regulariser) -> Iterator[Array]:
     """Yield controls within the bounds: the reference, and then even and uneven ones of several sizes."""
-    layout, sparsest = regulariser.layout, regulariser.sparsest()
+    layout = regulariser.layout
+    sparsest = regulariser.sparsest()
     reference = regulariser.clip(np.zeros_like(sparsest) + regulariser.reference)
     if layout.any(reference != sparsest):
         yield reference
     # The way from there to the further bound. Without one, nothing gives a scale.
-    above, below = regulariser.upper - sparsest, regulariser.lower - sparsest
+    above = regulariser.upper - sparsest
+    below = regulariser.lower - sparsest
     way = np.where(above >= -below, above, below)
     way = np.where(np.isfinite(way), way, np.sign(way) * 2 * np.maximum(abs(sparsest), 1))
     # By position, so that the number of ranks makes no difference.
@@ -241,7 +244,8 @@ def _warn_of_repeats(F: Functional) -> None:
 
 
 def _warn_of_cell_measures(F: Functional) -> None:
-    layout, first = F.layout, 0
+    layout = F.layout
+    first = 0
     for field in layout.fields:
         control = next(i for i, own in enumerate(layout.members) if first in own)
         part = next((key for key in field.path if isinstance(key, int)), None)
@@ -277,8 +281,10 @@ def _size(F: Functional, at: Control, direction: Array) -> float:
 
 def _taylor(F: Functional, at: Control, direction: Array, action: Array) -> tuple[float, float]:
     """Return the orders of the first and second Taylor remainders, given the Hessian's action on the direction."""
-    value, gradient = at.misfit, at.gradient
-    slope, bend = F.layout.inner(gradient, direction), F.layout.inner(action, direction)
+    value = at.misfit
+    gradient = at.gradient
+    slope = F.layout.inner(gradient, direction)
+    bend = F.layout.inner(action, direction)
     noise = max(ROUND_OFF, MARGIN * F.error) * _size(F, at, direction)
     steps = (1 / TAYLOR_FACTOR) ** np.arange(1, TAYLOR_STEPS + 1)
     first = np.array([F.value(at.like(at.values + step * direction)) - value - step * slope for step in steps])
@@ -288,8 +294,11 @@ def _taylor(F: Functional, at: Control, direction: Array, action: Array) -> tupl
 def check(F: Functional, regulariser: Regulariser) -> Check:
     layout = F.layout
     u, direction = _probe(F, regulariser)
-    value, gradient, action = F.evaluate(u).misfit, u.gradient, F.hessian(u, direction)
-    size, orders = _size(F, u, direction), _taylor(F, u, direction, action)
+    value = F.evaluate(u).misfit
+    gradient = u.gradient
+    action = F.hessian(u, direction)
+    size = _size(F, u, direction)
+    orders = _taylor(F, u, direction, action)
 
     replay_error = rerun_error = None
     if F.compiled:
@@ -304,7 +313,8 @@ def check(F: Functional, regulariser: Regulariser) -> Check:
 
 def _probe(F: Functional, regulariser: Regulariser) -> tuple[Control, Array]:
     """Return a feasible point away from zero, where faults can hide, and a feasible direction of its size."""
-    layout, smooth = F.layout, Smooth(F)
+    layout = F.layout
+    smooth = Smooth(F)
     F.reset()
     try:
         start = _start(F, regulariser)

@@ -62,11 +62,13 @@ def judge(e: Evidence) -> Judgement:
 
     status, message = e.proposal
     if status == "infeasible" and e.feasible_is_known:
-        status, message = "stalled", "The iterates could not get back within the constraints."
+        status = "stalled"
+        message = "The iterates could not get back within the constraints."
     elif status in ENDS_BY_ITSELF and e.fault is None:
         status, message = e.proposal if status == "converged" else ("converged", "The residuals are within tol.")
     elif status == "converged":
-        status, message = "stalled", str(e.fault)
+        status = "stalled"
+        message = str(e.fault)
     if status != CONVERGED.status:
         return Judgement(status, f"{message} {e.advice}".strip(), NOT_SHOWN, e.claim.lower_bound)
 

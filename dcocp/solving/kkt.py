@@ -43,13 +43,15 @@ def kkt_residual(F: Functional, regulariser: Regulariser, at: Control) -> KKTRes
     if not F.compiled:
         raise ValueError(f"The KKT residual needs the compiled path, and this tape is replayed, because {F.reason}.")
     F.reset()
-    layout, u = F.layout, F.evaluate(at).values
+    layout = F.layout
+    u = F.evaluate(at).values
     regulariser = regulariser.held_at(u)
     state, adjoint = F.engine.residuals()
     rho = 0.0 if min(regulariser.alphas) else Smooth(F).curvature(at)
     v = regulariser.subgradient(u) + rho * u
-    at.flux = proximal_point(F, nonsmooth_part(regulariser, v, rho), at).flux
-    psi, q = pointwise(regulariser, v, rho), regulariser.slope(at)
+    at.edge_dual = proximal_point(F, nonsmooth_part(regulariser, v, rho), at).edge_dual
+    psi = pointwise(regulariser, v, rho)
+    q = regulariser.slope(at)
     # mu is the multiplier that the projection formula gives, so each residual vanishes at a critical point.
     t = psi.minimiser(q)
     mu = psi.c - q - psi.a * t

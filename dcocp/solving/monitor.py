@@ -19,16 +19,19 @@ class Progress:
     """Shows the latest iteration, and counts the pieces of work since."""
 
     def __init__(self, space: Space, bar: Any) -> None:
-        self._first, self._bar = space.comm.rank == 0, bar
+        self._first = space.comm.rank == 0
+        self._bar = bar
         self._facts: list[str] = []
-        self._work, self._count = "", 0
+        self._work = ""
+        self._count = 0
 
     def iteration(self, record: Record) -> None:
         text = f"f={record.f:.10g}, step={record.step:.1e}, eps={record.eps:.1e}"
         if self._first:
             logger.info("iteration %d: %s, PDE solves=%d", record.iteration, text, record.pde_solves)
         if self._bar is not None:
-            self._facts, self._count = [text], 0
+            self._facts = [text]
+            self._count = 0
             self._bar.set_postfix_str(text, refresh=False)
             self._bar.update(record.iteration - self._bar.n)
 
@@ -46,7 +49,8 @@ def progress(space: Space, wanted: bool | None, title: str = "I-ADCA: iteration 
     if space.comm.rank == 0 and (_is_watched() if wanted is None else wanted):
         bar = _bar(title, delay=0 if wanted else BAR_DELAY)
     try:
-        with pulse.heard_by((shown := Progress(space, bar)).beat):
+        shown = Progress(space, bar)
+        with pulse.heard_by(shown.beat):
             yield shown
     finally:
         if bar is not None:

@@ -71,7 +71,7 @@ class ControlProgram(Program):
         psi = pointwise(self.regulariser)
         crossing = ((z.values > psi.kink) != (u.values > psi.kink)) & np.greater(psi.weight, 0)
         moved = np.where(crossing, psi.kink, self.regulariser.clip(z.values))
-        return u.like(np.where(psi.is_pinned(u.values), u.values, moved))
+        return u.like(np.where(psi.is_active(u.values), u.values, moved))
 
     def subgradient(self, w: Control, eps: float) -> Control:
         if w.subgradient is None:

@@ -162,7 +162,8 @@ class Report:
         """Say why u, which is the last iterate from a fresh PDE solve, is not a solution."""
         F = incumbent.F
         allowance = 0.0  # what the constraints' tolerance may be worth in f
-        if feasibility := incumbent.feasibility:
+        feasibility = incumbent.feasibility
+        if feasibility:
             limits = feasibility.limits
             term = program.smooth.F.outer.with_multipliers(multipliers)
             errors = feasibility.beyond(u, term.residual(F.quantities(u)), TOL_FACTOR)

@@ -42,8 +42,8 @@ def relative_residual(program: DampedProgram, cost: Functional, u: Control, w: C
 
 def snapped(program: DampedProgram, u: Control, w: Control, most: float) -> Control:
     """An eps-solution may hold 1e-17 where the exact one holds 0 or a bound. Mend that, if u moves at most so far."""
-    t, pinned = _target(program, u, w, program.standard_rho)
-    values = np.where(pinned, t, u.values)
+    t, active = _target(program, u, w, program.standard_rho)
+    values = np.where(active, t, u.values)
     return u.like(values) if program.metric.norm(values - u.values) <= most else u.copy()
 
 
@@ -53,7 +53,7 @@ def _target(program: DampedProgram, u: Control, w: Control, rho: float) -> tuple
     damping = rho * program.metric.m
     psi = pointwise(regulariser, regulariser.subgradient(w.values) + damping * u.values, damping)
     t = psi.minimiser(regulariser.slope(u))
-    return t, psi.is_pinned(t)
+    return t, psi.is_active(t)
 
 
 def _step(program: DampedProgram, u: Control, w: Control, rho: float) -> tuple[float, Array]:

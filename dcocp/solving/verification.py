@@ -59,14 +59,16 @@ def verify(F: Functional, regulariser: Regulariser, at: Control) -> Verdict:
 
 def _nearby(F: Functional, regulariser: Regulariser, at: Control) -> Control:
     """Return a feasible point at which every node has moved, by an amount that varies on all scales."""
-    layout, random = F.layout, np.random.default_rng(F.layout.comm.rank)
+    layout = F.layout
+    random = np.random.default_rng(F.layout.comm.rank)
     n = len(at.values)
     shape = random.uniform(*ROUGH, n) + np.interp(np.arange(n), np.linspace(0, n, KNOTS), random.uniform(0, 1, KNOTS))
     sizes = [field.norm(part) / math.sqrt(field.volume) for field, part in layout.split(at.values)]
     if not all(sizes):
         natural = layout.norm(at.gradient) / Smooth(F).curvature(at) / math.sqrt(layout.volume) or 1.0
         sizes = [size or natural for size in sizes]
-    move, found = MOVE * regulariser.joined(sizes) * shape, None
+    move = MOVE * regulariser.joined(sizes) * shape
+    found = None
     for _ in range(MOST_MOVES):
         upwards = regulariser.upper - at.values >= np.minimum(move, at.values - regulariser.lower)
         try:
@@ -101,7 +103,8 @@ def _judge_value(F: Functional, at: Control, near: Control, theirs: Run) -> Verd
         traced = F.plain_run(near.parts(), traced=True)
         value, step = F.compare(near.parts(), traced)
         if not agree(value, theirs.cost):
-            if (fresh := _afresh(F)) is not None:
+            fresh = _afresh(F)
+            if fresh is not None:
                 value, step = fresh.compare(near.parts(), traced)
                 if agree(value, theirs.cost):
                     return Verdict(None, "the model's data has changed since the problem was built")
@@ -137,7 +140,8 @@ def _judge_slope(F: Functional, at: Control, near: Control) -> Verdict | None:
     other = at
     for shorter in (*SHORTER_STEPS, None):
         step = near.values - other.values
-        change, predicted = near.misfit - other.misfit, F.layout.inner(other.gradient + near.gradient, step) / 2
+        change = near.misfit - other.misfit
+        predicted = F.layout.inner(other.gradient + near.gradient, step) / 2
         noise = max(ROUND_OFF, MARGIN * F.error) * (
             abs(near.misfit) + F.layout.integral(abs(near.gradient * near.values))
         )

@@ -27,7 +27,8 @@ class Bernstein:
     """The change between a space's nodal values and its coefficients, of which each takes the place of a node."""
 
     def __init__(self, V: FunctionSpace, on_a_cell: Array) -> None:
-        self.space, self._on_a_cell = V, on_a_cell
+        self.space = V
+        self._on_a_cell = on_a_cell
         self.matrix = _on_the_mesh(on_a_cell, V)  # from coefficients to values; no entry is negative
 
     @classmethod
@@ -60,7 +61,8 @@ class Bernstein:
 
 def _exact_product(matrix: PETSc.Mat, sizes: PETSc.Mat, x: Array) -> Array:
     """Return matrix x, with no round-off where that is zero, or where x is constant. `sizes` is |matrix|."""
-    y, noise = _product(matrix, x), ROUND_OFF * _product(sizes, abs(x))
+    y = _product(matrix, x)
+    noise = ROUND_OFF * _product(sizes, abs(x))
     with np.errstate(invalid="ignore"):
         return np.where(abs(y) < noise, 0.0, np.where(abs(y - x) < noise, x, y))
 
@@ -127,11 +129,13 @@ def _climbs(V: FunctionSpace) -> np.ndarray:
 
 def _on_the_mesh(on_a_cell: Array, V: FunctionSpace) -> PETSc.Mat:
     """Return the matrix that acts so on each cell and component. Cells that share a node agree on its row."""
-    cells, size = V.cell_node_map().values_with_halo, len(on_a_cell)
+    cells = V.cell_node_map().values_with_halo
+    size = len(on_a_cell)
     if V.extruded:
         cells = (cells + _climbs(V)[:, None] * V.cell_node_map().offset).reshape(-1, size)
     first = np.unique(cells, return_index=True)[1][: count(V) // V.block_size]  # this rank's own nodes come first
-    rows, columns = on_a_cell[first % size], V.dof_dset.lgmap.block_indices[cells[first // size]]
+    rows = on_a_cell[first % size]
+    columns = V.dof_dset.lgmap.block_indices[cells[first // size]]
     i, j = np.nonzero((abs(rows) > NO_ENTRY) & (columns >= 0))  # a restricted space has no column for a fixed node
     sizes = V.dof_dset.layout_vec.sizes
     scalar = sparse.csr_array((rows[i, j], (i, columns[i, j])), shape=(len(first), sizes[1] // V.block_size))

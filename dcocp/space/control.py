@@ -27,14 +27,14 @@ class Control:
         The constraints' term that F held when they were computed, or None.
     objective, subgradient : float and ndarray, or None
         f and a subgradient of h here, once a solve has needed them.
-    flux : ndarray or None
+    edge_dual : ndarray or None
         The dual variable of a total variation. Any gives true bounds, so a control inherits that of its origin.
     """
 
-    def __init__(self, layout: Layout, values: Array, flux: Array | None = None) -> None:
+    def __init__(self, layout: Layout, values: Array, edge_dual: Array | None = None) -> None:
         self.layout = layout
         self.values = values
-        self.flux = flux
+        self.edge_dual = edge_dual
         self.misfit = math.nan
         self.outer: object = None
         self.objective: float | None = None
@@ -52,7 +52,7 @@ class Control:
 
     def like(self, values: Array) -> "Control":
         """Return a control in the same space, of which nothing is known yet."""
-        return Control(self.layout, values, self.flux)
+        return Control(self.layout, values, self.edge_dual)
 
     def copy(self) -> "Control":
         return self.like(self.values.copy())

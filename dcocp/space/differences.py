@@ -40,7 +40,10 @@ class Differences:
     """
 
     def __init__(self, space: Space, rows: sparse.csr_array, measures: Array, width: int) -> None:
-        self.space, self.rows, self.measures, self.width = space, rows, measures, width
+        self.space = space
+        self.rows = rows
+        self.measures = measures
+        self.width = width
 
     @cached_property
     def matrix(self) -> PETSc.Mat:
@@ -66,10 +69,10 @@ class Differences:
         self.matrix.mult(x, y)
         return y.array_r.reshape(-1, self.width).copy()
 
-    def back(self, flux: Array) -> Array:
-        """Return the v with <v, u> = sum(flux D u) for all u."""
+    def back(self, p: Array) -> Array:
+        """Return the v with <v, u> = sum(p D u) for all u."""
         x, y = self._vectors
-        y.array_w[:] = flux.ravel()
+        y.array_w[:] = p.ravel()
         self.matrix.multTranspose(y, x)
         return x.array_r / self.space.weights
 
@@ -77,20 +80,22 @@ class Differences:
         """Return the mean of the nodal values that each edge reads."""
         return self.links @ np.concatenate(self.space.comm.allgather(values)) / np.diff(self.links.indptr)
 
-    def levelled(self, u: Array, flat: Mask, pinned: Mask) -> Array:
-        """Make u constant on each region that the flat edges join: its mean there, or the value of a pinned node."""
+    def levelled(self, u: Array, flat: Mask, active: Mask) -> Array:
+        """Make u constant on each region that the flat edges join: its mean there, or the value of an active node."""
         from scipy.sparse.csgraph import connected_components
 
-        space, links = self.space, self.links[np.flatnonzero(flat)]
+        space = self.space
+        links = self.links[np.flatnonzero(flat)]
         pairs = np.stack([links.indices, links.indices[links.indptr[:-1]].repeat(np.diff(links.indptr))])
         pairs = np.hstack(space.comm.allgather(pairs))
         graph = sparse.coo_array((np.ones(pairs.shape[1]), tuple(pairs)), shape=(space.size, space.size))
         count, regions = connected_components(graph, directed=False)
-        regions = regions[(first := first_entry(space)) : first + len(u)]
+        first = first_entry(space)
+        regions = regions[first : first + len(u)]
         # A value that the region has, so that the mean of equal values is exactly that value.
         some = np.full((2, count), -np.inf)
         np.maximum.at(some[0], regions, u)
-        np.maximum.at(some[1], regions[pinned], u[pinned])
+        np.maximum.at(some[1], regions[active], u[active])
         largest, held = np.max(space.comm.allgather(some), axis=0)[:, regions]
         sums = np.array([np.bincount(regions, space.weights * x, count) for x in (u - largest, 1.0)])
         excess, measure = space.comm.allreduce(sums)[:, regions]
@@ -99,10 +104,12 @@ class Differences:
 
 def stacked(whole: Space, parts: Sequence[tuple[Differences, int]]) -> Differences:
     """Join the differences of some fields, each given with its place among this rank's entries of the whole."""
-    width, blocks = max(part.width for part, _ in parts), []
+    width = max(part.width for part, _ in parts)
+    blocks = []
     for part, place in parts:
         own = first_entry(whole) + place + np.arange(len(part.space.weights))
-        columns, rows = np.concatenate(whole.comm.allgather(own)), part.rows
+        columns = np.concatenate(whole.comm.allgather(own))
+        rows = part.rows
         counts = np.pad(np.diff(rows.indptr).reshape(-1, part.width), [(0, 0), (0, width - part.width)])
         csr = rows.data, columns[rows.indices], np.append(0, counts.cumsum())
         blocks.append(sparse.csr_array(csr, shape=(counts.size, whole.size)))
@@ -118,7 +125,7 @@ def lengths(vectors: Array) -> Array:
 class Variation:
     """TV(u), the sum over the edges of weight times |D u|.
 
-    A flux has a row of length at most 1 for each edge. TV(u) is the largest <tension(flux), u> that a flux gives.
+    A dual variable p has a row of length at most 1 for each edge. TV(u) is the largest <divergence(p), u>.
     """
 
     differences: Differences
@@ -134,22 +141,26 @@ class Variation:
         changes = np.einsum("ij,ij->i", before + after, step) / np.where(both > 0, both, 1)
         return self.differences.space.sum(self.weights @ changes)
 
-    def tension(self, flux: Array) -> Array:
-        return self.differences.back(self.weights[:, None] * flux)
+    def divergence(self, p: Array) -> Array:
+        """Return D^T (weight p), which is minus the discrete divergence."""
+        return self.differences.back(self.weights[:, None] * p)
 
     @cached_property
-    def largest_tension(self) -> Array:
-        """About the most that any flux gives at each entry."""
-        differences, space = self.differences, self.differences.space
+    def largest_divergence(self) -> Array:
+        """About the most that any p gives at each entry."""
+        differences = self.differences
+        space = self.differences.space
         sums = space.comm.allreduce(self.weights @ differences.links)
-        return sums[(first := first_entry(space)) : first + len(space.weights)] / space.weights
+        first = first_entry(space)
+        return sums[first : first + len(space.weights)] / space.weights
 
     def added(self, u: Control) -> Array:
-        """Return an evaluated control's gradient plus its tension."""
-        return u.gradient if u.flux is None else u.gradient + self.tension(u.flux)
+        """Return an evaluated control's gradient plus the divergence of its p."""
+        return u.gradient if u.edge_dual is None else u.gradient + self.divergence(u.edge_dual)
 
     def slack(self, u: Control) -> float:
-        """Return TV(u) - <tension, u>, less what the rounding of u and its flux can explain."""
-        space, jumps = self.differences.space, self.differences.of(u.values)
-        excess = lengths(jumps) - (0 if u.flux is None else np.einsum("ij,ij->i", jumps, u.flux))
+        """Return TV(u) - <divergence(p), u>, less what the rounding of u and p can explain."""
+        space = self.differences.space
+        jumps = self.differences.of(u.values)
+        excess = lengths(jumps) - (0 if u.edge_dual is None else np.einsum("ij,ij->i", jumps, u.edge_dual))
         return space.sum(self.weights @ np.maximum(excess - ROUND_OFF * space.max(abs(u.values)), 0))

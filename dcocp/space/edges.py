@@ -19,7 +19,8 @@ Edges = tuple[sparse.csr_array, Array]  # of one scalar function: the rows, and 
 def in_time(field: FieldSpace) -> Differences:
     """Return the changes between steps. Their weights are those of the measure without its density, dt."""
     require_steps(field, 'is a TV over "time"', alike=True)
-    steps, measure = len(field.spaces), field.measures[0]
+    steps = len(field.spaces)
+    measure = field.measures[0]
     if isinstance(measure, ufl.Form):
         measure = ufl.Form([part.reconstruct(ufl.as_ufl(1.0)) for part in measure.integrals()])
     weights = FieldSpace(field.path, field.spaces[0], measure).full_weights[0][field.full_weights[0] > 0]
@@ -35,7 +36,8 @@ def in_space(field: FieldSpace) -> Differences:
     known: dict[tuple[int, int], Edges] = {}
     numbers = np.where(field.inside, first_entry(field) + np.cumsum(field.inside) - 1, -1)
     steps = np.split(numbers, np.cumsum([len(weights) for weights in field.full_weights])[:-1])
-    blocks, measures = [], []
+    blocks = []
+    measures = []
     for V, measure, own in zip(field.spaces, field.measures, steps, strict=True):
         if (id(V), id(measure)) not in known:
             known[id(V), id(measure)] = _edges(field, scalar_space(V), measure)
@@ -51,8 +53,10 @@ def in_space(field: FieldSpace) -> Differences:
 
 
 def _edges(field: FieldSpace, V: FunctionSpace, measure: Measure) -> Edges:
-    mesh, element = V.mesh(), V.ufl_element()
-    simplex, name = mesh.ufl_cell().is_simplex, field.label("penalty")
+    mesh = V.mesh()
+    element = V.ufl_element()
+    simplex = mesh.ufl_cell().is_simplex
+    name = field.label("penalty")
     if V.boundary_set:
         raise ValueError(
             f"{name} is a TV, which needs the nodes that a restricted space leaves out. Use the whole space, with "
@@ -92,7 +96,8 @@ def _across_facets(V: FunctionSpace, measure: Measure) -> Edges:
     facets = fd.dS_h + fd.dS_v if V.mesh().extruded else fd.dS
     areas = _matrix(-fd.jump(fd.TrialFunction(V)) * fd.jump(fd.TestFunction(V)) * facets).tocoo()
     density = V.comm.allgather(_density(V, measure))
-    one, other = areas.row + sum(map(len, density[: V.comm.rank])), areas.col
+    one = areas.row + sum(map(len, density[: V.comm.rank]))
+    other = areas.col
     first, second = np.concatenate(density)[[one, other]]
     kept = (one < other) & (first > 0) & (second > 0)
     return _jumps(one[kept], other[kept], V.dim()), (areas.data * (first + second) / 2)[kept]
@@ -107,10 +112,13 @@ def _in_cells(V: FunctionSpace, measure: Measure) -> Edges:
 
 
 def _in_facets(V: FunctionSpace, measure: Measure) -> Edges:
-    mesh, slope = V.mesh(), fd.grad(fd.TrialFunction(V))
-    W, n = fd.VectorFunctionSpace(mesh, "HDiv Trace", 0), fd.FacetNormal(mesh)
+    mesh = V.mesh()
+    slope = fd.grad(fd.TrialFunction(V))
+    W = fd.VectorFunctionSpace(mesh, "HDiv Trace", 0)
+    n = fd.FacetNormal(mesh)
     along = fd.inner(slope - fd.dot(slope, n) * n, fd.TestFunction(W))
-    inner, outer = fd.avg(along) * fd.dS, along * fd.ds
+    inner = fd.avg(along) * fd.dS
+    outer = along * fd.ds
     v = fd.TestFunction(scalar_space(W))
     areas = integrate(v, fd.ds + fd.dS, V).repeat(W.block_size)
     rows = sparse.diags_array(1 / areas) @ _matrix(inner + outer)

@@ -27,7 +27,9 @@ class FieldSpace(Space):
     """
 
     def __init__(self, path: Path, space: Nest[FunctionSpace], measure: Nest[Measure]) -> None:
-        self.path, self.key, self.in_time = path, field_name(path), isinstance(space, list | tuple)
+        self.path = path
+        self.key = field_name(path)
+        self.in_time = isinstance(space, list | tuple)
         self.spaces: list[FunctionSpace] = list(space) if self.in_time else [space]
         self.measures: list[Measure] = self.per_step("measure", measure)
         known: dict[tuple[int, int], tuple[Array, Bernstein | None]] = {}
@@ -35,7 +37,8 @@ class FieldSpace(Space):
             if (id(V), id(dm)) not in known:
                 known[id(V), id(dm)] = lumped_basis(V, dm)
         steps = [known[id(V), id(dm)] for V, dm in zip(self.spaces, self.measures, strict=True)]
-        self.full_weights, self.bases = [weights for weights, _ in steps], [basis for _, basis in steps]
+        self.full_weights = [weights for weights, _ in steps]
+        self.bases = [basis for _, basis in steps]
         self.is_real = is_real(first := self.spaces[0])
         self.on_facets = not self.is_real and "cell" not in integral_types(self.measures[0])
         weights = np.concatenate(self.full_weights)

@@ -28,7 +28,9 @@ class Space:
     """
 
     def __init__(self, weights: Array, comm: MPI.Comm, components: int = 1) -> None:
-        self.weights, self.comm, self.components = weights, comm, components
+        self.weights = weights
+        self.comm = comm
+        self.components = components
 
     def sum(self, local: SupportsFloat) -> float:
         """Add one number from each rank."""

@@ -33,10 +33,12 @@ class Layout(Space):
     """
 
     def __init__(self, space: Nest[FunctionSpace], measure: Nest[Measure]) -> None:
-        self.nesting, found = space, fields_of(space)
+        self.nesting = space
+        found = fields_of(space)
         pairs = zip(found.items(), self.each("measure", measure, fd.dx), strict=True)
         self.fields = [FieldSpace(path, own, dm) for (path, own), dm in pairs]
-        self.keys, comm = [field.key for field in self.fields], self.fields[0].comm
+        self.keys = [field.key for field in self.fields]
+        comm = self.fields[0].comm
         self.spaces = [V for field in self.fields for V in field.spaces]
         self.bases = [basis for field in self.fields for basis in field.bases]
         if any(MPI.Comm.Compare(V.mesh().comm, comm) not in (MPI.IDENT, MPI.CONGRUENT) for V in self.spaces):
@@ -50,7 +52,8 @@ class Layout(Space):
         members: dict[tuple[Any, int], list[int]] = {}
         for i, step in enumerate(steps):
             members.setdefault(step, []).append(i)
-        self.members, self._names = list(members.values()), [name for name, _ in members]
+        self.members = list(members.values())
+        self._names = [name for name, _ in members]
 
     def each(self, name: str, setting: Any, *default: Any) -> list[Any]:
         """Return a setting for each field."""

@@ -33,7 +33,8 @@ def series(control: Nest[fd.Function], state: Nest[fd.Function]) -> list[tuple[s
     found: dict[str, list[fd.Function]] = {}
     for role, nest in (("control", control), ("state", {} if state is None else state)):
         for name, part in nest.items() if isinstance(nest, dict) else [(role, nest)]:
-            steps, name = leaves(part), f"{role} {name}" if str(name) in found else str(name)
+            steps = leaves(part)
+            name = f"{role} {name}" if str(name) in found else str(name)
             if steps and len(steps[0].function_space()) > 1:
                 found |= {f"{name} {i}": [u.sub(i) for u in steps] for i in range(len(steps[0].function_space()))}
             elif steps:

@@ -21,7 +21,8 @@ class QuantitySpace(Space):
     """A function, a number, or a list of either. A number has None for its space, and is on the first rank."""
 
     def __init__(self, name: str, spaces: Nest[FunctionSpace | None], comm: MPI.Comm) -> None:
-        self.nesting, self.spaces = spaces, leaves(spaces)
+        self.nesting = spaces
+        self.spaces = leaves(spaces)
         self.is_field = self.spaces[0] is not None
         if any((V is not None) != self.is_field for V in self.spaces):
             raise ValueError(f"{name} mixes numbers and Functions. Give each kind a Constraint of its own.")

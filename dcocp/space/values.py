@@ -107,7 +107,8 @@ def _from_another_mesh(name: str, data: Expr, V: FunctionSpace) -> Array:
 
 def _from_a_twin(u: fd.Function, V: FunctionSpace) -> Array | None:
     """Return u's own values if it has the same nodes as V, as a loaded control does, or else None."""
-    W, comm = u.function_space(), V.mesh().comm
+    W = u.function_space()
+    comm = V.mesh().comm
     if W.ufl_element() != V.ufl_element() or W.dim() != V.dim():
         return None
     theirs = np.concatenate(W.mesh().comm.allgather(np.c_[positions(W), entries_of(u)]))

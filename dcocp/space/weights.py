@@ -46,7 +46,8 @@ def lumped_basis(V: FunctionSpace, measure: Measure) -> tuple[Array, Bernstein |
 
     The basis is the space's own, for which None stands, unless some of its integrals are not positive.
     """
-    form, comm = _density(measure, V), V.mesh().comm
+    form = _density(measure, V)
+    comm = V.mesh().comm
     _require_nodal(V, form)
     S = scalar_space(V)
     weights = _integrate(v := fd.TestFunction(S), form)
@@ -84,7 +85,8 @@ def positive_weights(name: str, V: FunctionSpace) -> Array:
             f"{name} has a quantity in the space {V.ufl_element()}, which has no nodal values to bound. Return one "
             "field, interpolated into a CG or DG space, or an assembled number."
         )
-    S, form = scalar_space(V), _density(fd.dx, V)
+    S = scalar_space(V)
+    form = _density(fd.dx, V)
     weights = _integrate(v := fd.TestFunction(S), form)
     if not is_constant(V):
         squares = _integrate(v * fd.TrialFunction(S), form, diagonal=True)

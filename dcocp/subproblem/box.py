@@ -31,7 +31,7 @@ class Box:
         space = smooth.space
         self.smooth = smooth
         self.start = start
-        self.nodes = np.flatnonzero((t != start.values) | ~psi.is_pinned(start.values))
+        self.nodes = np.flatnonzero((t != start.values) | ~psi.is_active(start.values))
         a, c, weight, kink = map(self._own, (psi.a, psi.c, psi.weight, psi.kink))
         u = self._u = start.values[self.nodes]
         self._a = a

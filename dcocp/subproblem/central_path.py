@@ -211,7 +211,9 @@ class CentralPath:
 
     def _take(self, step: Step, length: float) -> float:
         """Go so far along a step, or less if the problem is too nonlinear for that. Return the length."""
-        point, on_x, on_q = self.point, self.on_x, self.on_q
+        point = self.point
+        on_x = self.on_x
+        on_q = self.on_q
         allowed = MOST_GROWTH * (self._residuals + self.guess.mu * self.total)
         for _ in range(MOST_HALVINGS):
             self.point = Point(*(old + length * change for old, change in zip(point, step.change, strict=True)))
@@ -312,11 +314,11 @@ class CentralPath:
         terms = self._linear + sum(cone.gradient() for cone in self.on_x.values() if cone is not edges)
         near = replace(local, a=k, c=0.0)
         values = near.minimiser(-terms - k * x)
-        flux = None
+        edge_dual = None
         if isinstance(edges, Norms) and self.psi.variation is not None:
-            values = self.psi.variation.differences.levelled(values, edges.is_zero(), near.is_pinned(values))
-            flux = edges.p
-        t = Control(self.u.layout, local.clip(values), flux)
+            values = self.psi.variation.differences.levelled(values, edges.is_zero(), near.is_active(values))
+            edge_dual = edges.p
+        t = Control(self.u.layout, local.clip(values), edge_dual)
         if self.term:
             self.smooth.hessian.sweep()
             return self.F.plus(self.term.with_multipliers(self.multipliers)).evaluate(t)

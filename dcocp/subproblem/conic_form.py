@@ -91,7 +91,7 @@ def _edges(variation: Variation, a: Nodal, x: Array, guess: Guess, scales: Scale
         shares=differences.on_edges(scales.shares),
         sizes=differences.on_edges(scales.sizes),
         forward=differences.of,
-        adjoint=variation.tension,
+        adjoint=variation.divergence,
         total=lambda v: v[:, 0] if differences.width == 1 else v @ np.ones(differences.width),
         spread=lambda v: v[:, None],
     )

@@ -32,7 +32,7 @@ class Coupled:
         return self.local.change(space, old, new) + self.variation.change(old, new)
 
     def noise(self, space: Space, u: Array, q: Array) -> float:
-        return self.local.noise(space, u, MARGIN * (abs(q) + self.variation.largest_tension + self.local.weight))
+        return self.local.noise(space, u, MARGIN * (abs(q) + self.variation.largest_divergence + self.local.weight))
 
     def clip(self, u: Array) -> Array:
         return self.local.clip(u)

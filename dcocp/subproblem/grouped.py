@@ -51,7 +51,7 @@ class Grouped(Pointwise):
         return np.where(groups.spread(weight > 0), t, super().minimiser(q)) if groups.any(weight == 0) else t
 
     def _thresholded(self, q: Array) -> Array:
-        return pull_on_groups(self.c - q, self.weight, self.lower, self.upper)
+        return soft_thresholded(self.c - q, self.weight, self.lower, self.upper)
 
     def gaps(self, u: Array, q: Array) -> tuple[Array, Array]:
         """With the norms' subgradient p at t, the gaps are those of `Pointwise` for q + p, plus weight |u| - <p, u>."""
@@ -80,13 +80,13 @@ class Grouped(Pointwise):
     def noise(self, space: Space, u: Array, q: Array) -> float:
         return super().noise(space, u, abs(q) + 4 * self.groups.spread(self.group_weight))
 
-    def is_pinned(self, t: Array) -> Mask:
-        return super().is_pinned(t) | self.groups.spread((self.group_weight > 0) & (self.groups.total(t != 0) == 0))
+    def is_active(self, t: Array) -> Mask:
+        return super().is_active(t) | self.groups.spread((self.group_weight > 0) & (self.groups.total(t != 0) == 0))
 
     def face(self, t: Array) -> "GroupFace":
         e, sizes = self._directions(t)
         bend = self.group_weight / np.where(sizes > 0, sizes, np.inf)
-        return GroupFace(~self.is_pinned(t), self.a, self.groups, bend, e)
+        return GroupFace(~self.is_active(t), self.a, self.groups, bend, e)
 
     def on_face(self, q: Array, u: Array) -> Array:
         """The norms are replaced by their second-order expansions at u."""
@@ -145,7 +145,7 @@ def with_groups(psi: Pointwise, groups: Groups, weight: Array) -> Pointwise:
     return Grouped(**{part.name: getattr(psi, part.name) for part in fields(psi)}, groups=groups, group_weight=weight)
 
 
-def pull_on_groups(r: Array, weight: Nodal, lower: Nodal, upper: Nodal) -> Array:
+def soft_thresholded(r: Array, weight: Nodal, lower: Nodal, upper: Nodal) -> Array:
     """Return r less its nearest subgradient of the L1 term, and of bounds at zero."""
     least = np.where(np.greater(lower, 0), weight, np.where(np.equal(lower, 0), -np.inf, -weight))
     most = np.where(np.less(upper, 0), -weight, np.where(np.equal(upper, 0), np.inf, weight))

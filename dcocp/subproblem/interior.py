@@ -91,7 +91,7 @@ class PathFollower:
         force = metric.dual_norm(gradient - local.c + local.a * local.minimiser(gradient))
         force += metric.modulus(local.a) * size
         if psi.variation is not None:
-            force = max(force, metric.dual_norm(psi.variation.largest_tension))
+            force = max(force, metric.dual_norm(psi.variation.largest_divergence))
         energy = force * size
         multipliers = dict(last.multipliers) if last else {}
         if term:

@@ -75,8 +75,8 @@ class Pointwise:
         return np.clip(self._unbounded(q)[0], self.lower, self.upper)
 
     def on_face(self, q: Array, u: Array) -> Array:
-        """Return the minimiser if nodes stay pinned where u is, and the others keep u's slope of the L1 term."""
-        return np.where(self.is_pinned(u), u, (self.c - q - self.weight * np.sign(u - self.kink)) / self.a)
+        """Return the minimiser if nodes stay active where u is, and the others keep u's slope of the L1 term."""
+        return np.where(self.is_active(u), u, (self.c - q - self.weight * np.sign(u - self.kink)) / self.a)
 
     def gaps(self, u: Array, q: Array) -> tuple[Array, Array]:
         """Return the gap at each node, and t. Written as a sum of nonnegative terms, it suffers no cancellation."""
@@ -112,12 +112,12 @@ class Pointwise:
     def clip(self, u: Array) -> Array:
         return np.clip(u, self.lower, self.upper)
 
-    def is_pinned(self, t: Array) -> Mask:
+    def is_active(self, t: Array) -> Mask:
         """Say where t sits at a bound or at the kink."""
         return (t == self.lower) | (t == self.upper) | ((t == self.kink) & (self.weight > 0))
 
     def face(self, t: Array) -> Face:
-        return Face(~self.is_pinned(t), self.a)
+        return Face(~self.is_active(t), self.a)
 
     def _unbounded(self, q: Array) -> tuple[Array, Array]:
         """Return T(q) before it is clipped, and the L1 term's subgradient there."""
