@@ -221,6 +221,34 @@ def test_a_version_2_file_opens_and_resumes(tmp_path):
     assert distance(resumed.control, whole.control) < 1e-6
 
 
+def two_fields():
+    plate = Plate(4)
+    return plate.problem(
+        lambda u: plate.model(u["heat"] + 10 * u["fan"] * plate.x[0]),
+        {"heat": plate.U, "fan": plate.V},
+        alpha={"heat": 1e-3, "fan": 1e-1},
+        constraints=[dcocp.Constraint(lambda u, y: y, upper=0.01)],
+    )
+
+
+@pytest.mark.parametrize(
+    "name, objective, solvers",
+    [("version_2_fields", 0.017972193096926402, []), ("version_3", 0.018069480561793035, ["tao"])],
+)
+def test_a_file_of_two_fields_opens_and_resumes(name, objective, solvers, tmp_path):
+    """The fixtures are `two_fields` after three iterations. Only version 3 holds the scales of the fields."""
+    path = tmp_path / "run.h5"
+    path.write_bytes((ROOT / f"tests/data/{name}.h5").read_bytes())
+    problem = two_fields()
+    old = dcocp.load(path)
+    assert (old.status, old.iterations, old.objective, old.solvers) == ("max_iterations", 3, objective, solvers)
+    assert problem.objective(old) == pytest.approx(objective, rel=1e-12)
+    resumed = problem.solve(checkpoint=path)
+    assert resumed.converged
+    assert list(resumed.history.f[:4]) == list(old.history.f)
+    assert resumed.objective == pytest.approx(problem.solve().objective, rel=1e-8)
+
+
 def test_files_that_cannot_be_read(tmp_path):
     good, bad = tmp_path / "good.h5", tmp_path / "bad.h5"
     example(1, 8).solve().save(good)
