@@ -34,6 +34,7 @@ def test_row(row):
     result = problem.solve()
     assert problem.critical_beta() == pytest.approx(row[4], rel=1e-9)
     assert (result.status, result.optimality, result.replay_reason) == ("converged", "global minimum", None)
+    assert result.solvers == ["tao"]
     assert result.objective == pytest.approx(row[5], rel=1e-9)
     assert result.support == pytest.approx(row[7], abs=5.1e-4)
     assert row[6] is None or math.sqrt(2 * result.misfit) == pytest.approx(row[6], rel=0.01)
@@ -61,14 +62,16 @@ def test_every_method_reaches_the_minimum(method, inner):
     for row in SMALL:
         result = problem_of(row).solve(inner=inner, **method)
         assert result.converged
+        assert result.solvers == ["tao" if isinstance(inner, Tao) else "active set"]
         assert result.objective == pytest.approx(row[5], rel=1e-9)
 
 
 @pytest.mark.parametrize("kind", ["bnls", "bntr", "bntl", "tron", "bncg", "blmvm", "bqnls"])
-def test_every_tao_type(kind):
-    result = problem_of(ROWS[0]).solve(inner=Tao(kind))
-    assert result.converged
-    assert result.objective == pytest.approx(ROWS[0][5], rel=1e-9)
+def test_every_tao_type_alone_solves_the_examples(kind):
+    for row in SMALL:
+        result = problem_of(row).solve(inner=Tao(kind))
+        assert (result.status, result.solvers) == ("converged", ["tao"]), row
+        assert result.objective == pytest.approx(row[5], rel=1e-9), row
 
 
 @pytest.mark.parametrize("n", [32, 64])
@@ -77,6 +80,7 @@ def test_small_alpha(alpha, n):
     problem = example(1, n).replace(alpha=alpha, penalty=L1(1e-3))
     tao, active_set = problem.solve(), problem.solve(inner=ActiveSet())
     assert tao.converged and active_set.converged
+    assert (tao.solvers, active_set.solvers) == (["tao"], ["active set"])
     assert tao.objective == pytest.approx(active_set.objective, rel=1e-11)
     assert distance(tao.control, active_set.control) < 1e-7
 
