@@ -10,6 +10,7 @@ import pyadjoint
 import pytest
 from common import paper_example
 from firedrake import *
+from firedrake.petsc import PETSc
 
 import dcocp
 from dcocp.compiler.derivatives import Linearisation
@@ -213,3 +214,13 @@ def total(u, y):
 def mass(multiplier):
     V = multiplier.function_space()
     return V.comm.allreduce(values(assemble(TestFunction(V) * dx)) @ values(multiplier))
+
+
+@contextmanager
+def petsc_calls():
+    """Yield a dict that afterwards holds how often PETSc's own log saw each of these routines."""
+    PETSc.Log.begin()
+    events = {name: PETSc.Log.Event(name) for name in ("MatSOR", "MatLUFactorNum", "MatCholFctrNum")}
+    calls = {name: event.getPerfInfo()["count"] for name, event in events.items()}
+    yield calls
+    calls.update({name: event.getPerfInfo()["count"] - calls[name] for name, event in events.items()})

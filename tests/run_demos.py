@@ -1,4 +1,4 @@
-"""Runs copies of demos at a small size, each alone in an empty folder. Usage: run_demos.py FOLDER NAME..."""
+"""Runs a copy of a demo at a small size, alone in an empty folder. Usage: run_demos.py FOLDER NAME"""
 
 import contextlib
 import json
@@ -28,6 +28,8 @@ SIZES = {
     "fixed_actuators": 6,
     "conductivity": 4,
 }
+# Round-off grows until it breaks this problem's symmetry, and picks one of many minima. So many iterations precede that.
+EARLY = {"heat_sink": 5}
 
 
 @contextlib.contextmanager
@@ -78,11 +80,14 @@ def _results(thing):
     return [thing] if isinstance(thing, dcocp.Result) else []
 
 
-def numbers(variables):
-    """Return the figures that a demo found, and check that its solves converged."""
-    results = _results([variables.get(name) for name in ("result", "results", "path", "sweep")])
+def numbers(name, folder):
+    """Run a demo, check that its solves converged, and return the figures that it found."""
+    variables = run(name, folder)
+    results = _results([variables.get(key) for key in ("result", "results", "path", "sweep")])
     assert all(result.converged for result in results)
     found = [result.objective for result in results] + [*variables.get("sizes_in_l2", [])]
+    if name in EARLY:
+        found = [*results[0].history.f[: EARLY[name] + 1]]
     if "result" in variables and "figure" in variables:  # each rank has the whole picture
         panel = variables["figure"].axes[0]
         drawn = [np.size(each.get_array()) for each in panel.collections[:1]] + [len(panel.patches)]
@@ -92,17 +97,7 @@ def numbers(variables):
     return found + [error for pair in variables.get("errors_by_size", []) for error in pair]
 
 
-def run_all(names, folder):
-    from matplotlib import pyplot
-
-    found = {}
-    for name in names:
-        found[name] = numbers(run(name, folder))
-        pyplot.close("all")
-    return found
-
-
 if __name__ == "__main__":
-    found = run_all(sys.argv[2:], sys.argv[1])
+    found = numbers(sys.argv[2], sys.argv[1])
     if COMM_WORLD.rank == 0:
         print("\n" + json.dumps(found))

@@ -29,7 +29,8 @@ def test_the_cost_in_solves_at_n_128():
     problem = example(1, 128, 1e-4, 0.5)
     result = problem.solve(initial="relaxation")
     certificate = problem.certify(result)
-    assert result.pde_solves + certificate.pde_solves < 2000 and certificate.gap < 1e-4 * problem.objective(0)
+    assert result.pde_solves + certificate.pde_solves < 80
+    assert certificate.gap < 1e-4 * problem.objective(0)
 
 
 @pytest.mark.parametrize("penalty", [None, dcocp.L1(1e-3), dcocp.L1MinusL2(1e-3)], ids=str)

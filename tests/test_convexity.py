@@ -114,4 +114,5 @@ def test_real_and_linear_weights_have_a_sign_on_any_cell(make):
 
     for value in (2, -2):
         number.assign(value)
-        assert dcocp.ControlProblem(model, V, alpha=1, bounds=(0, 1))._functional.convex == (value > 0)
+        problem = dcocp.ControlProblem(model, V, alpha=1, bounds=(0, 1))
+        assert ("not known to be convex" not in repr(problem)) == (value > 0)

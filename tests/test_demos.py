@@ -20,18 +20,17 @@ CLOSE = {
     "paper_error": {"rel": 1e-7},
     "temperature_limit": {"rel": 2e-8},  # its constraint is met to tol = 1e-8 only, and f moves with the violation
     "on_off": {"abs": 2e-4},  # countless patterns of cells are about equally good, and round-off picks one
-    "heat_sink": {"rel": 5e-2},  # round-off breaks the symmetry, and picks one of many local minima
 }
 
 
-@pytest.mark.parametrize("names", [NAMES[i::3] for i in range(3)], ids=" ".join)
-def test_demos_run_alone_and_agree_on_two_ranks(names, tmp_path):
-    serial = run_demos.run_all(names, tmp_path / "one")
-    parallel = json.loads(launch(ROOT / "tests/run_demos.py", tmp_path / "two", *names, ranks=2).splitlines()[-1])
-    for name in names:
-        assert serial[name] and parallel[name] == pytest.approx(serial[name], **CLOSE.get(name, {"rel": 1e-9})), name
-    for name in set(names) & {script.stem for script in APPLICATIONS}:
-        assert all((tmp_path / ranks / name / f"pictures/{name}.png").exists() for ranks in ("one", "two")), name
+@pytest.mark.parametrize("name", NAMES)
+def test_a_demo_runs_alone_and_agrees_on_two_ranks(name, tmp_path):
+    serial = run_demos.numbers(name, tmp_path / "one")
+    parallel = json.loads(launch(ROOT / "tests/run_demos.py", tmp_path / "two", name, ranks=2).splitlines()[-1])
+    assert serial
+    assert parallel == pytest.approx(serial, **CLOSE.get(name, {"rel": 1e-9}))
+    if run_demos.DEMOS / f"{name}.py" in APPLICATIONS:
+        assert all((tmp_path / ranks / name / f"pictures/{name}.png").exists() for ranks in ("one", "two"))
 
 
 def test_demos_import_only_what_comes_with_dcocp():

@@ -134,5 +134,5 @@ def test_a_replayed_step_shows_its_kink(plate):
         return assemble((w[0] + w[1]) * dx)
 
     problem = plate.problem(model)
-    assert not problem._functional.compiled
+    assert "by replay of the tape" in repr(problem)
     assert names(problem) == ["abs"]

@@ -187,7 +187,10 @@ def test_an_inner_solver_that_gives_up_ends_the_run():
     result = (
         example(1, 16).replace(alpha=1e-9, penalty=dcocp.L1(1e-5), bounds=None).solve(inner=dcocp.Tao(max_iterations=1))
     )
-    assert not result.converged and result.objective < result.history.f[0]
+    assert result.status == "stalled"
+    assert result.message.startswith("The inner solver gives up")
+    assert (result.history.inner_iterations <= 1).all()
+    assert result.objective < result.history.f[0]
 
 
 @pytest.mark.parametrize("kind", ["bnls", "bntr", "tron", "blmvm"])

@@ -1,5 +1,6 @@
 """The manual's code, the notebooks, and the run script."""
 
+import logging
 import os
 import re
 import runpy
@@ -19,13 +20,21 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.name
 )
-def test_code_samples_run(page, tmp_path, monkeypatch):
+def test_code_samples_run(page, tmp_path, monkeypatch, caplog):
+    """Every solve converges, whether it gets a name or not, unless its sample cuts it short."""
     monkeypatch.chdir(tmp_path)
-    variables = {}
-    with pyadjoint.set_working_tape():
+    variables, results = {}, []
+    with pyadjoint.set_working_tape(), caplog.at_level(logging.INFO, "dcocp"):
         for sample in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
+            caplog.clear()
             exec(sample, variables)
-    assert next(variables[name] for name in ("result", "chosen", "found") if name in variables).converged
+            endings = [record.args[0] for record in caplog.records if record.funcName == "log_ending"]
+            cut_short = ["max_iterations"] * sample.count("max_iterations=")
+            assert [status for status in endings if status != "converged"] == cut_short, sample
+            assert endings or ".solve(" not in sample, sample
+            results += [value for value in variables.values() if isinstance(getattr(value, "converged", None), bool)]
+    assert results
+    assert all(result.converged for result in results)
 
 
 def test_links_lead_somewhere():

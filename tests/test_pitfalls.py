@@ -9,8 +9,7 @@ import pyadjoint
 import pytest
 from checkpoint_schedules import Revolve, SingleMemoryStorageSchedule
 from firedrake import *
-from firedrake.petsc import PETSc
-from helpers import Plate, at, distance, example, launch, replayed, users_tape, values
+from helpers import Plate, at, distance, example, launch, petsc_calls, replayed, users_tape, values
 from pyadjoint import Control, ReducedFunctional
 from run_demos import heat
 
@@ -295,27 +294,22 @@ def test_nothing_piles_up_over_100_solves():
     assert len(problem._functional.recording.entries) == blocks
 
 
-def factorisations():
-    return sum(PETSc.Log.Event(name).getPerfInfo()["count"] for name in ("MatLUFactorNum", "MatCholFctrNum"))
-
-
 def test_one_factorisation_for_each_distinct_operator():
-    PETSc.Log.begin()
     for problem in (Plate().problem(verify=False), heat.build(8).replace(verify=False)):
-        before = factorisations()
-        problem.solve(), problem.replace(alpha=1e-2).path([1e-3, 1e-4])
-        assert problem._functional.engine.counts.factorisations == 1 and factorisations() == before > 0
+        with petsc_calls() as calls:
+            compiled = problem.replace(solver_parameters={"ksp_type": "preonly"})  # afresh, from the same tape
+            compiled.solve(), compiled.replace(alpha=1e-2).path([1e-3, 1e-4])
+        assert calls["MatLUFactorNum"] + calls["MatCholFctrNum"] == 1
 
 
 def test_gradient_and_hessian_share_a_nonlinear_factorisation():
-    PETSc.Log.begin()
     plate = Plate()
     model = plate.problem(semilinear(plate))._functional
     u = at(model, np.ones(model.layout.size))
     model.value(u)
-    before = factorisations()
-    model.gradient(u), model.hessian(u, u.values), model.hessian(u, 2 * u.values)
-    assert factorisations() == before + 1
+    with petsc_calls() as calls:
+        model.gradient(u), model.hessian(u, u.values), model.hessian(u, 2 * u.values)
+    assert calls["MatLUFactorNum"] + calls["MatCholFctrNum"] == 1
 
 
 def test_the_iteration_limit_is_not_success():

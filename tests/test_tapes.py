@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from firedrake import *
-from helpers import Plate, replayed
+from helpers import Plate, petsc_calls, replayed
 
 import dcocp
 
@@ -340,7 +340,7 @@ def test_tape(name):
     problem = plate.problem(
         lambda u: function(plate, u), getattr(plate, space), measure=measure, penalty=dcocp.L1(2e-4), bounds=(-9, 9)
     )
-    assert (problem._functional.compiled, problem._functional.convex) == (compiled, convex), problem
+    assert ("not known to be convex" not in repr(problem)) == convex, problem
 
     report = problem.check()
     assert report.passed, report
@@ -348,6 +348,7 @@ def test_tape(name):
 
     result = problem.solve()
     assert result.converged and result.support > 0, result
+    assert (result.replay_reason is None) == compiled, result
     cost, state = function(plate, result.control.copy(deepcopy=True))
     assert result.misfit == pytest.approx(cost, rel=1e-8)
     for key, y in state.items() if isinstance(state, dict) else [(None, state)]:
@@ -358,15 +359,16 @@ def test_tape(name):
 
 
 def test_the_users_solver_is_honoured_and_can_be_replaced():
-    plate = Plate()
-    problem = plate.problem(
-        lambda u: plate.cost(plate.state(u, solver_parameters={"ksp_type": "cg", "pc_type": "sor"}))
-    )
-    direct = problem.replace(solver_parameters={"pc_type": "lu"})
-    assert problem.solve().objective == pytest.approx(direct.solve().objective, rel=1e-11)
-    ksp = problem._functional.engine.nodes[0].jacobian.operator._solvers[False].snes.ksp
-    assert (ksp.getType(), ksp.pc.getType()) == ("cg", "sor")
-    assert direct._functional.engine.nodes[0].jacobian.operator._ksp.pc.getType() == "lu"
+    plate, options = Plate(), {"ksp_type": "cg", "pc_type": "sor"}
+    problem = plate.problem(lambda u: plate.cost(plate.state(u, solver_parameters=options)), verify=False)
+    with petsc_calls() as calls:
+        iterative = problem.solve()
+    assert calls["MatSOR"] > iterative.pde_solves
+    assert calls["MatLUFactorNum"] == calls["MatCholFctrNum"] == 0
+    with petsc_calls() as calls:
+        direct = problem.replace(solver_parameters={"pc_type": "lu"}).solve()
+    assert (calls["MatSOR"], calls["MatLUFactorNum"], calls["MatCholFctrNum"]) == (0, 1, 0)
+    assert iterative.objective == pytest.approx(direct.objective, rel=1e-11)
 
 
 @pytest.mark.parametrize(
@@ -376,7 +378,10 @@ def test_the_users_solver_is_honoured_and_can_be_replaced():
 def test_cholesky_is_for_definite_operators_only(name, kind):
     plate = Plate()
     problem = plate.problem(lambda u: MODELS[name][0](plate, u))
-    assert problem._functional.engine.nodes[0].jacobian.operator._ksp.pc.getType() == kind
+    with petsc_calls() as calls:  # these options leave the choice open, and the model's own solve does not run again
+        problem.replace(solver_parameters={"ksp_type": "preonly"})
+    assert calls["MatLUFactorNum"] == (kind == "lu")
+    assert calls["MatCholFctrNum"] == 1 or kind == "lu"
 
 
 @pytest.mark.parametrize("name", ["bilinear_form", "convection_with_boundary_data", "two_coupled_solves", "semilinear"])
@@ -394,16 +399,23 @@ def test_multigrid_in_the_model_replays():
     ).check()
 
 
-@pytest.mark.parametrize("power", [1, 2], ids=["compiled", "replay"])
-def test_a_solver_that_does_not_solve_is_refused(power):
-    plate, options = Plate(), {"ksp_type": "preonly", "pc_type": "ilu"}
+@pytest.mark.parametrize("reason", [None, "the mesh moves"], ids=["compiled", "replay"])
+def test_a_solver_that_does_not_solve_is_refused(reason):
+    def problem(preconditioner):
+        plate = Plate()
+        start = Function(plate.mesh.coordinates)
 
-    def model(u):
-        cost = plate.cost(plate.state(u, solver_parameters=options))[0]
-        return cost**2 if power == 2 else cost
+        def model(u):
+            if reason:
+                plate.mesh.coordinates.assign(start + u / 99)
+            y = plate.state(1 + u[0], solver_parameters={"ksp_type": "preonly", "pc_type": preconditioner})
+            return assemble((y - 0.3) ** 2 * dx)
 
+        return dcocp.ControlProblem(model, start.function_space(), alpha=1, bounds=(-1, 1))
+
+    assert problem("lu").solve(max_iterations=0).replay_reason == reason
     with pytest.raises(ValueError, match="solver_parameters do not solve the PDE.*cg or gmres"):
-        plate.problem(model)
+        problem("ilu")
 
 
 def test_an_absolute_tolerance_does_not_spoil_the_bound():

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from firedrake import *
-from helpers import Plate
+from helpers import Plate, petsc_calls
 
 import dcocp
 from dcocp.space import Control
@@ -42,9 +42,9 @@ def test_a_repeated_step_is_compiled_once(kind):
 
 def test_steps_with_one_control_in_their_operator_share_its_factorisation():
     F = dcocp.ControlProblem(*loop("coefficient", 20), alpha=1e-3)._functional
-    before = F.engine.counts.factorisations
-    F.hessian(Control(F.layout, ones := np.ones(F.layout.size)), ones)
-    assert F.engine.counts.factorisations == before + 1
+    with petsc_calls() as calls:
+        F.hessian(Control(F.layout, ones := np.ones(F.layout.size)), ones)
+    assert calls["MatLUFactorNum"] + calls["MatCholFctrNum"] == 1
 
 
 @KINDS
