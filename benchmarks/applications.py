@@ -85,25 +85,45 @@ def two_plates(n: int) -> Application:
     return Application(model, VectorFunctionSpace(p.mesh, "DG", 0), 1e-4, 2e-3, (-30, 30))
 
 
-def heat(n: int, steps: int = 300, reaction: bool = False) -> Application:
+class Heat:
     """Implicit Euler, following a hot spot that moves."""
-    p, tau, time = Plate(n), Constant(1 / steps), Constant(0)
-    spot, bc = exp(-50 * p.around(0.25 + time / 2, 0.5)), DirichletBC(p.V, 0, "on_boundary")
 
-    def model(controls: list[Function]) -> float:
-        y, before, u, v = Function(p.V), Function(p.V), Function(p.U), TestFunction(p.V)
-        equation = ((y - before) / tau - u) * v * dx + dot(grad(y), grad(v)) / 10 * dx
-        problem = NonlinearVariationalProblem(equation + y**3 * v * dx if reaction else equation, y, bc)
-        stepper, misfits = NonlinearVariationalSolver(problem), []
+    def __init__(self, n: int, steps: int, reaction: bool = False) -> None:
+        self.plate = Plate(n)
+        self.steps = steps
+        self.reaction = reaction
+        self.tau = Constant(1 / steps)
+        self.time = Constant(0)
+        self.spot = exp(-50 * self.plate.around(0.25 + self.time / 2, 0.5))
+        self.bc = DirichletBC(self.plate.V, 0, "on_boundary")
+        self.spaces = [self.plate.U] * steps
+        self.measure = self.tau * dx(self.plate.mesh)
+
+    def march(self, controls: list[Function]) -> Iterator[tuple[float, Function]]:
+        """Yield each step's misfit, and the one Function that holds the state."""
+        y = Function(self.plate.V)
+        before = Function(self.plate.V)
+        u = Function(self.plate.U)
+        v = TestFunction(self.plate.V)
+        equation = ((y - before) / self.tau - u) * v * dx + dot(grad(y), grad(v)) / 10 * dx
+        if self.reaction:
+            equation += y**3 * v * dx
+        stepper = NonlinearVariationalSolver(NonlinearVariationalProblem(equation, y, self.bc))
         for k, control in enumerate(controls, 1):
-            time.assign(k / steps)
+            self.time.assign(k / self.steps)
             u.assign(control)
             stepper.solve()
             before.assign(y)
-            misfits.append(assemble((y - spot) ** 2 / 2 * dx(degree=4)))
-        return sum(misfits) / steps
+            yield assemble((y - self.spot) ** 2 / 2 * dx(degree=4)), y
 
-    return Application(model, [p.U] * steps, 2e-3, 5e-3, measure=tau * dx(p.mesh))
+
+def heat(n: int, steps: int = 300, reaction: bool = False) -> Application:
+    plate = Heat(n, steps, reaction)
+
+    def model(controls: list[Function]) -> float:
+        return sum(misfit for misfit, _ in plate.march(controls)) / steps
+
+    return Application(model, plate.spaces, 2e-3, 5e-3, measure=plate.measure)
 
 
 def reaction(n: int, steps: int = 100) -> Application:

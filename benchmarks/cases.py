@@ -5,15 +5,16 @@ As a program, this measures one and prints that as JSON. Usage: cases.py NAME N 
 
 import gc
 import json
-import resource
 import sys
 from collections.abc import Callable
 from logging import ERROR, getLogger
+from pathlib import Path
 from time import process_time
 from typing import Any
 
 import applications
 import lbfgsb
+import limits
 import numpy as np
 import rivals
 from firedrake import *
@@ -32,13 +33,6 @@ Found = dict[str, Any]
 Timed = Callable[[], Found]
 TINY, FEW_STEPS = 6, 20  # a case first runs at this size, so that no timing includes the compilation of kernels
 EXAMPLE = {"alpha": rivals.ALPHA, "penalty": dcocp.L1MinusL2(rivals.BETA), "bounds": (-rivals.BOUND, rivals.BOUND)}
-MULTIGRID = {
-    "ksp_type": "cg",
-    "ksp_rtol": 1e-10,
-    "pc_type": "gamg",
-    "pc_gamg_threshold": 0.01,
-    "mg_levels": {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"},
-}
 
 
 def solved(problem: dcocp.ControlProblem, enough: float = -np.inf, **options: Any) -> Found:
@@ -53,6 +47,7 @@ def solved(problem: dcocp.ControlProblem, enough: float = -np.inf, **options: An
     assert result.converged or result.objective <= enough, result
     assert result.verified is not False, result
     found = {"f": result.objective, "first": result.history.f[0], "solves": result.pde_solves}
+    found["steps"] = int(result.history.inner_iterations.sum())
     return found | {"trace": trace, "compiled": result.replay_reason is None}
 
 
@@ -96,7 +91,7 @@ def cube(n: int) -> Timed:
     mesh = UnitCubeMesh(n, n, n)
     V, U, (x, y, z) = FunctionSpace(mesh, "CG", 1), FunctionSpace(mesh, "DG", 0), SpatialCoordinate(mesh)
     target = Function(V).interpolate(sin(2 * pi * x) * sin(2 * pi * y) * sin(pi * z) * exp(2 * x) / 6)
-    model = dcocp.elliptic(V, target, solver_parameters=MULTIGRID)
+    model = dcocp.elliptic(V, target, solver_parameters=limits.MULTIGRID)
     return lambda: solved(dcocp.ControlProblem(model, U, **EXAMPLE), tol=rivals.TOL)
 
 
@@ -127,8 +122,35 @@ def rival(n: int, script: str, **options: Any) -> Timed:
     return lambda: dict(zip(("f", "solves"), getattr(rivals, script)(e, **options), strict=True))
 
 
+def peer(n: int, solver: str, **settings: float) -> Timed:
+    """An interior point code on the example with a limit on the state. It gets its matrices for free."""
+    program = rivals.LimitedState(rivals.Example(n), **settings)
+    minimise = getattr(program, solver)()
+
+    def timed() -> Found:
+        x, steps = minimise()
+        return {"f": program.f(x), "steps": steps}
+
+    return timed
+
+
+def limited(n: int, name: str, steps: int | None = None, constrained: bool = True) -> Timed:
+    case = getattr(limits, name)(n, *length(n, steps))
+    return lambda: solved(case.problem(constrained), initial=case.start)
+
+
+def slsqp(n: int) -> Timed:
+    farm = limits.Turbines(n)
+    return lambda: dict(zip(("f", "solves"), rivals.slsqp(farm), strict=True))
+
+
+def length(n: int, steps: int | None) -> list[int]:
+    """Return a case's argument for its number of time steps, if it has one."""
+    return [] if steps is None else [steps if n > TINY else FEW_STEPS]
+
+
 def named(name: str, n: int, steps: int | None) -> applications.Application:
-    return getattr(applications, name)(n, *([] if steps is None else [steps if n > TINY else FEW_STEPS]))
+    return getattr(applications, name)(n, *length(n, steps))
 
 
 def application(n: int, name: str, steps: int | None = None, enough: float = -np.inf, verify: bool = True) -> Timed:
@@ -177,19 +199,25 @@ def pyadjoint_alone(n: int, name: str, steps: int | None, enough: float, seconds
     return lambda: {"f": lbfgsb.minimise(case, *((enough, seconds) if n > TINY else (-np.inf, 0)))}
 
 
+def peak_memory() -> float:
+    """Return the most gigabytes held so far, on all ranks. `getrusage` would count those of the parent process."""
+    kilobytes = Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]
+    return COMM_WORLD.allreduce(int(kilobytes)) / 1e6
+
+
 def measure(case: str, n: int, /, repeats: int = 1, **options: Any) -> Found:
-    """Return what the quickest run found, with its CPU seconds and this process's peak memory after the first."""
-    globals()[case](TINY, **options)()
+    """Return what the quickest run found, with its CPU seconds, and the peak memory before and after the first."""
+    globals()[case](min(n, TINY), **options)()
+    idle = peak_memory()
     runs = []
     for _ in range(repeats):
         timed = globals()[case](n, **options)
         gc.collect()
         COMM_WORLD.barrier()
-        began, found = process_time(), timed()
-        seconds = process_time() - began
-        peak = COMM_WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) / 1e6
-        runs.append(found | {"seconds": seconds, "GB": peak})
-    return min(runs, key=lambda run: run["seconds"]) | {"GB": runs[0]["GB"]}
+        began = process_time()
+        found = timed()
+        runs.append(found | {"seconds": process_time() - began, "GB": peak_memory()})
+    return min(runs, key=lambda run: run["seconds"]) | {"GB": runs[0]["GB"], "idle GB": idle}
 
 
 if __name__ == "__main__":

@@ -1,10 +1,11 @@
-"""Example 1 and its relatives, as they are solved without dcocp. Each function returns f and its PDE solves."""
+"""Example 1 and its relatives, as they are solved without dcocp. A script returns f and its PDE solves."""
 
 from collections.abc import Callable
 
 import numpy as np
 from firedrake import *
 from firedrake.adjoint import Control, ReducedFunctional, Tape, continue_annotation, pause_annotation, set_working_tape
+from limits import Turbines
 from scipy import optimize, sparse
 from scipy.sparse.linalg import splu
 
@@ -82,16 +83,77 @@ def pyadjoint_script(e: Example, keep_factor: bool = False) -> tuple[float, int]
     return e.dca(subproblem, misfit), 2 * gradients + 2
 
 
-def limited_state(e: Example, alpha: float, bound: float, limit: float) -> tuple[float, None]:
-    """Plain L1 with y <= limit, in one solve by Clarabel at its default tolerances."""
-    import cvxpy as cp
+class LimitedState:
+    """Plain L1 with y <= limit, as a sparse quadratic program in x = (y, the positive part of u, the negative part):
 
-    (K, B, M, b, c), n = e.matrices(), len(e.areas)
-    y, u = cp.Variable(len(b)), cp.Variable(n)
-    f = cp.quad_form(y, M, assume_PSD=True) / 2 - b @ y + c + e.areas @ (alpha / 2 * cp.square(u) + BETA * cp.abs(u))
-    problem = cp.Problem(cp.Minimize(n / alpha * f), [n * K @ y == n * B @ u, -bound <= u, u <= bound, y <= limit])
-    problem.solve(cp.CLARABEL, max_threads=1)
-    return float(f.value), None
+        minimise x P x / 2 + c x,  subject to  A x = 0,  lower <= x <= upper.
+
+    Each solver's method does its preparation, which is not timed. It returns a function that gives x and the number
+    of Newton steps, at the solver's default tolerances.
+    """
+
+    def __init__(self, e: Example, alpha: float, bound: float, limit: float) -> None:
+        K, B, M, b, self.constant = e.matrices()
+        areas = np.tile(e.areas, 2)
+        self.scale = len(e.areas) / 2  # makes the entries independent of the mesh, as absolute tolerances need
+        self.P = sparse.csc_matrix(self.scale * sparse.block_diag([M, sparse.diags_array(alpha * areas)]))
+        self.c = self.scale * np.concatenate([-b, BETA * areas])
+        self.A = sparse.csc_matrix(sparse.hstack([K, -B, B]))
+        self.A.eliminate_zeros()
+        self.lower = np.repeat([-np.inf, 0.0], [len(b), len(areas)])
+        self.upper = np.repeat([limit, float(bound)], [len(b), len(areas)])
+
+    def f(self, x: np.ndarray) -> float:
+        return float(x @ (self.P @ x / 2 + self.c) / self.scale + self.constant)
+
+    def piqp(self) -> Callable[[], tuple[np.ndarray, int]]:
+        import piqp
+
+        def minimise() -> tuple[np.ndarray, int]:
+            solver = piqp.SparseSolver()
+            solver.setup(self.P, self.c, self.A, np.zeros(self.A.shape[0]), x_l=self.lower, x_u=self.upper)
+            solver.solve()
+            return solver.result.x.copy(), solver.result.info.iter
+
+        return minimise
+
+    def ipopt(self) -> Callable[[], tuple[np.ndarray, int]]:
+        """CasADi's wheel holds Ipopt. It is told that the problem is a quadratic program."""
+        import casadi
+
+        x = casadi.MX.sym("x", len(self.c))
+        program = {"x": x, "f": casadi.dot(x, casadi.DM(self.P) @ x / 2 + self.c), "g": casadi.DM(self.A) @ x}
+        quadratic = {"mu_strategy": "adaptive", "hessian_constant": "yes", "jac_c_constant": "yes"}
+        quiet = {"print_level": 0, "sb": "yes"}
+        solver = casadi.nlpsol("limited", "ipopt", program, {"ipopt": quadratic | quiet, "print_time": False})
+
+        def minimise() -> tuple[np.ndarray, int]:
+            found = solver(lbx=self.lower, ubx=self.upper, lbg=0, ubg=0)
+            return found["x"].full().ravel(), solver.stats()["iter_count"]
+
+        return minimise
+
+
+def slsqp(farm: Turbines) -> tuple[float, int]:
+    """SLSQP with finite differences of the plain model, in units that make the coordinates and the cost near 1."""
+    length = 100
+    power = 1e7
+
+    def cost(x: np.ndarray) -> float:
+        return farm.plain_cost(length * x) / power
+
+    def slack(x: np.ndarray) -> np.ndarray:
+        return np.array(farm.squared_distances(x)) - (farm.LEAST_DISTANCE / length) ** 2
+
+    found = optimize.minimize(
+        cost,
+        np.divide(farm.START, length),
+        method="SLSQP",
+        bounds=np.transpose(farm.BOUNDS) / length,
+        constraints={"type": "ineq", "fun": slack},
+        options={"ftol": 1e-10},
+    )
+    return power * found.fun, found.nfev
 
 
 def total_variation(e: Example, alpha: float, beta: float, bound: float) -> tuple[float, None]:

@@ -25,7 +25,15 @@ APPLICATIONS = [  # name, n and steps
     ("waves", 40, 250),
 ]
 ENOUGH = {"waves": 2.64e-4}  # an inversion is stopped at this f
-LIMITED = {"alpha": 1e-4, "bound": 30, "tol": 1e-5}
+LIMITED = {"alpha": 1e-4, "bound": 30}
+PEERS = [("PIQP", "piqp", "piqp"), ("Ipopt", "ipopt", "casadi")]  # name, method of LimitedState, and package
+LIMITS = [  # name, n and steps
+    ("budget", 64, None),
+    ("cube", 20, None),
+    ("multigrid", 32, None),
+    ("heat", 32, 50),
+    ("fixed_heaters", 32, 50),
+]
 CONSTRAINTS = {"": "no constraint", "integral": "integral of u = 2", "state": "y <= 0.1"}
 
 
@@ -144,9 +152,53 @@ def constraints() -> None:
     free, integral, state = (run("plain_l1", 128, repeats=2, constraint=kind, **LIMITED) for kind in CONSTRAINTS)
     row(CONSTRAINTS[""], free, free)
     row(CONSTRAINTS["integral"], integral, free)
-    row(CONSTRAINTS["state"], state, state)
-    if find_spec("cvxpy"):
-        row("CVXPY with Clarabel", run("rival", 128, script="limited_state", alpha=1e-4, bound=30, limit=0.1), state)
+    row(CONSTRAINTS["state"], state, free)
+
+
+def peers() -> None:
+    head("Against interior point codes", "Case", "Seconds", "Time ratio", "Newton steps", "f")
+
+    def report(name: str, found: Found, ours: Found) -> None:
+        line(name, found["seconds"], found["seconds"] / ours["seconds"], found["steps"], f"{found['f']:.10f}")
+
+    for n in (128, 256):
+        ours = run("plain_l1", n, repeats=2, constraint="state", **LIMITED)
+        report(f"**dcocp, n = {n}**", ours, ours)
+        for name, solver, package in PEERS:
+            if find_spec(package):
+                report(name, run("peer", n, solver=solver, limit=0.1, **LIMITED), ours)
+
+
+def limits() -> None:
+    columns = "Seconds without", "Seconds with", "Time ratio", "PDE solves without", "PDE solves with"
+    head("With and without a limit on the state", "Case", *columns)
+    for name, n, steps in LIMITS:
+        free = run("limited", n, name=name, steps=steps, constrained=False)
+        held = run("limited", n, name=name, steps=steps)
+        ratio = held["seconds"] / free["seconds"]
+        line(label(name, n, steps), free["seconds"], held["seconds"], ratio, free["solves"], held["solves"])
+
+
+def small() -> None:
+    head("Small problems with a constraint", "Case", "Seconds", "PDE solves", "f")
+
+    def report(name: str, found: Found) -> None:
+        line(name, found["seconds"], found["solves"], f"{found['f']:.9g}")
+
+    for name, n in (("barely_feasible", 4), ("energy", 6), ("turbines", 12)):
+        report(label(name, n, None), run("limited", n, name=name))
+    report("`turbines` by SLSQP with finite differences", run("slsqp", 12))
+
+
+def memory() -> None:
+    """The second size has ten times the unknowns of the first."""
+    columns = "Peak GB", "Of those, the problem's", "Without the limit", "The PDE's factorisation alone"
+    head("Memory with a limit on the state", "Case", "Controls", *columns)
+    for n in (128, 405):
+        held = run_alone("plain_l1", n, constraint="state", **LIMITED)
+        free = run_alone("plain_l1", n, **LIMITED)
+        floor = run_alone("example_floor", n, solves=1)
+        line(f"n = {n}", 2 * n**2, held["GB"], *(found["GB"] - found["idle GB"] for found in (held, free, floor)))
 
 
 def structure() -> None:
@@ -166,7 +218,10 @@ def levels() -> None:
     head("PDE solves under refinement", "Case", *(f"n = {n}" for n in sizes))
     line("`smooth`", *(run("application", n, name="smooth")["solves"] for n in sizes))
     for kind, words in CONSTRAINTS.items():
-        line(f"L1, {words}", *(run("plain_l1", n, constraint=kind, **LIMITED)["solves"] for n in sizes))
+        found = [run("plain_l1", n, constraint=kind, **LIMITED) for n in sizes]
+        line(f"L1, {words}", *(each["solves"] for each in found))
+        if kind == "state":
+            line("its Newton steps", *(each["steps"] for each in found))
     line("`TV`", *(run("variation", n)["solves"] for n in sizes))
 
 
@@ -191,7 +246,9 @@ def large() -> None:
 
 
 if __name__ == "__main__":
-    every = rivals, rol, applications, time_loops, constraints, structure, levels, choices, large
+    every = [rivals, rol, applications, time_loops]
+    every += [constraints, peers, limits, small, memory]
+    every += [structure, levels, choices, large]
     tables = {table.__name__: table for table in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", help=f"any of {', '.join(tables)}; all by default")
