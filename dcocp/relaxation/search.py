@@ -49,6 +49,7 @@ RHO_AFTER_DUAL_STEP = 2  # its rise then, since the minimiser has moved
 RHO_AFTER_FAILURE = 10  # its rise when the model cannot be solved
 # Many loose steps cost fewer solves than a few exact ones, because the quasi-Newton Hessian keeps up with them.
 RHO_FACTOR = 1.4  # by which rho falls after each step
+NEWTON_RHO = 1e-3  # once the interior point method takes the steps, for which a long one is no dearer
 GAP_REDUCTION = 5  # by which a step's own gap has to fall
 
 # When to leave the inner problem.
@@ -173,6 +174,8 @@ class Search:
                         break
                     continue
                 rho = max(rho / RHO_FACTOR, LEAST_RHO * self.curvature)
+                if self.smooth.F.outer and self.smooth.F.outer.is_exact:
+                    rho = min(rho, NEWTON_RHO * self.curvature)
                 idle = idle + 1 if gain < IDLE_GAIN * self.tolerance else 0
             elif dual.gain > self.tolerance:
                 self._take(dual)

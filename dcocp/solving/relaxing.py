@@ -36,7 +36,7 @@ def relaxation(rule: Multipliers, u: Control, ctrl_c: CtrlC | None = None) -> Re
     regulariser = rule.regulariser
     F.reset()
     curvature = Smooth(F).curvature(F.evaluate(u.copy()))
-    smooth = Smooth(F.plus(rule.first_term), ctrl_c.poll) if ctrl_c else Smooth(F.plus(rule.first_term))
+    smooth = Smooth(F.plus(rule.first_term), ctrl_c.poll if ctrl_c else lambda: None, moves_multipliers=True)
     with Tao().prepared(smooth) as minimise, ctrl_c.heeded() if ctrl_c else nullcontext():
         for _ in range(MOST_STAGES):
             search = Search(smooth, regulariser, smooth.evaluate(u.copy()), curvature)
