@@ -35,6 +35,7 @@ class Box:
         a, c, weight, kink = map(self._own, (psi.a, psi.c, psi.weight, psi.kink))
         u = self._u = start.values[self.nodes]
         self._a = a
+        self._sr1 = smooth.hessian.sr1.on(self.nodes)
         self._weights = space.weights[self.nodes]
         up = np.where(u == kink, c - a * u > start.gradient[self.nodes], u > kink)
         kinked = np.greater(weight, 0)
@@ -78,10 +79,13 @@ class Box:
         return change / self._unit, self._dual * (at.gradient[self.nodes] + self._slope + bend)
 
     def hessian(self, at: Control, x: Array) -> Array:
+        """Return the cheapest product that is good enough to steer Newton's method."""
         step = self._scale * x
+        if self.smooth.hessian.uses_sr1:
+            return self._dual * (self._sr1(step) + self._a * step)
         direction = np.zeros_like(at.values)
         direction[self.nodes] = step
-        return self._dual * (self.smooth.hessian.approximate(at, direction)[self.nodes] + self._a * step)
+        return self._dual * (self.smooth.hessian.apply(at, direction)[self.nodes] + self._a * step)
 
     def secant(self, step: Array, change: Array) -> tuple[Array, Array]:
         """Return a step and the change of F's gradient along it, as those of x and of the objective's gradient."""

@@ -113,10 +113,6 @@ class Hessian:
             self.sr1.update(d, product)
         return product
 
-    def approximate(self, at: Control, d: Array) -> Array:
-        """Return the cheapest product that is good enough to steer Newton's method."""
-        return self.sr1.apply(d) if self.uses_sr1 else self.apply(at, d)
-
     def observe(self, old: Control, new: Control, a: Nodal, steps: int) -> None:
         """Take in the latest of so many steps on one subproblem."""
         if self.uses_bfgs(steps):

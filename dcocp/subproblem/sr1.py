@@ -19,7 +19,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from dcocp.aliases import Array
+from dcocp.aliases import Array, Indices
 from dcocp.space.metric import Metric
 from dcocp.subproblem.pointwise import Face
 
@@ -28,6 +28,7 @@ LARGEST_RANK = 128  # the same, where ill-conditioning makes the PDE solves many
 LARGEST_SIZE = 2**25  # entries on all ranks: 270 MB
 TRUSTED = 0.5  # of the modulus: with a larger error, Newton's method on B would not contract
 NEGLIGIBLE = 1e-3  # of the modulus: a smaller error is not worth a row
+COMPACT = 0.5  # of the entries: for more, a copy of their columns costs more memory than it saves time
 LEAST_COSINE = 1e-4  # between d and e; below it the update is unstable
 
 
@@ -97,6 +98,24 @@ class SR1:
             self.sparse.mult(x, y)
             product += y.array_r / self.space.weights
         return product
+
+    def on(self, entries: Indices) -> Callable[[Array], Array]:
+        """Return the product with B's block for some entries. It follows later updates, but no restart."""
+        weights = self.space.weights[entries]
+        z = np.empty((0, len(entries)))
+
+        def padded(d: Array) -> Array:
+            whole = np.zeros_like(self.space.weights)
+            whole[entries] = d
+            return self.apply(whole)[entries]
+
+        def compact(d: Array) -> Array:
+            nonlocal z
+            if len(z) < self._rank:
+                z = np.vstack([z, self.factors[len(z) :, entries]])
+            return self.space.comm.allreduce(z @ (weights * d)) @ z
+
+        return compact if self.sparse is None and len(entries) <= COMPACT * len(self.space.weights) else padded
 
     def update(self, d: Array, product: Array) -> None:
         """Take in the true product H d."""
