@@ -115,6 +115,12 @@ class CentralPath:
         self._measure()
         self._make_room(self.guess)
 
+    def refresh(self) -> None:
+        """Remove the round-off that steps with stiff constraints have left in the gradient and in q."""
+        if self.term:
+            self._linearise(self.term)
+            self._measure()
+
     def _make_room(self, guess: Guess) -> None:
         """Raise mu, if need be, until the pairs are about as far from their kinks as the residuals will move them."""
         needed = min(self._residuals / self.total, guess.energy)

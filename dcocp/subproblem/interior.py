@@ -71,6 +71,7 @@ class PathFollower:
                 least = gap
             if gap <= max(eps, self.smooth.round_off(psi, t)) or roundings == MOST_ROUNDINGS or idle >= MOST_IDLE:
                 break
+            path.refresh()
         assert best is not None
         self._rounding = path.point.x - best.values
         return best, steps
@@ -92,6 +93,8 @@ class PathFollower:
         force += metric.modulus(local.a) * size
         if psi.variation is not None:
             force = max(force, metric.dual_norm(psi.variation.largest_divergence))
+        if term:  # constraints can force the control off a kink, however steep that is
+            force = max(force, metric.dual_norm(local.weight + np.zeros_like(u.values)))
         energy = force * size
         multipliers = dict(last.multipliers) if last else {}
         if term:
