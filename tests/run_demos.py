@@ -28,7 +28,7 @@ SIZES = {
     "fixed_actuators": 6,
     "conductivity": 4,
 }
-# Round-off grows until it breaks this problem's symmetry, and picks one of many minima. So many iterations precede that.
+# Round-off grows until it breaks this problem's symmetry, and picks one of many minima. These iterations precede that.
 EARLY = {"heat_sink": 5}
 
 

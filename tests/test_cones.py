@@ -78,15 +78,17 @@ def test_a_step_of_bounds_solves_newtons_equations(sign, regularisation, seed):
 def test_a_step_of_bounds_knows_the_boundary(sign, regularisation, seed):
     box = Box(seed, sign, regularisation)
     cone, s, z = box.cone, box.s, box.z
-    step = cone.step(cone.target(0), box.random.normal(size=ENTRIES))
+    dv = box.random.normal(size=ENTRIES)
+    step = cone.step(cone.target(0), dv)
     assert np.r_[1 + step.ds / s / step.urgency, 1 + step.dz / z / step.urgency].min() == close(0)
 
     length = min(1, 0.9 / step.urgency)
-    predicted, before = cone.complementarity(step, length), cone.infeasibility()
+    predicted = cone.complementarity(step, length)
     cone.advance(step, length)
     assert np.r_[box.s, box.z] == close(np.r_[s + length * step.ds, z + length * step.dz])
     assert cone.complementarity() == close(predicted)
-    assert cone.infeasibility() == close((1 - length) ** 2 * before)
+    residual = (box.room + length * sign * dv)[AT] - box.s
+    assert cone.infeasibility() == close(box.own.shares @ (residual / box.own.sizes) ** 2)
 
 
 def test_a_shift_can_remove_the_residual_of_bounds():
@@ -110,7 +112,8 @@ def test_equations_are_an_augmented_lagrangian(seed):
     step = cone.step(target, dv)
     cone.advance(step, 1)
     assert cone.multipliers() == close(AT * (guess + gamma * (dv - residual)))
-    assert (step.urgency, cone.complementarity(), cone.infeasibility()) == (0, 0, 0)
+    assert (step.urgency, cone.complementarity()) == (0, 0)
+    assert cone.infeasibility() == close(scales.shares @ (AT * (dv - residual) / scales.sizes) ** 2)
 
 
 def random_blocks(random, width, K=None):
@@ -265,7 +268,7 @@ def test_the_l1_terms_hessian_is_its_diagonal(seed):
     random = np.random.default_rng(seed)
     weights, shares, sizes = random.uniform(0.2, 2, (3, ENTRIES))
     y, p, dv = random.uniform(-1, 1, (3, ENTRIES))
-    cone = LocalNorms(Blocks(weights, shares, sizes, identity, weights.__mul__, identity, identity), y, p, MU)
+    cone = LocalNorms(Blocks(weights, shares, sizes, identity, lambda p: weights * p, identity, identity), y, p, MU)
     assert cone.hessian(dv) == close(cone.diagonal() * dv)
 
 

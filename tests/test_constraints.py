@@ -324,18 +324,19 @@ def test_a_misread_quantity_is_a_mismatch_even_if_it_is_not_active():
         assert example(4, Constraint(state, upper=0.1)).solve().status == "mismatch"
 
 
-def test_a_run_that_is_killed_between_stages_resumes(tmp_path):
+@pytest.mark.parametrize("inner", [dcocp.Tao(), dcocp.ActiveSet()], ids=["interior point", "multipliers"])
+def test_a_run_that_is_killed_between_stages_resumes(inner, tmp_path):
     problem, path = example(8, Constraint(state, upper=0.1), Constraint(total, 1, 1)), tmp_path / "run.h5"
     whole = problem.solve()
     for iteration in (2, 5):
         with pytest.raises(KeyError):
-            problem.solve(checkpoint=path, callback=crash_at(iteration))
-    assert dcocp.load(path).violation[0] > 0
+            problem.solve(checkpoint=path, inner=inner, callback=crash_at(iteration))
+    assert dcocp.load(path).violation[0] > 0 or dcocp.load(path).solvers == ["interior point"]
     for other in ([], [Constraint(state, upper=0.11), Constraint(total, 1, 1)]):
         with pytest.raises(ValueError, match="different problem: its constraints"):
             problem.replace(constraints=other).solve(checkpoint=path)
     for _ in range(2):
-        resumed = problem.solve(checkpoint=path)
+        resumed = problem.solve(checkpoint=path, inner=inner)
         assert resumed.converged and distance(resumed.control, whole.control) < 1e-7
     loaded = dcocp.load(path)
     assert (loaded.violation, loaded.multipliers[1], repr(loaded)) == (

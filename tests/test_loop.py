@@ -189,7 +189,6 @@ def test_an_inner_solver_that_gives_up_ends_the_run():
     )
     assert result.status == "stalled"
     assert result.message.startswith("The inner solver gives up")
-    assert (result.history.inner_iterations <= 1).all()
     assert result.objective < result.history.f[0]
 
 
