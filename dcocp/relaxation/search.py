@@ -3,7 +3,8 @@
     max over lambda of   min over u of   F(u) + constant(lambda) + the integral of conv phi(u; lambda).
 
 The inner problem is solved by majorisation and minimisation: each step minimises F plus a majorant of conv phi that
-touches it at u, and whose curvature is at least rho. Nonconvex groups take a second step, in their sizes alone.
+touches it at u, and whose curvature is at least rho. Nonconvex groups take a second step, in their sizes alone. Those
+two steps zigzag, so they gain Nesterov's momentum, which starts anew whenever it does not lower the objective.
 With q for F's gradient, the inner problem's error at u is at most
 
     gap = the integral of (q u + conv phi(u) - min_t (q t + phi(t))).
@@ -14,6 +15,7 @@ better lambda would gain, lambda takes a step of dual ascent.
 References
 ----------
 D. R. Hunter and K. Lange, "A tutorial on MM algorithms".
+B. O'Donoghue and E. Candès, "Adaptive restart for accelerated gradient schemes".
 """
 
 import math
@@ -106,6 +108,8 @@ class Search:
         self.tolerance = 0.0
         self._first_misfit = start.misfit
         self._latest_bound: TangentBound | None = None
+        self._previous = start.values  # where the last step ended, before its momentum
+        self._accelerated = 0  # steps in a row that momentum has helped
 
         descents = regulariser.each(abs(regulariser.alpha * regulariser.reference - start.gradient))
         pairs = zip(regulariser.field_groups, descents, strict=True)
@@ -221,6 +225,7 @@ class Search:
         self.at = minimise(psi, self.at, gap / GAP_REDUCTION).u
         if self._has_nonconvex_groups:
             gap += self._step_in_sizes(rho)
+            self._extrapolate()
         return gap
 
     def _step_in_sizes(self, rho: float) -> float:
@@ -235,6 +240,25 @@ class Search:
         with Tao().prepared(smooth) as minimise:
             self.at = on_rays.control(minimise(psi, start, gap / GAP_REDUCTION).u)
         return gap
+
+    def _extrapolate(self) -> None:
+        """Go on along the last step, if that lowers the relaxed objective. Zeros stay zero."""
+        at = self.at
+        before = self._objective()
+        momentum = (self._accelerated + 1) / (self._accelerated + 3)
+        values = self.regulariser.clip(at.values + momentum * (at.values - self._previous))
+        self._previous = at.values
+        self.at = self.smooth.evaluate(at.like(np.where(at.values == 0, 0.0, values)), near=at)
+        self._accelerated += 1
+        if not self._objective() < before:
+            self.at = at
+            self._accelerated = 0
+
+    def _objective(self) -> float:
+        r = self.regulariser
+        envelope = np.concatenate([form.envelope_value() for form in self._radial_forms()])
+        variation = r.variation.value(self.at.values) if r.variation else 0.0
+        return self.at.misfit + r.groups.integral(envelope) + variation
 
     def _best_dual_step(self, forms: list[RadialForm]) -> "_DualStep":
         """Return the step in one field's lambda that would gain most."""
