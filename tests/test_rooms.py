@@ -7,7 +7,7 @@ import re
 import pytest
 from helpers import ROOT
 
-ANYONE_MAY_IMPORT = {"aliases", "elements", "errors", "interrupts", "privates", "pulse", "table"}
+ANYONE_MAY_IMPORT = {"aliases", "elements", "errors", "interrupts", "privates", "pulse", "table", "threads"}
 BELOW_SOLVING = {"dc", "space", "penalties", "tape", "subproblem", "relaxation", "files", "result", "constraint"}
 MAY_IMPORT = {
     **dict.fromkeys([*ANYONE_MAY_IMPORT, "dc", "space", "compiler", "elliptic", "constraint"], set()),

@@ -12,6 +12,7 @@ from firedrake.petsc import DEFAULT_KSP_PARAMETERS, PETSc
 from firedrake.solving_utils import KSPReasons
 from petsctools import OptionsManager, get_external_packages
 
+from dcocp import threads
 from dcocp.aliases import Options
 from dcocp.compiler import algebra
 from dcocp.compiler.conditions import Condition, free_nodes
@@ -146,7 +147,7 @@ class Factorised(Operator):
             self._ksp.setOperators(self.matrix)
             self._manager.set_from_options(self._ksp)
         try:
-            with self._manager.inserted_options():
+            with self._manager.inserted_options(), threads.as_many_as_asked():
                 self._ksp.setUp()
                 self._ksp.setUpOnBlocks()
         except PETSc.Error as error:

@@ -18,6 +18,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from petsctools import OptionsManager, get_external_packages
 
+from dcocp import threads
 from dcocp.aliases import Array, Mask
 from dcocp.compiler import algebra
 from dcocp.compiler.operators import CHOLMOD, MUMPS_LDL
@@ -70,7 +71,7 @@ class Schur:
         image.array[self._equations :] += 1 / np.maximum(weights, np.finfo(float).tiny ** 0.5)
         image.scale(1 + SAFE)
         self._complement.setDiagonal(image)
-        with self._options.inserted_options():
+        with self._options.inserted_options(), threads.as_many_as_asked():
             self._ksp.setUp()
         if z.comm.tompi4py().allreduce(abs(int(self._ksp.pc.getFailedReason()))):
             raise SolveFailure("The Schur complement is singular.")

@@ -9,6 +9,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from petsctools import OptionsManager, get_external_packages
 
+from dcocp import threads
 from dcocp.aliases import Array
 from dcocp.errors import SolveFailure
 from dcocp.space.differences import Differences
@@ -67,7 +68,7 @@ class EdgeSystem:
         matrix.getDiagonal(self._x)
         self._x.array[:] = (1 + SAFE) * self._x.array_r + self.space.weights * diagonal
         matrix.setDiagonal(self._x)
-        with self._options.inserted_options():
+        with self._options.inserted_options(), threads.as_many_as_asked():
             self._ksp.setUp()
         if self.space.any(self._ksp.pc.getFailedReason() != 0):
             raise SolveFailure("The total variation's Newton system is singular.")
