@@ -8,6 +8,7 @@
 `DCOCP_SEEDS=20 ./run -m pytest tests/test_claims.py` tries more draws.
 """
 
+import inspect
 import os
 from pathlib import Path
 
@@ -73,7 +74,9 @@ def test_a_failure_midway_gives_a_result_that_names_the_line(penalty):
     result = draw.problem.solve()
     assert not result.converged and result.objective < result.history.f[0]
     assert result.misfit == pytest.approx(draw.model(result.control)[0])
-    assert "drawn.py" in result.message and "solve(" in result.message
+    source, first = inspect.getsourcelines(Draw.model)
+    line = first + next(i for i, text in enumerate(source) if "solve(" in text)
+    assert f"A solve at line {line} of drawn.py fails" in result.message
 
 
 @pytest.mark.parametrize("place", ["cost", "constraint"])

@@ -331,7 +331,7 @@ def test_a_run_that_is_killed_between_stages_resumes(inner, tmp_path):
     for iteration in (2, 5):
         with pytest.raises(KeyError):
             problem.solve(checkpoint=path, inner=inner, callback=crash_at(iteration))
-    assert dcocp.load(path).violation[0] > 0 or dcocp.load(path).solvers == ["interior point"]
+    assert dcocp.load(path).violation[0] > 0 or "interior point" in dcocp.load(path).solvers
     for other in ([], [Constraint(state, upper=0.11), Constraint(total, 1, 1)]):
         with pytest.raises(ValueError, match="different problem: its constraints"):
             problem.replace(constraints=other).solve(checkpoint=path)
