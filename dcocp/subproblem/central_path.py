@@ -12,7 +12,8 @@ on x, and the cones on q marked by a prime, the Newton system is
     r = grad G(x) + J^T z' + a x - c + sum K^T z.
 
 CG solves it. A step first aims at mu = 0, with the preconditioner alone. If that predictor would take mu to mu_0, the
-step itself aims at mu (mu_0 / mu)^3, with the predictor's second-order term. x need not be feasible on the way.
+step itself aims at mu (mu_0 / mu)^3, with the predictor's second-order term. A short step is corrected again by its own
+second-order term, while that makes it longer. x need not be feasible on the way.
 TAO's own interior point method needs an assembled H, and has no cones for norms.
 
 References
@@ -40,6 +41,9 @@ from dcocp.subproblem.protocols import AugmentedTerm, Factorisable, Operator
 from dcocp.subproblem.smooth import Smooth
 
 SHORT = 0.2  # after a shorter step, mu may have been too small for the residuals
+MOST_CORRECTORS = 5  # each costs a solve with the factors, and may save a part of a factorisation
+LONG = 0.9  # a step that needs no further one
+GAIN = 1.02  # in the step's length, for which one is kept
 LIFT = 10  # mu then rises by this factor
 FRACTIONS = 0.9, 0.995  # of the way to the cones' edge, after a short predictor and a full one; more is bolder
 CG_REDUCTION = 1e-2  # of the gap: the part that CG's residual may add to it
@@ -206,6 +210,15 @@ class CentralPath:
             aim = max(aim, mu / 4)
             targets = self._targets(aim)
             estimate = self._estimate(targets, precondition)
+        for _ in range(MOST_CORRECTORS):
+            if estimate.longest >= LONG:
+                break
+            corrected = self._targets(aim, estimate)
+            better = self._estimate(corrected, precondition)
+            if better.longest < GAIN * estimate.longest:
+                break
+            targets = corrected
+            estimate = better
         wanted = max(self.dual_gap, aim * self.total, eps)
         step = self._refine(targets, estimate.change.x, preconditioners, precondition, CG_REDUCTION * wanted)
         length = self._take(step, min(float(np.interp(predicted, (0, 1), FRACTIONS)) * step.longest, 1))
