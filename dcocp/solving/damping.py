@@ -110,6 +110,9 @@ class DampedProgram(ControlProgram):
     def _adapt(self, iterates: Iterates) -> None:
         before, record = iterates.records[-2:]
         far = self._is_far(iterates)
+        term = self.smooth.F.outer
+        if term and term.is_exact and term.gap(iterates.u) > record.gap / 2 and stopping.missed(record):
+            return  # Step 3 could not meet the constraints, and a shorter step would not either
         if stopping.missed(record):
             self._damp(iterates.u)
         elif self.smooth.F.convex or not far or record.inner_iterations <= COSTLY:
