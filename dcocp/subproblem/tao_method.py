@@ -45,32 +45,34 @@ class TaoOptions:
         self.space = space
         self.prefix = prefix
         self.unchecked = names
-        self._has_preconditioner = any("pc_type" in name for name in names)
+        self._name = next((name for name in names if name.lower() in ("tao_bnk_pc_type", "pc_type")), None)
+        self._asked = self._name and PETSc.Options(prefix).getString(self._name)  # the user's preconditioner
         self._has_warned = False
-        self.create().destroy()  # so that faulty options are found at once
+        self.create(has_matrix=True).destroy()  # so that faulty options are found at once
 
-    def create(self) -> PETSc.TAO:
+    def create(self, has_matrix: bool) -> PETSc.TAO:
+        """Take the user's preconditioner if it can work. Else take multigrid, or none if there is no matrix."""
+        if self._asked not in MATRIX_FREE:
+            # Changing its type afterwards would leave PETSc with some of the old one's methods.
+            PETSc.Options(self.prefix)[self._name] = self._asked if has_matrix else "none"
+            if not has_matrix:
+                self._warn_of_the_preconditioner()
         tao = PETSc.TAO().create(self.space.comm)
         tao.setOptionsPrefix(self.prefix)
         with petsc_options("Tao's options"):
             tao.setFromOptions()
+        if has_matrix and tao.getKSP() and not self._asked:
+            tao.getKSP().pc.setType("gamg")
         return tao
 
-    def choose_preconditioner(self, ksp: PETSc.KSP, has_matrix: bool) -> None:
-        """Take the user's if it can work. Else take multigrid, or none if only the Hessian's products are known."""
-        if not ksp:
-            return
-        if has_matrix and not self._has_preconditioner:
-            ksp.pc.setType("gamg")
-        elif not has_matrix and ksp.pc.getType() not in MATRIX_FREE:
-            if not self._has_warned and self.space.comm.rank == 0:
-                logger.warning(
-                    "Tao's options: the preconditioner %s needs a matrix. It has no effect while TAO has only the "
-                    "Hessian's products, which is always unless the cost has a stiff term such as H1.",
-                    ksp.pc.getType(),
-                )
-            self._has_warned = True
-            ksp.pc.setType("none")
+    def _warn_of_the_preconditioner(self) -> None:
+        if not self._has_warned and self.space.comm.rank == 0:
+            logger.warning(
+                "Tao's options: the preconditioner %s needs a matrix. It has no effect while TAO has only the "
+                "Hessian's products, which is always unless the cost has a stiff term such as H1.",
+                self._asked,
+            )
+        self._has_warned = True
 
     def warn_of_unused(self) -> None:
         """Call this after a solve."""
@@ -186,13 +188,12 @@ class _BoxSolve:
         hessian = PETSc.Mat().createPython((x.sizes, x.sizes), self, comm=comm)
         hessian.setUp()
         sparse = self.method.sparse
-        tao = self.method.options.create()
+        tao = self.method.options.create(has_matrix=sparse is not None)
         try:
             tao.setSolution(x)
             tao.setObjectiveGradient(self._objective)
             tao.setHessian(self._linearise, hessian, None if sparse is None else self.box.scaled(sparse))
             tao.setVariableBounds(lower, upper)
-            self.method.options.choose_preconditioner(tao.getKSP(), has_matrix=sparse is not None)
             tao.setInitialTrustRegionRadius(self.radius)
             tao.setConvergenceTest(self._test)
             tao.solve()
