@@ -13,7 +13,7 @@ import numpy as np
 
 from dcocp.aliases import Array
 from dcocp.space import Control
-from dcocp.subproblem.central_path import CentralPath
+from dcocp.subproblem.central_path import LIFT, CentralPath
 from dcocp.subproblem.conic_form import Guess
 from dcocp.subproblem.coupled import Psi, have_the_same_kinks
 from dcocp.subproblem.preconditioners import Preconditioners
@@ -57,7 +57,10 @@ class PathFollower:
         roundings = idle = 0
         eps = enough(path)
         for steps in range(1, limit + 1):
+            mu = path.guess.mu
             path.advance(self.preconditioners, eps)
+            if path.guess.mu > LIFT / 2 * mu:  # the path has begun anew
+                least_estimate = math.inf
             eps = enough(path)
             idle = 0 if path.gap < IDLE * least_estimate else idle + 1
             least_estimate = min(least_estimate, path.gap)
