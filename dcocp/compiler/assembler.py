@@ -63,12 +63,15 @@ def _launcher(loops: list[fd.op2.Parloop], tensor: fd.Cofunction | fd.MatrixBase
     ]
     if tensor is None:
         sums = [private(loop.arguments[0].data, "_data") for loop in loops]
+        pairs = list(zip(sums, calls, strict=True))
 
         def number() -> float:
-            for total, call in zip(sums, calls, strict=True):
-                total[:] = 0
+            integral = 0.0
+            for total, call in pairs:
+                total[0] = 0
                 call()
-            return float(sum([total[0] for total in sums]))
+                integral += total[0]
+            return float(integral)
 
         return number
     if isinstance(tensor, fd.MatrixBase):
@@ -84,7 +87,7 @@ def _launcher(loops: list[fd.op2.Parloop], tensor: fd.Cofunction | fd.MatrixBase
     with tensor.dat.vec_ro as entries:
 
         def vector() -> PETSc.Vec:
-            entries.array_w[:] = 0  # this is the tensor's own memory
+            entries.array_w[:] = 0  # the tensor's own memory; zeroEntries would skip it, unaware of the loops
             for call in calls:
                 call()
             return entries

@@ -2,14 +2,14 @@
 
 import math
 import os
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from functools import cached_property
 
 import firedrake as fd
 import ufl
 from firedrake.petsc import PETSc
 
-from dcocp.aliases import FunctionSpace, Options
+from dcocp.aliases import Array, FunctionSpace, Options
 from dcocp.compiler import algebra, operators
 from dcocp.compiler.assembler import Assembler
 from dcocp.compiler.graph import Data, Equation
@@ -18,7 +18,8 @@ from dcocp.compiler.structure import by_value, space_key, structure
 from dcocp.errors import number
 
 BYTES_PER_NONZERO = 12
-FEW = 8  # a form with more matrices than this assembles one only when it is needed twice
+FEW = 8  # a form with more matrices than this assembles one only when it is needed often
+MOST_ACTIONS = 5  # products without the matrix at one point; together they cost about as much as assembling it
 
 
 def memory_limit() -> float:
@@ -51,6 +52,43 @@ class Slot:
 Values = dict[Data, Slot | Data | None]  # what each placeholder stands for. None is zero
 
 
+class Placeholder:
+    """A Function or a Constant in a form, and whose value it holds. A time loop fills several at each step."""
+
+    def __init__(self, function: Data) -> None:
+        self.function = function
+        self._parts = list(function.dat)
+        self._data: dict[int, tuple[Data, list[Array]]] = {}
+        self._write = algebra.writer(function)
+        self._source: Slot | Data | None = None
+        self._version = -1
+
+    def hold(self, source: Slot | Data | None) -> None:
+        version = source.version if isinstance(source, Slot) else 0
+        if source is self._source and version == self._version:
+            return
+        self._source = source
+        self._version = version
+        if isinstance(source, Slot):
+            self._write(source.value)
+        elif source is None:
+            for part in self._parts:
+                part.data_wo[...] = 0
+        else:
+            for part, values in zip(self._parts, self._arrays(source), strict=True):
+                part.data_wo[...] = values
+
+    def _arrays(self, data: Data) -> list[Array]:
+        """Data never changes, and PyOP2 takes longer to hand out its arrays than they take to copy."""
+        if id(data) not in self._data:
+            self._data[id(data)] = data, [part.data_ro for part in data.dat]
+        return self._data[id(data)][1]
+
+    def forget(self) -> None:
+        """Note that it was written to from outside."""
+        self._version = -1
+
+
 class Library:
     """All that the nodes of one graph share."""
 
@@ -62,7 +100,7 @@ class Library:
         self._tensors: dict[Hashable, Tensor] = {}
         self._operators: dict[tuple[int, int], Operators] = {}
         self._jacobians: dict[Hashable, Jacobian] = {}
-        self._loaded: dict[int, tuple[Slot | Data | None, int]] = {}
+        self._placeholders: dict[int, Placeholder] = {}
         self._work: dict[Hashable, PETSc.Vec] = {}
 
     def number(self, key: Hashable) -> int:
@@ -106,22 +144,14 @@ class Library:
             return True
         return False
 
-    def load(self, placeholders: list[Data], sources: list[Slot | Data | None]) -> None:
-        for placeholder, source in zip(placeholders, sources, strict=True):
-            version = source.version if isinstance(source, Slot) else 0
-            held = self._loaded.get(id(placeholder))
-            if held is not None and held[0] is source and held[1] == version:
-                continue
-            self._loaded[id(placeholder)] = source, version
-            if isinstance(source, Slot):
-                algebra.load(placeholder, source.value)
-            else:
-                for i, part in enumerate(placeholder.dat):
-                    part.data_wo[...] = 0 if source is None else source.dat[i].data_ro
+    def placeholder(self, function: Data) -> Placeholder:
+        if id(function) not in self._placeholders:
+            self._placeholders[id(function)] = Placeholder(function)
+        return self._placeholders[id(function)]
 
-    def forget(self, placeholder: Data) -> None:
-        """Note that a placeholder was written to from outside."""
-        self._loaded.pop(id(placeholder), None)
+    def load(self, placeholders: list[Data], sources: list[Slot | Data | None]) -> None:
+        for function, source in zip(placeholders, sources, strict=True):
+            self.placeholder(function).hold(source)
 
     def release_assemblers(self) -> None:
         """Free the scratch matrices of forms that will not be assembled again."""
@@ -143,31 +173,44 @@ class Kernel:
         return Assembler(self.form)
 
     @cached_property
-    def action(self) -> tuple[fd.Function, Assembler]:
+    def action(self) -> Callable[[PETSc.Vec], PETSc.Vec]:
         return _action(self.form)
 
     @cached_property
-    def transposed_action(self) -> tuple[fd.Function, Assembler]:
+    def transposed_action(self) -> Callable[[PETSc.Vec], PETSc.Vec]:
         return _action(fd.adjoint(self.form))
 
 
-def _action(form: ufl.Form) -> tuple[fd.Function, Assembler]:
-    x = fd.Function(form.arguments()[1].function_space())
-    return x, Assembler(fd.action(form, x))
+def _action(form: ufl.Form) -> Callable[[PETSc.Vec], PETSc.Vec]:
+    """Return the product with a bilinear form's matrix, which is never assembled."""
+    function = fd.Function(form.arguments()[1].function_space())
+    write = algebra.writer(function)
+    assemble = Assembler(fd.action(form, function))
+
+    def product(x: PETSc.Vec) -> PETSc.Vec:
+        write(x)
+        return assemble()
+
+    return product
 
 
 class Bound:
     """Something that is computed from the sources of some placeholders."""
 
     def __init__(self, placeholders: list[Data], sources: list[Slot | Data | None], library: Library) -> None:
-        self.placeholders, self.sources, self.library = placeholders, sources, library
+        self.library = library
         self.slots = [source for source in sources if isinstance(source, Slot)]
+        self._bindings = list(zip(map(library.placeholder, placeholders), sources, strict=True))
 
     def version(self) -> int:
-        return sum([slot.version for slot in self.slots])
+        total = 0
+        for slot in self.slots:  # sum() takes three times as long
+            total += slot.version
+        return total
 
     def load(self) -> None:
-        self.library.load(self.placeholders, self.sources)
+        for placeholder, source in self._bindings:
+            placeholder.hold(source)
 
 
 class Tensor(Bound):
@@ -181,10 +224,12 @@ class Tensor(Bound):
         self._kept: PETSc.Vec | PETSc.Mat = None
         self._keeps: bool | None = None  # decided at the first assembly
         self._version = self._asked = -1
+        self._products = 0  # at the version that was last asked for
 
     def __call__(self) -> PETSc.Vec | PETSc.Mat:
         """Return the tensor, which must not be changed, and lasts until this form is next assembled."""
-        if self._version == (version := self.version() if self.slots else 0):
+        version = self.version()
+        if version == self._version:
             return self._kept
         self.load()
         fresh = self.kernel.assemble()
@@ -212,29 +257,33 @@ class Tensor(Bound):
 
     def add(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """y += matrix x."""
-        if self._is_worth_assembling():
-            self().multAdd(x, y, y)
+        matrix = self._matrix()
+        if matrix is None:
+            self.load()
+            y.axpy(1, self.kernel.action(x))
         else:
-            y.axpy(1, self._apply(self.kernel.action, x))
+            matrix.multAdd(x, y, y)
 
     def add_transposed(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """y += matrix^T x."""
-        if self._is_worth_assembling():
-            self().multTransposeAdd(x, y, y)
+        matrix = self._matrix()
+        if matrix is None:
+            self.load()
+            y.axpy(1, self.kernel.transposed_action(x))
         else:
-            y.axpy(1, self._apply(self.kernel.transposed_action, x))
+            matrix.multTransposeAdd(x, y, y)
 
-    def _is_worth_assembling(self) -> bool:
-        """One product is cheaper without the matrix, and a gradient of a time loop needs just one of each step's."""
+    def _matrix(self) -> PETSc.Mat | None:
+        """Return the matrix if it is worth assembling. A gradient of a time loop needs one product with each step's."""
+        version = self.version()
+        if version == self._version:
+            return self._kept
         if not self.slots or self.kernel.varying <= FEW or not isinstance(self.kernel.form, ufl.Form):
-            return True
-        asked, self._asked = self._asked, self.version()
-        return self._keeps is not False and (asked == self._asked or self.users > 1)
-
-    def _apply(self, action: tuple[fd.Function, Assembler], x: PETSc.Vec) -> PETSc.Vec:
-        self.load()
-        algebra.load(action[0], x)
-        return action[1]()
+            return self()
+        self._products = self._products + 1 if version == self._asked else 1
+        self._asked = version
+        pays = self._products > MOST_ACTIONS or self.users > 1
+        return self() if pays and self._keeps is not False else None
 
 
 class Operators:
@@ -281,7 +330,7 @@ class Jacobian(Bound):
 
     def current(self) -> operators.Operator:
         """Return the operator, factorised at the present values."""
-        return self._at(self.version() if self.slots else 0)
+        return self._at(self.version())
 
     def recent(self) -> operators.Operator:
         """Return the operator as it was last factorised, which is good enough for Newton's method."""

@@ -43,7 +43,7 @@ class UsersSolver:
         algebra.load(self.load, entries(node.load, node.work))
         # After a failure PETSc's solver holds on to its NaNs, so it is taken out until it has succeeded.
         solver = self._solvers.pop(loaded, None) or self._new(loaded)
-        self.library.forget(y)
+        self.library.placeholder(y).forget()
         solver.solve()
         self._solvers[loaded] = solver
         counts.solves += solver.snes.getIterationNumber()

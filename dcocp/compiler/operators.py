@@ -35,6 +35,8 @@ SIMPLICIAL = {
     "mat_cholmod_final_ll": 1,
     "mat_cholmod_final_resymbol": 1,
 }
+# L D L^T solves a tenth faster still. A later factorisation into it would not notice an indefinite matrix.
+ROOT_FREE = SIMPLICIAL | {"mat_cholmod_final_ll": 0}
 UMFPACK = {"pc_type": "lu", "pc_factor_mat_solver_type": "umfpack", "mat_umfpack_irstep": 0}
 MUMPS_LDL = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
 
@@ -94,14 +96,17 @@ class Operator:
         raise NotImplementedError
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec, transpose: bool = False) -> None:
+        """x may be b itself."""
         nodes = self.nodes
-        nodes.rhs.pointwiseMult(b, nodes.free)
-        size = nodes.rhs.norm(PETSc.NormType.NORM_1)
+        if nodes.conditions or x is b:
+            nodes.rhs.pointwiseMult(b, nodes.free)
+            b = nodes.rhs
+        size = b.norm(PETSc.NormType.NORM_1)
         if size == 0 or not math.isfinite(size):  # a NaN is passed on, lest the solver be blamed for it
             x.set(size)
             return
         self.counts.solves += 1
-        self._solve(nodes.rhs, x, transpose)
+        self._solve(b, x, transpose)
 
     def _solve(self, b: PETSc.Vec, x: PETSc.Vec, transpose: bool) -> None:
         raise NotImplementedError
@@ -117,6 +122,7 @@ class Factorised(Operator):
 
     matrix: PETSc.Mat = None
     _ksp: PETSc.KSP = None
+    _pc: PETSc.PC = None  # its factors, which are quicker to apply without it
     _parameters: Options = {}
     _refine = False
 
@@ -129,7 +135,7 @@ class Factorised(Operator):
             self.matrix.zeroRowsColumns(self.nodes.fixed)
         self.counts.factorisations += 1
         failure = "could not be factorised"
-        for parameters in self._candidates():
+        for parameters in self._candidates(final):
             new = parameters != self._parameters or self._ksp is None
             if self._factorise(parameters, new):
                 if not new or self._is_regular():
@@ -146,6 +152,7 @@ class Factorised(Operator):
             self._manager = OptionsManager(parameters | {"ksp_type": "preonly"}, None)
             self._ksp.setOperators(self.matrix)
             self._manager.set_from_options(self._ksp)
+            self._pc = self._ksp.pc
         try:
             with self._manager.inserted_options(), threads.as_many_as_asked():
                 self._ksp.setUp()
@@ -156,7 +163,7 @@ class Factorised(Operator):
             return False
         return not self.nodes.space.comm.allreduce(abs(int(self._ksp.pc.getFailedReason())))
 
-    def _candidates(self) -> list[Options]:
+    def _candidates(self, final: bool) -> list[Options]:
         asked = self.options.asked
         if "pc_type" in asked or "pc_factor_mat_solver_type" in asked:
             # Cholesky reads half of the matrix. Newton's method may not mind, but an adjoint would be wrong.
@@ -168,8 +175,10 @@ class Factorised(Operator):
         general = [UMFPACK, LU] if suitesparse and flat else [LU]
         if not algebra.is_symmetric_with_positive_diagonal(self.matrix):
             return general
+        if suitesparse and flat:
+            return [CHOLMOD | (ROOT_FREE if final else SIMPLICIAL), *general]
         if suitesparse:
-            return [CHOLMOD | SIMPLICIAL if flat else CHOLMOD, *general]
+            return [CHOLMOD, *general]
         return [MUMPS_LDL, *general] if "mumps" in packages else general
 
     def _is_regular(self) -> bool:
@@ -189,7 +198,7 @@ class Factorised(Operator):
 
     def _solve(self, b: PETSc.Vec, x: PETSc.Vec, transpose: bool) -> None:
         transpose = transpose and self._parameters["pc_type"] != "cholesky"
-        solve = self._ksp.solveTranspose if transpose else self._ksp.solve
+        solve = self._pc.applyTranspose if transpose else self._pc.apply
         solve(b, x)
         if self._refine:
             solve(self._residual(self.matrix, b, x, transpose), self.nodes.correction)

@@ -132,9 +132,12 @@ class LinearSolve(SolveNode):
         free = None
         if self.guess is not None and isinstance(operator, Iterative) and operator.options.singular:
             free = operator.null_part(self.start())
-        entries(self.load, rhs).scale(-1)
-        if self.remainder is not None:
-            rhs.axpy(1, self.remainder())
+        if self.remainder is None:
+            rhs.zeroEntries()
+        else:
+            self.remainder().copy(rhs)
+        if self.load is not None:
+            rhs.axpy(-1, entries(self.load, y))
         for x, slope in self.products:
             slope.add(x.value, rhs)
         if isinstance(self.boundary, Slot):

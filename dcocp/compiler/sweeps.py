@@ -20,6 +20,7 @@ from dcocp.compiler.solves import SolveNode, entries
 from dcocp.compiler.storage import Storage
 from dcocp.errors import SolveFailure, is_bad_option
 
+FAILURES = SolveFailure, fd.ConvergenceError, ArithmeticError, PETSc.Error
 SUBJECTS = {
     "forward": "{}",
     "tangent": "the derivative of {}",
@@ -116,10 +117,11 @@ class Sweeps:
         self._set(controls)
         for node in self.nodes:
             try:
-                self._sweep("forward", [node])
-            except SolveFailure as failure:
+                node.forward()
+            except FAILURES as error:
+                failure = self._failure("forward", node, error)
                 if self._are_finite(self._steps[node].inputs, "value"):
-                    raise
+                    raise failure from error
                 raise SolveFailure(self.first_nan()) from failure
             node.output.version += 1
         return float(self.cost.value)
@@ -271,10 +273,13 @@ class Sweeps:
         for node in nodes:
             try:
                 getattr(node, method)()
-            except (SolveFailure, fd.ConvergenceError, ArithmeticError, PETSc.Error) as error:
-                if is_bad_option(error):
-                    raise
-                raise SolveFailure(f"{self._subject(method, node)} fails. {_cause(error)}") from error
+            except FAILURES as error:
+                raise self._failure(method, node, error) from error
+
+    def _failure(self, method: str, node: Node, error: Exception) -> SolveFailure:
+        if is_bad_option(error):
+            raise error
+        return SolveFailure(f"{self._subject(method, node)} fails. {_cause(error)}")
 
     def _subject(self, method: str, node: Node) -> str:
         words = SUBJECTS[method].format(self._name(self._steps[node].origin))
