@@ -14,6 +14,7 @@ from dcocp.compiler import algebra, operators
 from dcocp.compiler.assembler import Assembler
 from dcocp.compiler.graph import Data, Equation
 from dcocp.compiler.options import SolveOptions
+from dcocp.compiler.pinned import Pinned
 from dcocp.compiler.structure import by_value, space_key, structure
 from dcocp.errors import number
 
@@ -312,7 +313,12 @@ class Operators:
         return self._new()
 
     def _new(self) -> operators.Operator:
-        return operators.kind(self.options)(self.form, self.nodes, self.options, self.library.counts)
+        kind: type[operators.Operator] = operators.Iterative
+        if Pinned.suits(self.options, self.nodes.space):
+            kind = Pinned
+        elif self.options.direct and not {"nullspace", "transpose_nullspace"} & set(self.options.keywords):
+            kind = operators.Factorised
+        return kind(self.form, self.nodes, self.options, self.library.counts)
 
 
 class Jacobian(Bound):

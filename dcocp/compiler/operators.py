@@ -1,8 +1,8 @@
 """Solves with one operator and its transpose. Their accuracy is measured, never taken from the options."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 
 import firedrake as fd
 import numpy as np
@@ -48,10 +48,7 @@ MOST_RESTARTS = 12
 LOOSEST_RESIDUAL = 1e-6  # that is accepted when restarts no longer help
 IN_NULL_SPACE = 1e-10  # a matrix annuls a vector if it shrinks it by this much more than a random one
 
-OUT_OF_RANGE = (
-    "The matrix is singular beyond its nullspace, or the right-hand side is not in its range, "
-    "which a transpose_nullspace would cure."
-)
+Solve = Callable[[PETSc.Vec, PETSc.Vec], None]  # from a right-hand side into a solution
 
 
 @dataclass
@@ -90,6 +87,7 @@ class Operator:
 
     def __init__(self, form: ufl.Form, nodes: Restriction, options: SolveOptions, counts: Counts) -> None:
         self.form, self.nodes, self.options, self.counts = form, nodes, options, counts
+        self._enough = RESIDUAL_SLACK * (options.error or TIGHT)
 
     def update(self, assembled: Callable[[], PETSc.Mat], final: bool = False) -> None:
         """Take up new values of the form's coefficients. If they are `final`, no others will follow."""
@@ -115,6 +113,63 @@ class Operator:
         (matrix.multTranspose if transpose else matrix.mult)(x, self.nodes.residual)
         self.nodes.residual.aypx(-1, b)
         return self.nodes.residual
+
+    def _restarts(
+        self,
+        matrix: PETSc.Mat,
+        solve: Solve,
+        outside: PETSc.NullSpace | None,
+        b: PETSc.Vec,
+        x: PETSc.Vec,
+        transpose: bool = False,
+    ) -> Iterator[float]:
+        """Solve for the true residual until that is small, or falls no more. Yield its relative size after each solve.
+
+        Its part in `outside` does not count.
+        """
+        size = b.norm()
+        miss = math.inf
+        x.zeroEntries()
+        residual = b.copy(self.nodes.residual)
+        for restart in range(MOST_RESTARTS + 1):
+            if outside:
+                outside.remove(residual)
+            before = miss
+            miss = residual.norm() / size
+            if restart:
+                yield miss
+            if miss <= self._enough or not miss < before / 2:
+                return
+            self.nodes.correction.zeroEntries()
+            residual.scale(1 / (miss * size))  # so that no absolute tolerance applies
+            solve(residual, self.nodes.correction)
+            x.axpy(miss * size, self.nodes.correction)
+            residual = self._residual(matrix, b, x, transpose)
+
+    def _accepts(self, miss: float) -> bool:
+        """Say whether what the restarts left will do, and if so note it."""
+        if not miss <= max(LOOSEST_RESIDUAL, self._enough):
+            return False
+        self._enough = max(self._enough, 2 * miss)  # round-off allows no better
+        self.counts.error = max(self.counts.error, miss)
+        return True
+
+    def null_space(self) -> PETSc.NullSpace:
+        """Return the user's, if the options are `singular`."""
+        raise NotImplementedError
+
+    def null_part(self, y: PETSc.Vec) -> PETSc.Vec:
+        rest = y.copy()
+        self.null_space().remove(rest)
+        return y - rest
+
+    def _null_space_if_two_sided(self, matrix: PETSc.Mat) -> PETSc.NullSpace | None:
+        b = self.nodes.random()
+        image = b.duplicate()
+        matrix.multTranspose(b, image)
+        size = image.norm()
+        matrix.multTranspose(self.null_part(b), image)
+        return self.null_space() if image.norm() <= IN_NULL_SPACE * size else None
 
 
 class Factorised(Operator):
@@ -169,10 +224,15 @@ class Factorised(Operator):
             # Cholesky reads half of the matrix. Newton's method may not mind, but an adjoint would be wrong.
             wrong = asked.get("pc_type") == "cholesky" and not algebra.is_symmetric(self.matrix)
             return [LU if wrong else {"pc_type": "lu"} | asked]
+        return self._fastest(final)
+
+    def _fastest(self, final: bool) -> list[Options]:
         packages = get_external_packages()
         suitesparse = self.matrix.comm.size == 1 and "cholmod" in packages
         flat = self.nodes.space.mesh().topological_dimension < 3
-        general = [UMFPACK, LU] if suitesparse and flat else [LU]
+        # UMFPACK has less overhead, but MUMPS factorises a mixed system again in half the time.
+        light = final or len(self.nodes.space) == 1
+        general = [UMFPACK, LU] if suitesparse and flat and light else [LU]
         if not algebra.is_symmetric_with_positive_diagonal(self.matrix):
             return general
         if suitesparse and flat:
@@ -196,42 +256,17 @@ class Factorised(Operator):
         self._refine = error > REFINE_ABOVE
         return True
 
+    def _factors(self, transpose: bool) -> Solve:
+        transposes = transpose and self._parameters["pc_type"] != "cholesky"
+        solve: Solve = self._pc.applyTranspose if transposes else self._pc.apply
+        return solve
+
     def _solve(self, b: PETSc.Vec, x: PETSc.Vec, transpose: bool) -> None:
-        transpose = transpose and self._parameters["pc_type"] != "cholesky"
-        solve = self._pc.applyTranspose if transpose else self._pc.apply
+        solve = self._factors(transpose)
         solve(b, x)
         if self._refine:
             solve(self._residual(self.matrix, b, x, transpose), self.nodes.correction)
             x.axpy(1, self.nodes.correction)
-
-
-class Pinned:
-    """Factorises a matrix that has a null space, once one entry is held by a spring for each vector of that.
-
-    A factorisation of the matrix itself would pivot on round-off, which now and then ruins its solutions.
-    A right-hand side in the range leaves the springs at rest, so they change no solution.
-    """
-
-    def __init__(self, matrix: PETSc.Mat, asked: Options) -> None:
-        self.matrix, self.regular = matrix, matrix.copy()
-        self.regular.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-        self.pins = algebra.pivots(matrix.getNullSpace(), matrix.createVecRight())
-        self.ksp = PETSc.KSP().create(matrix.comm)
-        package = {name: value for name, value in asked.items() if "factor" in name or "mumps" in name}
-        self._manager = OptionsManager(LU | package | {"ksp_type": "preonly"}, None)
-        self.ksp.setOperators(matrix, self.regular)
-        self._manager.set_from_options(self.ksp)
-
-    def factorise(self) -> None:
-        self.matrix.copy(self.regular, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
-        for pin in self.pins:
-            if pin in range(*self.matrix.owner_range):
-                self.regular.setValue(pin, pin, abs(self.matrix.getRow(pin)[1]).max(), addv=True)
-        self.regular.assemble()
-        with self._manager.inserted_options():
-            self.ksp.setUp()
-        if self.matrix.comm.tompi4py().allreduce(abs(int(self.ksp.pc.getFailedReason()))):
-            raise SolveFailure("The PDE's matrix could not be factorised.")
 
 
 class Iterative(Operator):
@@ -243,11 +278,6 @@ class Iterative(Operator):
         self._ready: set[bool] = set()
         self._symmetric = False
         self._range: PETSc.NullSpace = None  # what a right-hand side must be orthogonal to
-        self._enough = RESIDUAL_SLACK * (options.error or TIGHT)
-        assembled = not any(map(algebra.is_real, nodes.space))
-        factorises = options.direct and options.asked.get("pc_type") not in SWEEPS
-        self._pins = options.singular and factorises and assembled
-        self._pinned: dict[bool, Pinned] = {}
 
     def update(self, assembled: Callable[[], PETSc.Mat], final: bool = False) -> None:
         self._symmetric, self._ready = False, set()
@@ -255,10 +285,8 @@ class Iterative(Operator):
             b = self.nodes.random()
             self._solve(b, b.duplicate(), False)
 
-    def null_part(self, y: PETSc.Vec) -> PETSc.Vec:
-        rest = y.copy()
-        self._matrix(False).getNullSpace().remove(rest)
-        return y - rest
+    def null_space(self) -> PETSc.NullSpace:
+        return self._matrix(False).getNullSpace()
 
     def _matrix(self, transpose: bool) -> PETSc.Mat:
         if transpose not in self._ready:
@@ -266,47 +294,31 @@ class Iterative(Operator):
         return self._solvers[transpose].snes.ksp.getOperators()[0]
 
     def _solve(self, b: PETSc.Vec, x: PETSc.Vec, transpose: bool) -> None:
-        """Restart on the true residual until that is small, or falls no more."""
         transpose = transpose and not self._symmetric
-        matrix, solver = self._matrix(transpose), self._solvers[transpose]
-        ksp = self._pinned[transpose].ksp if self._pins else solver.snes.ksp
-        size, miss = b.norm(), math.inf
+        matrix = self._matrix(transpose)
+        solver = self._solvers[transpose]
+        ksp = solver.snes.ksp
         factorised = ksp.pc.getType() in FACTORISATIONS and self.options.preconditioner is None
         outside = matrix.getTransposeNullSpace() if transpose else self._range
         untested = ksp.getType() == "preonly" or ksp.getNormType() == PETSc.KSP.NormType.NONE
         untested |= self.options.asked.get("ksp_convergence_test") == "skip"
-        x.zeroEntries()
-        residual = b.copy(self.nodes.residual)
+        miss = 0.0
         # Firedrake's solve would assemble a residual first, which costs a fifth as much as multigrid.
         with solver.inserted_options(), dmhooks.add_hooks(solver.snes.getDM(), solver, appctx=private(solver, "_ctx")):
-            for restart in range(MOST_RESTARTS + 1):
-                if outside:
-                    outside.remove(residual)
-                before, miss = miss, residual.norm() / size
-                if restart and untested and not factorised and not miss <= UNSOLVED_ABOVE:
+            for miss in self._restarts(matrix, ksp.solve, outside, b, x):
+                if untested and not factorised and not miss <= UNSOLVED_ABOVE:
                     raise _no_solver(miss)
-                if miss <= self._enough or not miss < before / 2:
-                    break
-                self.nodes.correction.zeroEntries()
-                residual.scale(1 / (miss * size))  # so that no absolute tolerance applies
-                ksp.solve(residual, self.nodes.correction)
-                x.axpy(miss * size, self.nodes.correction)
-                residual = self._residual(matrix, b, x)
         self.counts.note_options(solver, self.options.asked)
-        if not miss <= max(LOOSEST_RESIDUAL, self._enough):
+        if not self._accepts(miss):
             if factorised:
-                raise SolveFailure(f"Its factorisation leaves {miss:.0e} of the residual. {OUT_OF_RANGE}")
+                raise out_of_range(miss)
             reason = KSPReasons[ksp.getConvergedReason()]
             raise SolveFailure(f"The linear solver leaves {miss:.0e} of the residual, and reports {reason}.")
-        self._enough = max(self._enough, 2 * miss)  # round-off allows no better
-        self.counts.error = max(self.counts.error, miss)
         x.pointwiseMult(x, self.nodes.free)
 
     def _set_up(self, transpose: bool) -> None:
         """Solve for zero through Firedrake, which assembles the matrix and builds the preconditioner."""
         options, V = self.options.transposed() if transpose else self.options, self.nodes.space
-        if self._pins:  # Firedrake only assembles, and attaches the null spaces
-            options = replace(options, parameters={"mat_type": "aij", "ksp_type": "preonly", "pc_type": "none"})
         if transpose not in self._solvers:
             form, bcs = (
                 fd.adjoint(self.form) if transpose else self.form,
@@ -320,13 +332,8 @@ class Iterative(Operator):
             solver.solve()
         except fd.ConvergenceError:
             del self._solvers[transpose]  # PETSc remembers a failure
-            self._pinned.pop(transpose, None)
             raise
         matrix = solver.snes.ksp.getOperators()[0]
-        if self._pins:
-            pinned = self._pinned.pop(transpose, None) or Pinned(matrix, self.options.asked)
-            pinned.factorise()
-            self._pinned[transpose] = pinned
         self._ready.add(transpose)
         if transpose:
             return
@@ -337,13 +344,6 @@ class Iterative(Operator):
             assembled = matrix.getType().endswith("aij")
             self._symmetric = assembled and algebra.is_symmetric_with_positive_diagonal(matrix)
 
-    def _null_space_if_two_sided(self, matrix: PETSc.Mat) -> PETSc.NullSpace | None:
-        b, image = self.nodes.random(), self.nodes.free.duplicate()
-        matrix.multTranspose(b, image)
-        size = image.norm()
-        matrix.multTranspose(self.null_part(b), image)
-        return matrix.getNullSpace() if image.norm() <= IN_NULL_SPACE * size else None
-
 
 def _no_solver(error: float) -> SolveFailure:
     return SolveFailure(
@@ -352,6 +352,8 @@ def _no_solver(error: float) -> SolveFailure:
     )
 
 
-def kind(options: SolveOptions) -> type[Operator]:
-    plain = options.direct and not {"nullspace", "transpose_nullspace"} & set(options.keywords)
-    return Factorised if plain else Iterative
+def out_of_range(miss: float) -> SolveFailure:
+    return SolveFailure(
+        f"Its factorisation leaves {miss:.0e} of the residual. The matrix is singular beyond its nullspace, or the "
+        "right-hand side is not in its range, which a transpose_nullspace would cure."
+    )

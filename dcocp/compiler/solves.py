@@ -11,7 +11,6 @@ from dcocp.compiler.assembler import Assembler
 from dcocp.compiler.derivatives import Derivatives, Linearisation
 from dcocp.compiler.library import Library, Slot, Values
 from dcocp.compiler.nodes import Node, Slots
-from dcocp.compiler.operators import Iterative
 from dcocp.errors import SolveFailure
 
 
@@ -130,7 +129,7 @@ class LinearSolve(SolveNode):
         rhs, y, operator = self.work, self.output.value, self.jacobian.current()
         # Firedrake's solver leaves the guess's part in the null space as it is.
         free = None
-        if self.guess is not None and isinstance(operator, Iterative) and operator.options.singular:
+        if self.guess is not None and operator.options.singular:
             free = operator.null_part(self.start())
         if self.remainder is None:
             rhs.zeroEntries()
