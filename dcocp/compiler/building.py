@@ -59,8 +59,11 @@ class Builder:
             case g.Assembly() if not differentiated:
                 return nodes.Evaluation(slots(step.output), library.tensor(step.form, self._values(step)))
             case g.Assembly():
-                kind = nodes.Integral if step.output.space is None else nodes.Field
-                return kind(slots(step.output), self._differentiate(step), self._values(step), library)
+                parts = slots(step.output), self._differentiate(step), self._values(step), library
+                if step.output.space is not None:
+                    return nodes.Field(*parts)
+                # Beside Newton's method for a PDE, the assembly of a slope costs nothing.
+                return nodes.Integral(*parts, by_hessian=not self._solvers)
         assert isinstance(step, g.Solve)
         derivatives, equation = self._differentiate(step), step.equation
         common = step, slots, derivatives, self._values(step), library, self.storage.spare(step.output)

@@ -91,7 +91,7 @@ class Linearisation:
             for x, form in derivatives.slopes.items()
             if isinstance(slot := values[x], Slot) and slot is not unknown
         ]
-        self._curvature: list[Block] | None = None
+        self._curvature: list[Block] = []
 
     def expansion(self, at: Values | None = None) -> tuple[Tensor | None, list[tuple[Slot, Tensor]]]:
         """Return r's remainder, and the matrices of the affine variables. `at` may give the first of them a value."""
@@ -117,6 +117,14 @@ class Linearisation:
         for _, slot, slope in self.slopes:
             slope.add_transposed(multiplier, slot.second)
 
+    def bind_curvature(self, multiplier: Slot) -> None:
+        """Make the blocks of `add_curvature`, unless it is to leave them out."""
+        known = self.derivatives
+        if known.degree <= 1 or self.library.gauss_newton or isinstance(known.form, fd.Interpolate):
+            return
+        if not self._curvature:
+            self._curvature = hessian_blocks(known, self.values | {known.multiplier: multiplier}, self.library)
+
     def add_curvature(self, multiplier: Slot) -> None:
         """Add the Hessian of <multiplier, r>, applied to the directions, to the variables' second duals."""
         known, values = self.derivatives, self.values
@@ -130,8 +138,6 @@ class Linearisation:
                 algebra.load(dx, slots[x].direction)
                 self.library.kernel(form).assemble().multTransposeAdd(multiplier.value, *[slots[z].second] * 2)
             return
-        if self._curvature is None:
-            self._curvature = hessian_blocks(known, values | {known.multiplier: multiplier}, self.library)
         for block in self._curvature:
             block.add(block.column.direction, block.row.second)
 
@@ -154,6 +160,7 @@ def hessian_blocks(derivatives: Derivatives, values: Values, library: Library) -
     blocks = []
     for (x, z), form in derivatives.curvature.items():
         row, column, tensor = values[x], values[z], library.tensor(form, values)
+        tensor.serves_gradient = False
         assert isinstance(row, Slot) and isinstance(column, Slot)
         blocks += [Block(row, column, tensor, False)] + [Block(column, row, tensor, True)] * (x is not z)
     return blocks

@@ -19,8 +19,7 @@ from dcocp.compiler.structure import by_value, space_key, structure
 from dcocp.errors import number
 
 BYTES_PER_NONZERO = 12
-FEW = 8  # a form with more matrices than this assembles one only when it is needed often
-MOST_ACTIONS = 5  # products without the matrix at one point; together they cost about as much as assembling it
+FEW = 8  # a form with more matrices than this assembles one only for second derivatives
 
 
 def memory_limit() -> float:
@@ -96,6 +95,7 @@ class Library:
     def __init__(self, solver_parameters: Options | None, budget: float) -> None:
         self.solver_parameters, self.budget, self.counts = solver_parameters, budget, operators.Counts()
         self.gauss_newton = False  # whether second adjoints leave out the curvature of vector-valued steps
+        self.most_actions = 0  # products at one point, beyond the gradient's, that do without the matrix
         self._kernels: dict[int, Kernel] = {}
         self._numbers: dict[Hashable, int] = {}
         self._tensors: dict[Hashable, Tensor] = {}
@@ -220,10 +220,11 @@ class Tensor(Bound):
     def __init__(self, kernel: Kernel, sources: list[Slot | Data | None], library: Library, constant: bool) -> None:
         super().__init__(kernel.placeholders, sources, library)
         self.kernel, self.users, self.slots = kernel, 0, [] if constant else self.slots
+        self.serves_gradient = True
         kernel.tensors += 1
         kernel.varying += bool(self.slots)
         self._kept: PETSc.Vec | PETSc.Mat = None
-        self._keeps: bool | None = None  # decided at the first assembly
+        self._keeps: bool | None = None  # decided when it could first be used again
         self._version = self._asked = -1
         self._products = 0  # at the version that was last asked for
 
@@ -234,7 +235,9 @@ class Tensor(Bound):
             return self._kept
         self.load()
         fresh = self.kernel.assemble()
-        if self._keeps is None:
+        used_once = self.kernel.rank == 1 and self.slots and self.users == 1 and version != self._asked
+        self._asked = version
+        if self._keeps is None and not used_once:
             self._keeps = self._is_worth_keeping(fresh)
             self.kernel.varying += not self._keeps
         if not self._keeps:
@@ -252,7 +255,7 @@ class Tensor(Bound):
         if self.kernel.rank == 0:
             return True
         if self.kernel.rank == 1:
-            return (self.users > 1 or not self.slots) and self.library.afford(8 * tensor.size / tensor.comm.size)
+            return self.library.afford(8 * tensor.size / tensor.comm.size)
         # A few matrices are no more than the model itself needs.
         return self.kernel.tensors <= FEW or self.library.afford(_bytes(tensor))
 
@@ -283,7 +286,7 @@ class Tensor(Bound):
             return self()
         self._products = self._products + 1 if version == self._asked else 1
         self._asked = version
-        pays = self._products > MOST_ACTIONS or self.users > 1
+        pays = self._products > self.library.most_actions + self.serves_gradient or self.users > 1
         return self() if pays and self._keeps is not False else None
 
 

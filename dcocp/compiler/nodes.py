@@ -5,6 +5,8 @@ duals back, and `second_adjoint` carries back their change along the directions.
 """
 
 from collections.abc import Callable, Container, Iterator
+from functools import partial
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -12,7 +14,7 @@ from firedrake.petsc import PETSc
 
 from dcocp.compiler import algebra
 from dcocp.compiler import graph as g
-from dcocp.compiler.derivatives import Derivatives, Linearisation, hessian_blocks
+from dcocp.compiler.derivatives import Block, Derivatives, Linearisation, hessian_blocks
 from dcocp.compiler.library import Library, Slot, Tensor, Values
 
 Slots = Callable[[g.Variable], Slot]
@@ -36,6 +38,9 @@ class Node:
 
     def adjoint(self) -> None:
         raise NotImplementedError
+
+    def bind_hessian(self) -> None:
+        """Derive the forms that `second_adjoint` needs. Nothing else does, and they are slow to compile."""
 
     def second_adjoint(self) -> None:
         raise NotImplementedError
@@ -187,34 +192,52 @@ class Pairing(Node):
             x.second.maxpy([self.output.second, self.output.dual], [z.value, z.direction])
 
 
-class Integral(Node):
-    """A number. If it is quadratic, its slope is that at zero plus a product with its constant Hessian."""
+class Row(NamedTuple):
+    """An integral's derivatives by one variable."""
 
-    def __init__(self, output: Slot, derivatives: Derivatives, values: Values, library: Library) -> None:
-        self.output, self.quadratic = output, derivatives.degree <= 2
+    slot: Slot
+    slopes: list[Tensor]
+    blocks: list[Block]
+    work: PETSc.Vec
+
+
+class Integral(Node):
+    """A number. The slope of a quadratic one can be had as that at zero, plus a product with its constant Hessian."""
+
+    def __init__(
+        self, output: Slot, derivatives: Derivatives, values: Values, library: Library, by_hessian: bool
+    ) -> None:
+        """`by_hessian` asks for that, which is quicker than assembling the slope but compiles one more form."""
+        self.output = output
         self.value = library.tensor(derivatives.form, values)
-        self.blocks = hessian_blocks(derivatives, values, library)
-        at = {x: None if isinstance(source, Slot) and self.quadratic else source for x, source in values.items()}
+        self._by_hessian = by_hessian and derivatives.degree <= 2
+        self._bind = partial(hessian_blocks, derivatives, values, library)
+        self._is_bound = False
+        at = {x: None if isinstance(source, Slot) and self._by_hessian else source for x, source in values.items()}
         slopes = [(values[x], library.tensor(form, at)) for x, form in derivatives.slopes.items()]
         # Two placeholders may stand for one slot. Its row of the Hessian must then count once.
         self.rows = [
-            (
-                slot,
-                [slope for x, slope in slopes if x is slot],
-                [(block.column, block.add) for block in self.blocks if block.row is slot],
-                library.work(slot.space),
-            )
+            Row(slot, [slope for x, slope in slopes if x is slot], [], library.work(slot.space))
             for slot in dict.fromkeys(x for x, _ in slopes)
             if isinstance(slot, Slot)
         ]
+        if self._by_hessian:
+            self.bind_hessian()
+
+    def bind_hessian(self) -> None:
+        if not self._is_bound:
+            blocks = self._bind()
+            for row in self.rows:
+                row.blocks.extend(block for block in blocks if block.row is row.slot)
+            self._is_bound = True
 
     def _slopes(self) -> Iterator[tuple[Slot, PETSc.Vec]]:
-        for x, slopes, products, work in self.rows:
+        for x, slopes, blocks, work in self.rows:
             slopes[0]().copy(work)
             for slope in slopes[1:]:
                 work.axpy(1, slope())
-            for z, product in products if self.quadratic else ():
-                product(z.value, work)
+            for block in blocks if self._by_hessian else ():
+                block.add(block.column.value, work)
             yield x, work
 
     def forward(self) -> None:
@@ -230,15 +253,16 @@ class Integral(Node):
     def second_adjoint(self) -> None:
         for x, slope in self._slopes() if self.output.second else ():
             x.second.axpy(self.output.second, slope)
-        for x, _, products, work in self.rows:
-            if products:
+        for x, _, blocks, work in self.rows:
+            if blocks:
                 work.zeroEntries()
-                for z, product in products:
-                    product(z.direction, work)
+                for block in blocks:
+                    block.add(block.column.direction, work)
                 x.second.axpy(self.output.dual, work)
 
     def hessian_matrices(self, among: Container[Slot]) -> list[tuple[Slot, Slot, float, PETSc.Mat]]:
-        blocks = [block for block in self.blocks if block.row in among and block.column in among]
+        self.bind_hessian()
+        blocks = [block for row in self.rows if row.slot in among for block in row.blocks if block.column in among]
         return [(block.row, block.column, self.output.dual, block.matrix()) for block in blocks]
 
 
@@ -267,6 +291,10 @@ class Field(Node):
         self.linearisation.spread(self.output.dual)
         if self.multiplier:
             self.multiplier.version += 1
+
+    def bind_hessian(self) -> None:
+        if self.multiplier:
+            self.linearisation.bind_curvature(self.multiplier)
 
     def second_adjoint(self) -> None:
         self.linearisation.spread_second(self.output.second)

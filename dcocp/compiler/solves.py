@@ -67,6 +67,9 @@ class SolveNode(Node):
         self.multiplier.version += 1
         self.linearisation.spread(self.multiplier.value)
 
+    def bind_hessian(self) -> None:
+        self.linearisation.bind_curvature(self.multiplier)
+
     def second_adjoint(self) -> None:
         self.linearisation.add_curvature(self.multiplier)
         self._solve_transpose("second", self.work)

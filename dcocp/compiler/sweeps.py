@@ -20,6 +20,8 @@ from dcocp.compiler.solves import SolveNode, entries
 from dcocp.compiler.storage import Storage
 from dcocp.errors import SolveFailure, is_bad_option
 
+# Where gradients steer, a matrix waits for so many more products at one point. They cost about what it does.
+RARE_HESSIAN = 4
 FAILURES = SolveFailure, fd.ConvergenceError, ArithmeticError, PETSc.Error
 SUBJECTS = {
     "forward": "{}",
@@ -71,6 +73,9 @@ class Sweeps:
             for part in self._segments
         ]
         self._at_hand = 0  # the segment whose values the shared vectors hold
+        self._bound: set[bool] = set()  # the values of gauss_newton for which the nodes have their Hessians
+        if self.cheap_gradient:
+            self.library.most_actions = RARE_HESSIAN
 
     @cached_property
     def cheap_gradient(self) -> bool:
@@ -187,6 +192,10 @@ class Sweeps:
         Gauss and Newton leave out the curvature of the solves and the interpolations, and keep that of the cost.
         """
         change = self.tangent(directions, gauss_newton)
+        if gauss_newton not in self._bound:
+            for node in self.nodes:  # all at once, since how many steps share a form decides how it is applied
+                node.bind_hessian()
+            self._bound.add(gauss_newton)
         last = len(self._segments) - 1
         again = self._recomputes
         self._clear("second", self.storage.kept)
