@@ -178,3 +178,30 @@ def singular(n: int) -> Application:
     p = Plate(n)
     wanted = p.nodal(p.hills)
     return Application(lambda u: tracking(p.state(u), wanted), p.V, 0, 5e-5)
+
+
+def double_pipe(n: int) -> Application:
+    """Borrvall and Petersson's channel of least dissipation, with a price on its area. The control is 1 in the fluid.
+
+    The flow is given on the whole boundary, so the pressure has a null space.
+    """
+    mesh = RectangleMesh(n, n, 1.5, 1)
+    W = VectorFunctionSpace(mesh, "CG", 2) * FunctionSpace(mesh, "CG", 1)
+    constants = MixedVectorSpaceBasis(W, [W.sub(0), VectorSpaceBasis(constant=True, comm=mesh.comm)])
+    z = SpatialCoordinate(mesh)[1]
+    jets = sum(max_value(1 - (12 * (z - centre)) ** 2, 0) for centre in (1 / 4, 3 / 4))
+    bc = DirichletBC(W.sub(0), Function(W.sub(0).collapse()).interpolate(as_vector([jets, 0])), "on_boundary")
+    solid = 2.5e4
+    fluid = 2.5e-4
+    convexity = 0.01
+
+    def model(rho: Function) -> float:
+        w = Function(W)
+        u, p = split(w)
+        v, q = TestFunctions(W)
+        drag = solid + (fluid - solid) * rho * (1 + convexity) / (rho + convexity)
+        stokes = (drag * dot(u, v) + inner(grad(u), grad(v)) - p * div(v) - q * div(u)) * dx
+        solve(stokes == 0, w, bc, nullspace=constants, transpose_nullspace=constants)
+        return assemble((drag * dot(u, u) + inner(grad(u), grad(u))) / 2 * dx)
+
+    return Application(model, FunctionSpace(mesh, "DG", 0), 0, 50, (0, 1))

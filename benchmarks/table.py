@@ -20,6 +20,7 @@ APPLICATIONS = [  # name, n and steps
     ("smooth", 64, None),
     ("spikes", 64, None),
     ("singular", 50, None),
+    ("double_pipe", 24, None),
     ("heat", 32, 300),
     ("reaction", 48, 100),
     ("waves", 40, 250),
@@ -112,7 +113,7 @@ def applications() -> None:
         plain = run("plain_run", n, repeats=repeats, **case)["seconds"]
         ours = run("application", n, repeats=repeats, enough=ENOUGH.get(name, -math.inf), **case)
         seconds, work = ours["seconds"], {key: ours[key] for key in ("solves", "factorisations")}
-        floor = run("application_floor", n, lumped=name == "waves", **work)["seconds"]
+        floor = run("application_floor", n, lumped=name == "waves", **work)["seconds"] if steps else math.nan
         enough = ENOUGH.get(name, ours["f"] + EQUAL * (ours["first"] - ours["f"]))
         iterating = ours["trace"][-1][1]
         equal = seconds - iterating + next((time for f, time in ours["trace"] if f <= enough), iterating)
