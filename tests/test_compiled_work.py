@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from firedrake import *
-from helpers import Plate, assert_solves_the_model, at
+from helpers import Plate, assert_solves_the_model, at, replayed
 
 import dcocp
 
@@ -159,3 +159,16 @@ def test_stokes_flow_with_a_varying_drag_takes_one_factorisation_at_each_point()
     before = F.engine.counts.factorisations
     assert_has_the_models_curvature(F, model, U, at(F, values), d)
     assert F.engine.counts.factorisations == before + 1
+
+
+def test_one_sweep_that_is_exact_may_be_replayed():
+    plate = Plate(4)
+    lumped = dx(scheme="KMV", degree=1)
+
+    def model(u):
+        y = Function(plate.V)
+        diagonal = {"ksp_type": "preonly", "pc_type": "jacobi"}
+        solve(TrialFunction(plate.V) * plate.v * lumped == u * plate.v * dx, y, plate.bc, solver_parameters=diagonal)
+        return plate.cost(y)
+
+    assert_solves_the_model(model, replayed(dcocp.ControlProblem(model, plate.U, alpha=1)).solve(), 1)

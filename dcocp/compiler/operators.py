@@ -298,19 +298,17 @@ class Iterative(Operator):
         matrix = self._matrix(transpose)
         solver = self._solvers[transpose]
         ksp = solver.snes.ksp
-        factorised = ksp.pc.getType() in FACTORISATIONS and self.options.preconditioner is None
         outside = matrix.getTransposeNullSpace() if transpose else self._range
-        untested = ksp.getType() == "preonly" or ksp.getNormType() == PETSc.KSP.NormType.NONE
-        untested |= self.options.asked.get("ksp_convergence_test") == "skip"
+        unchecked = _is_unchecked(ksp, self.options)
         miss = 0.0
         # Firedrake's solve would assemble a residual first, which costs a fifth as much as multigrid.
         with solver.inserted_options(), dmhooks.add_hooks(solver.snes.getDM(), solver, appctx=private(solver, "_ctx")):
             for miss in self._restarts(matrix, ksp.solve, outside, b, x):
-                if untested and not factorised and not miss <= UNSOLVED_ABOVE:
+                if unchecked and not miss <= UNSOLVED_ABOVE:
                     raise _no_solver(miss)
         self.counts.note_options(solver, self.options.asked)
         if not self._accepts(miss):
-            if factorised:
+            if _factorises(ksp, self.options):
                 raise out_of_range(miss)
             reason = KSPReasons[ksp.getConvergedReason()]
             raise SolveFailure(f"The linear solver leaves {miss:.0e} of the residual, and reports {reason}.")
@@ -343,6 +341,28 @@ class Iterative(Operator):
         else:
             assembled = matrix.getType().endswith("aij")
             self._symmetric = assembled and algebra.is_symmetric_with_positive_diagonal(matrix)
+
+
+def _factorises(ksp: PETSc.KSP, options: SolveOptions) -> bool:
+    return ksp.pc.getType() in FACTORISATIONS and options.preconditioner is None
+
+
+def _is_unchecked(ksp: PETSc.KSP, options: SolveOptions) -> bool:
+    """Say whether a solver has neither a convergence test nor an exact factorisation."""
+    untested = ksp.getType() == "preonly" or ksp.getNormType() == PETSc.KSP.NormType.NONE
+    return (untested or options.asked.get("ksp_convergence_test") == "skip") and not _factorises(ksp, options)
+
+
+def require_solved(ksp: PETSc.KSP, options: SolveOptions) -> None:
+    """Raise if one of Firedrake's own solves has just left a residual that nothing has looked at."""
+    if options.singular or not _is_unchecked(ksp, options):
+        return
+    b = ksp.getRhs()
+    image = b.duplicate()
+    ksp.getOperators()[0].mult(ksp.getSolution(), image)
+    image.axpy(-1, b)
+    if image.norm() > UNSOLVED_ABOVE * b.norm():
+        raise _no_solver(image.norm() / b.norm())
 
 
 def _no_solver(error: float) -> SolveFailure:

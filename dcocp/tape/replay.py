@@ -18,7 +18,7 @@ from dcocp.compiler import graph as g
 from dcocp.compiler.degree import degree
 from dcocp.compiler.library import Slot
 from dcocp.compiler.nodes import Node, Slots
-from dcocp.compiler.operators import Counts
+from dcocp.compiler.operators import Counts, require_solved
 from dcocp.compiler.options import SolveOptions
 from dcocp.compiler.quadrature import pinned
 from dcocp.errors import Refusal
@@ -179,7 +179,9 @@ class SolveBlock(fb.GenericSolveBlock):
 
     def _assemble_and_solve_adj_eq(self, form: ufl.Form, rhs: fd.Cofunction, on_boundary: bool) -> tuple[Any, Any]:
         solution = fd.Function(self.function_space)
-        self.options.transposed().linear_solver(form, rhs, solution, private(self, "_homogenize_bcs")()).solve()
+        solver = self.options.transposed().linear_solver(form, rhs, solution, private(self, "_homogenize_bcs")())
+        solver.solve()
+        require_solved(solver.snes.ksp, self.options)
         return solution, private(self, "_compute_adj_bdy")(solution, None, form, rhs) if on_boundary else None
 
     def evaluate_adj_component(self, inputs: Any, adj: Any, variable: Any, idx: int, prepared: Any = None) -> Any:
