@@ -6,6 +6,7 @@ from firedrake import *
 from helpers import Plate, values
 
 import dcocp
+from dcocp.subproblem.hessian import Hessian
 
 
 def l1_gap(plate, u, beta):
@@ -85,7 +86,7 @@ def test_an_h1_term_gives_the_answer_of_unpreconditioned_newton(cubic):
     assert values(result.control) == pytest.approx(values(plain.control), abs=1e-5)
 
 
-def test_compliance_is_not_left_to_gauss_and_newton():
+def test_compliance_is_not_left_to_gauss_and_newton(monkeypatch):
     """A cost that is linear in the state has no curvature but the PDE's, which their Hessian leaves out."""
     plate = Plate(16)
 
@@ -96,6 +97,10 @@ def test_compliance_is_not_left_to_gauss_and_newton():
 
     volume = dcocp.Constraint(lambda u, y: assemble(u * dx), upper=0.4)
     problem = dcocp.ControlProblem(model, plate.V, alpha=0, bounds=(0, 1), constraints=[volume])
+    counts = problem._functional.engine.counts
     result = problem.solve(0.4)
+    factorisations = counts.factorisations
     assert result.converged and result.verified and result.violation[0] < 1e-8
-    assert result.pde_solves < 1000  # with their Hessian to the end, it takes several times as many
+    monkeypatch.setattr(Hessian, "_misleads", lambda *_: False)
+    problem.solve(0.4, callback=lambda *_: counts.factorisations > 3 * factorisations)
+    assert counts.factorisations > 3 * factorisations
