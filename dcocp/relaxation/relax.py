@@ -47,20 +47,24 @@ class Relaxation:
         The methods that have solved its subproblems.
     """
 
-    def __init__(self, F: FunctionalLike, regulariser: Regulariser, start: Array | None = None) -> None:
+    def __init__(
+        self, F: FunctionalLike, regulariser: Regulariser, start: Array | None = None, search: Search | None = None
+    ) -> None:
+        """A `search` that has reached the start is taken up."""
         self.F = F
         self.regulariser = regulariser
         self.space = regulariser.layout
         self.lower_bound = -math.inf
         self.witness: Control | None = None
-        self.solvers: list[str] = []
+        self.solvers: list[str] = search.smooth.solvers if search else []
+        self._search = search
         self._start = regulariser.sparsest() if start is None else start
         self._best = Control(self.space, regulariser.admitted(regulariser.sparsest()))
         self._best_f = math.inf
 
     def solve(self, limit: int = MOST_STEPS, ctrl_c: CtrlC | None = None) -> Array:
         """Search for at most `limit` steps, or until Ctrl-C. Return values to start I-ADCA from."""
-        search = self._begin(self._start, ctrl_c)
+        search = self._search or self._begin(self._start, ctrl_c)
         proves = not obstacle(self.F, self.regulariser)
         with Tao().prepared(search.smooth) as minimise:
             with _interruptible(ctrl_c):

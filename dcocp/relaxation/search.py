@@ -19,6 +19,7 @@ B. O'Donoghue and E. Candès, "Adaptive restart for accelerated gradient schemes
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -51,6 +52,7 @@ RHO_AFTER_DUAL_STEP = 2  # its rise then, since the minimiser has moved
 RHO_AFTER_FAILURE = 10  # its rise when the model cannot be solved
 # Many loose steps cost fewer solves than a few exact ones, because the quasi-Newton Hessian keeps up with them.
 RHO_FACTOR = 1.4  # by which rho falls after each step
+COSTLY = 40  # sweeps in one step; a smaller rho would add more to the next than it saves in steps
 NEWTON_RHO = 1e-3  # once the interior point method takes the steps, for which a long one is no dearer
 GAP_REDUCTION = 5  # by which a step's own gap has to fall
 
@@ -106,6 +108,7 @@ class Search:
         self.lower_bound = -math.inf
         self.witness = start
         self.tolerance = 0.0
+        self._rho = FIRST_RHO * curvature
         self._first_misfit = start.misfit
         self._latest_bound: TangentBound | None = None
         self._previous = start.values  # where the last step ended, before its momentum
@@ -153,9 +156,21 @@ class Search:
         best = r.each(bound.best)
         return list(map(radial_form, self.separable.phis, self._envelopes, u, q, least, best))
 
-    def run(self, minimise: Minimise, limit: int, enough: float = math.inf, first_rho: float = FIRST_RHO) -> None:
-        """Take at most `limit` steps. Stop once the bound is as good as it gets, or is `enough`."""
-        rho = first_rho * self.curvature
+    def run(
+        self,
+        minimise: Minimise,
+        limit: int,
+        enough: float = math.inf,
+        first_rho: float | None = None,
+        outer_gain: Callable[[Control], float] = lambda u: 0.0,
+    ) -> None:
+        """Take at most `limit` steps, until the bound is as good as it gets. F may have changed since the last run.
+
+        `outer_gain` is what better multipliers in F would add to the bound, beside which the rest need not be exact.
+        """
+        self._rho = self._rho if first_rho is None else first_rho * self.curvature
+        self._lambdas = [_Lambda(own.least, own.value) for own in self._lambdas]
+        self.smooth.evaluate(self.at)
         idle = 0
         gaps: list[float] = []  # since the last dual step
         for steps_left in reversed(range(limit + 1)):
@@ -166,28 +181,37 @@ class Search:
                 break
             gaps.append(self._gap(bound, forms))
             dual = self._best_dual_step(forms)
+            tolerance = max(self.tolerance, outer_gain(self.at) / INNER_FIRST)
             if self._has_nonconvex_groups and _stagnates(gaps):
                 idle = MOST_IDLE
 
-            if gaps[-1] > max(self.tolerance, dual.gain / INNER_FIRST) and idle < MOST_IDLE:
+            if gaps[-1] > max(tolerance, dual.gain / INNER_FIRST) and idle < MOST_IDLE:
+                sweeps = self.smooth.hessian.sweeps
                 try:
-                    gain = self._step(forms, minimise, rho)
+                    gain = self._step(forms, minimise, self._rho)
                 except SolveFailure:
-                    rho *= RHO_AFTER_FAILURE
-                    if rho > MOST_RHO * self.curvature:
+                    self._rho *= RHO_AFTER_FAILURE
+                    if self._rho > MOST_RHO * self.curvature:
                         break
                     continue
-                rho = max(rho / RHO_FACTOR, LEAST_RHO * self.curvature)
-                if self.smooth.F.outer and self.smooth.F.outer.is_exact:
-                    rho = min(rho, NEWTON_RHO * self.curvature)
+                self._adapt_rho(self.smooth.hessian.sweeps - sweeps)
                 idle = idle + 1 if gain < IDLE_GAIN * self.tolerance else 0
-            elif dual.gain > self.tolerance:
+            elif dual.gain > tolerance:
                 self._take(dual)
-                rho = min(RHO_AFTER_DUAL_STEP * rho, FIRST_RHO * self.curvature)
+                self._rho = min(RHO_AFTER_DUAL_STEP * self._rho, FIRST_RHO * self.curvature)
                 idle = 0
                 gaps = []
             else:
                 break
+
+    def _adapt_rho(self, sweeps: int) -> None:
+        """Lower it after a step, unless that has been costly."""
+        term = self.smooth.F.outer
+        if term and term.is_exact:
+            self._rho = min(self._rho / RHO_FACTOR, NEWTON_RHO * self.curvature)
+        elif sweeps <= COSTLY:
+            self._rho /= RHO_FACTOR
+        self._rho = max(self._rho, LEAST_RHO * self.curvature)
 
     def _update_bound(self) -> TangentBound:
         bound = self.separable.bound(self.smooth.F, self.at)

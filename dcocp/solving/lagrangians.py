@@ -91,6 +91,11 @@ class Augmented:
         below = self.multipliers + self._gamma * (q - self.limits.lower)
         return np.maximum(above, 0) + np.minimum(below, 0)
 
+    def gain(self, q: Array) -> float:
+        """Return what the next multipliers add to the dual function, at least, if q is a minimiser's."""
+        residual = self.residual(q)
+        return self.limits.inner(self._gamma * residual, residual) / 2
+
     def gap(self, u: Control) -> float:
         """Return the constraints' part in the duality gap, |y+| |residual|, from the entries beyond their tolerance."""
         q = self.feasibility.F.quantities(u)

@@ -37,17 +37,20 @@ def relaxation(rule: Multipliers, u: Control, ctrl_c: CtrlC | None = None) -> Re
     F.reset()
     curvature = Smooth(F).curvature(F.evaluate(u.copy()))
     smooth = Smooth(F.plus(rule.first_term), ctrl_c.poll if ctrl_c else lambda: None, moves_multipliers=True)
+    search = Search(smooth, regulariser, smooth.F.evaluate(u.copy()), curvature)
+
+    def gain(at: Control) -> float:
+        return smooth.F.outer.gain(F.quantities(at))
+
     with Tao().prepared(smooth) as minimise, ctrl_c.heeded() if ctrl_c else nullcontext():
         for _ in range(MOST_STAGES):
-            search = Search(smooth, regulariser, smooth.evaluate(u.copy()), curvature)
-            search.run(minimise, MOST_STEPS)
-            u = search.at
-            term = rule.next_term(smooth.F.outer, u, NEGLIGIBLE * search.tolerance)
+            search.run(minimise, MOST_STEPS, outer_gain=gain)
+            term = rule.next_term(smooth.F.outer, search.at, NEGLIGIBLE * search.tolerance)
             if term is None:
                 break
             smooth.change_to(F.plus(term))
     rule.first_term = smooth.F.outer
-    return Relaxation(smooth.F, regulariser, u.values)
+    return Relaxation(smooth.F, regulariser, search.at.values, search)
 
 
 def repaired(rule: Multipliers, values: Array, ctrl_c: CtrlC) -> Array:
