@@ -2,6 +2,7 @@ import functools
 import os
 import subprocess
 import sys
+import uuid
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -220,7 +221,9 @@ def mass(multiplier):
 def petsc_calls():
     """Yield a dict that afterwards holds how often PETSc's own log saw each of these routines."""
     PETSc.Log.begin()
-    events = {name: PETSc.Log.Event(name) for name in ("MatSOR", "MatLUFactorNum", "MatCholFctrNum")}
-    calls = {name: event.getPerfInfo()["count"] for name, event in events.items()}
-    yield calls
-    calls.update({name: event.getPerfInfo()["count"] - calls[name] for name, event in events.items()})
+    stage = PETSc.Log.Stage(f"calls {uuid.uuid4()}")  # an event that has once failed stops counting in its stage
+    calls = {}
+    with stage:
+        yield calls
+    for name in ("MatSOR", "MatLUFactorNum", "MatCholFctrNum"):
+        calls[name] = PETSc.Log.Event(name).getPerfInfo(stage.id)["count"]
