@@ -14,9 +14,10 @@ MAY_IMPORT = {
     **dict.fromkeys(["penalties", "subproblem", "files", "plot"], {"space"}),
     "tape": {"compiler", "space"},
     "relaxation": {"penalties", "subproblem", "space"},
+    "choices": {"penalties", "relaxation", "space", "tape"},
     "result": {"dc", "tape", "files", "plot", "space"},
     "path": {"result", "plot", "tape"},
-    "solving": BELOW_SOLVING,
+    "solving": BELOW_SOLVING | {"choices"},
     "problem": BELOW_SOLVING | {"solving", "path"},
 }
 FILES = {
@@ -63,6 +64,7 @@ def test_imports_run_one_way():
 def test_each_library_has_its_room():
     assert importers(r"pyadjoint|firedrake\.adjoint") == {"tape"}
     assert importers("matplotlib") == {"plot"}
+    assert importers("clarabel") == {"choices"}
     assert importers("h5py") == {"files"}
 
 

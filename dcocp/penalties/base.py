@@ -148,6 +148,10 @@ class Penalty(ABC):
         """Return the beta for a further stage, now that the iterates have settled at u, or None if u will do."""
         return None
 
+    def held(self) -> "Penalty":
+        """Return what stands for a penalty that adapts its beta, once its support has been chosen."""
+        return self
+
     def with_beta(self, beta: Nodal) -> Self:
         other = copy.copy(self)
         other.beta = beta

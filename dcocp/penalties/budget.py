@@ -16,8 +16,10 @@ import numpy as np
 from dcocp.aliases import Array, Mask, Nodal
 from dcocp.errors import number
 from dcocp.penalties.base import Penalty
+from dcocp.penalties.discrete import Discontinuous
 from dcocp.penalties.profile import Mean, Minorants, Profile
 from dcocp.space import Space
+from dcocp.space.geometry import SUPPORT_DIGITS
 
 FIRST_BETA = 1e-2  # of the critical weight; small, so that the support shrinks to fit from above
 KEEPING_BETA = 2  # of the weight that holds every node, for a start that fits already
@@ -80,13 +82,13 @@ class SupportBudget(Penalty):
         return _Prices(_usable(self.share * space.volume, space.nodes), space)
 
     def domain(self, alpha: float, lower: Array, upper: Array, space: Space) -> tuple[Array, Array]:
-        if space.support(np.clip(0.0, lower, upper)) > self.share:
+        if not self._fits(np.clip(0.0, lower, upper), space):
             raise ValueError("bounds exclude zero on more than the SupportBudget's share. Relax one of them.")
         return lower, upper
 
     def projection(self, u: Array, sparsest: Array, space: Space) -> Array:
         """Keep the largest part that fits, and with it the nodes whose bounds exclude zero."""
-        if space.support(u) <= self.share:
+        if self._fits(u, space):
             return u
         size = np.where(space.magnitude(sparsest) > 0, np.finfo(float).max, space.magnitude(u))
         kept = size > _level(size, space.nodes, self.share * space.volume * (1 + SLACK))
@@ -104,18 +106,35 @@ class SupportBudget(Penalty):
         return self.beta or FIRST_BETA * largest
 
     def next_beta(self, u: Array, sigma: float, space: Space) -> float | None:
-        if space.support(u) <= self.share:
+        if self._fits(u, space):
             return None
         return GROWTH * self.beta or FIRST_BETA * sigma * space.max(abs(u))
 
+    def held(self) -> Penalty:
+        return _Chosen(0.0)
+
+    def _fits(self, u: Array, space: Space) -> bool:
+        """The share is rounded as the support is, so that 5 of 36 equal cells are not above 5 / 36."""
+        return space.support(u) <= round(self.share, SUPPORT_DIGITS)
+
     def _largest_part(self, u: Array, space: Space) -> Array:
         """Return how much of each node lies in the largest part."""
-        if space.support(u) <= self.share:
+        if self._fits(u, space):
             return np.ones_like(u)
         size = space.magnitude(u)
         budget = self.share * space.volume
         level = _level(size, space.nodes, budget)
         return _filled(size > level, size == level, space.nodes, budget).repeat(space.components)
+
+
+class _Chosen(Discontinuous):
+    """A budget whose support has been chosen. I-ADCA keeps the other nodes at zero, so it stays within that."""
+
+    def h(self, u: Array, space: Space) -> float:
+        return 0.0
+
+    def fixed_support(self, u: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+        return np.where(u == 0, 0.0, lower), np.where(u == 0, 0.0, upper)
 
 
 class _Prices(Minorants):

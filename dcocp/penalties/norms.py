@@ -77,6 +77,7 @@ class _Parabolas(Minorants):
         super().__init__(Profile(beta))
         self.beta = beta
         self.ratio = ratio
+        self.l2 = ratio * beta
         self.space = space
 
     def _without_l1(self, parameter: float) -> Profile:

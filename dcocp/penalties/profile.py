@@ -1,5 +1,6 @@
 """How a penalty describes itself to the relaxation: as a function of one node's value."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -48,13 +49,28 @@ class Minorants:
     ----------
     l1 : float or ndarray
         The weight of the L1 terms that a sum adds to each profile.
+    budget : float
+        The most measure that the support may have.
+    l2 : float, ndarray or None
+        If the penalty is its L1 norm less ||l2 u||, that weight.
     """
 
     coupled = False
+    budget = math.inf
+    l2: Nodal | None = None
 
     def __init__(self, profile: Profile) -> None:
         self._profile = profile
         self.l1: Nodal = 0.0
+
+    @property
+    def levels(self) -> Array | None:
+        return self._profile.levels
+
+    @property
+    def is_discontinuous(self) -> bool:
+        """Whether the penalty, or its budget, is on the support."""
+        return self._profile.is_discontinuous
 
     def profile(self, parameter: float) -> Profile:
         return replace(self._without_l1(parameter), l1=self.l1)

@@ -1,6 +1,7 @@
 """All of f but F: the alpha term, the penalties and the bounds."""
 
 import copy
+import dataclasses
 import math
 from collections.abc import Sequence
 from functools import partial
@@ -201,6 +202,12 @@ class Regulariser:
     def next_betas(self, u: Array, sigma: float) -> list[float | None]:
         """Return the next stage's betas, with None also for each budget that u keeps within."""
         return self._by_field([term.penalty.next_beta(term.sizes(u), sigma, term.groups) for term in self._budgets()])
+
+    def with_budgets_held(self) -> "Regulariser":
+        """Return a copy for a start that is within the budgets, in which they keep its zeros and need no beta."""
+        if not self.has_budget:
+            return self
+        return self.with_terms([dataclasses.replace(term, penalty=term.penalty.held()) for term in self.terms])
 
     def with_betas(self, betas: Sequence[float | None]) -> "Regulariser":
         """Return a copy with these betas. None keeps one as it is."""

@@ -214,6 +214,11 @@ class Functional:
         return self.engine.quadratic
 
     @property
+    def degrees(self) -> list[float]:
+        """Those of the cost, and then of each number or Function in the quantities, as polynomials in the control."""
+        return [shape.degree for shape in (self._cost, *self._shapes)]
+
+    @property
     def only_numbers(self) -> bool:
         """Whether all of the control is Real."""
         return all(field.is_real for field in self.layout.fields)

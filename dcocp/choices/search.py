@@ -1,0 +1,170 @@
+"""The dense search as a solve sees it: in the user's units, and on all ranks.
+
+The first rank searches. Whenever it needs the others, to ask for Ctrl-C or to solve the PDE, it tells them so.
+"""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dcocp import pulse
+from dcocp.aliases import Array, Indices
+from dcocp.choices import terms
+from dcocp.choices.reading import Limits, Reading
+from dcocp.choices.tangents import Tangent, Tangents
+from dcocp.choices.tree import Tree
+from dcocp.penalties.regulariser import Regulariser
+from dcocp.tape.functional import Functional
+
+NAME = "branch and bound"  # in `Result.solvers`
+MOST_UNKNOWNS = 1000  # each costs a sweep, and a node's work grows with their cube
+FEW_CHOICES = 40  # among so many nodes or groups of a field, the relaxation is still loose
+# Limits on the work, in the units of `tree.py`. A longer search closes more gaps, and makes all others wait for it.
+LONG = 5e4
+SHORT = 1e4
+CLOSED = 10  # tolerances of the tree: a leaf's bound may fall short of its value by a few
+SNAP = 1e-7  # an interior point that is this near to a bound or to zero lies on it
+BLAMED = 0.1  # of the most that any constraint has had to do with infeasible nodes: with less, one is not named
+
+
+class Found(NamedTuple):
+    """What a search has found. If the lower bound is infinite, nothing is feasible.
+
+    Attributes
+    ----------
+    values, multipliers : ndarray or None
+        This rank's entries of the best feasible control, and of the constraints' multipliers there.
+    closed_gap : float
+        The gap that counts as none, if the search has closed it; otherwise minus infinity.
+    blamed : ndarray
+        The items of the constraints that have made nodes infeasible.
+    """
+
+    values: Array | None
+    multipliers: Array | None
+    f: float
+    lower_bound: float
+    closed_gap: float
+    blamed: Indices
+
+    @property
+    def is_final(self) -> bool:
+        return self.closed_gap >= 0 or self.lower_bound == math.inf
+
+
+class _Outcome(NamedTuple):
+    """That of a tree, in its units."""
+
+    x: Array | None
+    multipliers: Array
+    f: float
+    cutoff: float
+    lower_bound: float
+    blamed: Array
+
+    @classmethod
+    def of(cls, tree: Tree) -> "_Outcome":
+        best = tree.best
+        return cls(best.x, best.multipliers, best.f, best.cutoff, tree.lower_bound, tree.blamed)
+
+
+def is_discrete(regulariser: Regulariser) -> bool:
+    """Say whether there are only switches and levels to choose."""
+    return all(terms.is_discrete(each) for _, each in terms.nonconvex_terms(regulariser))
+
+
+def has_only_levels(regulariser: Regulariser) -> bool:
+    return sum(each.levels is not None for _, each in terms.nonconvex_terms(regulariser)) == len(regulariser.alphas)
+
+
+def choices(regulariser: Regulariser) -> int:
+    """Return the number of nodes or groups with a nonconvex penalty, or 0 if the search cannot take the problem."""
+    layout = regulariser.layout
+    nonconvex = terms.nonconvex_terms(regulariser)
+    is_unbounded = np.isinf(regulariser.upper - regulariser.lower + 0 * layout.weights)
+    lacks_chords = any(family.l2 is not None and layout.any(is_unbounded[term.entries]) for term, family in nonconvex)
+    if lacks_chords or layout.size > MOST_UNKNOWNS:
+        return 0
+    return sum(term.groups.size for term, _ in nonconvex)
+
+
+class DenseSearch:
+    """The arguments are those of `Reading`."""
+
+    def __init__(
+        self,
+        F: Functional,
+        regulariser: Regulariser,
+        limits: Limits | None,
+        poll: Callable[[], None],
+        about: Array | None = None,
+    ) -> None:
+        self._regulariser = regulariser
+        self._has_limits = bool(limits)
+        self._comm = F.layout.comm
+        self._poll = poll
+        self._reading = Reading(F, regulariser, limits, poll, about)
+        self._tree: Tree | None = None
+
+    def run(self, work: float, start: Array | None = None) -> Found:
+        """Try a start, and search until so much work has been done in all. Ctrl-C ends that early."""
+        reading = self._reading
+        x = None if start is None else reading.unknowns.whole(start) / reading.units.x
+        if self._comm.rank == 0:
+            try:
+                with suppress(KeyboardInterrupt):
+                    self._lead(work, x)
+            finally:
+                self._comm.bcast(None)
+        else:
+            self._follow()
+        return self._found(self._comm.bcast(self._tree and _Outcome.of(self._tree)))
+
+    def _lead(self, work: float, x: Array | None) -> None:
+        reading = self._reading
+        if self._tree is None:
+            tangents = None if reading.is_exact else Tangents(self._tangent, reading.origin, reading.curvature)
+            self._tree = Tree(reading.problem, tangents, self._pause)
+        if x is not None:
+            self._tree.start_from(x)
+        self._tree.run(work)
+
+    def _pause(self) -> None:
+        pulse.beat(NAME)
+        self._comm.bcast("poll")
+        self._poll()
+
+    def _tangent(self, x: Array) -> Tangent | None:
+        self._pause()
+        return self._reading.tangent(self._comm.bcast(x))
+
+    def _follow(self) -> None:
+        while True:
+            request: Any = self._comm.bcast(None)
+            if request is None:
+                return
+            with suppress(KeyboardInterrupt):  # the first rank has it too
+                self._poll() if isinstance(request, str) else self._reading.tangent(request)
+
+    def _found(self, outcome: _Outcome | None) -> Found:
+        reading = self._reading
+        r = self._regulariser
+        unit = reading.units.f
+        if outcome is None:
+            return Found(None, None, math.inf, -math.inf, -math.inf, np.empty(0, dtype=np.intp))
+        blame = np.bincount(reading.items, outcome.blamed)
+        blamed = np.flatnonzero(blame > BLAMED * blame.max(initial=0))
+        if outcome.x is None:
+            return Found(None, None, math.inf, unit * outcome.lower_bound, -math.inf, blamed)
+        values = reading.control(outcome.x)
+        noise = reading.control(np.full_like(outcome.x, SNAP))
+        for pinned in (r.lower, r.upper, r.kink):
+            values = np.where(abs(values - pinned) <= noise, pinned, values)
+        values = r.admitted(r.clip(values)) + 0.0  # -0.0 becomes 0.0
+        multipliers = reading.multipliers(outcome.multipliers) if self._has_limits else None
+        closed_gap = CLOSED * (outcome.f - outcome.cutoff)
+        closed_gap = closed_gap if outcome.f - outcome.lower_bound <= closed_gap else -math.inf
+        return Found(values, multipliers, unit * outcome.f, unit * outcome.lower_bound, unit * closed_gap, blamed)

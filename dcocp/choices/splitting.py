@@ -1,0 +1,128 @@
+"""Where to split a node, given the solution of its relaxation; and the leaf that is nearest to that."""
+
+import numpy as np
+
+from dcocp.aliases import Array
+from dcocp.choices.perspective import Relaxed, chord_slopes
+from dcocp.choices.problem import OFF, ON, OPEN, DenseProblem, Node
+
+DECIDED = 1e-6  # an entry or a share that is this near to an allowed value has it, but for the solver's error
+FINEST = 1e-9  # an interval of sizes that is shorter is not split
+# The chord of a concave p errs most at one of so many points. More find a kink sooner, at a call of p for each.
+SAMPLES = np.linspace(0, 1, 9)[1:-1]
+
+
+def halves(problem: DenseProblem, node: Node, relaxed: Relaxed) -> list[Node]:
+    """Split where the relaxed solution is furthest from being allowed. The nearer half comes last."""
+    kinds = [
+        (_doubts_of_switches(problem, node, relaxed), _at_a_switch),
+        (_doubts_of_levels(problem, node, relaxed.x), _at_a_level),
+        (_errors_of_chords(problem, node, relaxed.x), _at_a_size),
+        (_errors_of_l2(problem, node, relaxed.x), _at_a_value),
+    ]
+    measures, split = max(kinds, key=lambda kind: kind[0].max(initial=-1))
+    return split(problem, node, relaxed.x, measures.argmax()) if measures.max(initial=-1) >= 0 else []
+
+
+def is_decided(problem: DenseProblem, node: Node, relaxed: Relaxed) -> bool:
+    """Say whether the relaxed solution all but lies in one leaf."""
+    used = problem.switches.members @ (abs(relaxed.x) > DECIDED)
+    is_paid = (relaxed.shares > 1 - DECIDED) | (problem.switches.prices == 0)
+    on_levels = abs(problem.nearest_levels(relaxed.x) - relaxed.x).max() <= DECIDED
+    return bool(on_levels and is_paid[used].all() and problem.switches.fit(used | (node.switches == ON)))
+
+
+def rounded(problem: DenseProblem, root: Node, x: Array, shares: Array) -> Node:
+    """Return the leaf with the nearest levels, and with the switches that x uses most, as far as they fit."""
+    switches = root.switches.copy()
+    sizes = problem.switches.members @ x**2
+    is_wanted = (sizes > DECIDED**2) & ((shares > 0.5) | (problem.switches.prices == 0))
+    for j in np.argsort(-shares * sizes):
+        if switches[j] == OPEN:
+            switches[j] = ON if is_wanted[j] and problem.switches.affordable(switches == ON)[j] else OFF
+    levels = problem.nearest_levels(x)
+    lower = np.where(problem.has_levels, levels, root.lower)
+    upper = np.where(problem.has_levels, levels, root.upper)
+    return root._replace(lower=lower, upper=upper, switches=switches)
+
+
+# Each of the four measures is about the rise in the bound that a split could bring, or -1 where there can be none.
+
+
+def _doubts_of_switches(problem: DenseProblem, node: Node, relaxed: Relaxed) -> Array:
+    doubts = (problem.switches.members @ relaxed.x**2) * (1 - relaxed.shares)
+    return np.where(node.switches == OPEN, doubts, -1)
+
+
+def _doubts_of_levels(problem: DenseProblem, node: Node, x: Array) -> Array:
+    below, above = _levels_around(problem, node, x)
+    doubts = np.maximum((x - below) * (above - x), 0) * (1 + problem.H.diagonal())
+    return np.where(problem.has_levels & (node.lower < node.upper), doubts, -1)
+
+
+def _errors_of_chords(problem: DenseProblem, node: Node, x: Array) -> Array:
+    sizes = np.clip(problem.concave.sizes.lengths(x), node.least_sizes, node.largest_sizes)
+    errors = _above_chords(problem, node, sizes)
+    return np.where((errors > 0) & (node.largest_sizes - node.least_sizes > FINEST), errors, -1)
+
+
+def _errors_of_l2(problem: DenseProblem, node: Node, x: Array) -> Array:
+    if not len(problem.l2):
+        return np.empty(0)
+    has_l2 = problem.l2.any(axis=0)
+    excess = problem.l2**2 * np.where(has_l2, x - node.lower, 0) * np.where(has_l2, node.upper - x, 0)
+    lengths = np.sqrt(np.sum((problem.l2 * x) ** 2 + excess, axis=1, keepdims=True))
+    errors = np.sum(excess / np.maximum(2 * lengths, FINEST), axis=0)
+    return np.where((errors > 0) & (node.upper - node.lower > FINEST), errors, -1)
+
+
+def _above_chords(problem: DenseProblem, node: Node, sizes: Array) -> Array:
+    rise = problem.concave.costs(sizes) - problem.concave.costs(node.least_sizes)
+    return rise - chord_slopes(problem, node) * (sizes - node.least_sizes)
+
+
+def _levels_around(problem: DenseProblem, node: Node, x: Array) -> tuple[Array, Array]:
+    """Return two neighbouring levels of the node with x between them, for each entry that has two."""
+    levels = problem.levels
+    is_below = (levels <= x[:, None]) & (levels < node.upper[:, None])
+    below = np.maximum(np.where(is_below, levels, -np.inf).max(axis=1), node.lower)
+    above = np.minimum(np.where(levels > below[:, None], levels, np.inf).min(axis=1), node.upper)
+    return np.where(problem.has_levels, below, x), np.where(problem.has_levels, above, x)
+
+
+def _at_a_switch(problem: DenseProblem, node: Node, x: Array, j: np.intp) -> list[Node]:
+    return [node._replace(switches=problem.settled(_with(node.switches, j, state))) for state in (OFF, ON)]
+
+
+def _at_a_level(problem: DenseProblem, node: Node, x: Array, i: np.intp) -> list[Node]:
+    below, above = _levels_around(problem, node, x)
+    down = node._replace(upper=_with(node.upper, i, below[i]))
+    up = node._replace(lower=_with(node.lower, i, above[i]))
+    return [down, up] if x[i] - below[i] > above[i] - x[i] else [up, down]
+
+
+def _at_a_size(problem: DenseProblem, node: Node, x: Array, j: np.intp) -> list[Node]:
+    """Split a finite interval where its chord errs most, and an infinite one at the size of x."""
+    size = problem.concave.sizes.lengths(x)[j]
+    least = node.least_sizes
+    cut = size
+    if np.isfinite(node.largest_sizes[j]):
+        cuts = least[j] + SAMPLES * (node.largest_sizes[j] - least[j])
+        cut = cuts[np.argmax([_above_chords(problem, node, _with(least, j, each))[j] for each in cuts])]
+    small = node._replace(largest_sizes=_with(node.largest_sizes, j, cut))
+    large = node._replace(least_sizes=_with(least, j, cut))
+    return [small, large] if size >= cut else [large, small]
+
+
+def _at_a_value(problem: DenseProblem, node: Node, x: Array, i: np.intp) -> list[Node]:
+    """Split at zero, where the L1 norm has its kink, and otherwise in the middle."""
+    cut = 0.0 if node.lower[i] < 0 < node.upper[i] else (node.lower[i] + node.upper[i]) / 2
+    down = node._replace(upper=_with(node.upper, i, cut))
+    up = node._replace(lower=_with(node.lower, i, cut))
+    return [down, up] if x[i] > cut else [up, down]
+
+
+def _with(values: np.ndarray, index: np.intp, value: float) -> np.ndarray:
+    changed = values.copy()
+    changed[index] = value
+    return changed

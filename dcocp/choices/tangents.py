@@ -1,0 +1,155 @@
+"""Outer approximation, for a convex cost that is not quadratic, and for constraints that are not in the dense problem.
+
+Each lies above its tangents, so a relaxation that has tangents in its place gives a true bound. A tangent costs PDE
+solves. To need few of them, they are taken at the steps of a proximal bundle method,
+
+    minimise  the relaxation + 1/2 (x - centre).B(x - centre),
+
+where B is the BFGS approximation of the cost's Hessian, and the centre is the best point so far. For a smooth cost
+those are quasi-Newton steps, and the one tangent at their limit makes the bound exact.
+
+References
+----------
+R. Fletcher and S. Leyffer, "Solving mixed integer nonlinear programs by outer approximation".
+C. Lemaréchal and C. Sagastizábal, "Variable metric bundle methods: from conceptual to implementable forms".
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from dcocp.aliases import Array
+from dcocp.choices.perspective import Perspective, Proximal, Relaxed
+from dcocp.choices.problem import Node, Rows
+
+MOST_ROUNDS = 60  # at one node; its bound is true whenever they stop
+CUTS_PER_UNKNOWN = 4  # that are kept, beside a few more: each slows every solve, and one that is missed costs a round
+SPARE_CUTS = 20
+FEASIBLE = 1e-8  # a point that violates no constraint by more is feasible; I-ADCA mends the rest
+NEARLY_FEASIBLE = 1e-3  # enough to see that a node cannot be cut off
+LEAST_CURVATURE = 1e-8  # of B, whose diagonal is about 1
+RETREATS = 8  # halvings of a step at which the model cannot be solved
+SEEN = 1e-8  # a multiplier below this is the interior point method's zero
+
+
+class Tangent(NamedTuple):
+    """What the model gives at one point. `cuts` has a row for each of the most violated constraints."""
+
+    cost: float
+    gradient: Array
+    violation: float
+    cuts: Rows
+    work: float
+
+
+class Tangents:
+    """The cuts so far. `evaluate` returns None where the model cannot be solved, and B is None for a quadratic cost.
+
+    Attributes
+    ----------
+    work : float
+        That of all evaluations and solves so far.
+    """
+
+    def __init__(self, evaluate: Callable[[Array], Tangent | None], start: Array, B: Array | None) -> None:
+        n = len(start)
+        self.work = 0.0
+        self.has_cost = B is not None
+        self._evaluate = evaluate
+        self._B = None if B is None else B + LEAST_CURVATURE * np.eye(n)
+        self._cuts = Rows(np.empty((0, n + 1)), np.empty(0), np.empty(0))
+        self._ages = np.empty(0)  # solves since each was last active
+        self._x = start
+        self._latest: Tangent | None = None
+        self.at(start)
+
+    def at(self, x: Array) -> Tangent | None:
+        """Evaluate the model, and keep its cuts."""
+        if self._latest and np.array_equal(x, self._x):
+            return self._latest
+        tangent = self._evaluate(x)
+        if tangent is None:
+            return None
+        self.work += tangent.work
+        matrix = np.pad(tangent.cuts.matrix, [(0, 0), (0, 1)])
+        high = tangent.cuts.high
+        if self._B is not None:
+            row = np.append(tangent.gradient, -1)
+            size = abs(row).max()
+            matrix = np.vstack([matrix, row / size])
+            high = np.append(high, (tangent.gradient @ x - tangent.cost) / size)
+            if self._latest:
+                self._B = _bfgs(self._B, x - self._x, tangent.gradient - self._latest.gradient)
+        self._keep(matrix, high)
+        self._x = x
+        self._latest = tangent
+        return tangent
+
+    def _keep(self, matrix: Array, high: Array) -> None:
+        matrix = np.vstack([matrix, self._cuts.matrix])
+        high = np.concatenate([high, self._cuts.high])
+        ages = np.pad(self._ages, (len(high) - len(self._ages), 0))
+        kept = np.argsort(ages, kind="stable")[: CUTS_PER_UNKNOWN * len(self._x) + SPARE_CUTS]
+        self._cuts = Rows(matrix, np.full(len(high), -np.inf), high).only(kept)
+        self._ages = ages[kept]
+
+    def solve(self, relaxation: Perspective, node: Node, cutoff: float, accuracy: float | None) -> Relaxed:
+        """Add cuts until the bound is above the cutoff, or within `accuracy` of a point's value.
+
+        Without an accuracy, it is enough to find a point below the cutoff.
+        """
+        best = None
+        bound = -math.inf
+        centre = self._x
+        for _ in range(MOST_ROUNDS):
+            relaxed = self._relaxed(relaxation, node, cutoff, None)
+            bound = max(bound, relaxed.bound)
+            if bound >= cutoff or (best and accuracy and best.value - bound <= accuracy):
+                break
+            if self._B is not None:
+                relaxed = self._relaxed(relaxation, node, math.inf, Proximal(self._B, centre))
+            below = self._model(relaxed.x)
+            tangent = self.at(relaxed.x)
+            if tangent is None:
+                if self._retreat(centre, relaxed.x):
+                    continue
+                break
+            relaxed = relaxed._replace(value=relaxed.value + tangent.cost - below)
+            is_feasible = tangent.violation <= (FEASIBLE if accuracy else NEARLY_FEASIBLE)
+            if best is None or relaxed.value < best.value:
+                centre = relaxed.x
+                best = relaxed if is_feasible else best
+            if best and not accuracy and best.value < cutoff:
+                break
+        return (best or relaxed)._replace(bound=bound, work=0.0)
+
+    def _relaxed(self, relaxation: Perspective, node: Node, cutoff: float, proximal: Proximal | None) -> Relaxed:
+        relaxed = relaxation.solve(node, cutoff, self._cuts, proximal)
+        self.work += relaxed.work
+        self._ages = np.where(relaxed.cut_multipliers > SEEN, 0, self._ages + 1)
+        return relaxed
+
+    def _model(self, x: Array) -> float:
+        """Return the highest of the cost's tangents at x."""
+        if self._B is None:
+            return 0.0
+        cuts = self._cuts.only(self._cuts.matrix[:, -1] < 0)
+        return float(np.max((cuts.high - cuts.matrix[:, :-1] @ x) / cuts.matrix[:, -1], initial=-np.inf))
+
+    def _retreat(self, centre: Array, x: Array) -> bool:
+        """Take a tangent on the way to x. Say whether there is one."""
+        return any(self.at(centre + (x - centre) / 4**k) for k in range(1, RETREATS))
+
+
+def _bfgs(B: Array, step: Array, change: Array) -> Array:
+    """Return B updated with Powell's damping, which keeps it positive definite."""
+    predicted = B @ step
+    curvature = step @ predicted
+    if not curvature > 0:
+        return B
+    if step @ change < 0.2 * curvature:
+        theta = 0.8 * curvature / (curvature - step @ change)
+        change = theta * change + (1 - theta) * predicted
+    return B - np.outer(predicted, predicted) / curvature + np.outer(change, change) / (step @ change)

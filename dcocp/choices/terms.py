@@ -1,0 +1,119 @@
+"""A regulariser's terms as the parts of a dense problem, in the user's units. All of this is collective."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from dcocp.aliases import Array, Nodal
+from dcocp.choices.problem import Norms, Switches
+from dcocp.choices.unknowns import Unknowns
+from dcocp.penalties.profile import Elementwise, Minorants
+from dcocp.penalties.regulariser import Regulariser
+from dcocp.penalties.terms import Term
+
+
+class Terms(NamedTuple):
+    """The fields are those of `DenseProblem`. `sizes` and `ps` have an item for each concave term."""
+
+    l1: Array
+    l2: Array
+    norms: Norms
+    switches: Switches
+    levels: Array
+    sizes: list[Norms]
+    ps: list[Elementwise]
+
+
+def nonconvex_terms(regulariser: Regulariser) -> list[tuple[Term, Minorants]]:
+    """Return those that say what they are. If the regulariser has a relaxation, all do."""
+    pairs = [(term, term.penalty.minorants(term.groups)) for term in regulariser.terms if not term.penalty.is_convex]
+    return [(term, family) for term, family in pairs if family is not None]
+
+
+def is_discrete(family: Minorants) -> bool:
+    return family.is_discontinuous or family.levels is not None
+
+
+def read(regulariser: Regulariser, unknowns: Unknowns) -> Terms:
+    n = unknowns.size
+    weights = unknowns.whole(regulariser.layout.weights)
+    nonconvex = nonconvex_terms(regulariser)
+    l2 = {term: _at_entries(unknowns, term, family.l2) for term, family in nonconvex if family.l2 is not None}
+    convex = regulariser.with_terms([term for term in regulariser.terms if term.penalty.is_convex or term in l2])
+    norms = [_sizes(unknowns, term, term.penalty.weight) for term in convex.terms if term.over]
+    norms += [_edges(convex, unknowns)] if convex.variation else []
+
+    switches = [_switches(unknowns, term, family) for term, family in nonconvex if family.is_discontinuous]
+    concave = [(term, family.profile(0.0)) for term, family in nonconvex if not (is_discrete(family) or term in l2)]
+    return Terms(
+        l1=weights * unknowns.whole(convex.weight),
+        l2=np.sqrt(weights) * np.reshape(list(l2.values()), (-1, n)),
+        norms=joined(norms, n),
+        switches=Switches(
+            np.vstack([np.empty((0, n), dtype=bool), *(each.members for each in switches)]),
+            np.concatenate([np.empty(0), *(each.prices for each in switches)]),
+            sparse.block_diag([each.shares for each in switches]).toarray() if switches else np.empty((0, 0)),
+        ),
+        levels=_levels(regulariser, unknowns),
+        sizes=[_sizes(unknowns, term, profile.beta) for term, profile in concave],
+        ps=[profile.p for _, profile in concave],
+    )
+
+
+def joined(parts: list[Norms], n: int) -> Norms:
+    firsts = np.cumsum([0, *(len(part.weights) for part in parts)])
+    labels = [first + part.labels for first, part in zip(firsts, parts, strict=False)]
+    return Norms(
+        np.vstack([np.empty((0, n)), *(part.rows for part in parts)]),
+        np.concatenate([np.empty(0, dtype=np.intp), *labels]),
+        np.concatenate([np.empty(0), *(part.weights for part in parts)]),
+    )
+
+
+def _at_entries(unknowns: Unknowns, term: Term, of_groups: Nodal) -> Array:
+    return unknowns.within(term.entries, term.groups.spread(of_groups + np.zeros_like(term.groups.weights)))
+
+
+def _sizes(unknowns: Unknowns, term: Term, beta: Nodal) -> Norms:
+    """Return the sizes of a term's groups, each with the weight beta times its measure."""
+    members, firsts = unknowns.groups(term.entries, term.groups)
+    weights = _at_entries(unknowns, term, beta * term.groups.weights)[firsts]
+    measures = _at_entries(unknowns, term, term.groups.weights)
+    labels, entries = np.nonzero(members[weights > 0])
+    shares = unknowns.whole(unknowns.layout.weights)[entries] / measures[entries]
+    return Norms(np.sqrt(shares)[:, None] * np.eye(unknowns.size)[entries], labels, weights[weights > 0])
+
+
+def _edges(regulariser: Regulariser, unknowns: Unknowns) -> Norms:
+    assert regulariser.variation
+    comm = regulariser.layout.comm
+    differences = regulariser.variation.differences
+    rows = sparse.vstack(comm.allgather(differences.rows)).toarray()[:, unknowns.order]
+    weights = np.concatenate(comm.allgather(regulariser.variation.weights))
+    edges = np.arange(len(rows)) // differences.width
+    kept = rows.any(axis=1) & (weights[edges] > 0)
+    distinct, labels = np.unique(edges[kept], return_inverse=True)
+    return Norms(rows[kept], labels, weights[distinct])
+
+
+def _switches(unknowns: Unknowns, term: Term, family: Minorants) -> Switches:
+    """A budget counts a vector's node once, whereas a price is for each component."""
+    has_budget = np.isfinite(family.budget)
+    members, firsts = unknowns.groups(term.entries, term.groups, term.groups.components if has_budget else 1)
+    measures = _at_entries(unknowns, term, term.groups.weights)[firsts]
+    prices = measures * _at_entries(unknowns, term, family.profile(0.0).beta)[firsts]
+    return Switches(members, prices, (measures / family.budget)[None][: int(has_budget)])
+
+
+def _levels(regulariser: Regulariser, unknowns: Unknowns) -> Array:
+    lower = unknowns.whole(regulariser.lower)
+    upper = unknowns.whole(regulariser.upper)
+    found = [(term, family.levels) for term, family in nonconvex_terms(regulariser)]
+    table = np.full((unknowns.size, max((len(own) for _, own in found if own is not None), default=1)), np.nan)
+    for term, levels in found:
+        if levels is not None:
+            entries = unknowns.within(term.entries, 1.0) > 0
+            places = np.searchsorted(levels, lower[entries])[:, None] + np.arange(table.shape[1])
+            table[entries] = np.minimum(levels[np.minimum(places, len(levels) - 1)], upper[entries, None])
+    return table

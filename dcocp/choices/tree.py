@@ -1,0 +1,177 @@
+"""Branch and bound. The node with the lowest bound is split, and its most promising part is followed down to a leaf.
+
+A node is cut off once its bound is within the tolerance of the best f. So at every moment
+
+    min f >= the least of that cutoff, the bounds of the open nodes, and those of the leaves that stayed below it.
+
+Work is counted, not timed, so that a result does not depend on the machine. Its unit is about 0.1 ms.
+
+References
+----------
+A. H. Land and A. G. Doig, "An automatic method of solving discrete programming problems".
+J. E. Falk and R. M. Soland, "An algorithm for separable nonconvex programming problems", for the concave terms.
+"""
+
+import heapq
+import math
+from collections.abc import Callable
+from itertools import count
+
+import numpy as np
+
+from dcocp.aliases import Array
+from dcocp.choices import splitting
+from dcocp.choices.best import Best
+from dcocp.choices.least_squares import LeastSquares
+from dcocp.choices.perspective import Perspective, Relaxed
+from dcocp.choices.problem import ON, DenseProblem, Node
+from dcocp.choices.schedules import Schedules
+from dcocp.choices.tangents import Tangents
+
+# A conic solve costs as much as some tens of fits. It is worth that where it cuts off far more.
+STRONGER = 0.5  # the share of the way from the fit to the cutoff that it has to go, on average
+MEMORY = 0.9  # the weight of the past in that average
+TRYING = 0.15  # the share of the work that it gets anyway
+ROUNDING = 0.25  # the share of the work that may go into leaves that are only guesses
+MOST_NEIGHBOURS = 5  # of a new best leaf, that are solved in the hope of a better one
+BEAMS = 0.6  # the share of the work that they get, if the rest is enough for a node for each unknown; otherwise all
+
+
+class Tree:
+    """The search. `pause` is called between pieces of work, and may raise to end it.
+
+    Attributes
+    ----------
+    best : Best
+    blamed : ndarray
+        How much each row, and then each quadratic, has had to do with the nodes that are infeasible.
+    """
+
+    def __init__(self, problem: DenseProblem, tangents: Tangents | None, pause: Callable[[], None]) -> None:
+        self.problem = problem
+        self.best = Best(problem, tangents)
+        self.blamed = np.zeros_like(self.best.multipliers)
+        self._pause = pause
+        self._tangents = tangents
+        self._relaxation = Perspective(problem)
+        self._fits = None if tangents and tangents.has_cost else LeastSquares.of(problem)
+        self._schedules = Schedules(problem, self.best, pause)
+        self._root = problem.root()
+        self._tickets = count()  # which break ties in the heap
+        self._open: list[tuple[float, int, Node]] = []
+        self._next: Node | None = self._root
+        self._unresolved = math.inf  # the least bound of a leaf that stayed below the cutoff
+        self._solved: dict[bytes, float] = {}  # each leaf's bound
+        self._strength = 1.0
+        self._conic_work = 0.0
+        self._guessing_work = 0.0
+
+    @property
+    def lower_bound(self) -> float:
+        bounds = [self._unresolved, self._open[0][0] if self._open else math.inf]
+        bounds += [self._next.bound] if self._next else []
+        return min(max(min(bounds), self._schedules.bound), self.best.cutoff)
+
+    @property
+    def work(self) -> float:
+        helpers = [each.work for each in (self._fits, self._schedules, self._tangents) if each]
+        return self._conic_work + sum(helpers)
+
+    def run(self, limit: float) -> None:
+        """Search until the gap is closed, or the work has reached the limit."""
+        if self.problem.has_levels.all() and not self._tangents and limit > self.work:
+            root = self._relaxed(self._root, is_last=False)
+            can_dive = root.work * len(root.x) < (1 - BEAMS) * limit
+            self._schedules.run(root, BEAMS * limit if can_dive else limit)
+            if not can_dive:
+                return
+        while self._next and self._schedules.bound < self.best.cutoff and self.work < limit:
+            self._pause()
+            parts = self._parts(self._next) if self._next.bound < self.best.cutoff else []
+            for part in parts[:-1]:
+                heapq.heappush(self._open, (part.bound, next(self._tickets), part))
+            if self._open and self._open[0][0] >= self.best.cutoff:
+                self._open = []
+            self._next = parts[-1] if parts else heapq.heappop(self._open)[2] if self._open else None
+
+    def start_from(self, x: Array) -> None:
+        """Try a control that the penalties allow, and its leaf."""
+        self.best.offer(self.problem.nearest_levels(x))
+        self._guess(x, 1.0 * (self.problem.switches.members @ (x != 0)))
+
+    def _guess(self, x: Array, shares: Array) -> None:
+        """Try the leaf that is nearest to x, whose switches are on by these shares."""
+        before = self.work
+        self._solve_leaf(splitting.rounded(self.problem, self._root, x, shares))
+        self._guessing_work += self.work - before
+
+    def _parts(self, node: Node) -> list[Node]:
+        """Return the parts of a node that may hold a better point, with the most promising last."""
+        problem = self.problem
+        if problem.is_leaf(node) and problem.is_discrete:
+            self._close(self._solve_leaf(node))
+            return []
+        fit = None
+        if self._fits and not node.switches.all():
+            fit = self._fits.fit(node)
+            parts = self._fits.parts(node, fit, self.best.cutoff)
+            if not parts or (self._strength < STRONGER and self._conic_work > TRYING * self.work):
+                return parts
+            node = node._replace(bound=max(node.bound, min(part.bound for part in parts)))
+
+        relaxed = self._relaxed(node, is_last=problem.is_leaf(node))
+        if fit and math.isfinite(self.best.cutoff):
+            share = np.clip((relaxed.bound - node.bound) / (self.best.cutoff - node.bound), 0, 1)
+            self._strength = MEMORY * self._strength + (1 - MEMORY) * share
+        node = node._replace(bound=max(node.bound, relaxed.bound))
+        if node.bound >= self.best.cutoff:
+            return []
+        if problem.is_leaf(node):
+            self.best.offer(relaxed.x, relaxed.multipliers)
+        elif self._guessing_work <= ROUNDING * self.work or splitting.is_decided(problem, node, relaxed):
+            self._guess(relaxed.x, relaxed.shares)
+        if node.bound >= self.best.cutoff:
+            return []
+        if fit and self._strength < STRONGER:
+            return [part._replace(bound=max(part.bound, node.bound)) for part in parts]
+        parts = splitting.halves(problem, node, relaxed)
+        if not parts:
+            self._close(node.bound)
+        return parts
+
+    def _close(self, bound: float) -> None:
+        if bound < self.best.cutoff:
+            self._unresolved = min(self._unresolved, bound)
+
+    def _relaxed(self, node: Node, is_last: bool) -> Relaxed:
+        if self._tangents:
+            accuracy = self.best.accuracy / 2 if is_last else None
+            relaxed = self._tangents.solve(self._relaxation, node, self.best.cutoff, accuracy)
+        else:
+            relaxed = self._relaxation.solve(node, self.best.cutoff)
+        self._conic_work += relaxed.work
+        if relaxed.bound == math.inf and relaxed.multipliers.any():
+            self.blamed += abs(relaxed.multipliers) / abs(relaxed.multipliers).sum()
+        return relaxed
+
+    def _solve_leaf(self, leaf: Node) -> float:
+        """Return its bound. If it is the best so far, go on to its neighbours for as long as they are better."""
+        f = self.best.f
+        bound = self._leaf_bound(leaf)
+        while self._fits and self.best.f < f:
+            f = self.best.f
+            for other in self._fits.neighbours(self._root, leaf.switches == ON, self.best.cutoff)[:MOST_NEIGHBOURS]:
+                leaf = leaf._replace(switches=other.switches)
+                self._leaf_bound(leaf)
+                if self.best.f < f:
+                    break
+        return bound
+
+    def _leaf_bound(self, leaf: Node) -> float:
+        key = leaf.switches.tobytes() + leaf.lower.tobytes()
+        if key not in self._solved:
+            relaxed = self._relaxed(leaf, is_last=True)
+            self._solved[key] = relaxed.bound
+            if relaxed.bound < self.best.cutoff:
+                self.best.offer(relaxed.x, relaxed.multipliers)
+        return self._solved[key]
