@@ -3,7 +3,6 @@
 import copy
 import math
 from collections.abc import Callable, Iterable
-from functools import partial
 from typing import TYPE_CHECKING, Any
 from weakref import WeakKeyDictionary
 
@@ -18,10 +17,10 @@ from dcocp.errors import flag, function, instance, kind_of, number
 from dcocp.path import Path, sweep
 from dcocp.penalties.base import Penalty
 from dcocp.penalties.regulariser import Regulariser
-from dcocp.relaxation.certificate import Certificate, certify
+from dcocp.relaxation.certificate import Certificate
 from dcocp.relaxation.claims import GLOBAL
 from dcocp.result import Result, derivatives
-from dcocp.solving import critical, diagnostics, kkt, monitor, relaxing, scaling, verification
+from dcocp.solving import certifying, critical, diagnostics, kkt, monitor, scaling
 from dcocp.solving.limits import Limits
 from dcocp.solving.run import Callback, ControlSolve
 from dcocp.space import Control, Layout
@@ -364,10 +363,7 @@ class ControlProblem(Summary):
         regulariser = self._regulariser
         u = self._within_bounds(result)
         F = scaling.scaled(self._functional, regulariser, self._limits, u)
-        if self._limits:
-            return relaxing.certificate(F, regulariser, self._limits, u, known, self._verify)
-        verify = partial(verification.verify, F, regulariser) if self._verify else None
-        return certify(F, regulariser, u, known, verify)
+        return certifying.certificate(F, regulariser, self._limits, u, known, self._verify)
 
     @untaped()
     def path(self, betas: Iterable[float], initial: Start = None, **options: Any) -> Path:

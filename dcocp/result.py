@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from dcocp.plot.fields import Scene
 
 FUNCTIONS = ("control", "state", "_region")
+CAUTION = "A FAR BETTER CHOICE MAY EXIST."  # in the message of a critical point that may be far above the minimum
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -46,7 +47,7 @@ class Result(Summary):
     message : str
         What the status means here, and what to do.
     optimality : str
-        "global minimum" where that is proved at no cost. Otherwise what is known, and what to try.
+        "global minimum" where convexity or branch and bound proves that. Otherwise what is known, and what to try.
     lower_bound : float
         No control of the discrete problem has a lower f. It is the best bound that this solve came across, or minus
         infinity if nothing is proved, as when F is not convex.
@@ -62,8 +63,8 @@ class Result(Summary):
     iterations, pde_solves : int
         Outer iterations, and linear solves with the PDE's operator or its adjoint.
     solvers : list of str
-        The methods that solved its subproblems, in the order of first use: "tao", "active set" and "interior point".
-        It is empty if the start needed none, and for a file of an older format.
+        The methods that solved its subproblems, in the order of first use: "tao", "active set", "interior point" and
+        "branch and bound". It is empty if the start needed none, and for a file of an older format.
     history : dict of columns
         iteration, f, f_w, step, eps, gap, sigma, inner_iterations, pde_solves and time. Row 0 is the start.
     replay_reason : str or None
@@ -103,8 +104,9 @@ class Result(Summary):
 
     def _facts(self) -> dict[str, str]:
         seconds = max(self.history.time[-1], self._seconds)
+        status = self.status if self.converged else f"{self.status}. {self.message}"
         return {
-            "status": self.status if self.converged else f"{self.status}. {self.message}",
+            "status": f"converged, but only locally. {CAUTION}" if CAUTION in self.message else status,
             "verified": verification(self.verified, self._unverified),
             "optimality": self.optimality,
             "objective": f"{self.objective:.12g}",

@@ -19,7 +19,7 @@ from hypothesis import HealthCheck, settings
 from matplotlib import pyplot
 
 matplotlib.use("Agg")
-pytest.register_assert_rewrite("helpers", "idioms", "on_ranks", "random_models", "run_demos")
+pytest.register_assert_rewrite("helpers", "idioms", "on_ranks", "random_models", "rods", "run_demos")
 settings.register_profile(
     "seeded",
     derandomize=True,

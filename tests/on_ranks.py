@@ -14,6 +14,7 @@ import random_models
 from firedrake import *
 from helpers import HANG, Plate, control_space, example, faulty_result, hot_spot, mass, replayed, state, total
 from mpi4py import MPI
+from rods import Rod
 
 import dcocp
 
@@ -103,6 +104,23 @@ def bounds(folder):
     results = [problem.replace(**case).solve("relaxation") for case in cases]
     results.append(problem.replace(penalty=dcocp.MCP(8e-3, 2)).solve())
     return [number for result in results for number in (result.objective, result.lower_bound)]
+
+
+def choices(folder):
+    """Branch and bound among numbers, among cells on both ranks, and with tangents."""
+    plate = Plate(3)
+    cells = plate.problem(skewed, alpha=1e-5, constraints=[dcocp.Constraint(state, upper=0.05)], verify=False)
+    quartic = dcocp.Constraint(lambda u, states: assemble(states[0] ** 4 * dx), upper=0.27**4)
+    problems = [
+        cells.replace(penalty=dcocp.SupportBudget(3 / 18) + dcocp.TV(1e-5)),
+        cells.replace(penalty=dcocp.Levels([-20, 0, 5])),
+        Rod(9, seed=4).problem(alpha=1e-4, penalty=dcocp.SupportBudget(2 / 9), constraints=[quartic], verify=False),
+    ]
+    results = [problem.solve("relaxation") for problem in problems]
+    assert all(result.optimality == "global minimum" for result in results)
+    too_fine = cells.replace(penalty=dcocp.Levels([0, 5]), constraints=[dcocp.Constraint(total, 0.01, 0.02)])
+    assert too_fine.solve().status == "infeasible"
+    return [result.objective for result in results]
 
 
 def skewed(u):

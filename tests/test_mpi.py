@@ -35,6 +35,11 @@ def test_one_and_two_ranks_prove_the_same_bounds(tmp_path):
     assert on_two_ranks("bounds", tmp_path) == pytest.approx(on_ranks.bounds(tmp_path), rel=1e-6)
 
 
+@pytest.mark.slow
+def test_one_and_two_ranks_make_the_same_choices(tmp_path):
+    assert on_two_ranks("choices", tmp_path) == pytest.approx(on_ranks.choices(tmp_path), rel=1e-7)
+
+
 def test_constraints_agree_and_resume_on_other_ranks(tmp_path):
     assert on_ranks.constrained(tmp_path) == pytest.approx(on_two_ranks("constrained", tmp_path), rel=1e-5)
 

@@ -12,7 +12,6 @@ is near that of f, because a node that would lie between two values can share th
     envelope, rays          conv phi, and the majorants of it that a step minimises
     search                  the relaxed problem's solver, which finds the control whose bound is best
     rounding, local_search  from the relaxed control to a good one for f
-    branching               tighter envelopes, for small problems
     relax                   all of these in turn
     claims, certificate     what is then said of a control
 

@@ -3,17 +3,24 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from dcocp.penalties.regulariser import Regulariser
 from dcocp.relaxation.bound import bound_at
 from dcocp.relaxation.claims import obstacle
-from dcocp.relaxation.relax import Relaxation
 from dcocp.relaxation.search import TOLERANCE
 from dcocp.space import Control
 from dcocp.subproblem.protocols import FunctionalLike
 from dcocp.table import Summary
 
 Verifier = Callable[[Control], tuple[bool | None, str, object]]  # whether the model agrees there, and if not, why
+
+
+class Proof(NamedTuple):
+    """A lower bound, and the point whose tangent gives it, if there is one."""
+
+    lower_bound: float
+    witness: Control | None
 
 
 @dataclass(frozen=True, repr=False)
@@ -58,9 +65,14 @@ class Certificate(Summary):
 
 
 def certify(
-    F: FunctionalLike, regulariser: Regulariser, u: Control, known: float | None, verify: Verifier | None
+    F: FunctionalLike,
+    regulariser: Regulariser,
+    u: Control,
+    known: float | None,
+    prove: Callable[[], Proof],
+    verify: Verifier | None,
 ) -> Certificate:
-    """Certify a feasible control. `known` is the relaxation's bound, if it has been solved already."""
+    """Certify a feasible control. `prove` finds the best bound, unless that is `known` already."""
     solves_before = F.solves
     F.reset()
     objective = F.value(u) + regulariser.value(u.values)
@@ -70,7 +82,7 @@ def certify(
     if reason:
         return Certificate(objective, -math.inf, reason, F.solves - solves_before)
 
-    lower_bound, witness = _best_bound(F, regulariser, F.evaluate(u), objective, known)
+    lower_bound, witness = _best_bound(F, regulariser, F.evaluate(u), objective, known, prove)
     solves = F.solves - solves_before
     if lower_bound == -math.inf:
         reason = "alpha is 0 and a bound is infinite, and no control was found whose gradient stays below beta"
@@ -89,15 +101,19 @@ def certify(
 
 
 def _best_bound(
-    F: FunctionalLike, regulariser: Regulariser, u: Control, objective: float, known: float | None
+    F: FunctionalLike,
+    regulariser: Regulariser,
+    u: Control,
+    objective: float,
+    known: float | None,
+    prove: Callable[[], Proof],
 ) -> tuple[float, Control]:
     """Return the bound, and the point whose tangent gives it. The relaxation is solved only if that could help."""
     own = bound_at(F, regulariser, u)
     if known is not None:
         return max(own.lower, known), u
     if objective - own.lower > TOLERANCE * own.size + 2 * own.noise:
-        relaxation = Relaxation(F, regulariser)
-        relaxation.solve()
-        if relaxation.lower_bound > own.lower:
-            return relaxation.lower_bound, relaxation.witness or u
+        proof = prove()
+        if proof.lower_bound > own.lower:
+            return proof.lower_bound, proof.witness or u
     return own.lower, u

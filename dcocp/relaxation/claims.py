@@ -57,7 +57,9 @@ def claim(F: FunctionalLike, regulariser: Regulariser, at: Control, proved: floa
     r, reason = regulariser, obstacle(F, regulariser)
     is_global = F.convex and r.is_global(at.values)
     if reason:
-        return Claim(-math.inf, GLOBAL if is_global else _unproved(F, regulariser, reason, proved is not None))
+        words = GLOBAL if is_global else _unproved(F, regulariser, reason, proved is not None)
+        is_unsearched = proved is None and (r.jumps or r.has_budget)
+        return Claim(-math.inf, words, f"This is a {words}." if is_unsearched else None)
     own = bound_at(F, r, at)
     lower_bound = own.lower if proved is None else max(own.lower, proved)
     gap = at.misfit + r.value(at.values) - lower_bound

@@ -3,36 +3,26 @@
 1. Solve the relaxed problem, for a lower bound and a relaxed control (`search`).
 2. Round that, in three ways, and keep the best (`rounding`).
 3. Improve it by moving nodes (`local_search`).
-4. On a small problem, branch and bound: the least of the parts' bounds holds for the whole (`branching`).
 """
 
-import heapq
 import math
 from contextlib import AbstractContextManager, nullcontext
-from itertools import count
 
 import numpy as np
 
 from dcocp.aliases import Array
 from dcocp.interrupts import CtrlC
 from dcocp.penalties.regulariser import Regulariser
-from dcocp.relaxation import branching, local_search, rounding
+from dcocp.relaxation import local_search, rounding
 from dcocp.relaxation.claims import obstacle
 from dcocp.relaxation.search import Search
 from dcocp.space import Control
 from dcocp.subproblem.options import Tao
 from dcocp.subproblem.protocols import FunctionalLike
 from dcocp.subproblem.smooth import Smooth
-from dcocp.subproblem.solver import Minimise
 
 MOST_STEPS = 300  # of one search, whose bound is true whenever it stops
 GOOD_ENOUGH = 2  # tolerances of the search: a control this close to the bound is not worth a local search's solves
-# Branching trades two searches for each node against a narrower gap.
-WORTH_BRANCHING = 50  # tolerances, in the gap
-FEW_NODES = 100  # with more, a single node's share of the gap is too small
-MOST_BRANCHINGS = 30
-BRANCH_STEPS = 100  # of the search in each half
-BRANCH_RHO = 1e-3  # a half starts near its solution and with a good Hessian, so its steps can be long
 
 
 class Relaxation:
@@ -42,7 +32,9 @@ class Relaxation:
     ----------
     lower_bound : float
     witness : Control or None
-        The point whose tangent gives that bound, before any branching.
+        The point whose tangent gives that bound.
+    tolerance : float
+        To which the bound was sought.
     solvers : list of str
         The methods that have solved its subproblems.
     """
@@ -58,9 +50,15 @@ class Relaxation:
         self.witness: Control | None = None
         self.solvers: list[str] = search.smooth.solvers if search else []
         self._search = search
+        self.tolerance = 0.0
         self._start = regulariser.sparsest() if start is None else start
         self._best = Control(self.space, regulariser.admitted(regulariser.sparsest()))
         self._best_f = math.inf
+
+    @property
+    def gap(self) -> float:
+        """The best control's f, less the bound."""
+        return self._best_f - self.lower_bound
 
     def solve(self, limit: int = MOST_STEPS, ctrl_c: CtrlC | None = None) -> Array:
         """Search for at most `limit` steps, or until Ctrl-C. Return values to start I-ADCA from."""
@@ -72,11 +70,10 @@ class Relaxation:
             self._round(search)
             self.lower_bound = search.lower_bound
             self.witness = search.witness
+            self.tolerance = search.tolerance
             with _interruptible(ctrl_c):
                 enough = self.lower_bound + GOOD_ENOUGH * search.tolerance if proves else -math.inf
                 self._best, self._best_f = local_search.improved(search, self._best, self._best_f, enough)
-                if proves and limit and self.space.size <= FEW_NODES and self.regulariser.group_weight is None:
-                    self._branch_and_bound(search, minimise)
         if not proves or obstacle(self.F, self.regulariser):  # the solvers' measured error may have grown
             self.lower_bound = -math.inf
         return self._best.values
@@ -117,25 +114,6 @@ class Relaxation:
             if f < self._best_f:
                 self._best = rounded
                 self._best_f = f
-
-    def _branch_and_bound(self, root: Search, minimise: Minimise) -> None:
-        """Cut the part with the lowest bound in two, again and again."""
-        numbers = count()  # which break ties in the heap
-        parts = [(root.lower_bound, next(numbers), root)]
-        for _ in range(MOST_BRANCHINGS):
-            lower_bound, _, search = heapq.heappop(parts)
-            if self._best_f - lower_bound <= WORTH_BRANCHING * root.tolerance:
-                return
-            halves = branching.halves(search)
-            if not halves:
-                return
-            for half in halves:
-                start = search.smooth.evaluate(search.at.like(half.clip(search.at.values)), near=search.at)
-                child = Search(search.smooth, half, start, search.curvature)
-                child.run(minimise, BRANCH_STEPS, enough=self._best_f, first_rho=BRANCH_RHO)
-                self._round(child)
-                heapq.heappush(parts, (max(child.lower_bound, lower_bound), next(numbers), child))
-            self.lower_bound = parts[0][0]
 
 
 def _interruptible(ctrl_c: CtrlC | None) -> AbstractContextManager[None]:

@@ -17,11 +17,23 @@ J.-C. Deville and Y. Tillé, "Unequal probability sampling without replacement t
 import numpy as np
 
 from dcocp.aliases import Array, Mask
-from dcocp.relaxation.envelope import Segment
+from dcocp.penalties.regulariser import Regulariser
+from dcocp.relaxation.envelope import Segment, joined_segments
 from dcocp.space import Layout
 from dcocp.space.groups import Groups
 
 BITS = 20  # of each coordinate, in a node's place along the curve: three times as many have to fit an int64
+
+
+def between_levels(u: Array, regulariser: Regulariser) -> Segment:
+    """Return the neighbouring levels around each value, for a control whose fields all have levels."""
+    segments = []
+    for family, own in zip(regulariser.minorants(), regulariser.each(u), strict=True):
+        assert family and family.levels is not None
+        above = np.clip(np.searchsorted(family.levels, own), 1, len(family.levels) - 1)
+        segments.append(Segment(family.levels[above - 1], family.levels[above]))
+    low, high = joined_segments(segments)
+    return Segment(regulariser.clip(low), regulariser.clip(high))
 
 
 def nearest(u: Array, segment: Segment) -> Array:

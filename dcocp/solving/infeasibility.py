@@ -26,6 +26,11 @@ MARGIN = 0.5  # of phi(u): the most that a move may seem to gain, which leaves r
 REACH = 1e3  # typical controls: the very long way
 CANCELLED = 1e-6  # of its terms: a g that small counts as zero; with less, the proof needs more stages
 NUDGE = 1e-2  # of a typical control: enough to show, and little enough for the PDE to bear
+NO_CHOICE = Ending(
+    "stalled",
+    "No choice that meets the constraints was found, although one may exist. Start from one that does, relax them, or "
+    "use fewer unknowns.",
+)
 
 
 class Infeasibility:
@@ -55,7 +60,7 @@ class Infeasibility:
         sizes = limits.largest(np.maximum(abs(q), abs(q - excess)))
         worst_first = sorted(np.flatnonzero(violations), key=lambda i: -violations[i] / sizes[i])
         names = ", and ".join(f"{limits.each[i].name} by {violations[i]:.3g}" for i in worst_first)
-        is_proof = self.F.plus(Lagrangian(limits, violated * y)).convex_outer and not regulariser.jumps
+        is_proof = self.F.plus(Lagrangian(limits, violated * y)).convex_outer
         where = "" if is_proof else " near this one"
         cure = "Relax that, or widen the control's bounds." if bounds_matter else "Relax that."
         message = f"No control{where} meets the constraints. This one violates them least: {names}. {cure}"

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from dcocp.dc.stopping import CONVERGED, Ending
 from dcocp.relaxation.claims import GLOBAL, Claim
+from dcocp.result import CAUTION
 from dcocp.solving.verification import Verdict
 
 NOT_SHOWN = "not shown"
@@ -30,6 +31,8 @@ class Evidence(NamedTuple):
         The lower bound, and what follows if the control is a critical point.
     gap, allowed_gap : float
         f less that bound, and the most that tol and round-off explain.
+    closed_gap : float
+        The gap that counts as none, if branch and bound has ruled out all other choices; otherwise minus infinity.
     advice : str
         The likely cause, and the cure, if the solve has not converged.
     """
@@ -41,6 +44,7 @@ class Evidence(NamedTuple):
     claim: Claim | None
     gap: float
     allowed_gap: float
+    closed_gap: float
     verdict: Verdict
     advice: str
 
@@ -75,4 +79,8 @@ def judge(e: Evidence) -> Judgement:
     optimality = e.claim.optimality
     if optimality == GLOBAL and e.allowed_gap < e.gap < math.inf:
         optimality = f"critical point of a convex problem, but its bound proves only a gap of {e.gap:.1e}"
+    if e.gap <= e.closed_gap:
+        optimality = GLOBAL
+    elif e.claim.warning:
+        message = f"{message} {CAUTION}"
     return Judgement(status, message, optimality, e.claim.lower_bound)

@@ -27,7 +27,7 @@ from dcocp.penalties.regulariser import Regulariser
 from dcocp.solving.damping import DampedProgram
 from dcocp.solving.feasibility import NOISE, Feasibility
 from dcocp.solving.incumbent import Incumbent
-from dcocp.solving.infeasibility import Infeasibility
+from dcocp.solving.infeasibility import NO_CHOICE, Infeasibility
 from dcocp.solving.lagrangians import Augmented
 from dcocp.solving.stages import StageRule
 from dcocp.space import Control
@@ -125,6 +125,8 @@ class Multipliers(StageRule):
         ending = self.infeasibility.by_fixed_entries(u) if is_over or self.F.affine else None
         if is_stuck and not ending:
             ending = self.infeasibility.by_a_ray(program.regulariser, u, program.smooth.F.outer)
+            if ending and program.regulariser.jumps:  # that ray is only for the present choice
+                ending = self.infeasibility.by_a_ray(self.regulariser, u, program.smooth.F.outer) or NO_CHOICE
         if ending and self.incumbent and self.incumbent.try_the_sparsest():
             return None
         return ending

@@ -1,33 +1,20 @@
 """The relaxation under constraints. No stage's F is above the cost at a feasible control, so its bounds all hold."""
 
-import math
 from contextlib import nullcontext
-from dataclasses import replace
-from functools import partial
-
-import numpy as np
 
 from dcocp.aliases import Array
 from dcocp.interrupts import CtrlC
-from dcocp.penalties.regulariser import Regulariser
-from dcocp.relaxation.certificate import Certificate, certify
-from dcocp.relaxation.claims import obstacle
 from dcocp.relaxation.relax import MOST_STEPS, Relaxation
 from dcocp.relaxation.search import Search
-from dcocp.solving.feasibility import Feasibility
-from dcocp.solving.limits import Limits
 from dcocp.solving.multipliers import Multipliers
-from dcocp.solving.outcome import verify_all
 from dcocp.space import Control
 from dcocp.subproblem.options import Tao
 from dcocp.subproblem.smooth import Smooth
-from dcocp.tape.functional import Functional
 
 MOST_STAGES = 12  # more would narrow the bound of a hard problem, at the price of a search each
 MOST_REPAIRS = 40
 NEGLIGIBLE = 10  # tolerances of the search: a stage that would change f by less is not worth its solves
 STIFFER = 2  # gamma's growth in each repair
-NEARLY_MET = 1e-5  # relative to its size: a control that violates a constraint by more gets no certificate
 
 
 def relaxation(rule: Multipliers, u: Control, ctrl_c: CtrlC | None = None) -> Relaxation:
@@ -65,29 +52,3 @@ def repaired(rule: Multipliers, values: Array, ctrl_c: CtrlC) -> Array:
         rule.first_term = rule.term(term.next_multipliers(rule.F.quantities(u)), STIFFER * term.gammas)
         values = Relaxation(rule.F.plus(rule.first_term), regulariser).improve(values, ctrl_c)
     return values
-
-
-def certificate(
-    F: Functional, regulariser: Regulariser, limits: Limits, u: Control, known: float | None, verify: bool
-) -> Certificate:
-    """Certify a control within its bounds. `known` is the relaxation's bound, if it has been solved already."""
-    solves = F.solves
-    F.reset()
-    feasibility = Feasibility(F, regulariser, limits, NEARLY_MET, u)
-    rule = Multipliers(feasibility, regulariser)
-    reason = obstacle(F.plus(rule.first_term), regulariser)
-    violations = feasibility.violations(u)
-    for i in np.flatnonzero(violations)[:1]:
-        reason = f"the control violates {limits.each[i].name} by {violations[i]:.3g}"
-    if reason:
-        return Certificate(F.value(u) + regulariser.value(u.values), -math.inf, reason, F.solves - solves)
-    if known is None:
-        sparsest = Control(regulariser.layout, regulariser.sparsest())
-        relaxed = relaxation(
-            Multipliers(Feasibility(F, regulariser, limits, NEARLY_MET, sparsest), regulariser), sparsest
-        )
-        relaxed.solve()
-        known = relaxed.lower_bound
-    spent = F.solves - solves
-    found = certify(F, regulariser, u, known, partial(verify_all, feasibility, regulariser) if verify else None)
-    return replace(found, pde_solves=spent + found.pde_solves)

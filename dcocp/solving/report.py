@@ -19,6 +19,7 @@ from dcocp.result import Result
 from dcocp.solving import residuals, verification
 from dcocp.solving.damping import DampedProgram
 from dcocp.solving.incumbent import Incumbent
+from dcocp.solving.infeasibility import NO_CHOICE
 from dcocp.solving.judge import ENDS_BY_ITSELF, NOT_SHOWN, Evidence, judge
 from dcocp.solving.lagrangians import Lagrangian
 from dcocp.solving.limits import Limits
@@ -51,6 +52,8 @@ class Report:
     ----------
     proved : float or None
         The relaxation's bound, if the solve starts from that.
+    closed_gap : float
+        The gap that counts as none, if branch and bound has closed it.
     solvers : list of str
         The methods that have solved subproblems so far.
     warning : str or None
@@ -70,6 +73,7 @@ class Report:
         self.settings = regulariser.describe() | {name: repr(value) for name, value in choices.items()}
         self.settings |= {"constraints": limits.describe()} if limits else {}
         self.proved: float | None = None
+        self.closed_gap = -math.inf
         self.solvers: list[str] = []
         self.warning: str | None = None
 
@@ -129,6 +133,7 @@ class Report:
                 claim=found,
                 gap=result.objective - (found.lower_bound if found else -math.inf),
                 allowed_gap=self._allowed_gap(program, iterates, result.objective, u),
+                closed_gap=self.closed_gap,
                 verdict=verdict,
                 advice=" ".join(filter(None, [FELL_BACK if fell_back else None, self._advice(proposal)])),
             )
@@ -190,7 +195,7 @@ class Report:
 
     def _advice(self, proposal: Ending) -> str | None:
         """Name the likely cause of a run that has not converged, and its cure."""
-        if self.F.kink_advice or proposal.status not in ENDS_BY_ITSELF:
+        if self.F.kink_advice or proposal.status not in ENDS_BY_ITSELF or proposal is NO_CHOICE:
             return self.F.kink_advice
         if self.F.error:
             return "Tighten the PDE solver, or raise tol."

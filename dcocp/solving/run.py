@@ -9,8 +9,10 @@ from dataclasses import replace
 
 import firedrake as fd
 
-from dcocp.aliases import Expression, FileName, Nest
+from dcocp.aliases import Array, Expression, FileName, Nest
 from dcocp.dc import loop, stopping
+from dcocp.dc.accuracy import Adaptive
+from dcocp.dc.extrapolation import Anderson
 from dcocp.dc.history import Record
 from dcocp.dc.iterates import Iterates
 from dcocp.dc.method import Method
@@ -21,7 +23,7 @@ from dcocp.penalties.regulariser import Regulariser
 from dcocp.relaxation.claims import no_relaxation
 from dcocp.relaxation.relax import Relaxation
 from dcocp.result import Result
-from dcocp.solving import monitor, relaxing, scaling, stages
+from dcocp.solving import choosing, continuous, monitor, relaxing, scaling, stages
 from dcocp.solving.checkpoint import Checkpoint, Run
 from dcocp.solving.damping import DampedProgram
 from dcocp.solving.feasibility import Feasibility
@@ -67,6 +69,7 @@ class ControlSolve:
         # What a second Ctrl-C would return.
         self._start = Control(F.layout, regulariser.admitted(regulariser.sparsest()))
         self._iterates: Iterates | None = None
+        self._ending: Ending | None = None  # if the search for a start has settled that already
 
     @property
     def relaxed(self) -> bool:
@@ -130,7 +133,8 @@ class ControlSolve:
         smooth = Smooth(F, self._ctrl_c.poll, moves_multipliers=bool(multipliers))
         smooth.solvers = report.solvers
         with self.inner.prepared(smooth) as minimise:
-            program = DampedProgram(regulariser, smooth, minimise, report.solves_before)
+            solvers = saved.result.get("solvers", []) if saved else report.solvers
+            program = DampedProgram(choosing.held(regulariser, solvers), smooth, minimise, report.solves_before)
             start = self._start
             with _at_the_start():
                 program.begin(start)
@@ -150,7 +154,7 @@ class ControlSolve:
             if saved and saved.finished and not regulariser.variation:  # whose dual variable is not saved
                 proposal = stopping.CONVERGED
             else:
-                proposal = self._iterate(run, file, shown)
+                proposal = self._ending or self._iterate(run, file, shown)
             result = report.final(program, iterates, incumbent, proposal, self.verify)
             if file:
                 file.write(result, run)
@@ -170,12 +174,20 @@ class ControlSolve:
         """Return I-ADCA's start. It cannot cross a penalty's jumps, so the relaxation or single moves do that first."""
         regulariser = self.regulariser
         values = origin.values
-        if relax:
-            relaxation = relaxing.relaxation(rule, origin, self._ctrl_c) if rule else Relaxation(F, regulariser, values)
-            values = relaxation.solve(ctrl_c=self._ctrl_c)
-            self._report.proved = relaxation.lower_bound
-            self._report.solvers += relaxation.solvers
-        elif regulariser.jumps:
+        if relax and not continuous.is_needed(F, regulariser, rule):
+            chosen = choosing.start(F, regulariser, rule, origin, self._ctrl_c)
+            self._report.proved = chosen.lower_bound
+            self._report.closed_gap = chosen.closed_gap
+            self._report.solvers += chosen.solvers
+            self._ending = chosen.ending
+            if not chosen.needs_rounding or self._ctrl_c.pressed:
+                return origin.like(chosen.values)
+        if relax or continuous.is_needed(F, regulariser, rule, values):
+            rounding = continuous.Rounding(F, regulariser, rule, self._ctrl_c)
+            values = rounding.run(self._auxiliary, continuous.middle(F, regulariser, origin) if relax else values)
+            self._report.solvers[:] = dict.fromkeys(self._report.solvers + rounding.solvers)
+            return origin.like(values)
+        if regulariser.jumps:
             self._start = origin.like(regulariser.admitted(values))
             values = self._start.values
             if no_relaxation(regulariser):
@@ -184,6 +196,16 @@ class ControlSolve:
                 incumbent.offer(self._start)
             values = Relaxation(F.plus(rule.first_term) if rule else F, regulariser).improve(values, self._ctrl_c)
         return origin.like(relaxing.repaired(rule, values, self._ctrl_c) if rule else values)
+
+    def _auxiliary(self, regulariser: Regulariser, start: Array) -> Result | None:
+        """Solve roughly with another regulariser. Return None if the model cannot be solved at this start."""
+        method = Method(continuous.TOL, continuous.MOST_ITERATIONS, Anderson(), Adaptive(), "relative")
+        solve = ControlSolve(self.F, regulariser, self.limits, method, self.inner)
+        solve._ctrl_c = self._ctrl_c
+        try:
+            return solve._run(Control(self.F.layout, start), False, None, monitor.Progress(self.F.layout, None))
+        except _BadStart:
+            return None
 
     def _iterate(self, run: Run, file: Checkpoint | None, shown: monitor.Progress) -> Ending:
         """Take the iterations, with the progress bar, the checkpoint, the callback and Ctrl-C after each."""

@@ -120,7 +120,10 @@ class Holding(StageRule):
     """Holds each node on its side of a penalty's jump, as off for L0, so that f is a DC function within the bounds."""
 
     def begin(self, program: DampedProgram, start: Control) -> None:
-        program.regulariser = program.regulariser.held_at(start.values)
+        r = program.regulariser
+        program.regulariser = r.held_at(start.values)
+        if r.jumps and r.variation:  # if all nodes are held, this leaves nothing to solve
+            start.edge_dual = r.variation.directions(start.values)
 
     def advance(self, program: DampedProgram, iterates: Iterates, ending: Ending | None) -> bool:
         old = program.regulariser

@@ -158,6 +158,11 @@ class Variation:
         """Return an evaluated control's gradient plus the divergence of its p."""
         return u.gradient if u.edge_dual is None else u.gradient + self.divergence(u.edge_dual)
 
+    def directions(self, u: Array) -> Array:
+        """Return a dual variable that leaves no slack at u."""
+        jumps = self.differences.of(u)
+        return jumps / np.where(jumps.any(axis=1), lengths(jumps), 1)[:, None]
+
     def slack(self, u: Control) -> float:
         """Return TV(u) - <divergence(p), u>, less what the rounding of u and p can explain."""
         space = self.differences.space

@@ -1,0 +1,210 @@
+"""Branch and bound among a few actuators, steps and groups, against enumeration; and rounding if F is not convex."""
+
+import functools
+import io
+import itertools
+import signal
+import sys
+
+import numpy as np
+import pytest
+from firedrake import *
+from rods import Rod, assert_is_proved, means, numbers
+from scipy.optimize import minimize
+
+import dcocp
+from dcocp import L0, TV, Constraint, Group, Levels, SupportBudget
+from dcocp.choices import schedules, search
+
+HEATERS = 9
+SINGLE = np.arange(HEATERS)[:, None]
+FREE = (-np.inf, np.inf)
+slow = pytest.mark.slow
+
+
+@pytest.mark.parametrize("seed, alpha, bounds", [(0, 1e-12, FREE), (1, 0, (0, 1.0)), (2, 1e-2, (-0.5, np.inf))])
+def test_a_few_actuators_are_chosen_exactly(seed, alpha, bounds):
+    rod = Rod(HEATERS, seed=seed)
+    problem = rod.problem(alpha=alpha, bounds=bounds, penalty=SupportBudget(3 / HEATERS))
+    least, chosen = rod.best_support(alpha, bounds, SINGLE, 3)
+    result = problem.solve("relaxation")
+    assert_is_proved(result, least)
+    assert np.flatnonzero(numbers(result)).tolist() == chosen
+    assert least * (1 - 1e-5) < problem.certify(0).lower_bound <= least
+    priced = problem.replace(penalty=L0(3e-4)).solve()
+    assert_is_proved(priced, rod.best_support(alpha, bounds, SINGLE, HEATERS, price=3e-4)[0])
+
+
+def test_another_start_says_that_a_far_better_choice_may_exist(tmp_path):
+    problem = Rod(HEATERS).problem(alpha=1e-6, penalty=SupportBudget(2 / HEATERS))
+    local = problem.solve()
+    local.save(tmp_path / "local.h5")
+    for result in (local, dcocp.load(tmp_path / "local.h5"), problem.replace(alpha=0).solve()):
+        assert result.converged and "A FAR BETTER CHOICE MAY EXIST" in repr(result).splitlines()[1]
+    assert "FAR BETTER" not in repr(problem.solve("relaxation"))
+
+
+def test_neither_the_choice_nor_the_work_depends_on_units():
+    results = []
+    for unit, cost_unit in [(1, 1), (1e7, 1e-9), (1e-6, 1e8)]:
+        rod = Rod(HEATERS, unit=unit, cost_unit=cost_unit)
+        settings = {"alpha": 1e-6 * cost_unit / unit**2, "bounds": (0, 2 * unit), "penalty": SupportBudget(3 / HEATERS)}
+        result = rod.problem(**settings, constraints=[Constraint(means, upper=0.25)]).solve("relaxation")
+        assert result.optimality == "global minimum"
+        results.append([*numbers(result) / unit, result.lower_bound / cost_unit, result.pde_solves])
+    assert np.allclose(results, results[0], rtol=1e-6, atol=0)
+
+
+@pytest.mark.parametrize("over", ["time", "space"])
+def test_groups_are_chosen_exactly(over, tmp_path):
+    rod = Rod(2, steps=6, seed=3)
+    entries = np.arange(12).reshape(6, 2)
+    groups, most = (entries.T, 1) if over == "time" else (entries, 2)
+    problem = rod.problem(alpha=1e-5, bounds=(0, 3), penalty=Group(SupportBudget(most / len(groups)), over))
+    least = rod.best_support(1e-5, (0, 3), groups, most)[0]
+    assert_is_proved(problem.solve("relaxation", checkpoint=tmp_path / "run.h5"), least)
+    resumed = problem.solve("relaxation", checkpoint=tmp_path / "run.h5", tol=1e-9)
+    assert resumed.converged and resumed.lower_bound <= least == pytest.approx(resumed.objective)
+
+
+@functools.cache
+def heating():
+    """Two heaters for six steps: the problem, and the cost, switchings and mean temperatures of all schedules."""
+    rod = Rod(2, steps=6, seed=5)
+    A, b = rod.least_squares(0)
+    every = np.array(list(itertools.product([0, 2], repeat=12)))
+    switchings = abs(np.diff(every.reshape(-1, 6, 2), axis=1)).sum(axis=(1, 2))
+    temperatures = every @ (rod.mass.sum(axis=0) @ rod.responses).T
+    problem = rod.problem(alpha=0, penalty=Levels([0, 2]), constraints=[Constraint(means, 0, 1)])
+    return problem, np.sum((every @ A.T - b) ** 2, axis=1) / 2, switchings, temperatures
+
+
+def within(low, high, beta):
+    problem, costs, switchings, temperatures = heating()
+    feasible = ((low <= temperatures) & (temperatures <= high)).all(axis=1)
+    problem = problem.replace(penalty=Levels([0, 2]) + TV(beta, "time"), constraints=[Constraint(means, low, high)])
+    return problem, (costs + beta * switchings)[feasible].min(initial=np.inf)
+
+
+@pytest.mark.parametrize("low, high, beta", [(0, 1, 0), (0.1, 0.3, 2e-3), (0.12, 0.26, 1e-2)])
+def test_a_schedule_within_a_band_is_exact(low, high, beta):
+    problem, least = within(low, high, beta)
+    assert_is_proved(problem.solve(), least)
+
+
+def test_infeasible_is_said_of_a_band_only_if_no_schedule_keeps_it():
+    problem, least = within(0.17, 0.2, 0)
+    assert least == np.inf and problem.replace(penalty=None, bounds=(0, 2)).solve().converged
+    result = problem.solve()
+    assert result.status == "infeasible" and "every choice" in result.message and "(means)" in result.message
+    from_a_start = within(0.12, 0.26, 0)[0].solve(initial=2)
+    assert from_a_start.status != "infeasible"
+
+
+@pytest.mark.parametrize("work", [0, 30, 100, 300])
+def test_a_search_that_is_cut_short_has_an_honest_gap(work, monkeypatch):
+    monkeypatch.setattr(search, "LONG", work + 1)
+    monkeypatch.setattr(schedules, "FIRST_WIDTH", 1)
+    rod = Rod(HEATERS)
+    actuators = rod.problem(alpha=1e-9, penalty=SupportBudget(3 / HEATERS)), rod.best_support(1e-9, FREE, SINGLE, 3)[0]
+    for problem, least in (actuators, within(0.1, 0.3, 2e-3)):
+        result = problem.solve("relaxation")
+        assert result.converged and result.lower_bound <= least <= result.objective * (1 + 1e-9)
+        assert result.optimality != "global minimum" or result.objective == pytest.approx(least)
+        assert work or "within" in result.optimality
+
+
+def test_the_bar_shows_the_search_and_ctrl_c_keeps_its_best_point(monkeypatch):
+    class Terminal(io.StringIO):
+        def write(self, text):
+            if "branch and bound 9" in text and "branch and bound 9" not in self.getvalue():
+                signal.raise_signal(signal.SIGINT)
+            return super().write(text)
+
+    rod = Rod(HEATERS)
+    problem = rod.problem(alpha=1e-9, penalty=SupportBudget(3 / HEATERS))
+    monkeypatch.setattr(sys, "stderr", Terminal())
+    result = problem.solve("relaxation", progress=True)
+    assert result.status == "interrupted" and np.count_nonzero(numbers(result)) == 3
+    assert result.lower_bound <= rod.best_support(1e-9, FREE, SINGLE, 3)[0] <= result.objective * (1 + 1e-9)
+
+
+def gauss_rule(rod):
+    """Return the states at the Gauss points for each unknown, the target there, and the weights."""
+    x = Function(rod.V).interpolate(SpatialCoordinate(rod.mesh)[0]).dat.data_ro
+    order = x.argsort()
+    points, weights = np.polynomial.legendre.leggauss(3)
+    points = (x[order][:-1, None] + np.diff(x[order])[:, None] * (1 + points) / 2).ravel()
+    columns = [*rod.responses[0].T, rod.targets[0].dat.data_ro]
+    *states, target = (np.interp(points, x[order], column[order]) for column in columns)
+    return np.transpose(states), target, np.outer(np.diff(x[order]) / 2, weights).ravel()
+
+
+@slow
+@pytest.mark.parametrize("power, limited", [(2, 2), (2, 4), (4, 2)])
+def test_costs_and_constraints_that_are_convex_but_not_linear(power, limited):
+    rod = Rod(HEATERS, seed=4, power=power, cost_unit=10**power)
+    S, target, weights = gauss_rule(rod)
+    limit = 0.27**limited
+
+    def least_with(chosen):
+        own = S[:, chosen]
+        constraint = {"type": "ineq", "fun": lambda u: 1 - weights @ (own @ u) ** limited / limit}
+        f = lambda u: 10**power / 2 * weights @ (own @ u - target) ** power + 1e-4 / 2 * u @ u  # noqa: E731
+        return minimize(f, [0.3, 0.3], method="SLSQP", constraints=constraint, tol=1e-13).fun
+
+    constraint = Constraint(lambda u, states: assemble(states[0] ** limited * dx), upper=limit)
+    result = rod.problem(alpha=1e-4, penalty=SupportBudget(2 / HEATERS), constraints=[constraint]).solve("relaxation")
+    assert result.multipliers[0] > 0
+    assert_is_proved(result, min(least_with(list(pair)) for pair in itertools.combinations(range(HEATERS), 2)))
+
+
+@slow
+def test_a_travelling_wave_is_switched_as_dynamic_programming_says():
+    """After mintOC. The three times on are [0, 0.2], [0.4, 0.6] and [0.8, 1]."""
+    mesh = UnitIntervalMesh(100)
+    (t,) = SpatialCoordinate(mesh)
+
+    def model(q):
+        return assemble((1 - t) * (q - 0.5 - sin(5 * pi * t) / 2) ** 2 * dx(degree=8))
+
+    problem = dcocp.ControlProblem(model, FunctionSpace(mesh, "DG", 0), alpha=0, penalty=Levels([0, 1]) + TV(0.0075))
+    result = problem.solve()
+    assert result.converged and result.objective == pytest.approx(3 / 16 - 1 / (2 * np.pi) + 0.03, rel=1e-9)
+
+
+@slow
+def test_a_design_with_a_cubic_law_is_rounded_within_its_volume():
+    mesh = UnitSquareMesh(9, 9)
+    V, U = FunctionSpace(mesh, "CG", 1), FunctionSpace(mesh, "DG", 0)
+
+    def model(rho):
+        y, v = Function(V), TestFunction(V)
+        solve((1e-3 + rho**3) * inner(grad(TrialFunction(V)), grad(v)) * dx == v * dx, y, DirichletBC(V, 0, 1))
+        return assemble(y * dx), y
+
+    volume = Constraint(lambda rho, y: assemble(rho * dx), upper=0.35)
+    problem = dcocp.ControlProblem(model, U, alpha=0, penalty=Levels([0, 1]), constraints=[volume])
+    stripes = Function(U).interpolate(conditional(cos(6 * pi * (SpatialCoordinate(mesh)[1] - 1 / 6)) > 0.5, 1, 0))
+    assert assemble(stripes * dx) <= 0.35
+    for start in (None, 0.35):
+        result = problem.solve(start)
+        assert result.converged and set(result.control.dat.data_ro) == {0, 1} and result.lower_bound == -np.inf
+        assert assemble(result.control * dx) <= 0.35 and result.objective < 2 * model(stripes)[0]
+
+
+@slow
+@pytest.mark.parametrize("penalty", [Levels([0, 2]), L0(2e-3)], ids=str)
+def test_a_schedule_for_a_cost_that_is_not_convex_keeps_its_band(penalty):
+    rod = Rod(2, steps=6, seed=5)
+
+    def model(u):
+        cost, states = rod.model(u)
+        return cost + assemble(1e-6 * sin(states[-1]) * dx), states
+
+    band = Constraint(means, 0.12, 0.26)
+    problem = dcocp.ControlProblem(model, rod.space, alpha=0, bounds=(0, 2), penalty=penalty, constraints=[band])
+    result = problem.solve()
+    convex = heating()[0].replace(bounds=(0, 2), penalty=penalty, constraints=[band]).solve()
+    assert result.converged and result.lower_bound == -np.inf and "global" not in result.optimality
+    assert result.objective == pytest.approx(convex.objective, abs=1e-6)
