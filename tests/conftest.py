@@ -1,5 +1,7 @@
 import faulthandler
 import gc
+import itertools
+import math
 import os
 import resource
 import shlex
@@ -40,6 +42,17 @@ def pytest_configure(config):
     faulthandler.register(signal.SIGXCPU, os.dup(sys.__stderr__.fileno()), chain=True)
     if "PYOP2_CFLAGS" not in os.environ:  # xdist's workers inherit it
         precompile_header()
+
+
+@pytest.hookimpl(tryfirst=True)  # before -m selects
+def pytest_collection_modifyitems(items):
+    for _, cases in itertools.groupby(items, key=lambda item: item.function):
+        cases = list(cases)
+        marker = cases[0].get_closest_marker("quick_cases")
+        stride = math.ceil(len(cases) / marker.args[0]) if marker else 1
+        for index, case in enumerate(cases):
+            if index % stride:
+                case.add_marker(pytest.mark.slow)
 
 
 def precompile_header():

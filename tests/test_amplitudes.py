@@ -76,6 +76,7 @@ def assert_is_stationary(model, result, alpha, weights):
 
 
 @pytest.mark.parametrize("form", ["vector", "list", "dict", "mixed"])
+@pytest.mark.quick_cases(1)
 def test_l0_chooses_the_best_heaters(form, tmp_path):
     plate = Heaters()
     problem = dcocp.ControlProblem(plate.heated, plate.spaces()[form], alpha=1e-5, penalty=dcocp.L0(2e-5))
@@ -184,6 +185,7 @@ def computed_from_each_other(p, u):
 @pytest.mark.parametrize(
     "model", [in_a_coefficient, in_boundary_values, assigned_in_a_time_loop, computed_from_each_other]
 )
+@pytest.mark.quick_cases(1)
 def test_numbers_wherever_firedrake_takes_them(model):
     plate = Heaters()
     spaces = {in_a_coefficient: plate.R4, assigned_in_a_time_loop: [plate.R4] * 2}
@@ -258,6 +260,7 @@ def in_other_spaces(folder):
     return found
 
 
+@pytest.mark.slow
 def test_two_ranks_agree_and_share_files(tmp_path):
     (one := tmp_path / "one").mkdir(), (two := tmp_path / "two").mkdir()
     serial = in_other_spaces(one)

@@ -26,6 +26,7 @@ draws = pytest.mark.parametrize("penalty, seed", [(penalty, seed) for seed in SE
 
 
 @draws
+@pytest.mark.quick_cases(4)
 def test_units_change_neither_the_answer_nor_the_work(penalty, seed):
     standard = Draw(penalty, seed)
     other = Draw(penalty, seed, Units.drawn(np.random.default_rng([seed, len(penalty)])))
@@ -37,6 +38,7 @@ def test_units_change_neither_the_answer_nor_the_work(penalty, seed):
 
 
 @draws
+@pytest.mark.quick_cases(4)
 def test_a_result_is_no_worse_than_a_feasible_start(penalty, seed):
     draw = Draw(penalty, seed)
     start = draw.start
@@ -48,6 +50,7 @@ def test_a_result_is_no_worse_than_a_feasible_start(penalty, seed):
 
 
 @draws
+@pytest.mark.quick_cases(4)
 def test_claims_agree_with_the_violation_and_the_bound(penalty, seed):
     draw = Draw(penalty, seed)
     result = draw.problem.solve()
@@ -69,6 +72,7 @@ def cliff(y):
 
 
 @pytest.mark.parametrize("penalty", ["none", "L1", "TV", "group", "MCP"])
+@pytest.mark.quick_cases(1)
 def test_a_failure_midway_gives_a_result_that_names_the_line(penalty):
     draw = Draw(penalty, seed=0, reaction=cliff, level=-1)
     result = draw.problem.solve()

@@ -48,6 +48,7 @@ def test_a_state_bound_with_l1_and_no_alpha():
     assert max(coarse[0], fine[0]) < 1e-7 and fine[1] < coarse[1] / 2
 
 
+@pytest.mark.slow
 def test_a_dirac_multiplier():
     def errors(level):
         mesh = UnitDiskMesh(level)
@@ -85,6 +86,7 @@ def maurer_mittelmann(n):
     return dcocp.ControlProblem(model, plate.V, alpha=1e-3, bounds=bounds, constraints=[limit])
 
 
+@pytest.mark.slow
 def test_a_semilinear_problem_from_the_literature():
     result = maurer_mittelmann(32).solve(tol=1e-7)
     assert result.converged and result.verified and result.objective == pytest.approx(0.05312148, abs=1e-8)
@@ -126,6 +128,7 @@ KINDS = {
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.quick_cases(2)
 def test_scipy_finds_nothing_better(kind):
     """SLSQP, on dense matrices and plain runs of the quantity."""
     plate = Plate(3)
@@ -278,6 +281,7 @@ def test_a_quantity_that_has_not_moved_yet_is_not_out_of_reach():
     [dcocp.L1MinusL2(1e-3), dcocp.MCP(3e-3, 5), dcocp.SupportBudget(0.2), dcocp.L0(0.01), dcocp.Levels([-20, 0, 20])],
     ids=str,
 )
+@pytest.mark.quick_cases(1)
 def test_the_relaxation_and_the_certificate_with_a_limit(penalty):
     problem = example(16, Constraint(state, upper=0.1), penalty=penalty)
     result = problem.solve("relaxation", tol=1e-7)

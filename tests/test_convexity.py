@@ -58,6 +58,7 @@ def flat(quantity):
 
 
 @pytest.mark.parametrize("name", QUANTITIES)
+@pytest.mark.quick_cases(4)
 def test_a_quantity_is_convex_where_it_is_proved_so(plate, name):
     quantity, expected = QUANTITIES[name]
     problem = plate.problem(constraints=[Constraint(lambda u, y: quantity(plate, u, y), upper=1)], bounds=(-1, 1))
@@ -83,6 +84,7 @@ LIMITS = {
 
 
 @pytest.mark.parametrize("name", LIMITS)
+@pytest.mark.quick_cases(1)
 def test_a_convex_limit_gets_a_certificate_and_a_proof_of_infeasibility(name):
     U = FunctionSpace(UnitIntervalMesh(3), "DG", 0)
     problem = dcocp.ControlProblem(
@@ -104,6 +106,7 @@ def test_a_convex_limit_gets_a_certificate_and_a_proof_of_infeasibility(name):
     ],
     ids=["intervals", "hexahedra", "prisms"],
 )
+@pytest.mark.slow
 def test_real_and_linear_weights_have_a_sign_on_any_cell(make):
     mesh = make()
     V, R = FunctionSpace(mesh, "CG", 1), FunctionSpace(mesh, "R", 0)

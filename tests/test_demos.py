@@ -24,6 +24,7 @@ CLOSE = {
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.quick_cases(1)
 def test_a_demo_runs_alone_and_agrees_on_two_ranks(name, tmp_path):
     serial = run_demos.numbers(name, tmp_path / "one")
     parallel = json.loads(launch(ROOT / "tests/run_demos.py", tmp_path / "two", name, ranks=2).splitlines()[-1])

@@ -119,6 +119,7 @@ def judge(kind, seed):
 @pytest.mark.parametrize("kind", KINDS)
 @settings(max_examples=6)
 @given(seed=st.integers(0, 10**6))
+@pytest.mark.quick_cases(3)
 def test_no_bound_is_above_the_minimum_and_branching_closes_the_gap(kind, seed):
     miss, (_, _, lower, upper, _) = max(judge(kind, seed)), random_problem(kind, seed)
     # With an infinite bound, the envelope of these two may rest on a spike that no cut removes.

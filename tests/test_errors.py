@@ -161,6 +161,7 @@ def on_the_boundary(p, u, how):
         (("R", 0), "flux", None),
     ],
 )
+@pytest.mark.quick_cases(1)
 def test_a_forgotten_measure_is_named(element, how, name, caplog):
     plate = Plate(2)
     U = FunctionSpace(plate.mesh, *element)

@@ -64,6 +64,7 @@ def test_the_proximal_map_and_its_gap(seed):
         assert value(u) >= value(t) - 1e-14 and psi.gaps(u, q)[0].sum() == pytest.approx(value(u) - value(t), abs=1e-13)
 
 
+@pytest.mark.slow
 def test_directional_sparsity_converges_at_first_order():
     """Poisson's equation in x and z. Four values of z are the steps, with the derivative that is exact for sines."""
     z, alpha, errors = (np.arange(4) + 0.5) / 4, 1e-2, []

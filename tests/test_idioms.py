@@ -11,6 +11,7 @@ from dcocp.space import Control
 
 
 @pytest.mark.parametrize("name", IDIOMS)
+@pytest.mark.quick_cases(3)
 def test_idiom(name):
     assert_is_compiled_and_solved(name)
 
@@ -33,6 +34,7 @@ def test_a_solver_works_again_after_it_has_failed():
     assert node.output.value.array == pytest.approx(model(Function(plate.U).assign(5))[1].dat.data_ro, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_a_moving_mesh_is_replayed():
     plate = Plate(3)
     start = Function(plate.mesh.coordinates)

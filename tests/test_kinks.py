@@ -52,6 +52,7 @@ def names(problem):
 
 
 @pytest.mark.parametrize("name", INTEGRANDS)
+@pytest.mark.quick_cases(3)
 def test_a_kink_in_the_cost_is_named_and_a_smooth_cost_is_not(plate, name, caplog):
     integrand, expected = INTEGRANDS[name]
     problem = plate.problem(lambda u: assemble(integrand(u, plate.state(u)) * dx(degree=2)))
@@ -118,6 +119,7 @@ def test_a_kink_beyond_the_bounds_is_none(plate):
     assert names(problem.replace(bounds=(0, 2))) == ["sqrt"]
 
 
+@pytest.mark.slow
 def test_a_kink_is_followed_through_an_interpolation(plate):
     def excess(space, power):
         return lambda u: assemble(Function(space).interpolate(max_value(plate.state(u), 0)) ** power * dx)

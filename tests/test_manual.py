@@ -20,6 +20,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.name
 )
+@pytest.mark.quick_cases(1)
 def test_code_samples_run(page, tmp_path, monkeypatch, caplog):
     """Every solve converges, whether it gets a name or not, unless its sample cuts it short."""
     monkeypatch.chdir(tmp_path)
@@ -63,6 +64,7 @@ def test_the_api_reference_is_current():
 
 
 @pytest.mark.parametrize("name", ["tour", "choosing_beta"])
+@pytest.mark.slow
 def test_notebooks_run_and_repeat(name, tmp_path):
     """Every cell runs twice, and must show the same both times, apart from timings."""
     notebook = nbformat.read(ROOT / f"notebooks/{name}.ipynb", as_version=4)

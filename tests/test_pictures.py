@@ -252,6 +252,7 @@ MESHES = {
 
 
 @pytest.mark.parametrize("name", MESHES)
+@pytest.mark.quick_cases(1)
 def test_other_meshes_are_drawn(name):
     mesh = MESHES[name]()
     u = Function(FunctionSpace(mesh, "DG", 0))

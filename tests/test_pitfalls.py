@@ -59,6 +59,7 @@ def test_the_callers_tape_and_flag_survive_everything(path, tmp_path):
 
 
 @PATHS
+@pytest.mark.quick_cases(1)
 def test_the_result_is_a_fresh_solve_and_check_changes_nothing(path):
     plate = Plate(4)
     problem = path(plate.problem(semilinear(plate)))
@@ -74,6 +75,7 @@ def test_the_result_is_a_fresh_solve_and_check_changes_nothing(path):
 @pytest.mark.parametrize(
     "build", [lambda: heat.build(6), lambda: (p := Plate(4)).problem(semilinear(p))], ids=["heat", "semilinear"]
 )
+@pytest.mark.quick_cases(1)
 def test_any_order_of_calls(build, path):
     model = path(build())._functional
     u, other, direction = np.random.default_rng(0).normal(size=(3, model.layout.size)) * 5
@@ -114,6 +116,7 @@ def test_counts_stay_level_under_refinement(alpha):
 
 
 @PATHS
+@pytest.mark.slow
 def test_data_is_frozen_when_the_problem_is_built(path):
     plate = Plate(4)
     gain, wall, upper, beta = Constant(1), Constant(0), Function(plate.U).assign(20), Constant(1e-3)
@@ -252,6 +255,7 @@ def test_a_control_that_slips_past_the_tape_is_an_error():
 
 @pytest.mark.parametrize("used", [False, True], ids=["fresh", "evaluated"])
 @pytest.mark.parametrize("schedule", [SingleMemoryStorageSchedule, lambda: Revolve(6, 2)], ids=["memory", "revolve"])
+@pytest.mark.slow
 def test_a_checkpoint_schedule_is_accepted(schedule, used):
     plate = Plate(4)
 
@@ -277,6 +281,7 @@ def test_a_checkpoint_schedule_is_accepted(schedule, used):
     assert distance(result.state, expected.state) < 1e-8 and rf(result.control) == pytest.approx(result.misfit)
 
 
+@pytest.mark.slow
 def test_nothing_piles_up_over_100_solves():
     problem = example(1, 32)
     blocks = len(problem._functional.recording.entries)

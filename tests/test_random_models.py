@@ -11,5 +11,6 @@ HARD = [
 
 
 @pytest.mark.parametrize("seed", [*range(16), *HARD])
+@pytest.mark.quick_cases(2)
 def test_a_random_model_is_read_right(seed):
     assert random_models.judge(seed) == "right"

@@ -97,6 +97,7 @@ def cavity(n):
     return model, VectorFunctionSpace(mesh, "DG", 0)
 
 
+@pytest.mark.slow
 def test_a_null_space_with_the_default_solver():
     model, U = cavity(4)
     result = dcocp.ControlProblem(model, U, alpha=1e-2).solve()
@@ -175,6 +176,7 @@ NOT_AT_ZERO = {
 
 @pytest.mark.filterwarnings("ignore:invalid value")
 @pytest.mark.parametrize("name", NOT_AT_ZERO)
+@pytest.mark.quick_cases(1)
 def test_a_model_that_fails_at_zero_is_taped_elsewhere(plate, name):
     make, settings = NOT_AT_ZERO[name]
     model = make(plate)
@@ -254,6 +256,7 @@ def test_an_ensemble_is_refused_with_advice_that_keeps_its_members():
 
 
 @pytest.mark.parametrize("layers", [1, 3])
+@pytest.mark.slow
 def test_cg2_on_a_periodic_extrusion(layers):
     mesh = ExtrudedMesh(UnitSquareMesh(1, 1), layers, periodic=True)
     U, x = FunctionSpace(mesh, "CG", 2), SpatialCoordinate(mesh)
@@ -267,6 +270,7 @@ def test_cg2_on_a_periodic_extrusion(layers):
 
 
 @pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.slow
 def test_a_restricted_control_is_one_that_is_bound_to_zero_there(plate, degree, tmp_path):
     penalty = dcocp.L1(1e-3)
     whole = FunctionSpace(plate.mesh, "CG", degree)
@@ -313,6 +317,7 @@ def test_a_restricted_state_needs_zero_boundary_values(plate):
         (True, "Q", 2, None),
     ],
 )
+@pytest.mark.quick_cases(1)
 def test_bounds_hold_between_the_nodes_or_there_is_a_warning(quadrilateral, family, degree, variant):
     mesh = UnitSquareMesh(2, 2, quadrilateral=quadrilateral)
     U, x = FunctionSpace(mesh, family, degree, variant=variant), SpatialCoordinate(mesh)

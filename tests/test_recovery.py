@@ -30,6 +30,7 @@ from dcocp.subproblem.smooth import Smooth
     ],
     ids=["Anderson", "Nesterov", "budget", "rho", "time steps"],
 )
+@pytest.mark.quick_cases(1)
 def test_a_resumed_run_takes_the_same_steps(build, options, tmp_path):
     problem, path = build(), tmp_path / "run.h5"
     whole = problem.solve(**options)
@@ -78,6 +79,7 @@ def test_a_checkpoint_of_a_different_problem_is_refused(tmp_path):
 
 
 @pytest.mark.parametrize("seed", range(int(os.environ.get("DCOCP_KILLS", 3))))
+@pytest.mark.slow
 def test_sigkill_at_any_moment(seed, tmp_path):
     """Even seeds kill during a write. Set DCOCP_KILLS=20 for the long form."""
     path, writing = tmp_path / "run.h5", seed % 2 == 0
@@ -222,6 +224,7 @@ def bratu(plate, level):
 
 
 @pytest.mark.parametrize("inner", [dcocp.Tao(), dcocp.ActiveSet()], ids=str)
+@pytest.mark.quick_cases(1)
 def test_a_failure_at_a_trial_point_only_shortens_the_step(inner):
     problem = bratu(Plate(6), 3.2)
     result = problem.solve(inner=inner)
@@ -231,6 +234,7 @@ def test_a_failure_at_a_trial_point_only_shortens_the_step(inner):
 
 
 @pytest.mark.parametrize("path", [lambda problem: problem, replayed], ids=["compiled", "replay"])
+@pytest.mark.quick_cases(1)
 def test_a_failure_that_blocks_the_way_keeps_the_best_iterate(path):
     plate = Plate(2)
     # The cost falls towards u = 1, and is NaN beyond.
@@ -250,6 +254,7 @@ def test_a_solve_works_outside_the_main_thread():
 
 
 @pytest.mark.parametrize("alpha, power", [(0, 1), (1e-3, 2), (1e-3, 3)])
+@pytest.mark.quick_cases(1)
 def test_an_unbounded_problem_says_so(alpha, power):
     plate = Plate(4)
     problem = plate.problem(

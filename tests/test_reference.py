@@ -29,6 +29,7 @@ def problem_of(row):
 
 
 @pytest.mark.parametrize("row", ROWS, ids=str)
+@pytest.mark.quick_cases(3)
 def test_row(row):
     problem = problem_of(row)
     result = problem.solve()
@@ -42,6 +43,7 @@ def test_row(row):
 
 
 @pytest.mark.parametrize("row", SMALL, ids=str)
+@pytest.mark.quick_cases(1)
 def test_replay_agrees(row):
     result = replayed(problem_of(row)).solve(tol=1e-7)
     assert result.converged and result.replay_reason
@@ -58,6 +60,7 @@ def test_replay_agrees(row):
     ],
     ids=str,
 )
+@pytest.mark.quick_cases(2)
 def test_every_method_reaches_the_minimum(method, inner):
     for row in SMALL:
         result = problem_of(row).solve(inner=inner, **method)

@@ -48,6 +48,7 @@ MESHES = {
         ("prism", "DG", 0, 1),
     ],
 )
+@pytest.mark.quick_cases(1)
 def test_smooth_solution(cell, family, degree, order):
     errors = [smooth_error(FunctionSpace(MESHES[cell](n), family, degree)) for n in (4, 8)]
     assert orders(errors) > 0.9 * order
@@ -63,6 +64,7 @@ def test_smooth_solution(cell, family, degree, order):
         *(("quadrilateral", *element) for element in [("DQ", 0), ("DQ", 2), ("Q", 2)]),
     ],
 )
+@pytest.mark.quick_cases(1)
 def test_one_sparse_problem_in_many_spaces(cell, family, degree, tmp_path):
     errors = []
     for n in (8, 32):
@@ -95,6 +97,7 @@ def test_bang_off_bang():
     assert orders(errors) > 1.9
 
 
+@pytest.mark.slow
 def test_neumann_problem_with_a_boundary_cost():
     """OPTPDE's ccdist1, after Troeltzsch."""
 
@@ -125,6 +128,7 @@ def test_an_l1_solution_solves_an_l1_minus_l2_problem():
 
 
 @pytest.mark.parametrize("cell", ["interval", "triangle", "tetrahedron"])
+@pytest.mark.quick_cases(1)
 def test_the_general_operator(cell):
     def error(n):
         mesh = MESHES[cell](n)
@@ -234,6 +238,7 @@ def lumping_orders(family, degree, power, exact_norm=False):
     return np.log2(np.divide(errors(16), errors(32)))
 
 
+@pytest.mark.slow
 def test_cg2_converges_at_second_order_with_no_chequerboard():
     assert (lumping_orders("CG", 2, power=2) > 1.9).all()
     # Where the solution slopes at the boundary, lumping costs half an order there, as it does with CG1.
@@ -251,6 +256,7 @@ def test_cg2_converges_at_second_order_with_no_chequerboard():
         ("quadrilateral", "Q", 3, "radius"),
     ],
 )
+@pytest.mark.quick_cases(1)
 def test_bernstein_coefficients_weigh_and_bound_a_function(cell, family, degree, measure):
     mesh = MESHES[cell](2)
     U, x = VectorFunctionSpace(mesh, family, degree, dim=2), SpatialCoordinate(mesh)

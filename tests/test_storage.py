@@ -34,6 +34,7 @@ BUILDS = {
 
 
 @pytest.mark.parametrize("name", BUILDS)
+@pytest.mark.quick_cases(2)
 def test_a_result_comes_back_whole(name, tmp_path):
     problem = BUILDS[name](tmp_path)
     result = problem.solve()
@@ -85,6 +86,7 @@ NODAL = {
 
 
 @pytest.mark.parametrize("name", NODAL)
+@pytest.mark.quick_cases(2)
 def test_a_loaded_control_keeps_every_nodal_value(name, tmp_path):
     U = NODAL[name]()
     rough = Function(U)

@@ -334,6 +334,7 @@ def partly_assigned(p, u):
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.quick_cases(5)
 def test_tape(name):
     function, compiled, convex, space, measure = MODELS[name]
     plate = Plate(4)
@@ -385,6 +386,7 @@ def test_cholesky_is_for_definite_operators_only(name, kind):
 
 
 @pytest.mark.parametrize("name", ["bilinear_form", "convection_with_boundary_data", "two_coupled_solves", "semilinear"])
+@pytest.mark.quick_cases(1)
 def test_geometric_multigrid(name):
     plate = Plate(mesh=MeshHierarchy(UnitSquareMesh(4, 4), 1)[-1])
     direct = plate.problem(lambda u: MODELS[name][0](plate, u))

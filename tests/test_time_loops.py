@@ -48,6 +48,7 @@ def test_steps_with_one_control_in_their_operator_share_its_factorisation():
 
 
 @KINDS
+@pytest.mark.quick_cases(1)
 def test_states_are_computed_again_beyond_the_memory_limit(kind, monkeypatch):
     model, space = loop(kind, 16)
     whole = dcocp.ControlProblem(model, space, alpha=1e-3)

@@ -92,6 +92,7 @@ FORMS = {
 
 
 @pytest.mark.parametrize("name", FORMS)
+@pytest.mark.quick_cases(2)
 def test_the_value_is_that_of_the_form(name):
     space, measure, form = FORMS[name]
     u = Function(V := space())
