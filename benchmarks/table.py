@@ -25,7 +25,7 @@ APPLICATIONS = [  # name, n and steps
     ("reaction", 48, 100),
     ("waves", 40, 250),
 ]
-ENOUGH = {"waves": 2.64e-4}  # an inversion is stopped at this f
+ENOUGH = {"waves": 2.64e-4, "double_pipe": 41.0572}  # an inversion and a design are stopped at this f
 LIMITED = {"alpha": 1e-4, "bound": 30}
 PEERS = [("PIQP", "piqp", "piqp"), ("Ipopt", "ipopt", "casadi")]  # name, method of LimitedState, and package
 LIMITS = [  # name, n and steps
