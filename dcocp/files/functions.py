@@ -1,28 +1,69 @@
 """Nested Functions in a CheckpointFile, including those that it cannot hold by itself."""
 
+from functools import partial
+
 import firedrake as fd
+import h5py
 import numpy as np
 from firedrake.embedding import native_elements_for_checkpointing
 
 from dcocp.aliases import Array, FunctionSpace, Json, Mesh, Nest
+from dcocp.files import arrays
 from dcocp.privates import private
-from dcocp.space.entries import entries_of, is_mixed, is_real, with_values
+from dcocp.space.entries import count, entries_of, is_mixed, is_real, with_values
+from dcocp.space.matching import find
 from dcocp.space.nests import mapped
-from dcocp.space.positions import match, positions
+from dcocp.space.positions import positions
 from dcocp.space.values import discontinuous, shaped
 from dcocp.space.weights import is_nodal
+
+BYTES_FOR_A_POINT = 48  # of a mesh's topology, in each element's numbering; the topology itself takes four times that
 
 
 def is_cloud(mesh: Mesh) -> bool:
     return bool(mesh.topological_dimension == 0)
 
 
+def _saved_mesh(V: FunctionSpace) -> Mesh:
+    mesh = V.mesh().unique()
+    return private(mesh, "_parent_mesh") if is_cloud(mesh) else mesh
+
+
+def require_storable(spaces: list[FunctionSpace]) -> None:
+    """Refuse what a file cannot hold."""
+    meshes: dict[str, Mesh] = {}
+    for V in spaces:
+        mesh = _saved_mesh(V)
+        if meshes.setdefault(mesh.name, mesh) is not mesh:
+            raise ValueError(
+                f"The result lives on two meshes that are both called {mesh.name!r}, and a file cannot tell them "
+                "apart. Create each with a name of its own, as in UnitSquareMesh(8, 8, name='coarse')."
+            )
+        if any(W.ufl_element().family() == "HDiv Trace" for W in V):
+            raise ValueError(
+                "The result has a Function in a trace space, which Firedrake cannot save. For a control that has "
+                "to be saved, use DG or CG with measure=ds(...)."
+            )
+
+
+def most_bytes(spaces: list[FunctionSpace]) -> int:
+    """Return a generous estimate of this rank's part of a file that holds a Function in each of these spaces."""
+    parts = [W for V in spaces for W in V if not is_real(W)]
+    meshes = {id(mesh): mesh for mesh in map(_saved_mesh, spaces)}.values()
+    elements = len({W.ufl_element() for W in parts})
+    points = sum(mesh.topology_dm.getChart()[1] for mesh in meshes)
+    values = sum(count(W) * (1 if W.ufl_element().family() in native_elements_for_checkpointing else 16) for W in parts)
+    values += sum(count(mesh.coordinates.function_space()) for mesh in meshes)
+    return BYTES_FOR_A_POINT * (elements + 4) * points + 8 * values
+
+
 class Writer:
     """Saves Functions, and describes each by a string that `Reader` understands."""
 
-    def __init__(self, file: fd.CheckpointFile, arrays: dict[str, Array]) -> None:
-        """Rows that the file cannot hold are added to `arrays`."""
-        self.file, self.arrays = file, arrays
+    def __init__(self, file: fd.CheckpointFile, rows: dict[str, Array]) -> None:
+        """What the file cannot hold is added to `rows`."""
+        self.file = file
+        self.arrays = rows
         self.meshes: dict[str, Mesh] = {}
         self.entries: list[Json] = []
 
@@ -33,26 +74,16 @@ class Writer:
         if mesh.name not in self.meshes:
             self.meshes[mesh.name] = mesh
             self.file.save_mesh(mesh)
-        elif self.meshes[mesh.name] is not mesh:
-            raise ValueError(
-                f"The result lives on two meshes that are both called {mesh.name!r}, and a file cannot tell them "
-                "apart. Create each with a name of its own, as in UnitSquareMesh(8, 8, name='coarse')."
-            )
         return str(mesh.name)
 
     def _function(self, u: fd.Function) -> int:
         u = _unrestricted(u)
         key, V = f"function_{len(self.entries)}", u.function_space()
-        if any(W.ufl_element().family() == "HDiv Trace" for W in V):
-            raise ValueError(
-                f"The result's {u.name()!r} is in a trace space, which Firedrake cannot save. For a control that has "
-                "to be saved, use DG or CG with measure=ds(...)."
-            )
         mesh = V.mesh().unique()
         entry = {
             "key": key,
             "name": u.name(),
-            "mesh": self._mesh(private(mesh, "_parent_mesh") if is_cloud(mesh) else mesh),
+            "mesh": self._mesh(_saved_mesh(V)),
         }
         if is_cloud(mesh):
             entry |= {"kind": "points", "shape": u.ufl_shape}
@@ -104,9 +135,13 @@ def _renamed(u: fd.Function, name: str) -> fd.Function:
 class Reader:
     """Undoes `Writer`."""
 
-    def __init__(self, file: fd.CheckpointFile, arrays: dict[str, Array]) -> None:
-        self.file, self.arrays = file, arrays
+    def __init__(self, file: fd.CheckpointFile) -> None:
+        self.file = file
         self.functions: list[fd.Function] = []
+
+    @property
+    def arrays(self) -> h5py.Group:
+        return self.file.h5pyfile["dcocp"]
 
     def read(self, saved: Json) -> dict[str, Nest[fd.Function]]:
         entries = saved["entries"]
@@ -119,9 +154,11 @@ class Reader:
         if entry["kind"] == "field":
             u = self.file.load_function(mesh, entry["key"])
             for name, part in _parts(u, entry["key"]):
-                if (exact := self.arrays.get(name)) is not None:
-                    rows, found = match(exact[:, :-1], positions(part.function_space()))
-                    part.dat.data.reshape(-1)[found] = exact[rows[found], -1]
+                if name in self.arrays:
+                    exact = self.arrays[name]
+                    V = part.function_space()
+                    rows, found = find(partial(arrays.blocks, exact), partial(positions, V), mesh.comm)
+                    part.dat.data.reshape(-1)[found] = arrays.take(exact, rows[found])[:, -1]
         elif entry["kind"] == "numbers":
             u = with_values(shaped(fd.FunctionSpace(mesh, "R", 0), tuple(entry["shape"])), np.array(entry["values"]))
         elif entry["kind"] == "mixed":
@@ -129,7 +166,7 @@ class Reader:
             V = fd.MixedFunctionSpace([part.function_space() for part in parts])
             u = with_values(V, np.concatenate([entries_of(part) for part in parts]))
         else:
-            points, values = np.hsplit(self.arrays[entry["key"]], [mesh.geometric_dimension])
+            points, values = np.hsplit(self.arrays[entry["key"]][...], [mesh.geometric_dimension])
             cloud, shape = fd.VertexOnlyMesh(mesh, points), tuple(entry["shape"])
             ordered = with_values(
                 discontinuous(cloud.input_ordering, shape), values[: None if mesh.comm.rank == 0 else 0]

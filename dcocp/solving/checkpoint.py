@@ -1,7 +1,8 @@
 """Saving a run as it goes, and taking it up again."""
 
+import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -12,15 +13,18 @@ from dcocp.aliases import Array, FileName, Json
 from dcocp.dc.history import Record
 from dcocp.dc.iterates import UNBOUNDED_GROWTH, Iterates, Step
 from dcocp.dc.method import Method
-from dcocp.files import storage
+from dcocp.files import functions, storage
 from dcocp.result import Result, contents
 from dcocp.solving.damping import DampedProgram
 from dcocp.solving.incumbent import Incumbent
 from dcocp.solving.report import Report
 from dcocp.solving.stages import StageRule
-from dcocp.space import Control, Layout
-from dcocp.space.positions import match
+from dcocp.space import Control
+from dcocp.space.nests import leaves
+from dcocp.space.positions import Side
+from dcocp.tape.functional import Functional
 
+logger = logging.getLogger("dcocp")
 PROBLEM = ("alpha", "penalty", "constraints")
 DATA = ("alpha", "reference", "lower", "upper")
 STAGE = "stage/"  # rows that belong to a stage, and not to the control's nodes
@@ -41,11 +45,15 @@ class Run(NamedTuple):
 class Checkpoint:
     """A result file that also holds the loop's iterates. Nodes are matched by position, so the ranks may differ."""
 
-    def __init__(self, path: FileName, layout: Layout, settings: dict[str, str]) -> None:
+    def __init__(self, path: FileName, F: Functional, settings: dict[str, str]) -> None:
+        layout = F.layout
         self.path = storage.destination("checkpoint", path, layout.spaces)
         self.layout = layout
         self.settings = settings
         self.positions = layout.positions()
+        self._is_failing = False
+        states = [state.space for state in F.recording.states]
+        functions.require_storable([V for V in [*layout.spaces, *states, *leaves(F.quantity_spaces)] if V is not None])
 
     def write(self, result: Result, run: Run) -> None:
         program, iterates, rules, incumbent, report = run
@@ -60,7 +68,9 @@ class Checkpoint:
             arrays["metric"] = program.metric.m
         if incumbent.u is not None and incumbent.u is not u:
             arrays["incumbent"] = incumbent.u.values
-        arrays |= {STAGE + name: np.c_[rows] for rule in rules for name, rows in rule.rows(program).items()}
+        for rule in rules:
+            for name, (positions, values) in rule.rows(program).items():
+                arrays[STAGE + name] = np.c_[positions(None), values]
         facts = {
             "memory_error": sr1.error if is_whole else math.inf,
             "memory_modulus": sr1.modulus,
@@ -71,13 +81,19 @@ class Checkpoint:
             **{name: getattr(iterates, name) for name in ("eps", "largest", "limit", "restarted")},
             **{name: getattr(program, name) for name in ("rho", "curvature")},
         }
-        storage.write(self.path, *contents(result), resume=(facts, arrays))
+        try:
+            storage.write(self.path, *contents(result), resume=(facts, arrays))
+            self._is_failing = False
+        except OSError as error:
+            if not self._is_failing and self.layout.comm.rank == 0:
+                logger.warning("The checkpoint stays as it was, and the solve goes on. %s", error)
+            self._is_failing = True
 
     def read(self) -> "Saved | None":
         """Return the saved run, or None if there is no file yet."""
         if not storage.on_first_rank(self.layout.comm, self.path.exists):
             return None
-        header, arrays = storage.read_header("checkpoint", self.path, self.layout.comm)
+        header = storage.read_header("checkpoint", self.path, self.layout.comm, resuming=True)
         if not header["resume"]:
             raise ValueError(
                 f"checkpoint {str(self.path)!r} is a saved result, and would be overwritten. Name another file; "
@@ -85,13 +101,9 @@ class Checkpoint:
             )
         for name in PROBLEM:
             self.require(header["facts"]["settings"].get(name) == self.settings.get(name), name)
-        rows, found = match(arrays["resume/positions"], self.positions)
-        self.require(
-            len(arrays["resume/u"]) == self.layout.size and not self.layout.any(~found), "mesh, space or measure"
-        )
-        saved = {name.removeprefix("resume/"): a for name, a in arrays.items() if name.startswith("resume/")}
-        stage = {name.removeprefix(STAGE): saved.pop(name) for name in list(saved) if name.startswith(STAGE)}
-        return Saved(self, header["facts"], header["resume"], {name: a[rows] for name, a in saved.items()}, stage)
+        arrays = storage.read_rows(self.path, "positions", self.layout.positions, self.layout.comm, whole_group=True)
+        self.require(arrays is not None, "mesh, space or measure")
+        return Saved(self, header["facts"], header["resume"], arrays or {})
 
     def require(self, same: bool, what: str) -> None:
         if not same:
@@ -109,7 +121,6 @@ class Saved:
     result: Json
     facts: Json
     arrays: dict[str, Array]
-    stage: dict[str, Array]  # whole, with positions
 
     @cached_property
     def u(self) -> Control:
@@ -152,10 +163,10 @@ class Saved:
         eps = facts["eps"] if self._same("accuracy") else method.accuracy.first(program.sigma * facts["largest"] ** 2)
         return Iterates(self.u, eps, facts["largest"], records, facts["limit"], trail, None, facts.get("restarted", 0))
 
-    def _matched(self, name: str, positions: Array) -> Array:
-        rows, found = match(self.stage[name][:, :-1], positions)
-        self.file.require(not self.file.layout.any(~found), "constraints")
-        return self.stage[name][rows, -1]
+    def _matched(self, name: str, positions: Callable[[Side], Array]) -> Array:
+        found = storage.read_rows(self.file.path, STAGE + name, positions, self.file.layout.comm, whole_group=False)
+        self.file.require(found is not None, "constraints")
+        return (found or {})[STAGE + name][:, -1]
 
     def _require_the_same(self, program: DampedProgram, first_f: float) -> None:
         u = program.smooth.evaluate(self.u)

@@ -29,7 +29,7 @@ from dcocp.solving.feasibility import NOISE, Feasibility
 from dcocp.solving.incumbent import Incumbent
 from dcocp.solving.infeasibility import NO_CHOICE, Infeasibility
 from dcocp.solving.lagrangians import Augmented
-from dcocp.solving.stages import StageRule
+from dcocp.solving.stages import Rows, StageRule
 from dcocp.space import Control
 
 
@@ -172,10 +172,10 @@ class Multipliers(StageRule):
         }
         return {"constraints": own}
 
-    def rows(self, program: DampedProgram) -> dict[str, tuple[Array, Array]]:
+    def rows(self, program: DampedProgram) -> Rows:
         multipliers = program.smooth.F.outer.multipliers
         each = enumerate(self.limits.each)
-        return {f"multipliers_{i}": (limit.space.positions(), multipliers[limit.part]) for i, limit in each}
+        return {f"multipliers_{i}": (limit.space.positions, multipliers[limit.part]) for i, limit in each}
 
     def restore(self, program: DampedProgram, facts: Json) -> None:
         own = facts["constraints"]

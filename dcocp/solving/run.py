@@ -113,7 +113,7 @@ class ControlSolve:
     def _run(self, origin: Control, relax: bool, checkpoint: FileName | None, shown: monitor.Progress) -> Result:
         regulariser = self.regulariser
         report = self._report
-        file = None if checkpoint is None else Checkpoint(checkpoint, self.F.layout, report.settings)
+        file = None if checkpoint is None else Checkpoint(checkpoint, self.F, report.settings)
         saved = file.read() if file else None
         began = time.perf_counter()
         origin = saved.u if saved else origin

@@ -1,7 +1,7 @@
 """Outer stages: I-ADCA runs on one f until a rule changes f, and then starts again from where it is."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -17,11 +17,14 @@ from dcocp.solving import scaling
 from dcocp.solving.damping import DampedProgram
 from dcocp.solving.incumbent import Incumbent
 from dcocp.space import Control
+from dcocp.space.positions import Side
 from dcocp.tape.functional import Functional
 
 SETTLED = 1e-2  # of the control's norm: after a shorter step, the support is unlikely to change much more
 SAME_F = 1e-12  # a relative difference in f up to this is round-off
 OUTDATED = 1e3  # a scale that is this much too large could pass a long way to go for convergence
+
+Rows = dict[str, tuple[Callable[[Side], Array], Array]]
 
 
 class StageRule(ABC):
@@ -43,7 +46,7 @@ class StageRule(ABC):
         """Return what a checkpoint needs to know of the current stage."""
         return {}
 
-    def rows(self, program: DampedProgram) -> dict[str, tuple[Array, Array]]:
+    def rows(self, program: DampedProgram) -> Rows:
         """Return further facts that are spread over the ranks: the positions of their entries, and their values."""
         return {}
 

@@ -13,7 +13,7 @@ from dcocp.space.field import FieldSpace
 from dcocp.space.geometry import Space
 from dcocp.space.nests import leaves, nested
 from dcocp.space.parts import fields_of, settings
-from dcocp.space.positions import positions
+from dcocp.space.positions import Side, positions
 
 __all__ = ["FieldSpace", "Layout"]
 
@@ -111,7 +111,7 @@ class Layout(Space):
         """Return the share of the measure on which u is not zero; with several fields, the mean share."""
         return float(np.mean([field.support(part) for field, part in self.split(u)]))
 
-    def positions(self) -> Array:
+    def positions(self, side: Side = None) -> Array:
         """Return a row for each entry that identifies it however the mesh is numbered or partitioned."""
-        known = {V: positions(V) for V in dict.fromkeys(self.spaces)}
+        known = {V: positions(V, side) for V in dict.fromkeys(self.spaces)}
         return self.restrict([np.c_[known[V], np.full(len(known[V]), i)] for i, V in enumerate(self.spaces)])

@@ -5,26 +5,38 @@ import numpy as np
 import ufl
 from numpy.typing import NDArray
 
-from dcocp.aliases import Array, FunctionSpace, Mask
-from dcocp.space.entries import count, is_real
-from dcocp.space.weights import coordinates, scalar_space
+from dcocp.aliases import Array, FunctionSpace
+from dcocp.space.entries import count, entries_of, is_real
+from dcocp.space.weights import coordinates, restricted_as, scalar_space
 
 SAME_PLACE = 1e-10  # a distance, relative to the largest coordinate
 # SciPy's tree may split at the float next to 0. Firedrake's kernels have the processor flush that to 0, and it crashes.
 OFF_ZERO = 2.0  # a shift, relative to the largest coordinate
 TOWARDS_CENTRE = 0.25  # saved files hold positions, so this is part of their format
 
+Side = tuple[int, ...] | None  # of a periodic seam, in each coordinate: 0 for the lower, 1 for the upper; or any
 
-def positions(V: FunctionSpace) -> Array:
+
+def positions(V: FunctionSpace, side: Side = None) -> Array:
     """Return x, y, z and the component, for each of this rank's entries. Numbers are at the origin."""
     if is_real(V):
         return np.c_[np.zeros((count(V), 3)), np.arange(count(V))]
-    points = coordinates(V)
+    points = coordinates(V) if side is None else _on_side(V, side)
     if is_broken(V):
         # Its nodes may coincide, so each is moved towards the centre of its cell.
         points = (1 - TOWARDS_CENTRE) * points + TOWARDS_CENTRE * centres(V)
     points = np.pad(points, [(0, 0), (0, 3 - points.shape[1])]).repeat(V.block_size, axis=0)
     return np.c_[points, np.arange(len(points)) % V.block_size]
+
+
+def _on_side(V: FunctionSpace, side: tuple[int, ...]) -> Array:
+    mesh = V.mesh()
+    if mesh.topological_dimension == 0 or mesh.coordinates.ufl_element() in ufl.H1:
+        return coordinates(V)
+    signs = np.where(side[: mesh.geometric_dimension], 1.0, -1.0)
+    W = restricted_as(V, fd.VectorFunctionSpace(mesh, scalar_space(V).ufl_element()))
+    signed = ufl.elem_mult(fd.Constant(signs), fd.SpatialCoordinate(mesh))
+    return signs * entries_of(fd.assemble(fd.interpolate(signed, W, access=fd.MAX))).reshape(-1, len(signs))
 
 
 def is_broken(V: FunctionSpace) -> bool:
@@ -49,14 +61,6 @@ def centres(V: FunctionSpace) -> Array:
     )
     sums = fd.assemble(fd.interpolate(fd.Function(cells).interpolate(x_and_one), nodes, access=fd.INC)).dat.data_ro
     return sums[:, :-1] / sums[:, -1:]
-
-
-def match(saved: Array, wanted: Array) -> tuple[NDArray[np.intp], Mask]:
-    """Return the nearest saved row to each wanted one, and whether it is the same. Columns after z are labels."""
-    scale = np.ones(saved.shape[1])
-    scale[:3] = abs(saved[:, :3]).max() or 1.0
-    distance, rows = nearest(saved / scale, wanted / scale)
-    return rows, distance <= SAME_PLACE
 
 
 def nearest(points: Array, wanted: Array, k: int = 1) -> tuple[Array, NDArray[np.intp]]:

@@ -12,7 +12,7 @@ from dcocp.errors import number
 from dcocp.space.entries import with_values
 from dcocp.space.geometry import Space
 from dcocp.space.nests import leaves, nested
-from dcocp.space.positions import positions
+from dcocp.space.positions import Side, positions
 from dcocp.space.values import nodal_values
 from dcocp.space.weights import positive_weights
 
@@ -64,8 +64,9 @@ class QuantitySpace(Space):
         parts = zip(self.spaces, np.split(values, np.cumsum(self.lengths)[:-1]), strict=True)
         return nested(self.nesting, [with_values(V, part, name) for V, part in parts])
 
-    def positions(self) -> Array:
+    def positions(self, side: Side = None) -> Array:
         """Return a row for each entry that identifies it however the mesh is numbered or partitioned."""
         number = np.zeros((int(self.comm.rank == 0), 4))
-        known = {id(V): number if V is None else positions(V) for V in {id(V): V for V in self.spaces}.values()}
+        distinct = {id(V): V for V in self.spaces}
+        known = {key: number if V is None else positions(V, side) for key, V in distinct.items()}
         return np.concatenate([np.c_[known[id(V)], np.full(len(known[id(V)]), i)] for i, V in enumerate(self.spaces)])

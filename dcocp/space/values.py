@@ -1,6 +1,7 @@
 """Users' numbers, expressions and Functions as values at a space's nodes."""
 
 import numbers
+from functools import partial
 
 import firedrake as fd
 import numpy as np
@@ -12,8 +13,9 @@ from ufl.domain import extract_domains
 
 from dcocp.aliases import Array, Expression, FunctionSpace, Mesh
 from dcocp.errors import kind_of
+from dcocp.space import matching
 from dcocp.space.entries import count, entries_of, is_real, with_values
-from dcocp.space.positions import centres, is_broken, match, positions
+from dcocp.space.positions import centres, is_broken, positions
 from dcocp.space.weights import coordinates
 
 # The share of the way to its cell's centre that puts a node safely inside. Its square is round-off.
@@ -111,9 +113,9 @@ def _from_a_twin(u: fd.Function, V: FunctionSpace) -> Array | None:
     comm = V.mesh().comm
     if W.ufl_element() != V.ufl_element() or W.dim() != V.dim():
         return None
-    theirs = np.concatenate(W.mesh().comm.allgather(np.c_[positions(W), entries_of(u)]))
-    rows, found = match(theirs[:, :-1], positions(V))
-    return theirs[rows, -1] if comm.allreduce(bool(found.all()), MPI.LAND) else None
+    theirs = partial(matching.from_all_ranks, np.c_[positions(W), entries_of(u)], W.mesh().comm)
+    rows, found = matching.find(theirs, partial(positions, V), comm)
+    return matching.last_column(theirs(), rows) if comm.allreduce(bool(found.all()), MPI.LAND) else None
 
 
 def _at_points(name: str, data: Expr, points: Array, V: FunctionSpace) -> Array:
