@@ -63,6 +63,11 @@ def _edges(field: FieldSpace, V: FunctionSpace, measure: Measure) -> Edges:
             "bounds that are zero on that boundary."
         )
     if is_constant(V) and not field.on_facets and element.family() not in ("Quadrature", "HDiv Trace"):
+        if not _has_ghosts(V) and _has_ghosts(fd.FunctionSpace(mesh, "CG", 1)):
+            raise ValueError(
+                f"{name} is a TV, which needs the jumps between the ranks, but the mesh has no overlap. Leave "
+                "overlap_type out of its distribution_parameters, or use a CG1 control."
+            )
         return _across_facets(V, measure)
     if element in ufl.H1 and V.finat_element.space_dimension() == mesh.ufl_cell().num_vertices:
         if not field.on_facets:
@@ -74,6 +79,12 @@ def _edges(field: FieldSpace, V: FunctionSpace, measure: Measure) -> Edges:
         f"{name} is a TV, which is not defined {where}: {element}. Use DG0 or CG1 in cells, or CG1 on facets that "
         "are lines or triangles."
     )
+
+
+def _has_ghosts(V: FunctionSpace) -> bool:
+    """Say whether any rank sees nodes that another owns."""
+    u = fd.Function(V)
+    return bool(V.comm.allreduce(u.dat.data_ro_with_halos.size - u.dat.data_ro.size))
 
 
 def _matrix(form: ufl.form.BaseForm) -> sparse.csr_array:
