@@ -34,7 +34,8 @@ class Groups(Space):
         self._shares = members.weights / self.spread(self.weights)
 
     def _gathered(self, values: np.ndarray, op: MPI.Op) -> Array:
-        return self._reduced(values.astype(float, copy=False), op)[self._own] if self._spans else values
+        values = values.astype(float, copy=False)  # NumPy's sums over no entries are integers
+        return self._reduced(values, op)[self._own] if self._spans else values
 
     def _reduced(self, values: Array, op: MPI.Op) -> Array:
         part = values[self.shared]
