@@ -9,7 +9,7 @@ from typing import Self
 
 from mpi4py import MPI
 
-PATIENCE = 60.0  # seconds that a rank with an error waits to hear the same from the others
+PATIENCE = 10.0  # seconds that a rank with an error waits to hear the same from the others, before it ends the job
 
 
 @contextmanager

@@ -12,6 +12,7 @@ import numpy as np
 
 from dcocp.aliases import Nest
 from dcocp.errors import SolveFailure
+from dcocp.interrupts import quorum
 from dcocp.penalties.regulariser import Regulariser
 from dcocp.space import Control
 from dcocp.subproblem.smooth import Smooth
@@ -44,17 +45,24 @@ def verify(F: Functional, regulariser: Regulariser, at: Control) -> Verdict:
     """Judge F and its gradient at a feasible control."""
     if F.original.unable:
         return Verdict(None, F.original.unable)
-    try:
-        near = _nearby(F, regulariser, at)
+    with quorum(F.layout.comm) as is_unanimous:
         try:
-            theirs = F.run(near)
-        except fd.ConvergenceError:
-            near = F.evaluate(at.like(at.values + (near.values - at.values) / RETREAT))
-            theirs = F.run(near)
-        verdict = _judge_value(F, at, near, theirs)
-        return (verdict.verified and _judge_slope(F, at, near)) or verdict
-    except Exception as error:  # whatever the model does now, the result must not be lost
-        return Verdict(None, f"the model fails near the result: {' '.join(repr(error).split())}")
+            return _judge(F, regulariser, at)
+        except Exception as error:  # whatever the model does now, the result must not be lost
+            if not is_unanimous():
+                raise
+            return Verdict(None, f"the model fails near the result: {' '.join(repr(error).split())}")
+
+
+def _judge(F: Functional, regulariser: Regulariser, at: Control) -> Verdict:
+    near = _nearby(F, regulariser, at)
+    try:
+        theirs = F.run(near)
+    except fd.ConvergenceError:
+        near = F.evaluate(at.like(at.values + (near.values - at.values) / RETREAT))
+        theirs = F.run(near)
+    verdict = _judge_value(F, at, near, theirs)
+    return (verdict.verified and _judge_slope(F, at, near)) or verdict
 
 
 def _nearby(F: Functional, regulariser: Regulariser, at: Control) -> Control:
