@@ -1,4 +1,4 @@
-"""Ctrl-C and errors, at a moment that suits all ranks."""
+"""Ctrl-C, SIGTERM and errors, at a moment that suits all ranks."""
 
 import signal
 import threading
@@ -35,6 +35,7 @@ class CtrlC:
 
     def __init__(self, comm: MPI.Comm) -> None:
         self.comm = comm
+        self._terminated = False
         self._pressed = False
         self._heeded = False
         self._ours = False  # whether the signal's handler is this object's
@@ -53,6 +54,27 @@ class CtrlC:
     def _handle(self, *_: object) -> None:
         if self._pressed:
             raise KeyboardInterrupt
+        self._pressed = True
+
+    @contextmanager
+    def holding_back_sigterm(self) -> Iterator[None]:
+        """Take SIGTERM, which a scheduler sends at its time limit, for Ctrl-C. After the block it ends the process."""
+        in_main = threading.current_thread() is threading.main_thread()
+        previous = signal.getsignal(signal.SIGTERM)
+        is_ours = in_main and previous is not signal.SIG_IGN
+        if is_ours:
+            signal.signal(signal.SIGTERM, self._terminate)
+        try:
+            yield
+        finally:
+            if is_ours:
+                signal.signal(signal.SIGTERM, previous or signal.SIG_DFL)
+        if self.comm.allreduce(self._terminated, MPI.LOR):  # so no rank ends before the file is whole
+            self._terminated = False
+            signal.raise_signal(signal.SIGTERM)
+
+    def _terminate(self, *_: object) -> None:
+        self._terminated = True
         self._pressed = True
 
     @property

@@ -4,7 +4,7 @@ import logging
 import math
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 
 import firedrake as fd
@@ -79,7 +79,8 @@ class ControlSolve:
     def run(self, initial: Start, checkpoint: FileName | None = None) -> Result:
         """Run I-ADCA from `initial`, or from the checkpoint if that file exists."""
         layout = self.F.layout
-        with self._ctrl_c, monitor.progress(layout, self.progress) as shown:
+        sigterm = nullcontext() if checkpoint is None else self._ctrl_c.holding_back_sigterm()
+        with sigterm, self._ctrl_c, monitor.progress(layout, self.progress) as shown:
             try:
                 result = self._from_a_solvable_start(initial, checkpoint, shown)
             except KeyboardInterrupt:
