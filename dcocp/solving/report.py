@@ -58,6 +58,8 @@ class Report:
         The methods that have solved subproblems so far.
     warning : str or None
         That the final point may be poor.
+    is_still_relaxing : bool
+        Whether the relaxation was interrupted, so that a resumed solve has to go on with it.
     """
 
     def __init__(
@@ -76,6 +78,7 @@ class Report:
         self.closed_gap = -math.inf
         self.solvers: list[str] = []
         self.warning: str | None = None
+        self.is_still_relaxing = False
 
     def running(self, program: DampedProgram, iterates: Iterates) -> Result:
         u = iterates.u

@@ -24,7 +24,7 @@ from dcocp.relaxation.claims import no_relaxation
 from dcocp.relaxation.relax import Relaxation
 from dcocp.result import Result
 from dcocp.solving import choosing, continuous, monitor, relaxing, scaling, stages
-from dcocp.solving.checkpoint import Checkpoint, Run
+from dcocp.solving.checkpoint import Checkpoint, Run, Saved
 from dcocp.solving.damping import DampedProgram
 from dcocp.solving.feasibility import Feasibility
 from dcocp.solving.incumbent import Incumbent
@@ -104,18 +104,20 @@ class ControlSolve:
             origins = [regulariser.sparsest(), regulariser.clip(self.F.taped_at)]
         else:
             origins = [regulariser.clip(self.F.layout.values("initial", initial, any_mesh=True))]
+        file = None if checkpoint is None else Checkpoint(checkpoint, self.F, self._report.settings)
+        saved = file.read() if file else None
         for origin in origins:
             try:
-                return self._run(Control(self.F.layout, origin), relax, checkpoint, shown)
+                return self._run(Control(self.F.layout, origin), relax, file, saved, shown)
             except _BadStart as failure:
                 cause = failure
         raise ValueError(f"The model cannot be solved at initial. Start elsewhere. {cause}")
 
-    def _run(self, origin: Control, relax: bool, checkpoint: FileName | None, shown: monitor.Progress) -> Result:
+    def _run(
+        self, origin: Control, relax: bool, file: Checkpoint | None, saved: Saved | None, shown: monitor.Progress
+    ) -> Result:
         regulariser = self.regulariser
         report = self._report
-        file = None if checkpoint is None else Checkpoint(checkpoint, self.F, report.settings)
-        saved = file.read() if file else None
         began = time.perf_counter()
         origin = saved.u if saved else origin
         self._start = self._start if relax and not saved else origin
@@ -127,6 +129,7 @@ class ControlSolve:
             multipliers = Multipliers(feasibility, regulariser, incumbent) if feasibility else None
             if not saved:
                 self._start = self._improved(origin, F, multipliers, incumbent, relax)
+                report.is_still_relaxing = relax and self._ctrl_c.pressed
         rules = [stages.RisingBetas(keep=relax), stages.Holding(), stages.Rescaling(F, regulariser)]
         rules += [multipliers] if multipliers else []
 
@@ -145,6 +148,8 @@ class ControlSolve:
                 smooth.evaluate(start)
             if saved:
                 iterates = saved.restore(program, self.method, rules, incumbent, report)
+                if report.is_still_relaxing:
+                    return self._run(saved.u, True, file, None, shown)
             else:
                 iterates = loop.start(program, self.method, start)
                 if relax:  # the relaxation's time counts, as its solves do
@@ -177,9 +182,9 @@ class ControlSolve:
         values = origin.values
         if relax and not continuous.is_needed(F, regulariser, rule):
             chosen = choosing.start(F, regulariser, rule, origin, self._ctrl_c)
-            self._report.proved = chosen.lower_bound
+            self._report.proved = max(chosen.lower_bound, self._report.proved or -math.inf)
             self._report.closed_gap = chosen.closed_gap
-            self._report.solvers += chosen.solvers
+            self._report.solvers[:] = dict.fromkeys(self._report.solvers + chosen.solvers)
             self._ending = chosen.ending
             if not chosen.needs_rounding or self._ctrl_c.pressed:
                 return origin.like(chosen.values)
@@ -204,7 +209,7 @@ class ControlSolve:
         solve = ControlSolve(self.F, regulariser, self.limits, method, self.inner)
         solve._ctrl_c = self._ctrl_c
         try:
-            return solve._run(Control(self.F.layout, start), False, None, monitor.Progress(self.F.layout, None))
+            return solve._run(Control(self.F.layout, start), False, None, None, monitor.Progress(self.F.layout, None))
         except _BadStart:
             return None
 
