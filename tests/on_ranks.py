@@ -194,6 +194,41 @@ def constrained(folder):
     return [result.objective, mass(result.multipliers[0]), result.multipliers[1]]
 
 
+def awkward_meshes(folder):
+    """A periodic mesh, from the folder's checkpoint if it has one; a rank with no group; a mesh with no overlap."""
+    mesh = PeriodicUnitSquareMesh(5, 5)
+    V = FunctionSpace(mesh, "CG", 1)
+    target = Function(V).interpolate(sin(2 * pi * SpatialCoordinate(mesh)[0]))
+
+    def model(u):
+        y = Function(V)
+        v = TestFunction(V)
+        solve((inner(grad(y), grad(v)) + (y - u) * v) * dx == 0, y)
+        return assemble((y - target) ** 2 * dx), y
+
+    limit = dcocp.Constraint(state, upper=0.01)
+    periodic = dcocp.ControlProblem(model, V, alpha=1e-2, constraints=[limit], verify=False)
+    path = folder / "periodic.h5"
+    resumes = COMM_WORLD.bcast(path.exists())
+    results = [periodic.solve(checkpoint=path if resumes else None)]
+    periodic.solve(checkpoint=path, max_iterations=2)
+
+    heat = hot_spot()
+    x, z = SpatialCoordinate(heat._regulariser.layout.spaces[0].mesh())
+    corner = conditional(x + z < 0.4, 1, 0) * dx
+    for penalty in (dcocp.L1(1e-5), dcocp.SupportBudget(0.5)):
+        grouped = heat.replace(penalty=dcocp.Group(penalty, "time"), measure=corner, verify=False)
+        assert COMM_WORLD.size == 1 or 0 in COMM_WORLD.allgather(len(grouped._regulariser.layout.weights))
+        results.append(grouped.solve("relaxation"))
+    assert all(result.converged for result in results)
+
+    if COMM_WORLD.size > 1:
+        apart = UnitSquareMesh(4, 4, distribution_parameters={"overlap_type": (DistributedMeshOverlapType.NONE, 0)})
+        with pytest.raises(ValueError, match="penalty is a TV.*no overlap"):
+            Plate(mesh=apart).problem(penalty=dcocp.TV(1e-3))
+    return [result.objective for result in results]
+
+
 if __name__ == "__main__":
     dcocp.interrupts.PATIENCE = HANG  # on a busy machine, one rank may meet an error long after the other
     answer = globals()[sys.argv[1]](Path(sys.argv[2]))

@@ -41,7 +41,6 @@ def test_one_and_two_ranks_prove_the_same_bounds(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 def test_one_and_two_ranks_make_the_same_choices(tmp_path):
     assert on_two_ranks("choices", tmp_path) == pytest.approx(on_ranks.choices(tmp_path), rel=1e-7)
 

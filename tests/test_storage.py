@@ -14,7 +14,8 @@ from helpers import ROOT, Plate, distance, example, values
 from run_demos import actuators, boundary_control, heat, pollution, two_controls
 
 import dcocp
-from dcocp.space.nests import mapped
+from dcocp.files import storage
+from dcocp.space.nests import leaves, mapped
 
 
 def fingerprint(u):
@@ -39,6 +40,8 @@ def test_a_result_comes_back_whole(name, tmp_path):
     problem = BUILDS[name](tmp_path)
     result = problem.solve()
     result.save(str(tmp_path / "result.h5"))
+    spaces = [u.function_space() for u in leaves([result.control, result.state]) if u is not None]
+    assert (tmp_path / "result.h5").stat().st_size < storage.most_bytes(spaces, {})
     loaded = dcocp.load(tmp_path / "result.h5")
     for field in dataclasses.fields(result):
         old, new = getattr(result, field.name), getattr(loaded, field.name)

@@ -44,7 +44,7 @@ def names(file: h5py.File) -> list[str]:
     return [name for name in found if isinstance(file[name], h5py.Dataset) and file[name].shape]
 
 
-def checksums(file: h5py.File, chosen: list[str], comm: MPI.Comm) -> Array:
+def checksums(file: h5py.File, chosen: list[str], comm: MPI.Comm) -> np.ndarray:
     """Return this rank's part of each array's checksum: the sum of its blocks' CRC-32, begun at their first row.
 
     Saved files hold these sums, so BLOCK is a part of their format.

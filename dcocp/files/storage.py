@@ -85,7 +85,7 @@ def write(
     path = path.resolve()
     partial = path.with_name(f".{path.name}.partial")
     rows = {} if resume is None else {f"resume/{name}": own for name, own in resume[1].items()}
-    size = comm.allreduce(stored.most_bytes(spaces) + sum(own.nbytes for own in rows.values()))
+    size = most_bytes(spaces, rows)
 
     def finish(header: Json) -> None:
         with h5py.File(partial, "r+") as file:
@@ -98,7 +98,7 @@ def write(
         os.replace(partial, path)
 
     try:
-        on_first_rank(comm, lambda: _require_room(path, partial, size + BYTES_FOR_A_FUNCTION * (len(spaces) + 8)))
+        on_first_rank(comm, lambda: _require_room(path, partial, size))
         with fd.CheckpointFile(str(partial), "w", comm=comm) as file:
             entries = stored.Writer(file, rows).write(functions)
             file.h5pyfile.create_group("dcocp")  # no reference may be kept, or the file could not be closed
@@ -111,6 +111,12 @@ def write(
     finally:
         if comm.rank == 0:
             partial.unlink(missing_ok=True)
+
+
+def most_bytes(spaces: list[FunctionSpace], rows: dict[str, Array]) -> int:
+    """Return a generous estimate of a file's size."""
+    own = stored.most_bytes(spaces) + sum(each.nbytes for each in rows.values())
+    return int(spaces[0].comm.allreduce(own)) + BYTES_FOR_A_FUNCTION * (len(spaces) + len(rows) + 8)
 
 
 def _require_room(path: Path, partial: Path, size: int) -> None:
@@ -127,7 +133,7 @@ def _require_room(path: Path, partial: Path, size: int) -> None:
 
 
 def _checksums(path: Path, chosen: list[str] | None, comm: MPI.Comm) -> dict[str, int]:
-    def own_part() -> tuple[list[str], Array]:
+    def own_part() -> tuple[list[str], np.ndarray]:
         with h5py.File(path, "r") as file:
             names = arrays.names(file) if chosen is None else chosen
             return names, arrays.checksums(file, names, comm)

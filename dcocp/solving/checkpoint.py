@@ -77,6 +77,7 @@ class Checkpoint:
             "value": u.misfit,
             "h": program.regulariser.h(u.values),
             "proved": report.proved,
+            "closed_gap": report.closed_gap,
             "relaxing": report.is_still_relaxing,
             **{name: fact for rule in rules for name, fact in rule.facts(program).items()},
             **{name: getattr(iterates, name) for name in ("eps", "largest", "limit", "restarted")},
@@ -150,6 +151,7 @@ class Saved:
         program.solves_before -= records[-1].pde_solves
         report.solvers += self.result.get("solvers", [])
         report.proved = facts.get("proved", report.proved)
+        report.closed_gap = facts.get("closed_gap", report.closed_gap)
         report.is_still_relaxing = facts.get("relaxing", False)
         if "incumbent" in self.arrays:
             incumbent.offer(self.u.like(self.arrays["incumbent"]))

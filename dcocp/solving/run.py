@@ -182,7 +182,8 @@ class ControlSolve:
         values = origin.values
         if relax and not continuous.is_needed(F, regulariser, rule):
             chosen = choosing.start(F, regulariser, rule, origin, self._ctrl_c)
-            self._report.proved = max(chosen.lower_bound, self._report.proved or -math.inf)
+            earlier = self._report.proved  # by a run that was interrupted
+            self._report.proved = chosen.lower_bound if earlier is None else max(chosen.lower_bound, earlier)
             self._report.closed_gap = chosen.closed_gap
             self._report.solvers[:] = dict.fromkeys(self._report.solvers + chosen.solvers)
             self._ending = chosen.ending
