@@ -238,7 +238,7 @@ def two_fields():
 
 @pytest.mark.parametrize(
     "name, objective, solvers",
-    [("version_2_fields", 0.017972193096926402, []), ("version_3", 0.018069480561793035, ["tao"])],
+    [("version_2_fields", 0.017972193096926402, []), ("version_3", 0.01806948056179304, ["tao"])],
 )
 def test_a_file_of_two_fields_opens_and_resumes(name, objective, solvers, tmp_path):
     """The fixtures are `two_fields` after three iterations. Only version 3 holds the scales of the fields."""
