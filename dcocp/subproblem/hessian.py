@@ -37,7 +37,7 @@ class Hessian:
     secants : deque
         The latest steps, and the changes of F's gradient along them.
     norm : float
-        The largest ||H d|| / ||d|| so far.
+        The largest ||H d|| / ||d|| so far; if H varies, in this subproblem and the last.
     sweeps : int
         How many gradients and products have been computed.
     """
@@ -49,6 +49,7 @@ class Hessian:
         self.sr1 = SR1(F.metric)
         self.secants: deque[tuple[Array, Array]] = deque(maxlen=SECANTS)
         self.norm = 0.0
+        self._latest_norm = 0.0  # the same, in the present subproblem
         self.sweeps = 0
         self._dense = DenseHessian(F.layout.size)
         self._far = False
@@ -85,6 +86,9 @@ class Hessian:
     def begin(self, a: Nodal) -> None:
         """Prepare for a subproblem whose psi has the curvature a."""
         self.sr1.modulus = self.F.metric.modulus(a)
+        if self._latest_norm and not self.F.quadratic:
+            self.norm = self._latest_norm  # H may have been far larger at the start
+        self._latest_norm = 0.0
 
     def sweep(self) -> None:
         """Count one pass through the model."""
@@ -101,7 +105,8 @@ class Hessian:
             product = self.F.hessian(at, d, self.uses_gauss_newton and not exact)
         size = self.F.metric.norm(d)
         if size:
-            self.norm = max(self.norm, self.F.metric.dual_norm(product) / size)
+            self._latest_norm = max(self._latest_norm, self.F.metric.dual_norm(product) / size)
+            self.norm = max(self.norm, self._latest_norm)
         if self.constant and self.F.convex:
             self.sr1.update(d, product)
         return product
