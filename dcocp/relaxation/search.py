@@ -156,19 +156,11 @@ class Search:
         best = r.each(bound.best)
         return list(map(radial_form, self.separable.phis, self._envelopes, u, q, least, best))
 
-    def run(
-        self,
-        minimise: Minimise,
-        limit: int,
-        enough: float = math.inf,
-        first_rho: float | None = None,
-        outer_gain: Callable[[Control], float] = lambda u: 0.0,
-    ) -> None:
+    def run(self, minimise: Minimise, limit: int, outer_gain: Callable[[Control], float] = lambda u: 0.0) -> None:
         """Take at most `limit` steps, until the bound is as good as it gets. F may have changed since the last run.
 
         `outer_gain` is what better multipliers in F would add to the bound, beside which the rest need not be exact.
         """
-        self._rho = self._rho if first_rho is None else first_rho * self.curvature
         self._lambdas = [_Lambda(own.least, own.value) for own in self._lambdas]
         self.smooth.evaluate(self.at)
         idle = 0
@@ -177,7 +169,7 @@ class Search:
             bound = self._update_bound()
             forms = self._radial_forms()
             self.tolerance = self._tolerance(bound, forms)
-            if self.lower_bound >= enough - self.tolerance or not steps_left:
+            if not steps_left:
                 break
             gaps.append(self._gap(bound, forms))
             dual = self._best_dual_step(forms)
