@@ -8,6 +8,11 @@ except ModuleNotFoundError as error:
         "environment (https://www.firedrakeproject.org/install.html), or use ./run in a checkout of dcocp, "
         "which builds one."
     ) from error
+else:
+    from dcocp.privates import warn_if_untested
+
+    warn_if_untested()  # before any import that another Firedrake could break
+    del warn_if_untested
 
 from dcocp.constraint import Constraint
 from dcocp.dc.accuracy import Adaptive, Fixed
@@ -23,15 +28,11 @@ from dcocp.penalties.folded import MCP, SCAD, CappedL1, LogSum, Lp
 from dcocp.penalties.group import Group
 from dcocp.penalties.norms import L1, L1MinusL2
 from dcocp.penalties.variation import TV
-from dcocp.privates import warn_if_untested
 from dcocp.problem import ControlProblem
 from dcocp.result import Result, load
 from dcocp.subproblem.options import ActiveSet, Tao
 
 __version__ = "0.1.0"
-
-warn_if_untested()
-del warn_if_untested
 
 __all__ = [
     "L0",

@@ -1,10 +1,13 @@
-"""The one way to the private names of Firedrake and pyadjoint, so that a renamed one is loud."""
+"""The one way to PyOP2, and to the private names of Firedrake and pyadjoint, so that a renamed one is loud."""
 
 import inspect
 import warnings
 from collections.abc import Callable
+from functools import partial
 from importlib.metadata import version
 from typing import Any
+
+import firedrake as fd
 
 TESTED = {"firedrake": "2026.10", "pyadjoint-ad": "2026.10"}
 
@@ -40,6 +43,37 @@ def set_private(owner: object, **values: object) -> None:
     for name, value in values.items():
         private(owner, name)
         setattr(owner, name, value)
+
+
+def is_plain(dat: object) -> bool:
+    """Say whether a Function's data is one array of its own. Otherwise it takes a slower way."""
+    return type(dat) is getattr(getattr(fd, "op2", None), "Dat", None)
+
+
+def whole(dat: object) -> Any:
+    """Return the data of which this may be a view, as a vector's component is."""
+    return private(dat, "_parent") if isinstance(dat, private(fd, "op2").DatView) else dat
+
+
+def overwrites(access: object) -> bool:
+    """Say whether an interpolation with this `access` replaces its target's values."""
+    return access is None or access is private(fd, "WRITE")
+
+
+def direct_calls(assembler: object, is_number: bool) -> list[tuple[Callable[[], None], Any]] | None:
+    """Return a call of each compiled loop, and for a number the array that it adds to; or None without PyOP2."""
+    try:
+        from pyop2.global_kernel import compile_global_kernel
+
+        return [
+            (
+                partial(compile_global_kernel(loop.global_kernel, loop.comm), 0, loop.iterset.size, *loop.arglist),
+                private(loop.arguments[0].data, "_data") if is_number else None,
+            )
+            for loop in private(assembler, "_parloops")
+        ]
+    except (ImportError, AttributeError, UnsupportedFiredrake):
+        return None
 
 
 def warn_if_untested() -> None:

@@ -65,6 +65,10 @@ def test_each_library_has_its_room():
     assert importers(r"pyadjoint|firedrake\.adjoint") == {"tape"}
     assert importers("matplotlib") == {"plot"}
     assert importers("clarabel") == {"choices"}
+    assert importers("pyop2") == {"privates"}
+    assert [module for module, path in FILES.items() if "op2" in path.read_text().replace('"pyop2"', "")] == [
+        "dcocp.privates"
+    ]
     assert importers("h5py") == {"files"}
 
 

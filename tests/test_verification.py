@@ -186,6 +186,13 @@ def test_an_untested_firedrake_gets_a_warning(monkeypatch):
         privates.warn_if_untested()
 
 
+def test_the_solve_goes_on_without_pyop2s_loops(monkeypatch):
+    expected = Plate(4).problem().solve()
+    real = privates.private
+    monkeypatch.setattr(privates, "private", lambda owner, name: real(owner, name.replace("_parloops", "_renamed")))
+    assert Plate(4).problem().solve().objective == pytest.approx(expected.objective, rel=1e-13)
+
+
 def test_a_state_that_lives_outside_and_is_filled_behind_the_tape():
     plate = Plate(4)
     kept = Function(plate.V)

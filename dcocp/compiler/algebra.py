@@ -8,6 +8,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from dcocp.aliases import Array, FunctionSpace
+from dcocp.privates import is_plain
 
 SYMMETRIC = 1e-13  # of a matrix's size: a skew part below this is round-off
 WHOLE = 1e-3  # how far a copied entry's number may lie from a whole one
@@ -24,7 +25,7 @@ def zeros(V: FunctionSpace) -> PETSc.Vec:
 
 
 def load(function: fd.Function | fd.Cofunction, entries: PETSc.Vec) -> fd.Function | fd.Cofunction:
-    if type(function.dat) is fd.op2.Dat:  # ten times quicker than by its Vec
+    if is_plain(function.dat):  # ten times quicker than by its Vec
         function.dat.data_wo.reshape(-1)[: entries.local_size] = entries.array_r  # a restricted space has more
     else:
         with function.dat.vec_wo as own:
@@ -35,7 +36,7 @@ def load(function: fd.Function | fd.Cofunction, entries: PETSc.Vec) -> fd.Functi
 def writer(function: fd.Function | fd.Cofunction | fd.Constant) -> Callable[[PETSc.Vec], object]:
     """Return `load` for one function. It writes to the function's own memory, which is five times quicker."""
     dat = function.dat
-    if type(dat) is not fd.op2.Dat or function.function_space().boundary_set:
+    if not is_plain(dat) or function.function_space().boundary_set:
         return partial(load, function)
     with dat.vec_ro as own:
 

@@ -1,18 +1,16 @@
 """Forms and interpolations as numbers, vectors and matrices, again and again."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import firedrake as fd
 import ufl
 from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
-from pyop2.global_kernel import compile_global_kernel
 
 from dcocp.aliases import AS_WRITTEN
 from dcocp.compiler.algebra import column, is_real, zeros
-from dcocp.privates import private
+from dcocp.privates import direct_calls
 
 
 class Assembler:
@@ -42,7 +40,7 @@ class Assembler:
         result = self._assembler.assemble(tensor=self._tensor)
         self._tensor = result if self._rank else None
         if isinstance(self.form, ufl.Form) and self._plain and self.form.ufl_domains()[0].comm.size == 1:
-            self._again = _launcher(private(self._assembler, "_parloops"), self._tensor)
+            self._again = _launcher(self._assembler, self._tensor)
         if self._rank == 2:
             return _assembled(result.petscmat) if self._real else result.petscmat
         if self._rank == 0:
@@ -51,23 +49,21 @@ class Assembler:
             return entries
 
 
-def _launcher(loops: list[fd.op2.Parloop], tensor: fd.Cofunction | fd.MatrixBase | None) -> Callable[[], Any]:
-    """Return a function that calls the compiled loops directly. That needs one rank, which has no halos.
+def _launcher(assembler: object, tensor: fd.Cofunction | fd.MatrixBase | None) -> Callable[[], Any] | None:
+    """Return a function that calls the compiled loops directly, if it can. That needs one rank, with no halos.
 
     PyOP2 spends a third of a millisecond around each, which is more than a small time step takes. Without
     this, the benchmarks `reaction` and `waves` take 1.5 and 3 times as long at n = 32 and n = 24.
     """
-    calls = [
-        partial(compile_global_kernel(loop.global_kernel, loop.comm), 0, loop.iterset.size, *loop.arglist)
-        for loop in loops
-    ]
+    loops = direct_calls(assembler, is_number=tensor is None)
+    if loops is None:
+        return None
+    calls = [call for call, _ in loops]
     if tensor is None:
-        sums = [private(loop.arguments[0].data, "_data") for loop in loops]
-        pairs = list(zip(sums, calls, strict=True))
 
         def number() -> float:
             integral = 0.0
-            for total, call in pairs:
+            for call, total in loops:
                 total[0] = 0
                 call()
                 integral += total[0]

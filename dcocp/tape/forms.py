@@ -20,6 +20,7 @@ from dcocp.compiler.assembler import Assembler
 from dcocp.compiler.quadrature import pinned
 from dcocp.compiler.structure import by_value, space_key
 from dcocp.errors import Refusal
+from dcocp.privates import overwrites
 from dcocp.space.parts import reshaped
 from dcocp.tape import sums
 from dcocp.tape.sketch import Sketch, space_of
@@ -93,7 +94,7 @@ def interpolated(
     sketch: Sketch, expression: c.Expr, V: FunctionSpace, options: Options, old: g.Source | None = None
 ) -> g.Source:
     """Return an interpolation. Nodes that it does not reach keep their `old` values."""
-    if options.get("access") not in (None, fd.op2.WRITE):
+    if not overwrites(options.get("access")):
         raise Refusal("The model interpolates with access=, which has no derivative here. Leave it out.")
     if len(V) > 1:
         raise g.NotCompiled("the model interpolates into a mixed space")

@@ -21,7 +21,7 @@ from ufl.algorithms import extract_coefficients
 
 from dcocp import pulse
 from dcocp.aliases import Options
-from dcocp.privates import private, set_private
+from dcocp.privates import private, set_private, whole
 from dcocp.tape import hooks
 from dcocp.tape.entries import Entry, in_words
 from dcocp.tape.recording import storage
@@ -182,7 +182,7 @@ class Recorder(pyadjoint.Tape):
 def _version(item: Any) -> list[int]:
     if not isinstance(item, fd.Function | fd.Cofunction):
         return []
-    return [(private(dat, "_parent") if isinstance(dat, fd.op2.DatView) else dat).dat_version for dat in item.dat]
+    return [whole(dat).dat_version for dat in item.dat]
 
 
 def _has_callbacks(solver: Any) -> bool:

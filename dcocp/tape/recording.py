@@ -11,7 +11,7 @@ from pyadjoint.block_variable import BlockVariable
 
 from dcocp.aliases import Array, FunctionSpace, Nest
 from dcocp.errors import Refusal
-from dcocp.privates import private
+from dcocp.privates import whole
 from dcocp.space.nests import leaves
 from dcocp.tape.entries import Entry
 from dcocp.tape.snapshots import Snapshots
@@ -136,5 +136,5 @@ def _refuse(item: Any, view: bool, entry: Entry) -> None:
 def storage(item: Any) -> list[int]:
     """Return keys that an item shares with its views."""
     if isinstance(item, fd.Function):
-        return [id(private(dat, "_parent") if isinstance(dat, fd.op2.DatView) else dat) for dat in item.dat]
+        return [id(whole(dat)) for dat in item.dat]
     return [id(item)] if isinstance(item, fd.Constant) else []
