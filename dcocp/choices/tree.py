@@ -32,8 +32,7 @@ from dcocp.choices.tangents import Tangents
 STRONGER = 0.5  # the share of the way from the fit to the cutoff that it has to go, on average
 MEMORY = 0.9  # the weight of the past in that average
 TRYING = 0.15  # the share of the work that it gets anyway
-ROUNDING = 0.25  # the share of the work that may go into leaves that are only guesses
-MOST_NEIGHBOURS = 5  # of a new best leaf, that are solved in the hope of a better one
+ROUNDING = 0.15  # the share of the work that may go into leaves that are only guesses
 BEAMS = 0.6  # the share of the work that they get, if the rest is enough for a node for each unknown; otherwise all
 
 
@@ -64,6 +63,7 @@ class Tree:
         self._solved: dict[bytes, float] = {}  # each leaf's bound
         self._strength = 1.0
         self._conic_work = 0.0
+        self._trying_work = 0.0  # of the conic solves that a fit could have spared
         self._guessing_work = 0.0
 
     @property
@@ -100,27 +100,36 @@ class Tree:
         self._guess(x, 1.0 * (self.problem.switches.members @ (x != 0)))
 
     def _guess(self, x: Array, shares: Array) -> None:
-        """Try the leaf that is nearest to x, whose switches are on by these shares."""
+        """Try the leaf that is nearest to x, whose switches are on by these shares; or a better fit near it."""
         before = self.work
-        self._solve_leaf(splitting.rounded(self.problem, self._root, x, shares))
+        leaf = splitting.rounded(self.problem, self._root, x, shares)
+        if self._fits and self._strength < STRONGER:
+            nearby = self._fits.descended(self._root, leaf.switches == ON)
+            leaf = leaf._replace(bound=nearby.bound, switches=nearby.switches)
+        if leaf.bound < self.best.cutoff:
+            self._solve_leaf(leaf)
         self._guessing_work += self.work - before
 
     def _parts(self, node: Node) -> list[Node]:
         """Return the parts of a node that may hold a better point, with the most promising last."""
         problem = self.problem
+        fit = self._fits.fit(node) if self._fits else None
+        if fit and fit.bound >= self.best.cutoff:
+            return []
         if problem.is_leaf(node) and problem.is_discrete:
             self._close(self._solve_leaf(node))
             return []
-        fit = None
-        if self._fits and not node.switches.all():
-            fit = self._fits.fit(node)
-            parts = self._fits.parts(node, fit, self.best.cutoff)
-            if not parts or (self._strength < STRONGER and self._conic_work > TRYING * self.work):
-                return parts
-            node = node._replace(bound=max(node.bound, min(part.bound for part in parts)))
+        by_fit = None
+        if self._fits and fit and not node.switches.all():
+            by_fit = self._fits.parts(node, fit, self.best.cutoff)
+            if not by_fit or (self._strength < STRONGER and self._trying_work > TRYING * self.work):
+                return by_fit
+            node = node._replace(bound=max(node.bound, min(part.bound for part in by_fit)))
 
+        before = self.work
         relaxed = self._relaxed(node, is_last=problem.is_leaf(node))
-        if fit and math.isfinite(self.best.cutoff):
+        if by_fit and math.isfinite(self.best.cutoff):
+            self._trying_work += self.work - before
             share = np.clip((relaxed.bound - node.bound) / (self.best.cutoff - node.bound), 0, 1)
             self._strength = MEMORY * self._strength + (1 - MEMORY) * share
         node = node._replace(bound=max(node.bound, relaxed.bound))
@@ -132,8 +141,8 @@ class Tree:
             self._guess(relaxed.x, relaxed.shares)
         if node.bound >= self.best.cutoff:
             return []
-        if fit and self._strength < STRONGER:
-            return [part._replace(bound=max(part.bound, node.bound)) for part in parts]
+        if by_fit and self._strength < STRONGER:
+            return [part._replace(bound=max(part.bound, node.bound)) for part in by_fit]
         parts = splitting.halves(problem, node, relaxed)
         if not parts:
             self._close(node.bound)
@@ -160,7 +169,7 @@ class Tree:
         bound = self._leaf_bound(leaf)
         while self._fits and self.best.f < f:
             f = self.best.f
-            for other in self._fits.neighbours(self._root, leaf.switches == ON, self.best.cutoff)[:MOST_NEIGHBOURS]:
+            for other in self._fits.neighbours(self._root, leaf.switches == ON, self.best.cutoff):
                 leaf = leaf._replace(switches=other.switches)
                 self._leaf_bound(leaf)
                 if self.best.f < f:
