@@ -35,6 +35,12 @@ def test_a_few_actuators_are_chosen_exactly(seed, alpha, bounds):
     assert_is_proved(priced, rod.best_support(alpha, bounds, SINGLE, HEATERS, price=3e-4)[0])
 
 
+def test_a_budget_beside_l1_needs_neither_alpha_nor_bounds():
+    problem = Rod(HEATERS, seed=4).problem(alpha=0, penalty=SupportBudget(3 / HEATERS) + dcocp.L1(1e-4))
+    bounded = problem.replace(bounds=(-9, 9)).solve("relaxation")
+    assert_is_proved(problem.solve("relaxation"), bounded.objective)
+
+
 def test_another_start_says_that_a_far_better_choice_may_exist(tmp_path):
     problem = Rod(HEATERS).problem(alpha=1e-6, penalty=SupportBudget(2 / HEATERS))
     local = problem.solve()

@@ -157,6 +157,7 @@ class _Prices(Minorants):
     def first_parameter(self, u: Array, best: Array, gains: Array) -> float:
         """Return the price at which the nodes that gain more just fill the budget."""
         space = self.space
+        gains = np.nan_to_num(gains, posinf=0)  # without alpha, a node with an infinite bound may gain without end
         node_gains = space.magnitude(gains)
         if space.components > 1:
             totals = node_gains.repeat(space.components)
