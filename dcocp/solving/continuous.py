@@ -19,6 +19,7 @@ nonlinear mixed-integer optimal control problems".
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -64,6 +65,11 @@ def middle(F: Functional, regulariser: Regulariser, origin: Control) -> Array:
     return np.where(moves, (np.where(moves, r.lower, 0) + np.where(moves, r.upper, 0)) / 2, u)
 
 
+class _Rank(NamedTuple):
+    violation: float
+    f: float
+
+
 class Rounding:
     """Keeps the best of the controls that it is offered: a feasible one if there is any.
 
@@ -81,35 +87,48 @@ class Rounding:
         self.solvers: list[str] = []
         self._ctrl_c = ctrl_c
         self._only_levels = dense.has_only_levels(regulariser)
-        self._rank = (math.inf, math.inf)
+        self._rank = _Rank(math.inf, math.inf)
 
     def run(self, solve: Solve, start: Array) -> Array:
+        """Return the best control. After Ctrl-C, each stage that is left is passed over."""
+        r = self.regulariser
+        ctrl_c = self._ctrl_c
+        u = self._continuous(solve, start)
+        self._offer(r.admitted(u.values))
+        if self._only_levels:
+            with ctrl_c.heeded():
+                self._round(u.values)
+        elif not ctrl_c.pressed:
+            relaxation = relaxing.relaxation(self.rule, u, ctrl_c) if self.rule else Relaxation(self.F, r, u.values)
+            self._offer(self._repaired(relaxation.solve(ctrl_c=ctrl_c)))
+            self.solvers += relaxation.solvers
+
+        choices = dense.choices(r) if self.F.compiled else 0
+        if choices and (self.F.only_numbers or choices <= dense.FEW_CHOICES or self._rank.violation > 0):
+            with ctrl_c.heeded():
+                self._round_by_models(u.values)
+
+        if self._only_levels and not ctrl_c.pressed:
+            values = Relaxation(self._merit(), r).improve(self.values, ctrl_c)
+            self._offer(values if self._rank.violation == 0 else self._repaired(values))
+        return self.values
+
+    def _continuous(self, solve: Solve, start: Array) -> Control:
+        """Return the continuous solution, and give the rule its multipliers."""
         r = self.regulariser
         rule = self.rule
         result = solve(r.with_terms([term for term in r.terms if not term.penalty.is_discontinuous]), start)
-        u = Control(r.layout, r.clip(r.layout.values("control", result.control)) if result else r.sparsest())
-        if rule and result and result.multipliers:
+        if result is None:
+            return Control(r.layout, r.sparsest())
+        self.solvers += result.solvers
+        if rule and result.multipliers:
             pairs = zip(rule.limits.each, result.multipliers, strict=True)
             multipliers = np.concatenate([limit.space.values(limit.name, own, 0.0) for limit, own in pairs])
             rule.first_term = rule.term(multipliers, rule.first_term.gammas)
-        self.solvers += result.solvers if result else []
-        self._offer(r.admitted(u.values))
+        return Control(r.layout, r.clip(r.layout.values("control", result.control)))
 
-        if self._only_levels:
-            with self._ctrl_c.heeded():
-                self._round(u.values)
-            values = Relaxation(self._merit(), r).improve(self.values, self._ctrl_c)
-        else:
-            relaxation = relaxing.relaxation(rule, u, self._ctrl_c) if rule else Relaxation(self.F, r, u.values)
-            values = relaxation.solve(ctrl_c=self._ctrl_c)
-            self.solvers += relaxation.solvers
-        self._offer(relaxing.repaired(rule, values, self._ctrl_c) if rule else values)
-
-        choices = dense.choices(r) if self.F.compiled else 0
-        if choices and (self.F.only_numbers or choices <= dense.FEW_CHOICES or self._rank[0] > 0):
-            with self._ctrl_c.heeded():
-                self._round_by_models(u.values)
-        return self.values
+    def _repaired(self, values: Array) -> Array:
+        return relaxing.repaired(self.rule, values, self._ctrl_c) if self.rule else values
 
     def _merit(self) -> Functional:
         return self.F.plus(self.rule.first_term) if self.rule else self.F
@@ -131,7 +150,7 @@ class Rounding:
             self.F.reset()
             return False
         if (violation, f) < self._rank:
-            self._rank = (violation, f)
+            self._rank = _Rank(violation, f)
             self.values = values
         return violation == 0
 

@@ -47,7 +47,7 @@ def repaired(rule: Multipliers, values: Array, ctrl_c: CtrlC) -> Array:
     for _ in range(MOST_REPAIRS if regulariser.jumps else 0):
         u = Control(regulariser.layout, values)
         term = rule.first_term
-        if not by_a_ray(regulariser.held_at(values), u, term) or by_a_ray(regulariser, u, term):
+        if ctrl_c.pressed or not by_a_ray(regulariser.held_at(values), u, term) or by_a_ray(regulariser, u, term):
             break
         rule.first_term = rule.term(term.next_multipliers(rule.F.quantities(u)), STIFFER * term.gammas)
         values = Relaxation(rule.F.plus(rule.first_term), regulariser).improve(values, ctrl_c)
