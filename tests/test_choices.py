@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from firedrake import *
 from rods import Rod, assert_is_proved, means, numbers
-from scipy.optimize import minimize
+from scipy.optimize import linprog, minimize
 
 import dcocp
 from dcocp import L0, TV, Constraint, Group, Levels, SupportBudget
@@ -95,6 +95,33 @@ def within(low, high, beta):
 @pytest.mark.parametrize("low, high, beta", [(0, 1, 0), (0.1, 0.3, 2e-3), (0.12, 0.26, 1e-2)])
 def test_a_schedule_within_a_band_is_exact(low, high, beta):
     problem, least = within(low, high, beta)
+    assert_is_proved(problem.solve(), least)
+
+
+@slow
+@pytest.mark.parametrize("penalty", [Levels([0, 1, 2]) + TV(0.01, "time"), L0(0.1)], ids=str)
+def test_a_linear_cost_is_exact_too(penalty, monkeypatch):
+    monkeypatch.setattr(schedules, "FIRST_WIDTH", 1)
+    monkeypatch.setattr(schedules, "MOST_ENTRIES", 1)  # so that the beams leave the proof to HiGHS
+    rod = Rod(2, steps=4, seed=5)
+    mean = rod.mass.sum(axis=0) @ rod.responses
+    cost = np.arange(1, 5) @ mean
+
+    def model(u):
+        states = rod.model(u)[1]
+        return sum(k * each for k, each in enumerate(means(u, states), 1)), states
+
+    if isinstance(penalty, L0):
+        band = {"A_ub": np.vstack([mean, -mean]), "b_ub": np.repeat([0.3, -0.1], 4)}
+        patterns = itertools.product([0, 2], repeat=8)
+        fits = [(linprog(cost, **band, bounds=[(0, top) for top in tops]), sum(tops) / 2) for tops in patterns]
+        least = min(fit.fun + 0.1 * count for fit, count in fits if fit.success)
+    else:
+        every = np.array(list(itertools.product([0, 1, 2], repeat=8)))
+        f = every @ cost + 0.01 * abs(np.diff(every.reshape(-1, 4, 2), axis=1)).sum(axis=(1, 2))
+        least = f[(abs(every @ mean.T - 0.2) <= 0.1).all(axis=1)].min()
+    band = Constraint(means, 0.1, 0.3)
+    problem = dcocp.ControlProblem(model, rod.space, alpha=0, bounds=(0, 2), penalty=penalty, constraints=[band])
     assert_is_proved(problem.solve(), least)
 
 

@@ -5,10 +5,11 @@ steps it is loose. But there one sweep for each unknown gives the whole problem,
 
     reading          from F and the constraints to matrices, with the help of `unknowns`, `terms` and `units`
     problem          those matrices, and the nodes of the tree
-    tree, splitting  the search, which asks the next three for bounds, and keeps its incumbent in `best`
+    tree, splitting  the search, which asks the next four for bounds, and keeps its incumbent in `best`
     perspective      a node's convex relaxation, which `conic` solves and `tangents` completes if it is not quadratic
     least_squares    a far cheaper bound, for a choice of actuators
     beam, schedules  a breadth-first search in the order of time, for a schedule
+    linear           HiGHS, for a problem that is linear but for its choices
     search           all of these, on the first rank
 
 References

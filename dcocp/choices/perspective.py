@@ -108,6 +108,10 @@ class Perspective:
             runs = np.array_split(violated, min(len(violated), FEW_ROWS + len(relaxed.x) // 4))
             self._working[[run[excess[run].argmax()] for run in runs]] = True
 
+    def as_mixed_integer(self, node: Node) -> tuple[Program, Indices]:
+        """Return a node's program, whose first variables are x, and the columns of the switches' shares."""
+        return self._program(node, None)[0], self._z
+
     def _solve_once(self, node: Node, cuts: Rows | None, proximal: Proximal | None) -> Relaxed:
         problem = self.problem
         n = len(self._x)

@@ -20,7 +20,7 @@ from itertools import count
 import numpy as np
 
 from dcocp.aliases import Array
-from dcocp.choices import splitting
+from dcocp.choices import linear, splitting
 from dcocp.choices.best import Best
 from dcocp.choices.least_squares import LeastSquares
 from dcocp.choices.perspective import Perspective, Relaxed
@@ -33,7 +33,11 @@ STRONGER = 0.5  # the share of the way from the fit to the cutoff that it has to
 MEMORY = 0.9  # the weight of the past in that average
 TRYING = 0.15  # the share of the work that it gets anyway
 ROUNDING = 0.15  # the share of the work that may go into leaves that are only guesses
-BEAMS = 0.6  # the share of the work that they get, if the rest is enough for a node for each unknown; otherwise all
+
+# The shares of the work that go into the whole problem before the tree begins.
+BEAMS = 0.6  # or all of it, if the rest is not enough for a node for each unknown
+BEAMS_BEFORE_HIGHS = 0.1
+HIGHS = 0.5
 
 
 class Tree:
@@ -60,6 +64,7 @@ class Tree:
         self._open: list[tuple[float, int, Node]] = []
         self._next: Node | None = self._root
         self._unresolved = math.inf  # the least bound of a leaf that stayed below the cutoff
+        self._whole_bound = -math.inf  # from the beams or HiGHS
         self._solved: dict[bytes, float] = {}  # each leaf's bound
         self._strength = 1.0
         self._conic_work = 0.0
@@ -70,7 +75,7 @@ class Tree:
     def lower_bound(self) -> float:
         bounds = [self._unresolved, self._open[0][0] if self._open else math.inf]
         bounds += [self._next.bound] if self._next else []
-        return min(max(min(bounds), self._schedules.bound), self.best.cutoff)
+        return min(max(min(bounds), self._schedules.bound, self._whole_bound), self.best.cutoff)
 
     @property
     def work(self) -> float:
@@ -79,13 +84,9 @@ class Tree:
 
     def run(self, limit: float) -> None:
         """Search until the gap is closed, or the work has reached the limit."""
-        if self.problem.has_levels.all() and not self._tangents and limit > self.work:
-            root = self._relaxed(self._root, is_last=False)
-            can_dive = root.work * len(root.x) < (1 - BEAMS) * limit
-            self._schedules.run(root, BEAMS * limit if can_dive else limit)
-            if not can_dive:
-                return
-        while self._next and self._schedules.bound < self.best.cutoff and self.work < limit:
+        if not self._tangents and self.work < limit and not self._run_specialists(limit):
+            return
+        while self._next and self._whole_bound < self.best.cutoff and self.work < limit:
             self._pause()
             parts = self._parts(self._next) if self._next.bound < self.best.cutoff else []
             for part in parts[:-1]:
@@ -93,6 +94,30 @@ class Tree:
             if self._open and self._open[0][0] >= self.best.cutoff:
                 self._open = []
             self._next = parts[-1] if parts else heapq.heappop(self._open)[2] if self._open else None
+
+    def _run_specialists(self, limit: float) -> bool:
+        """Let the beams and HiGHS try the whole problem, if it suits them. Say whether the tree is worth the rest."""
+        problem = self.problem
+        best = self.best
+        is_linear = linear.suits(problem, self._relaxation.as_mixed_integer(self._root)[0])
+        if not (is_linear or problem.has_levels.all()):
+            return True
+        root = self._relaxed(self._root, is_last=False)
+        can_dive = root.work * len(root.x) < (1 - BEAMS) * limit
+        self._whole_bound = root.bound
+        if problem.has_levels.all():
+            self._schedules.run(root, limit * (BEAMS_BEFORE_HIGHS if is_linear else BEAMS if can_dive else 1))
+            self._whole_bound = self._schedules.bound
+        if is_linear and self._whole_bound < best.cutoff:
+            self._pause()
+            program, switches = self._relaxation.as_mixed_integer(self._root)
+            answer = linear.solve(problem, program, switches, HIGHS * limit)
+            self._conic_work += answer.work
+            if answer.z is not None:
+                self._guess(answer.z[: len(root.x)], answer.z[switches])
+            if answer.bound <= best.f + best.accuracy:  # or else a feasible point refutes it
+                self._whole_bound = max(self._whole_bound, answer.bound)
+        return can_dive
 
     def start_from(self, x: Array) -> None:
         """Try a control that the penalties allow, and its leaf."""
