@@ -19,7 +19,7 @@ SECTIONS = {  # a demo that is not named here goes into a last section
     "Other controls": "boundary_control blowing two_controls heaters",
     "In time": "heat fixed_actuators",
     "Inverse problems": "pollution coefficient conductivity waveform",
-    "Switches and materials": "bang_off_bang on_off heat_sink",
+    "Switches and materials": "bang_off_bang on_off schedule heat_sink",
     "Choosing a penalty": "choosing_beta global_minimum penalties",
 }
 INTRODUCTION = """# Gallery
