@@ -150,16 +150,16 @@ def test_a_search_that_is_cut_short_has_an_honest_gap(work, monkeypatch):
 def test_the_bar_shows_the_search_and_ctrl_c_keeps_its_best_point(monkeypatch):
     class Terminal(io.StringIO):
         def write(self, text):
-            if "branch and bound 9" in text and "branch and bound 9" not in self.getvalue():
+            if "branch and bound 2" in text and "branch and bound 2" not in self.getvalue():
                 signal.raise_signal(signal.SIGINT)
             return super().write(text)
 
     rod = Rod(HEATERS)
-    problem = rod.problem(alpha=1e-9, penalty=SupportBudget(3 / HEATERS))
+    problem = rod.problem(alpha=1e-9, bounds=(0, 0.4), penalty=SupportBudget(3 / HEATERS))
     monkeypatch.setattr(sys, "stderr", Terminal())
     result = problem.solve("relaxation", progress=True)
     assert result.status == "interrupted" and np.count_nonzero(numbers(result)) == 3
-    assert result.lower_bound <= rod.best_support(1e-9, FREE, SINGLE, 3)[0] <= result.objective * (1 + 1e-9)
+    assert result.lower_bound <= rod.best_support(1e-9, (0, 0.4), SINGLE, 3)[0] <= result.objective * (1 + 1e-9)
 
 
 def gauss_rule(rod):
