@@ -1,14 +1,16 @@
 """The start that initial="relaxation" stands for, and what is proved on the way.
 
 The relaxation is cheap and tight where there are many nodes. Branch and bound is exact where there are few. Among
-actuators, time steps and groups it goes first, and seldom leaves anything to do. Elsewhere it follows the relaxation,
-for a short while, if that has left a gap.
+actuators, time steps and groups it goes first, and seldom leaves anything to do. So it does for a continuous penalty
+under constraints, which make the relaxation costly. Elsewhere it follows that for a short while, if a gap is left.
 """
 
 import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
+
+import numpy as np
 
 from dcocp.aliases import Array
 from dcocp.choices import search as dense
@@ -64,13 +66,16 @@ def start(
     only_levels = dense.has_only_levels(regulariser)
     if choices > MOST_CHOICES and not F.linear_quadratic:  # each node would need too many tangents
         choices = 0
-    goes_first = choices > 0 and dense.is_discrete(regulariser) and (F.only_numbers or choices <= dense.FEW_CHOICES)
+    is_discrete = dense.is_discrete(regulariser)
+    are_few = choices <= dense.FEW_CHOICES or (is_discrete and F.only_numbers)
+    goes_first = choices > 0 and are_few and (is_discrete or rule is not None)
 
     so_far = Start(regulariser.admitted(origin.values), -math.inf, [])
     if goes_first:
-        found = search.run(dense.LONG)
-        is_enough = found is not None and found.values is not None and (only_levels or choices <= MOST_CHOICES)
-        if found is None or found.is_final or is_enough or (ctrl_c and ctrl_c.pressed):
+        found = search.run(dense.LONG if is_discrete else dense.SHORT)
+        needs_no_help = is_discrete and (only_levels or choices <= MOST_CHOICES)
+        is_enough = found is None or found.is_final or (needs_no_help and found.values is not None)
+        if is_enough or (ctrl_c and ctrl_c.pressed):
             return search.improved(so_far, found)
 
     relaxation = relaxing.relaxation(rule, origin, ctrl_c) if rule else Relaxation(F, regulariser, origin.values)
@@ -102,6 +107,8 @@ class _Search:
         self.rule = rule
         self._poll: Callable[[], None] = ctrl_c.poll if ctrl_c else lambda: None
         self._heeded: Callable[[], AbstractContextManager[None]] = ctrl_c.heeded if ctrl_c else nullcontext
+        # With good multipliers, the larger gammas that the relaxation leaves would only add noise.
+        self._gammas = rule.first_term.gammas if rule else np.empty(0)
         self._search: DenseSearch | None = None
 
     def obstacle(self) -> str | None:
@@ -123,7 +130,7 @@ class _Search:
         if found.values is not None:
             so_far = so_far._replace(values=found.values)
         if rule and found.multipliers is not None:
-            rule.first_term = rule.term(found.multipliers, rule.first_term.gammas)
+            rule.first_term = rule.term(found.multipliers, self._gammas)
         if self.obstacle():  # the solvers' measured error has grown
             return so_far._replace(lower_bound=-math.inf)
         if rule and found.lower_bound == math.inf:
