@@ -35,6 +35,7 @@ def test_a_few_actuators_are_chosen_exactly(seed, alpha, bounds):
     assert_is_proved(priced, rod.best_support(alpha, bounds, SINGLE, HEATERS, price=3e-4)[0])
 
 
+@slow
 def test_a_budget_beside_l1_needs_neither_alpha_nor_bounds():
     problem = Rod(HEATERS, seed=4).problem(alpha=0, penalty=SupportBudget(3 / HEATERS) + dcocp.L1(1e-4))
     bounded = problem.replace(bounds=(-9, 9)).solve("relaxation")
@@ -50,6 +51,7 @@ def test_another_start_says_that_a_far_better_choice_may_exist(tmp_path):
     assert "FAR BETTER" not in repr(problem.solve("relaxation"))
 
 
+@slow
 def test_neither_the_choice_nor_the_work_depends_on_units():
     results = []
     for unit, cost_unit in [(1, 1), (1e7, 1e-9), (1e-6, 1e8)]:
@@ -61,6 +63,7 @@ def test_neither_the_choice_nor_the_work_depends_on_units():
     assert np.allclose(results, results[0], rtol=1e-6, atol=0)
 
 
+@slow
 @pytest.mark.parametrize("over", ["time", "space"])
 def test_groups_are_chosen_exactly(over, tmp_path):
     rod = Rod(2, steps=6, seed=3)
@@ -92,6 +95,7 @@ def within(low, high, beta):
     return problem, (costs + beta * switchings)[feasible].min(initial=np.inf)
 
 
+@slow
 @pytest.mark.parametrize("low, high, beta", [(0, 1, 0), (0.1, 0.3, 2e-3), (0.12, 0.26, 1e-2)])
 def test_a_schedule_within_a_band_is_exact(low, high, beta):
     problem, least = within(low, high, beta)
@@ -125,6 +129,7 @@ def test_a_linear_cost_is_exact_too(penalty, monkeypatch):
     assert_is_proved(problem.solve(), least)
 
 
+@slow
 def test_infeasible_is_said_of_a_band_only_if_no_schedule_keeps_it():
     problem, least = within(0.17, 0.2, 0)
     assert least == np.inf and problem.replace(penalty=None, bounds=(0, 2)).solve().converged
@@ -134,6 +139,7 @@ def test_infeasible_is_said_of_a_band_only_if_no_schedule_keeps_it():
     assert from_a_start.status != "infeasible"
 
 
+@slow
 @pytest.mark.parametrize("work", [0, 30, 100, 300])
 def test_a_search_that_is_cut_short_has_an_honest_gap(work, monkeypatch):
     monkeypatch.setattr(search, "LONG", work + 1)
