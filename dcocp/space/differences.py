@@ -8,7 +8,8 @@ import numpy as np
 from firedrake.petsc import PETSc
 from scipy import sparse
 
-from dcocp.aliases import Array, Mask
+from dcocp.aliases import Array, Indices, Mask
+from dcocp.space import ghosts
 from dcocp.space.control import Control
 from dcocp.space.geometry import Space
 
@@ -23,7 +24,7 @@ def petsc_matrix(rows: sparse.csr_array, columns: int, space: Space) -> PETSc.Ma
 
 def first_entry(space: Space) -> int:
     """Return the number of this rank's first entry among those of all ranks."""
-    return sum(space.comm.allgather(len(space.weights))[: space.comm.rank])
+    return space.comm.exscan(len(space.weights)) or 0
 
 
 class Differences:
@@ -78,28 +79,62 @@ class Differences:
 
     def on_edges(self, values: Array) -> Array:
         """Return the mean of the nodal values that each edge reads."""
-        return self.links @ np.concatenate(self.space.comm.allgather(values)) / np.diff(self.links.indptr)
+        x, y = self._link_matrix.createVecs()
+        x.array_w[:] = values
+        self._link_matrix.mult(x, y)
+        return y.array_r / np.diff(self.links.indptr)
+
+    def on_entries(self, values: Array) -> Array:
+        """Return the sum of the values of the edges that read each entry."""
+        x, y = self._link_matrix.createVecs()
+        y.array_w[:] = values
+        self._link_matrix.multTranspose(y, x)
+        return x.array_r.copy()
+
+    @cached_property
+    def _link_matrix(self) -> PETSc.Mat:
+        return petsc_matrix(self.links, len(self.space.weights), self.space)
 
     def levelled(self, u: Array, flat: Mask, active: Mask) -> Array:
         """Make u constant on each region that the flat edges join: its mean there, or the value of an active node."""
+        weights = self.space.weights
+        pieces, regions = self._regions(flat)
+        with ghosts.Ghosts(regions, len(u), self.space.comm) as joined:
+            # A value that the region has, so that the mean of equal values is exactly that value.
+            largest = joined.largest(_largest(pieces, u, len(regions)))[pieces]
+            held = joined.largest(_largest(pieces[active], u[active], len(regions)))[pieces]
+            excess = joined.sums(np.bincount(pieces, weights * (u - largest), len(regions)))[pieces]
+            measure = joined.sums(np.bincount(pieces, weights, len(regions)))[pieces]
+        return np.where(np.isfinite(held), held, largest + excess / measure)
+
+    def _regions(self, flat: Mask) -> tuple[Indices, Array]:
+        """Return each entry's piece, as far as this rank's edges join it, and each piece's region among all ranks.
+
+        A region is known by its last entry's number, which the pieces pass on through the entries that they share.
+        """
         from scipy.sparse.csgraph import connected_components
 
         space = self.space
         links = self.links[np.flatnonzero(flat)]
-        pairs = np.stack([links.indices, links.indices[links.indptr[:-1]].repeat(np.diff(links.indptr))])
-        pairs = np.hstack(space.comm.allgather(pairs))
-        graph = sparse.coo_array((np.ones(pairs.shape[1]), tuple(pairs)), shape=(space.size, space.size))
-        count, regions = connected_components(graph, directed=False)
-        first = first_entry(space)
-        regions = regions[first : first + len(u)]
-        # A value that the region has, so that the mean of equal values is exactly that value.
-        some = np.full((2, count), -np.inf)
-        np.maximum.at(some[0], regions, u)
-        np.maximum.at(some[1], regions[active], u[active])
-        largest, held = np.max(space.comm.allgather(some), axis=0)[:, regions]
-        sums = np.array([np.bincount(regions, space.weights * x, count) for x in (u - largest, 1.0)])
-        excess, measure = space.comm.allreduce(sums)[:, regions]
-        return np.where(np.isfinite(held), held, largest + excess / measure)
+        own = first_entry(space) + np.arange(len(space.weights))
+        seen = np.union1d(own, links.indices)
+        ends = np.searchsorted(seen, links.indices)
+        pairs = ends, ends[links.indptr[:-1]].repeat(np.diff(links.indptr))
+        graph = sparse.coo_array((np.ones(len(ends)), pairs), shape=(len(seen), len(seen)))
+        count, pieces = connected_components(graph, directed=False)
+        regions = _largest(pieces, seen, count)
+        with ghosts.Ghosts(seen, len(own), space.comm) as shared:
+            while True:
+                merged = _largest(pieces, shared.largest(regions[pieces]), count)
+                if not space.any(merged != regions):
+                    return pieces[np.searchsorted(seen, own)], regions
+                regions = merged
+
+
+def _largest(labels: Indices, values: np.ndarray, count: int) -> Array:
+    largest = np.full(count, -np.inf)
+    np.maximum.at(largest, labels, values.astype(float))
+    return largest
 
 
 def stacked(whole: Space, parts: Sequence[tuple[Differences, int]]) -> Differences:
@@ -108,10 +143,9 @@ def stacked(whole: Space, parts: Sequence[tuple[Differences, int]]) -> Differenc
     blocks = []
     for part, place in parts:
         own = first_entry(whole) + place + np.arange(len(part.space.weights))
-        columns = np.concatenate(whole.comm.allgather(own))
         rows = part.rows
         counts = np.pad(np.diff(rows.indptr).reshape(-1, part.width), [(0, 0), (0, width - part.width)])
-        csr = rows.data, columns[rows.indices], np.append(0, counts.cumsum())
+        csr = rows.data, ghosts.read(own, rows.indices, whole.comm), np.append(0, counts.cumsum())
         blocks.append(sparse.csr_array(csr, shape=(counts.size, whole.size)))
     measures = np.concatenate([part.measures for part, _ in parts])
     return Differences(whole, sparse.vstack(blocks, format="csr"), measures, width)
@@ -148,11 +182,7 @@ class Variation:
     @cached_property
     def largest_divergence(self) -> Array:
         """About the most that any p gives at each entry."""
-        differences = self.differences
-        space = self.differences.space
-        sums = space.comm.allreduce(self.weights @ differences.links)
-        first = first_entry(space)
-        return sums[first : first + len(space.weights)] / space.weights
+        return self.differences.on_entries(self.weights) / self.differences.space.weights
 
     def added(self, u: Control) -> Array:
         """Return an evaluated control's gradient plus the divergence of its p."""

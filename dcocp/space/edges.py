@@ -6,6 +6,7 @@ import ufl
 from scipy import sparse
 
 from dcocp.aliases import AS_WRITTEN, Array, FunctionSpace, Measure
+from dcocp.space import ghosts
 from dcocp.space.differences import Differences, first_entry
 from dcocp.space.field import FieldSpace
 from dcocp.space.groups import require_steps
@@ -42,8 +43,8 @@ def in_space(field: FieldSpace) -> Differences:
         if (id(V), id(measure)) not in known:
             known[id(V), id(measure)] = _edges(field, scalar_space(V), measure)
         rows, weights = known[id(V), id(measure)]
-        for columns in np.concatenate(field.comm.allgather(own)).reshape(-1, field.components).T:
-            csr = rows.data, columns[rows.indices], rows.indptr
+        for component in own.reshape(-1, field.components).T:
+            csr = rows.data, ghosts.read(component, rows.indices, field.comm), rows.indptr
             blocks.append(sparse.csr_array(csr, shape=(rows.shape[0], field.size)))
             measures.append(weights)
     widths = {1 if is_constant(V) else V.mesh().geometric_dimension for V in field.spaces}
@@ -106,10 +107,11 @@ def _across_facets(V: FunctionSpace, measure: Measure) -> Edges:
     """Only facets between two cells of the measure count. They have the mean of those cells' densities."""
     facets = fd.dS_h + fd.dS_v if V.mesh().extruded else fd.dS
     areas = _matrix(-fd.jump(fd.TrialFunction(V)) * fd.jump(fd.TestFunction(V)) * facets).tocoo()
-    density = V.comm.allgather(_density(V, measure))
-    one = areas.row + sum(map(len, density[: V.comm.rank]))
+    density = _density(V, measure)
+    one = areas.row + (V.comm.exscan(len(density)) or 0)
     other = areas.col
-    first, second = np.concatenate(density)[[one, other]]
+    first = density[areas.row]
+    second = ghosts.read(density, other, V.comm)
     kept = (one < other) & (first > 0) & (second > 0)
     return _jumps(one[kept], other[kept], V.dim()), (areas.data * (first + second) / 2)[kept]
 
