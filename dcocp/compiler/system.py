@@ -25,6 +25,7 @@ from dcocp.errors import SolveFailure
 
 # The most state unknowns for a factorisation of a gigabyte or so, by dimension. A time loop adds one.
 MOST_UNKNOWNS = {1: 2_000_000, 2: 300_000, 3: 30_000, 4: 5_000}
+FILL = {1: 1, 2: 1, 3: 4 / 3, 4: 3 / 2}  # the power of the unknowns with which its memory grows
 FEW_SOLVES = 4
 LEAST_FOR_SCHUR = 5000  # unknowns; a smaller system's exact factorisation is as quick, and saves CG's steps
 
@@ -47,12 +48,15 @@ class Terms(NamedTuple):
     low_rank: PETSc.Mat | None
 
 
-def is_affordable(nodes: list[Node]) -> bool:
+def is_affordable(nodes: list[Node], ranks: int) -> bool:
+    """Say whether the factorisation takes about a gigabyte on each rank, or less."""
     solves = [node for node in nodes if isinstance(node, SolveNode)]
     if any(node.foreign for node in nodes) or any(node.equation.options.singular for node in solves):
         return False
     dimension = max((node.output.space.mesh().topological_dimension for node in solves), default=1)
-    return sum(node.output.space.dim() for node in solves) <= MOST_UNKNOWNS[dimension + (len(solves) > FEW_SOLVES)]
+    dimension += len(solves) > FEW_SOLVES
+    unknowns = sum(node.output.space.dim() for node in solves)
+    return unknowns <= MOST_UNKNOWNS[dimension] * ranks ** (1 / FILL[dimension])
 
 
 class System:

@@ -25,7 +25,7 @@ from dcocp.subproblem.pointwise import Face
 
 USUAL_RANK = 24  # a higher rank saves PDE solves, but its products cost as much as those
 LARGEST_RANK = 128  # the same, where ill-conditioning makes the PDE solves many
-LARGEST_SIZE = 2**25  # entries on all ranks: 270 MB
+LARGEST_SIZE = 2**25  # entries for each rank: 270 MB
 TRUSTED = 0.5  # of the modulus: with a larger error, Newton's method on B would not contract
 NEGLIGIBLE = 1e-3  # of the modulus: a smaller error is not worth a row
 COMPACT = 0.5  # of the entries: for more, a copy of their columns costs more memory than it saves time
@@ -68,7 +68,7 @@ class SR1:
 
     def raise_rank(self) -> None:
         """Make room for as many updates as are affordable."""
-        self._reserve(min(LARGEST_RANK, LARGEST_SIZE // self.space.size))
+        self._reserve(min(LARGEST_RANK, LARGEST_SIZE * self.space.comm.size // self.space.size))
 
     def restart(self, sparse: PETSc.Mat | None = None) -> None:
         """Drop all updates. A sparse part, which is not compact, can be given as a dual matrix."""

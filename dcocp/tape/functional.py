@@ -226,7 +226,7 @@ class Functional:
     @property
     def factorisable(self) -> bool:
         """Whether `newton_system` is affordable."""
-        return len(self.engine.storage.segments) == 1 and is_affordable(self.engine.nodes)
+        return len(self.engine.storage.segments) == 1 and is_affordable(self.engine.nodes, self.layout.comm.size)
 
     @property
     def compiled(self) -> bool:

@@ -15,7 +15,7 @@ from dcocp.space.differences import petsc_matrix
 
 # Quantities with no sparse Jacobian, such as integrals, get dense rows. Each costs an adjoint solve, and fill.
 MOST_DENSE_ROWS = 200
-MOST_DENSE_ENTRIES = 2 * 10**7
+MOST_DENSE_ENTRIES = 2 * 10**7  # for each rank
 
 
 class NewtonSystem:
@@ -35,7 +35,7 @@ class NewtonSystem:
         self._dense = np.flatnonzero(~system.has_row)
         self._counts = layout.comm.allgather(len(self._dense))
         rows = sum(self._counts)
-        self.holds_constraints = rows <= MOST_DENSE_ROWS and rows * layout.size <= MOST_DENSE_ENTRIES
+        self.holds_constraints = rows <= MOST_DENSE_ROWS and rows * layout.size <= MOST_DENSE_ENTRIES * layout.comm.size
 
     @cached_property
     def _columns(self) -> PETSc.Mat | None:
