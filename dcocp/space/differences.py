@@ -3,9 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 from scipy import sparse
 
 from dcocp.aliases import Array, Indices, Mask
@@ -24,7 +26,7 @@ def petsc_matrix(rows: sparse.csr_array, columns: int, space: Space) -> PETSc.Ma
 
 def first_entry(space: Space) -> int:
     """Return the number of this rank's first entry among those of all ranks."""
-    return space.comm.exscan(len(space.weights)) or 0
+    return cast(MPI.Intracomm, space.comm).exscan(len(space.weights)) or 0
 
 
 class Differences:

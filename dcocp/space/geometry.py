@@ -13,6 +13,13 @@ from dcocp.aliases import Array, Mask
 SUPPORT_DIGITS = 12  # a share is rounded, so that 5 of 100 equal cells are not above 0.05
 
 
+def reduced(comm: MPI.Comm, own: ArrayLike, op: MPI.Op = MPI.SUM) -> Array:
+    """Combine a number or an array from each rank, in one message that needs no pickling."""
+    values = np.array(own, dtype=float, order="C")
+    comm.Allreduce(MPI.IN_PLACE, values, op)
+    return values
+
+
 class Space:
     """L2 with lumped weights. Its methods take the flat array of a function's values at this rank's nodes.
 
@@ -34,15 +41,16 @@ class Space:
 
     def sum(self, local: SupportsFloat) -> float:
         """Add one number from each rank."""
-        return float(self.comm.allreduce(float(local)))
+        return float(reduced(self.comm, float(local)))
 
     def max(self, u: ArrayLike) -> float:
         """Return the largest entry."""
+        # Python's reduction gives all ranks the same answer even if one has NaN, which MPI's own need not.
         return float(self.comm.allreduce(float(np.max(np.asarray(u, dtype=float), initial=-np.inf)), MPI.MAX))
 
     def any(self, mask: object) -> bool:
         """Say whether any entry is true."""
-        return bool(self.comm.allreduce(bool(np.asarray(mask).any()), MPI.LOR))
+        return bool(reduced(self.comm, np.asarray(mask).any(), MPI.MAX))
 
     def integral(self, u: Array | Mask) -> float:
         """Return the integral of u, summed over its components."""

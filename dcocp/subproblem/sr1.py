@@ -20,6 +20,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from dcocp.aliases import Array, Indices
+from dcocp.space.geometry import reduced
 from dcocp.space.metric import Metric
 from dcocp.subproblem.pointwise import Face
 
@@ -91,7 +92,7 @@ class SR1:
 
     def apply(self, d: Array) -> Array:
         """Return B d."""
-        product = self.space.comm.allreduce(self.factors @ (self.space.weights * d)) @ self.factors
+        product = reduced(self.space.comm, self.factors @ (self.space.weights * d)) @ self.factors
         if self.sparse is not None:
             x, y = self.sparse.createVecs()
             x.array_w[:] = d
@@ -113,7 +114,7 @@ class SR1:
             nonlocal z
             if len(z) < self._rank:
                 z = np.vstack([z, self.factors[len(z) :, entries]])
-            return self.space.comm.allreduce(z @ (weights * d)) @ z
+            return reduced(self.space.comm, z @ (weights * d)) @ z
 
         return compact if self.sparse is None and len(entries) <= COMPACT * len(self.space.weights) else padded
 
@@ -149,11 +150,11 @@ def woodbury(comm: MPI.Comm, duals: Array, solved: Array) -> Callable[[Array], A
 
     `duals` is Z W, for the lumped weights W, and the rows of `solved` are A^-1 z.
     """
-    eigenvalues, axes = np.linalg.eigh(comm.allreduce(duals @ solved.T))
+    eigenvalues, axes = np.linalg.eigh(reduced(comm, duals @ solved.T))
     eigenvalues = np.maximum(eigenvalues, 0)  # as they are, but for round-off
 
     def corrected(d: Array) -> Array:
-        coefficients = comm.allreduce(duals @ d) @ axes / (1 + eigenvalues)
+        coefficients = reduced(comm, duals @ d) @ axes / (1 + eigenvalues)
         return d - axes @ coefficients @ solved
 
     return corrected
