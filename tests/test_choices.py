@@ -247,3 +247,12 @@ def test_a_schedule_for_a_cost_that_is_not_convex_keeps_its_band(penalty):
     convex = heating()[0].replace(bounds=(0, 2), penalty=penalty, constraints=[band]).solve()
     assert result.converged and result.lower_bound == -np.inf and "global" not in result.optimality
     assert result.objective == pytest.approx(convex.objective, abs=1e-6)
+
+
+def test_without_clarabel_the_relaxation_still_solves(monkeypatch, caplog):
+    monkeypatch.setitem(sys.modules, "clarabel", None)
+    rod = Rod(HEATERS, seed=1)
+    result = rod.problem(alpha=0, bounds=(0, 1.0), penalty=SupportBudget(3 / HEATERS)).solve("relaxation")
+    assert "branch and bound" not in result.solvers
+    assert result.lower_bound <= rod.best_support(0, (0, 1.0), SINGLE, 3)[0] <= result.objective * (1 + 1e-9)
+    assert "pip install clarabel" in caplog.text

@@ -16,9 +16,8 @@ A. Neumaier and O. Shcherbina, "Safe bounds in linear and mixed-integer linear p
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import clarabel
 import numpy as np
 from scipy import sparse
 
@@ -120,6 +119,8 @@ def _violated(cones: Cones) -> Array:
 
 
 def _by_clarabel(program: Program) -> Solution:
+    import clarabel  # late, so that dcocp imports without it
+
     n = len(program.q)
     cones = program.cones
     A = np.vstack([program.rows.matrix, np.eye(n)])
@@ -135,7 +136,7 @@ def _by_clarabel(program: Program) -> Solution:
 
     P = _compressed(np.triu(program.P))
     matrix = _compressed(G)
-    answer = clarabel.DefaultSolver(P, program.q, matrix, b, kinds, _settings()).solve()
+    answer = clarabel.DefaultSolver(P, program.q, matrix, b, kinds, _settings(clarabel.DefaultSettings())).solve()
     z = np.nan_to_num(answer.x)
     y = np.nan_to_num(answer.z)  # an interior point method keeps it within the dual cone
 
@@ -179,8 +180,7 @@ def _compressed(matrix: Array) -> sparse.csc_array:
     return sparse.csc_array((matrix[rows, columns], rows, starts), shape=matrix.shape)
 
 
-def _settings() -> clarabel.DefaultSettings:
-    settings = clarabel.DefaultSettings()
+def _settings(settings: Any) -> Any:
     settings.verbose = False
     settings.max_threads = 1
     settings.max_iter = MOST_STEPS

@@ -3,9 +3,11 @@
 The first rank searches. Whenever it needs the others, to ask for Ctrl-C or to solve the PDE, it tells them so.
 """
 
+import logging
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from importlib.util import find_spec
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +21,7 @@ from dcocp.choices.tree import Tree
 from dcocp.penalties.regulariser import Regulariser
 from dcocp.tape.functional import Functional
 
+logger = logging.getLogger("dcocp")
 NAME = "branch and bound"  # in `Result.solvers`
 MOST_UNKNOWNS = 1000  # each costs a sweep, and a node's work grows with their cube
 FEW_CHOICES = 40  # among so many nodes or groups of a field, the relaxation is still loose
@@ -87,6 +90,10 @@ def choices(regulariser: Regulariser) -> int:
     is_unbounded = np.isinf(regulariser.upper - regulariser.lower + 0 * layout.weights)
     lacks_chords = any(family.l2 is not None and layout.any(is_unbounded[term.entries]) for term, family in nonconvex)
     if lacks_chords or layout.size > MOST_UNKNOWNS:
+        return 0
+    if nonconvex and find_spec("clarabel") is None:
+        if layout.comm.rank == 0:
+            logger.warning("Branch and bound is left out, so the gap may stay wide. For it, pip install clarabel.")
         return 0
     return sum(term.groups.size for term, _ in nonconvex)
 
