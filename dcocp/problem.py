@@ -209,7 +209,8 @@ class ControlProblem(Summary):
         initial : float, UFL expression, Function, Result or "relaxation", optional
             The start, which is clipped to the bounds. It may live on another mesh. "relaxation" starts from the
             rounded minimiser of F plus the convex envelope of the rest, which for a convex F is nearly the global
-            minimum. The default is zero, or with `L0` and `Levels` "relaxation".
+            minimum; among a few actuators, steps or groups, branch and bound finds that exactly. The default is zero,
+            or with `L0` and `Levels` "relaxation".
         tol : float
             Stop when ||u^{k+1} - w^k|| <= tol ||u^{k+1}||, and eps is small enough for that to be sure.
         max_iterations : int
