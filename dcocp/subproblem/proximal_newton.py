@@ -23,7 +23,10 @@ from dcocp.subproblem.solver import Solution
 FORCING = 0.1  # of the model's fall: a more accurate t is wasted if F is not quadratic
 MOST_SHORTENED = 6  # steps in one subproblem; beyond them it is cheaper to raise rho, and lower it by stages
 MOST_IDLE = 4  # full steps in a row that do not halve the gap of an exact model, which shows round-off
-MOST_BACKTRACKS = 30
+MOST_BACKTRACKS = 20
+LEAST_SHARE = 1e-2  # of a step that was too long: the range of the next try
+MOST_SHARE = 0.9
+BLIND_SHARE = 0.25  # the next try, if the step's end says nothing
 
 
 class Proposal(NamedTuple):
@@ -91,7 +94,7 @@ def forcing(smooth: Smooth, psi: Psi, u: Control, t: Array, gradient: Array, eps
 
 
 def line_search(smooth: Smooth, psi: Psi, u: Control, t: Control) -> Control | None:
-    """Halve the step from u to t, until F + psi falls."""
+    """Backtrack from t towards u, until F + psi falls."""
     space = smooth.space
     for _ in range(MOST_BACKTRACKS):
         step = t.values - u.values
@@ -103,5 +106,17 @@ def line_search(smooth: Smooth, psi: Psi, u: Control, t: Control) -> Control | N
         change = smooth.change(u, t) + nonsmooth
         if change < 0:
             return t
-        t = t.like(psi.clip(u.values + step / 2))
+        share = _shorter(slope, change - slope, space.inner(t.gradient - u.gradient, step))
+        t = t.like(psi.clip(u.values + share * step))
     return None
+
+
+def _shorter(slope: float, excess: float, bend: float) -> float:
+    """Return the share of a step to try next, given how far its end's value and slope exceed those of the tangent.
+
+    Fit slope s + k/2 max(s - s0, 0)^2, a line that turns into a parabola, and return its minimiser. If a stiff term
+    sets in at s0, that lies just beyond s0, so the next model sees the term. Halving would stop short of it each time.
+    """
+    if not bend > excess > 0:
+        return BLIND_SHARE
+    return min(max(1 - 2 * excess * (bend + slope) / bend**2, LEAST_SHARE), MOST_SHARE)
