@@ -135,13 +135,11 @@ def _renamed(u: fd.Function, name: str) -> fd.Function:
 class Reader:
     """Undoes `Writer`."""
 
-    def __init__(self, file: fd.CheckpointFile) -> None:
+    def __init__(self, file: fd.CheckpointFile, plain: h5py.Group) -> None:
+        """`plain` holds the rows. It must be opened apart: a CheckpointFile cannot close while an array is in use."""
         self.file = file
+        self.arrays = plain
         self.functions: list[fd.Function] = []
-
-    @property
-    def arrays(self) -> h5py.Group:
-        return self.file.h5pyfile["dcocp"]
 
     def read(self, saved: Json) -> dict[str, Nest[fd.Function]]:
         entries = saved["entries"]

@@ -183,8 +183,8 @@ def _header(label: str, path: Path) -> Json:
 def read(path: Path, comm: MPI.Comm) -> tuple[dict[str, Nest[fd.Function]], Json]:
     """Return the nested Functions and the facts."""
     header = read_header("path", path, comm, resuming=False)
-    with fd.CheckpointFile(str(path), "r", comm=comm) as file:
-        return stored.Reader(file).read(header["functions"]), header["facts"]
+    with fd.CheckpointFile(str(path), "r", comm=comm) as file, h5py.File(path, "r") as plain:
+        return stored.Reader(file, plain["dcocp"]).read(header["functions"]), header["facts"]
 
 
 def read_rows(
