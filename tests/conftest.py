@@ -91,6 +91,14 @@ def cpu_limit():
 
 
 @pytest.fixture(autouse=True)
+def ctrl_c_works():
+    """A job in the background inherits a SIGINT that is ignored."""
+    usual = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, usual)
+
+
+@pytest.fixture(autouse=True)
 def clean_tape():
     """No test, and so no call of dcocp's, may leave annotation on or a block on the caller's tape."""
     with pyadjoint.set_working_tape() as tape:

@@ -144,9 +144,5 @@ def test_ctrl_c_is_not_swallowed():
             return super().value(u, space)
 
     problem = scalar().replace(penalty=TV(0) + Impatient(0.1))
-    usual = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            problem.critical_beta()
-    finally:
-        signal.signal(signal.SIGINT, usual)
+    with pytest.raises(KeyboardInterrupt):
+        problem.critical_beta()

@@ -105,11 +105,9 @@ def test_an_interrupted_relaxation_goes_on(tmp_path, monkeypatch):
         signal.raise_signal(signal.SIGINT)
         return step(*arguments)
 
-    usual = signal.signal(signal.SIGINT, signal.default_int_handler)
     with monkeypatch.context() as patch:
         patch.setattr(Search, "_step", interrupted)
         early = problem.solve(checkpoint=path)
-    signal.signal(signal.SIGINT, usual)
     assert early.status == "interrupted"
     assert early.objective > 1.01 * whole.objective
     resumed = problem.solve(checkpoint=path)

@@ -128,7 +128,6 @@ def test_ctrl_c_returns_the_best_iterate(tmp_path):
 @pytest.fixture
 def press(monkeypatch):
     """press(owner, method, call, times) sends real Ctrl-Cs just before that call of the real method."""
-    usual = signal.signal(signal.SIGINT, signal.default_int_handler)
 
     def arrange(owner, method, call=1, times=1):
         real, calls = getattr(owner, method), itertools.count(1)
@@ -141,7 +140,7 @@ def press(monkeypatch):
         monkeypatch.setattr(owner, method, pressing)
 
     yield arrange
-    assert signal.signal(signal.SIGINT, usual) is signal.default_int_handler
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
 
 @pytest.mark.parametrize("owner, method", [(Layout, "values"), (Smooth, "evaluate"), (Smooth, "curvature")])
