@@ -18,7 +18,7 @@ from dcocp.errors import number
 from dcocp.penalties.base import Penalty
 from dcocp.penalties.discrete import Discontinuous
 from dcocp.penalties.profile import Mean, Minorants, Profile
-from dcocp.space import Space
+from dcocp.space import Space, ordering
 from dcocp.space.geometry import SUPPORT_DIGITS
 
 FIRST_BETA = 1e-2  # of the critical weight; small, so that the support shrinks to fit from above
@@ -186,17 +186,4 @@ def _filled(whole: Mask, tied: Mask, space: Space, budget: float) -> Array:
 
 def _level(size: Array, space: Space, budget: float) -> float:
     """Return the least level such that the nodes above it fit the budget."""
-    order = np.argsort(size)
-    measure_from = np.append(np.cumsum(space.weights[order][::-1])[::-1], 0)
-    # Nonnegative floats sort as their bits do, so 63 bisections find the level exactly, with no gather.
-    bits = size[order].view(np.int64)
-    low = -1
-    high = int(np.float64(np.inf).view(np.int64))
-    while high - low > 1:
-        middle = (low + high) // 2
-        first_above = np.searchsorted(bits, middle, side="right")
-        if space.sum(measure_from[first_above]) <= budget:
-            high = middle
-        else:
-            low = middle
-    return float(np.int64(high).view(np.float64))
+    return ordering.level(size, space.weights, budget, space.comm)

@@ -21,7 +21,7 @@ from dcocp.aliases import Array, Mask
 from dcocp.errors import SolveFailure
 from dcocp.penalties.regulariser import Regulariser
 from dcocp.relaxation.search import Search
-from dcocp.space import Control, Space
+from dcocp.space import Control, Space, ordering
 
 # Each trial costs a PDE solve.
 FEWER = 4  # the factor by which fewer nodes move after a failure: a smaller one wastes trials on the way down
@@ -88,6 +88,6 @@ def _moves(search: Search, at: Control) -> tuple[Array, Array]:
 
 def _largest(scores: Array, count: int, space: Space) -> Mask:
     """Say which are the `count` largest of the positive scores on all ranks."""
-    own = np.sort(scores[scores > 0])[-count:]
-    top = np.sort(np.concatenate(space.comm.allgather(own)))[-count:]
-    return scores >= (top[0] if len(top) else math.inf)
+    scores = np.where(scores > 0, scores, 0.0)
+    least = ordering.level(scores, np.ones_like(scores), count - 1, space.comm)
+    return (scores >= least) & (scores > 0)
