@@ -15,11 +15,14 @@ J.-C. Deville and Y. Tillé, "Unequal probability sampling without replacement t
 """
 
 import numpy as np
+from mpi4py import MPI
 
-from dcocp.aliases import Array, Mask
+from dcocp.aliases import Array
 from dcocp.penalties.regulariser import Regulariser
 from dcocp.relaxation.envelope import Segment, joined_segments
-from dcocp.space import Layout
+from dcocp.space import Layout, ordering
+from dcocp.space.geometry import reduced
+from dcocp.space.ghosts import Ghosts
 from dcocp.space.groups import Groups
 
 BITS = 20  # of each coordinate, in a node's place along the curve: three times as many have to fit an int64
@@ -42,34 +45,31 @@ def nearest(u: Array, segment: Segment) -> Array:
 
 
 def dependent(u: Array, segment: Segment, layout: Layout, groups: Groups) -> Array:
-    """Round by the pivotal method. Each rank rounds all nodes, so the partition makes no difference."""
+    """Round by the pivotal method. The pairs are those of all ranks' nodes, so the partition makes no difference."""
     fractional = (segment.low < u) & (u < segment.high)
     if not layout.any(fractional):
         return u
+    comm = layout.comm
     capacity = groups.weights * (segment.high - segment.low)
     mass = capacity * segment.theta(u)
-    positions = [groups.largest(column) for column in layout.positions().T]
-    own = np.column_stack([*positions, segment.low, segment.high, capacity, mass])[fractional]
-    of_each_rank = layout.comm.allgather(own)
+    *point, component, function = (groups.largest(column)[fractional] for column in layout.positions().T)
+    low = segment.low[fractional]
+    high = segment.high[fractional]
 
-    rows = np.concatenate(of_each_rank)
-    points = rows[:, :3]
-    component, function, low, high, capacity, mass = rows[:, 3:].T
     # Nodes are neighbours only within one function and component, and on one side of zero.
-    order = np.lexsort([_morton_places(points), low + high > 0, component, function])
-    full = np.empty(len(rows), dtype=bool)
-    full[order] = _pivotal(mass[order], capacity[order])
-
-    first = sum(len(part) for part in of_each_rank[: layout.comm.rank])
+    places = ordering.places([function, component, low + high > 0, _morton_places(np.transpose(point), comm)], comm)
+    with Ghosts(places, len(places), comm) as nodes:
+        full = nodes.read(_pivotal(nodes.write(mass[fractional]), nodes.write(capacity[fractional]), comm))
     rounded = u.copy()
-    rounded[fractional] = np.where(full, high, low)[first : first + len(own)]
+    rounded[fractional] = np.where(full, high, low)
     return rounded
 
 
-def _morton_places(points: Array) -> np.ndarray:
+def _morton_places(points: Array, comm: MPI.Comm) -> np.ndarray:
     """Return each point's place on Morton's curve, which interleaves the bits of its coordinates."""
-    extent = np.ptp(points, axis=0).max() or 1.0
-    cells = np.rint((points - points.min(axis=0)) / extent * (2**BITS - 1)).astype(np.int64)
+    corner = reduced(comm, points.min(axis=0, initial=np.inf), MPI.MIN)
+    extent = reduced(comm, (points - corner).max(initial=0), MPI.MAX) or 1.0
+    cells = np.rint((points - corner) / extent * (2**BITS - 1)).astype(np.int64)
     places = np.zeros(len(points), dtype=np.int64)
     for bit in range(BITS):
         for axis in range(3):
@@ -77,21 +77,26 @@ def _morton_places(points: Array) -> np.ndarray:
     return places
 
 
-def _pivotal(mass: Array, capacity: Array) -> Mask:
-    """Say which nodes end up full. Each round pairs the undecided nodes in order, and decides one of each pair."""
-    full = np.zeros(len(mass), dtype=bool)
-    undecided = np.arange(len(mass))
-    while len(undecided) > 1:
-        paired = len(undecided) // 2 * 2
-        i = undecided[0:paired:2]
-        j = undecided[1:paired:2]
+def _pivotal(mass: Array, capacity: Array, comm: MPI.Comm) -> np.ndarray:
+    """Say which nodes end up full. Pair them in order, decide one of each pair, and go on with the others."""
+    total = int(reduced(comm, len(mass)))
+    if total == 1:
+        return mass > capacity / 2
+    first = ordering.first_number(len(mass), comm)
+    numbers = np.arange(first + first % 2, first + len(mass), 2)
+    is_paired = numbers + 1 < total
+    with Ghosts(np.r_[numbers, numbers + is_paired], len(mass), comm) as pairs:
+        mass = pairs.read(mass)
+        capacity = pairs.read(capacity)
+        i, j = np.split(np.arange(len(mass)), 2)
         i_is_fuller = mass[i] / capacity[i] >= mass[j] / capacity[j]
         taker = np.where(i_is_fuller, i, j)
         giver = np.where(i_is_fuller, j, i)
-        total = mass[i] + mass[j]
-        full[taker] = total >= capacity[taker]
-        remaining = np.where(full[taker], giver, taker)
-        mass[remaining] = total - full[taker] * capacity[taker]
-        undecided = np.concatenate([remaining, undecided[paired:]])
-    full[undecided] = mass[undecided] > capacity[undecided] / 2
-    return full
+        together = mass[i] + is_paired * mass[j]
+        fills = is_paired & (together >= capacity[taker])
+        remaining = np.where(fills, giver, taker)
+
+        full = np.zeros(len(mass))
+        full[taker] = fills
+        full[remaining] = _pivotal(together - fills * capacity[taker], capacity[remaining], comm)
+        return pairs.write(full)

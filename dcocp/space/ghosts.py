@@ -32,6 +32,11 @@ class Ghosts:
         self._scatter.scatter(self._whole, self._ghosts)
         return self._ghosts.array_r.copy()
 
+    def write(self, values: np.ndarray) -> Array:
+        """Return this rank's part of the array that has these entries, and otherwise zeros."""
+        self._send(values, PETSc.InsertMode.ADD_VALUES, 0.0)
+        return self._whole.array_r.copy()
+
     def sums(self, values: np.ndarray) -> Array:
         """Return for each entry the sum of the values that all ranks have for its number."""
         return self._combined(values, PETSc.InsertMode.ADD_VALUES, 0.0)
@@ -41,11 +46,14 @@ class Ghosts:
         return self._combined(values, PETSc.InsertMode.MAX_VALUES, -np.inf)
 
     def _combined(self, values: Array, mode: int, neutral: float) -> Array:
+        self._send(values, mode, neutral)
+        self._scatter.scatter(self._whole, self._ghosts)
+        return self._ghosts.array_r.copy()
+
+    def _send(self, values: Array, mode: int, neutral: float) -> None:
         self._whole.array_w[:] = neutral
         self._ghosts.array_w[:] = values
         self._scatter.scatter(self._ghosts, self._whole, mode, PETSc.ScatterMode.REVERSE)
-        self._scatter.scatter(self._whole, self._ghosts)
-        return self._ghosts.array_r.copy()
 
 
 def read(own: np.ndarray, numbers: np.ndarray, comm: MPI.Comm) -> np.ndarray:
