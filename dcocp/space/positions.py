@@ -3,6 +3,7 @@
 import firedrake as fd
 import numpy as np
 import ufl
+from mpi4py import MPI
 from numpy.typing import NDArray
 
 from dcocp.aliases import Array, FunctionSpace
@@ -45,10 +46,10 @@ def is_broken(V: FunctionSpace) -> bool:
         return False
     if V.finat_element.is_dg():
         return True
-    # Continuous in part, as DG1 by CG1 is on an extruded mesh: it depends on where the nodes lie.
-    points = np.concatenate(V.mesh().comm.allgather(coordinates(V)))
-    distance, _ = nearest(points, points, k=2)  # the first is the point itself
-    return bool((distance[:, 1] <= SAME_PLACE * abs(points).max()).any())
+    # Continuous in part, as DG1 by CG1 is on an extruded mesh. Any rank with adjacent cells sees if nodes coincide.
+    points = coordinates(V)
+    coincide = len(points) > 1 and (nearest(points, points, k=2)[0][:, 1] <= SAME_PLACE * abs(points).max()).any()
+    return bool(V.mesh().comm.allreduce(coincide, MPI.LOR))
 
 
 def centres(V: FunctionSpace) -> Array:
