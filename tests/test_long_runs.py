@@ -116,6 +116,38 @@ def test_an_interrupted_relaxation_goes_on(tmp_path, monkeypatch):
     assert problem.solve(checkpoint=path).lower_bound == dcocp.load(path).lower_bound == resumed.lower_bound
 
 
+@pytest.mark.parametrize("constraints", [[], [dcocp.Constraint(state, upper=0.1)]])
+@pytest.mark.quick_cases(1)
+def test_a_killed_relaxation_goes_on(constraints, tmp_path, monkeypatch):
+    path = tmp_path / "run.h5"
+    problem = example(1, 32, 1e-4).replace(penalty=dcocp.L0(1e-2), constraints=constraints)
+    steps = []
+    step = Search._step
+
+    def counted(*arguments):
+        if len(steps) == last:
+            raise SystemExit
+        steps.append(None)
+        return step(*arguments)
+
+    monkeypatch.setattr(Search, "_step", counted)
+    last = None
+    whole = problem.solve()
+    needed = len(steps)
+    last = 2 * needed - 1
+    with pytest.raises(SystemExit):
+        problem.solve(checkpoint=path)
+    assert dcocp.load(path).status == "running"
+    with pytest.raises(ValueError, match="its upper bound differs"):
+        problem.replace(bounds=(-20, 19)).solve(checkpoint=path)
+
+    steps.clear()
+    resumed = problem.solve(checkpoint=path)
+    assert resumed.converged and len(steps) < needed
+    assert resumed.objective == pytest.approx(whole.objective, rel=1e-3)
+    assert resumed.lower_bound == pytest.approx(whole.lower_bound, rel=1e-4)
+
+
 @pytest.mark.slow
 def test_awkward_meshes_agree_and_resume_on_three_ranks(tmp_path):
     serial = on_ranks.awkward_meshes(tmp_path)

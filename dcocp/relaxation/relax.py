@@ -15,7 +15,7 @@ from dcocp.interrupts import CtrlC
 from dcocp.penalties.regulariser import Regulariser
 from dcocp.relaxation import local_search, rounding
 from dcocp.relaxation.claims import obstacle
-from dcocp.relaxation.search import Search
+from dcocp.relaxation.search import Observer, Search
 from dcocp.space import Control
 from dcocp.subproblem.options import Tao
 from dcocp.subproblem.protocols import FunctionalLike
@@ -60,13 +60,13 @@ class Relaxation:
         """The best control's f, less the bound."""
         return self._best_f - self.lower_bound
 
-    def solve(self, limit: int = MOST_STEPS, ctrl_c: CtrlC | None = None) -> Array:
+    def solve(self, limit: int = MOST_STEPS, ctrl_c: CtrlC | None = None, observe: Observer | None = None) -> Array:
         """Search for at most `limit` steps, or until Ctrl-C. Return values to start I-ADCA from."""
         search = self._search or self._begin(self._start, ctrl_c)
         proves = not obstacle(self.F, self.regulariser)
         with Tao().prepared(search.smooth) as minimise:
             with _interruptible(ctrl_c):
-                search.run(minimise, limit)
+                search.run(minimise, limit, observe)
             self._round(search)
             self.lower_bound = search.lower_bound
             self.witness = search.witness

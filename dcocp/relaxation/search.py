@@ -73,6 +73,8 @@ STRIDE = 4  # with no upper bracket yet, the steps grow by this factor: more bra
 REACH = 4  # times as far as the first gradient would move any node; further makes their grid coarser
 MARGIN = 1e-4  # the share by which an `unbounded` phi's penalty is lowered, and so about the gap that is left
 
+Observer = Callable[[Control], None]
+
 
 class RelaxedControl(NamedTuple):
     """u = direction times size in each group, and the two sizes of which each is a convex combination."""
@@ -156,9 +158,16 @@ class Search:
         best = r.each(bound.best)
         return list(map(radial_form, self.separable.phis, self._envelopes, u, q, least, best))
 
-    def run(self, minimise: Minimise, limit: int, outer_gain: Callable[[Control], float] = lambda u: 0.0) -> None:
+    def run(
+        self,
+        minimise: Minimise,
+        limit: int,
+        observe: Observer | None = None,
+        outer_gain: Callable[[Control], float] = lambda u: 0.0,
+    ) -> None:
         """Take at most `limit` steps, until the bound is as good as it gets. F may have changed since the last run.
 
+        `observe` is shown each step's control.
         `outer_gain` is what better multipliers in F would add to the bound, beside which the rest need not be exact.
         """
         self._lambdas = [_Lambda(own.least, own.value) for own in self._lambdas]
@@ -187,6 +196,8 @@ class Search:
                         break
                     continue
                 self._adapt_rho(self.smooth.hessian.sweeps - sweeps)
+                if observe:
+                    observe(self.at)
                 idle = idle + 1 if gain < IDLE_GAIN * self.tolerance else 0
             elif dual.gain > tolerance:
                 self._take(dual)

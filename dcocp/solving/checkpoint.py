@@ -14,6 +14,7 @@ from dcocp.dc.history import Record
 from dcocp.dc.iterates import UNBOUNDED_GROWTH, Iterates, Step
 from dcocp.dc.method import Method
 from dcocp.files import functions, storage
+from dcocp.penalties.regulariser import Regulariser
 from dcocp.result import Result, contents
 from dcocp.solving.damping import DampedProgram
 from dcocp.solving.incumbent import Incumbent
@@ -28,6 +29,7 @@ logger = logging.getLogger("dcocp")
 PROBLEM = ("alpha", "penalty", "constraints")
 DATA = ("alpha", "reference", "lower", "upper")
 STAGE = "stage/"  # rows that belong to a stage, and not to the control's nodes
+SAVE_EVERY = 5  # steps of the relaxation, which are many and cheap beside I-ADCA's iterations
 SAME_DATA = 1e-9  # a relative difference
 SAME_MODEL = 1e-6  # F and its gradient hold the PDE solver's error too
 
@@ -48,10 +50,12 @@ class Checkpoint:
     def __init__(self, path: FileName, F: Functional, settings: dict[str, str]) -> None:
         layout = F.layout
         self.path = storage.destination("checkpoint", path, layout.spaces)
+        self.F = F
         self.layout = layout
         self.settings = settings
         self.positions = layout.positions()
         self._is_failing = False
+        self._relaxed_steps = 0
         states = [state.space for state in F.recording.states]
         functions.require_storable([V for V in [*layout.spaces, *states, *leaves(F.quantity_spaces)] if V is not None])
 
@@ -61,7 +65,7 @@ class Checkpoint:
         sr1 = program.smooth.hessian.sr1
         is_whole = sr1.sparse is None  # otherwise the factors mean nothing by themselves
         trail = [point.values for step in iterates.trail for point in (step.w, step.u)]
-        arrays = {"positions": self.positions, "u": u.values, **_fingerprint(program, u)}
+        arrays = {"positions": self.positions, "u": u.values, **_fingerprint(program.regulariser, u)}
         arrays["trail"] = np.reshape(trail, (len(trail), len(u.values))).T
         arrays["memory"] = sr1.factors[: None if is_whole else 0].T
         if isinstance(program.metric.m, np.ndarray):
@@ -83,6 +87,19 @@ class Checkpoint:
             **{name: getattr(iterates, name) for name in ("eps", "largest", "limit", "restarted")},
             **{name: getattr(program, name) for name in ("rho", "curvature")},
         }
+        self._write(result, facts, arrays)
+
+    def write_relaxed(self, report: Report, u: Control) -> None:
+        """Hear of a step of the relaxation. Now and then, save its control as the start of another."""
+        self._relaxed_steps += 1
+        if self._relaxed_steps % SAVE_EVERY:
+            return
+        u = u if u.outer is None else self.F.evaluate(u.like(u.values))
+        arrays = {"positions": self.positions, "u": u.values, **_fingerprint(report.regulariser, u)}
+        facts = {"relaxing": True, "value": u.misfit, "h": report.regulariser.h(u.values)}
+        self._write(report.relaxing(u), facts, arrays)
+
+    def _write(self, result: Result, facts: Json, arrays: dict[str, Array]) -> None:
         try:
             storage.write(self.path, *contents(result), resume=(facts, arrays))
             self._is_failing = False
@@ -132,6 +149,19 @@ class Saved:
     def finished(self) -> bool:
         return self.result["status"] == "converged" and self._same("tol") and self._same("stopping")
 
+    @property
+    def has_iterates(self) -> bool:
+        """Whether I-ADCA had begun. Otherwise u is a point of the relaxation."""
+        return "trail" in self.arrays
+
+    def relaxed_start(self, regulariser: Regulariser) -> Control:
+        """Return u, if it is from this problem's relaxation."""
+        u = self.file.F.evaluate(self.u.copy())
+        space = u.layout
+        alpha_term = space.max(regulariser.alpha * abs(u.values))
+        self._require_the_same(regulariser, u, alpha_term, space.integral(abs(u.gradient * u.values)))
+        return self.u
+
     def _same(self, setting: str) -> bool:
         return bool(self.result["settings"][setting] == self.file.settings[setting])
 
@@ -147,7 +177,9 @@ class Saved:
         for rule in rules:
             rows = {name: self._matched(name, positions) for name, (positions, _) in rule.rows(program).items()}
             rule.restore(program, facts | rows | {"same_metric": same_metric})
-        self._require_the_same(program, records[0].f)
+        u = program.smooth.evaluate(self.u)
+        alpha_term = program.sigma * program.space.max(program.metric.m * abs(u.values))
+        self._require_the_same(program.regulariser, u, alpha_term, records[0].f)
         program.solves_before -= records[-1].pde_solves
         report.solvers += self.result.get("solvers", [])
         report.proved = facts.get("proved", report.proved)
@@ -172,26 +204,26 @@ class Saved:
         self.file.require(found is not None, "constraints")
         return (found or {})[STAGE + name][:, -1]
 
-    def _require_the_same(self, program: DampedProgram, first_f: float) -> None:
-        u = program.smooth.evaluate(self.u)
-        space = program.space
+    def _require_the_same(self, regulariser: Regulariser, u: Control, alpha_term: float, typical_f: float) -> None:
+        """Refuse the file unless it agrees with this problem at the evaluated u. The two sizes set the tolerances."""
+        space = u.layout
         require = self.file.require
-        for name, values in _fingerprint(program, u).items():
+        for name, values in _fingerprint(regulariser, u).items():
             saved = self.arrays[name]
             size = space.max(abs(saved[np.isfinite(saved)]))
             # A huge bound at some nodes must not hide a change at the others.
             slack = SAME_DATA * max(min(size, space.max(abs(u.values))) if name in ("lower", "upper") else size, 0)
             if name == "model":
                 # The gradient is small at a smooth optimum, so it is measured against the terms that it balances.
-                slack = SAME_MODEL * (size + program.sigma * space.max(program.metric.m * abs(u.values)))
+                slack = SAME_MODEL * (size + alpha_term)
             same = not space.any(~np.isclose(values, saved, rtol=SAME_DATA, atol=slack))
             require(same, f"{name} bound" if name in ("lower", "upper") else name)
-        require(math.isclose(program.regulariser.h(u.values), self.facts["h"], rel_tol=SAME_DATA), "penalty")
-        require(abs(u.misfit - self.facts["value"]) <= SAME_MODEL * (abs(u.misfit) + abs(first_f)), "model")
+        require(math.isclose(regulariser.h(u.values), self.facts["h"], rel_tol=SAME_DATA), "penalty")
+        require(abs(u.misfit - self.facts["value"]) <= SAME_MODEL * (abs(u.misfit) + abs(typical_f)), "model")
 
 
-def _fingerprint(program: DampedProgram, u: Control) -> dict[str, Array]:
+def _fingerprint(regulariser: Regulariser, u: Control) -> dict[str, Array]:
     """Return nodal data that another problem would not share."""
-    data = {name: getattr(program.regulariser, name) for name in DATA}
-    data |= {"penalty": program.regulariser.steepest(), "model": u.gradient}
+    data = {name: getattr(regulariser, name) for name in DATA}
+    data |= {"penalty": regulariser.steepest(), "model": u.gradient}
     return {name: np.zeros_like(u.values) + values for name, values in data.items()}

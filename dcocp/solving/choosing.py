@@ -20,6 +20,7 @@ from dcocp.interrupts import CtrlC
 from dcocp.penalties.regulariser import Regulariser
 from dcocp.relaxation.claims import obstacle
 from dcocp.relaxation.relax import Relaxation
+from dcocp.relaxation.search import Observer
 from dcocp.solving import relaxing
 from dcocp.solving.multipliers import Multipliers
 from dcocp.space import Control
@@ -58,7 +59,12 @@ class Start(NamedTuple):
 
 
 def start(
-    F: Functional, regulariser: Regulariser, rule: Multipliers | None, origin: Control, ctrl_c: CtrlC | None = None
+    F: Functional,
+    regulariser: Regulariser,
+    rule: Multipliers | None,
+    origin: Control,
+    ctrl_c: CtrlC | None = None,
+    observe: Observer | None = None,
 ) -> Start:
     """Find the start, and give the rule the multipliers that go with it. Without `ctrl_c`, only the bound is wanted."""
     search = _Search(F, regulariser, rule, ctrl_c)
@@ -78,8 +84,11 @@ def start(
         if is_enough or (ctrl_c and ctrl_c.pressed):
             return search.improved(so_far, found)
 
-    relaxation = relaxing.relaxation(rule, origin, ctrl_c) if rule else Relaxation(F, regulariser, origin.values)
-    values = relaxation.solve(ctrl_c=ctrl_c)
+    if rule:
+        relaxation = relaxing.relaxation(rule, origin, ctrl_c, observe)
+    else:
+        relaxation = Relaxation(F, regulariser, origin.values)
+    values = relaxation.solve(ctrl_c=ctrl_c, observe=observe)
     values = relaxing.repaired(rule, values, ctrl_c) if rule and ctrl_c else values
     so_far = Start(values, relaxation.lower_bound, relaxation.solvers, relaxation.witness)
     if goes_first:

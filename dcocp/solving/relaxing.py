@@ -5,7 +5,7 @@ from contextlib import nullcontext
 from dcocp.aliases import Array
 from dcocp.interrupts import CtrlC
 from dcocp.relaxation.relax import MOST_STEPS, Relaxation
-from dcocp.relaxation.search import Search
+from dcocp.relaxation.search import Observer, Search
 from dcocp.solving.multipliers import Multipliers
 from dcocp.space import Control
 from dcocp.subproblem.options import Tao
@@ -17,7 +17,9 @@ NEGLIGIBLE = 10  # tolerances of the search: a stage that would change f by less
 STIFFER = 2  # gamma's growth in each repair
 
 
-def relaxation(rule: Multipliers, u: Control, ctrl_c: CtrlC | None = None) -> Relaxation:
+def relaxation(
+    rule: Multipliers, u: Control, ctrl_c: CtrlC | None = None, observe: Observer | None = None
+) -> Relaxation:
     """Find the relaxed problem's multipliers, for the rule to begin with. Return the relaxation of the last stage."""
     F = rule.F
     regulariser = rule.regulariser
@@ -31,7 +33,7 @@ def relaxation(rule: Multipliers, u: Control, ctrl_c: CtrlC | None = None) -> Re
 
     with Tao().prepared(smooth) as minimise, ctrl_c.heeded() if ctrl_c else nullcontext():
         for _ in range(MOST_STAGES):
-            search.run(minimise, MOST_STEPS, outer_gain=gain)
+            search.run(minimise, MOST_STEPS, observe, outer_gain=gain)
             term = rule.next_term(smooth.F.outer, search.at, NEGLIGIBLE * search.tolerance)
             if term is None:
                 break

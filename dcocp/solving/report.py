@@ -86,6 +86,11 @@ class Report:
         result = replace(result, stationarity=residuals.stationarity(program, u, u, iterates.least_size))
         return self._constrained(result, program, u, self._multipliers(program, u))
 
+    def relaxing(self, u: Control) -> Result:
+        """Report the rounding of a relaxed control, whose f is not known."""
+        start = u.like(self.regulariser.admitted(u.values))
+        return replace(self.abandoned(start, None), **RUNNING._asdict(), _unverified="the solve had not ended")
+
     def abandoned(self, start: Control, iterates: Iterates | None) -> Result:
         """Report what is known with no further PDE solve, after a Ctrl-C that would not wait."""
         solves = self.F.solves - self.solves_before

@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
+from functools import partial
 
 import firedrake as fd
 
@@ -106,6 +107,10 @@ class ControlSolve:
             origins = [regulariser.clip(self.F.layout.values("initial", initial, any_mesh=True))]
         file = None if checkpoint is None else Checkpoint(checkpoint, self.F, self._report.settings)
         saved = file.read() if file else None
+        if saved and not saved.has_iterates:
+            origins = [saved.relaxed_start(regulariser).values]
+            relax = True
+            saved = None
         for origin in origins:
             try:
                 return self._run(Control(self.F.layout, origin), relax, file, saved, shown)
@@ -128,7 +133,7 @@ class ControlSolve:
             incumbent = Incumbent(F, regulariser, feasibility)
             multipliers = Multipliers(feasibility, regulariser, incumbent) if feasibility else None
             if not saved:
-                self._start = self._improved(origin, F, multipliers, incumbent, relax)
+                self._start = self._improved(origin, F, multipliers, incumbent, relax, file)
                 report.is_still_relaxing = relax and self._ctrl_c.pressed
         rules = [stages.RisingBetas(keep=relax), stages.Holding(), stages.Rescaling(F, regulariser)]
         rules += [multipliers] if multipliers else []
@@ -175,13 +180,20 @@ class ControlSolve:
         self._report.proved = -math.inf
 
     def _improved(
-        self, origin: Control, F: Functional, rule: Multipliers | None, incumbent: Incumbent, relax: bool
+        self,
+        origin: Control,
+        F: Functional,
+        rule: Multipliers | None,
+        incumbent: Incumbent,
+        relax: bool,
+        file: Checkpoint | None,
     ) -> Control:
         """Return I-ADCA's start. It cannot cross a penalty's jumps, so the relaxation or single moves do that first."""
         regulariser = self.regulariser
         values = origin.values
         if relax and not continuous.is_needed(F, regulariser, rule):
-            chosen = choosing.start(F, regulariser, rule, origin, self._ctrl_c)
+            observe = partial(file.write_relaxed, self._report) if file else None
+            chosen = choosing.start(F, regulariser, rule, origin, self._ctrl_c, observe)
             earlier = self._report.proved  # by a run that was interrupted
             self._report.proved = chosen.lower_bound if earlier is None else max(chosen.lower_bound, earlier)
             self._report.closed_gap = chosen.closed_gap
