@@ -21,7 +21,7 @@ from hypothesis import HealthCheck, settings
 from matplotlib import pyplot
 
 matplotlib.use("Agg")
-pytest.register_assert_rewrite("helpers", "idioms", "on_ranks", "random_models", "rods", "run_demos")
+pytest.register_assert_rewrite("every_feature", "helpers", "idioms", "on_ranks", "random_models", "rods", "run_demos")
 settings.register_profile(
     "seeded",
     derandomize=True,

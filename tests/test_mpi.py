@@ -1,5 +1,6 @@
 import json
 
+import every_feature
 import on_ranks
 import pytest
 from helpers import ROOT, launch
@@ -52,3 +53,12 @@ def test_constraints_agree_and_resume_on_other_ranks(tmp_path):
 @pytest.mark.slow
 def test_groups_and_total_variations_agree_and_resume_on_other_ranks(tmp_path):
     assert on_ranks.structured(tmp_path) == pytest.approx(on_two_ranks("structured", tmp_path), rel=1e-8)
+
+
+@pytest.mark.slow
+def test_every_feature_agrees_on_one_two_and_four_ranks(tmp_path):
+    serial = every_feature.numbers(tmp_path)
+    for ranks in (2, 4):
+        parallel = json.loads(launch(ROOT / "tests/every_feature.py", tmp_path, ranks=ranks).splitlines()[-1])
+        for name, numbers in serial.items():
+            assert parallel[name] == pytest.approx(numbers, rel=1e-6), (name, ranks)
