@@ -5,6 +5,7 @@ As a program, this measures one and prints that as JSON. Usage: cases.py NAME N 
 
 import gc
 import json
+import signal
 import sys
 from collections.abc import Callable
 from logging import ERROR, getLogger
@@ -32,6 +33,7 @@ getLogger("dcocp").setLevel(ERROR)  # stopping early is no news here
 Found = dict[str, Any]
 Timed = Callable[[], Found]
 TINY, FEW_STEPS = 6, 20  # a case first runs at this size, so that no timing includes the compilation of kernels
+CUT_OFF = 120  # CPU seconds, for a case with a limit
 EXAMPLE = {"alpha": rivals.ALPHA, "penalty": dcocp.L1MinusL2(rivals.BETA), "bounds": (-rivals.BOUND, rivals.BOUND)}
 
 
@@ -134,9 +136,20 @@ def peer(n: int, solver: str, **settings: float) -> Timed:
     return timed
 
 
-def limited(n: int, name: str, steps: int | None = None, constrained: bool = True) -> Timed:
+def limited(n: int, name: str, steps: int | None = None, constrained: bool = True, tol: float = 1e-8) -> Timed:
     case = getattr(limits, name)(n, *length(n, steps))
-    return lambda: solved(case.problem(constrained), initial=case.start)
+
+    def timed() -> Found:
+        problem = case.problem(constrained)
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        signal.signal(signal.SIGPROF, lambda *_: signal.raise_signal(signal.SIGINT))
+        signal.setitimer(signal.ITIMER_PROF, CUT_OFF)
+        result = problem.solve(case.start, tol=tol, progress=False)
+        is_cut_off = signal.setitimer(signal.ITIMER_PROF, 0)[0] == 0
+        assert is_cut_off or (result.converged and result.verified), result
+        return {"f": result.objective, "solves": result.pde_solves, "cut off": is_cut_off}
+
+    return timed
 
 
 def slsqp(n: int) -> Timed:

@@ -28,12 +28,13 @@ APPLICATIONS = [  # name, n and steps
 ENOUGH = {"waves": 2.64e-4, "double_pipe": 41.0572}  # an inversion and a design are stopped at this f
 LIMITED = {"alpha": 1e-4, "bound": 30}
 PEERS = [("PIQP", "piqp", "piqp"), ("Ipopt", "ipopt", "casadi")]  # name, method of LimitedState, and package
-LIMITS = [  # name, n and steps
-    ("budget", 64, None),
-    ("cube", 20, None),
-    ("multigrid", 32, None),
-    ("heat", 32, 50),
-    ("fixed_heaters", 32, 50),
+LIMITS = [  # name, n, steps and tol
+    ("budget", 64, None, 1e-8),
+    ("cube", 20, None, 1e-8),
+    ("heat", 32, 50, 1e-8),
+    ("fixed_heaters", 32, 50, 1e-8),
+    ("multigrid", 32, None, 1e-8),
+    ("multigrid", 32, None, 1e-3),
 ]
 CONSTRAINTS = {"": "no constraint", "integral": "integral of u = 2", "state": "y <= 0.1"}
 
@@ -173,11 +174,13 @@ def peers() -> None:
 def limits() -> None:
     columns = "Seconds without", "Seconds with", "Time ratio", "PDE solves without", "PDE solves with"
     head("With and without a limit on the state", "Case", *columns)
-    for name, n, steps in LIMITS:
-        free = run("limited", n, name=name, steps=steps, constrained=False)
-        held = run("limited", n, name=name, steps=steps)
-        ratio = held["seconds"] / free["seconds"]
-        line(label(name, n, steps), free["seconds"], held["seconds"], ratio, free["solves"], held["solves"])
+    for name, n, steps, tol in LIMITS:
+        free = run("limited", n, name=name, steps=steps, tol=tol, constrained=False)
+        held = run("limited", n, name=name, steps=steps, tol=tol)
+        figures = held["seconds"], held["seconds"] / free["seconds"], held["solves"]
+        seconds, ratio, solves = ("over " * held["cut off"] + shown(figure) for figure in figures)
+        case = label(name, n, steps) + (f", `tol={tol:g}`" if tol > 1e-8 else "")
+        line(case, free["seconds"], seconds, ratio, free["solves"], solves)
 
 
 def small() -> None:
