@@ -196,7 +196,8 @@ class Factorised(Operator):
                 if not new or self._is_regular():
                     return
                 failure = "is singular to working precision"
-            self._ksp = None
+            # Both at once. Factors that outlive their solver on only some ranks would hang PETSc's clean-up.
+            self._ksp = self._pc = None
         if not math.isfinite(self.matrix.norm()):
             failure = "holds NaN or infinity"
         raise SolveFailure(f"The PDE's matrix {failure}.")
