@@ -25,6 +25,8 @@ from dcocp.compiler.operators import CHOLMOD, MUMPS_LDL
 from dcocp.errors import SolveFailure
 
 MOST_LUMPING = 4  # a row's sum over its diagonal entry; that of trilinear elements is 27/8
+# An unknown that enters k equations fills k^2 entries of the complement, so a Real control would make that dense.
+MOST_FILL = 200  # times the system's entries; a mesh's own stencils give some tens
 SAFE = 1e-14  # the diagonal grows by this share, so that round-off leaves the matrix definite
 
 
@@ -36,6 +38,11 @@ def lumped(matrix: PETSc.Mat, is_primal: Mask) -> Array | None:
     sums = W.getRowSum().array_r.copy()
     is_like = (W.getValuesCSR()[2] >= 0).all() and (sums <= MOST_LUMPING * W.getDiagonal().array_r).all()
     return None if comm.allreduce(int(not is_like)) else sums
+
+
+def stays_sparse(matrix: PETSc.Mat, is_primal: Mask) -> bool:
+    lengths = np.diff(algebra.without_zeros(matrix, False).getValuesCSR()[0])[is_primal].astype(float)
+    return bool(matrix.comm.tompi4py().allreduce(lengths @ lengths - MOST_FILL * lengths.sum()) <= 0)
 
 
 class Schur:

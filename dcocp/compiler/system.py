@@ -236,7 +236,7 @@ class System:
         if self._vector.size < LEAST_FOR_SCHUR or not self._solves:
             return None
         masses = schur.lumped(self.matrix, self._is_primal)
-        if masses is None:
+        if masses is None or not schur.stays_sparse(self.matrix, self._is_primal):
             return None
         picks = not self._rows or (np.diff(algebra.without_zeros(self._jacobian, False).getValuesCSR()[0]) <= 1).all()
         suits = picks and (masses[self._size :] > 0).all()
