@@ -16,6 +16,8 @@ from mpi4py import MPI
 from dcocp.aliases import Array, FunctionSpace, Nest, Options
 from dcocp.compiler import graph as g
 from dcocp.compiler.convexity import classify
+from dcocp.compiler.dense_system import MOST_NUMBERS, DenseSystem
+from dcocp.compiler.prologue import Prologue, downstream
 from dcocp.compiler.ranges import extent
 from dcocp.compiler.sweeps import Sweeps
 from dcocp.compiler.system import System, is_affordable
@@ -392,7 +394,15 @@ class Functional:
         def transposed(seeds: Array) -> Array:
             return self.lagrangian_hessian(u, zero, lambda _: seeds)[0]
 
-        return NewtonSystem(self._system(u, with_solves=True), self.layout, transposed)
+        def sweep(direction: Array) -> tuple[Array, Array]:
+            product = self._sweep(direction, not self.convex, None)
+            return layout.weights * product, self.engine.flat("direction")
+
+        layout = self.layout
+        if self.only_numbers and layout.size <= MOST_NUMBERS:
+            self.stiffness(u)
+            return NewtonSystem(DenseSystem(sweep, layout.size, layout.comm), layout, transposed)
+        return NewtonSystem(self._system(u, with_solves=True), layout, transposed)
 
     def sparse_hessian(self, u: Control) -> PETSc.Mat | None:
         """Return the part of the Hessian that needs no PDE solve, such as an H1 term, or None. It is dual."""

@@ -9,6 +9,7 @@ from firedrake.petsc import PETSc
 from scipy import sparse as sp
 
 from dcocp.aliases import Array, Mask, Nodal
+from dcocp.compiler.dense_system import DenseSystem
 from dcocp.compiler.system import Solve, System, Terms
 from dcocp.space import Layout
 from dcocp.space.differences import petsc_matrix
@@ -27,7 +28,7 @@ class NewtonSystem:
         Whether all rows of the quantities' Jacobian J can be in it.
     """
 
-    def __init__(self, system: System, layout: Layout, transposed: Callable[[Array], Array]) -> None:
+    def __init__(self, system: System | DenseSystem, layout: Layout, transposed: Callable[[Array], Array]) -> None:
         """`transposed` gives the L2 gradient of the sum of seeds times quantities."""
         self._system = system
         self._layout = layout
