@@ -53,14 +53,16 @@ def test_another_start_says_that_a_far_better_choice_may_exist(tmp_path):
 
 @slow
 def test_neither_the_choice_nor_the_work_depends_on_units():
-    results = []
+    results, work = [], []
     for unit, cost_unit in [(1, 1), (1e7, 1e-9), (1e-6, 1e8)]:
         rod = Rod(HEATERS, unit=unit, cost_unit=cost_unit)
         settings = {"alpha": 1e-6 * cost_unit / unit**2, "bounds": (0, 2 * unit), "penalty": SupportBudget(3 / HEATERS)}
         result = rod.problem(**settings, constraints=[Constraint(means, upper=0.25)]).solve("relaxation")
         assert result.optimality == "global minimum"
-        results.append([*numbers(result) / unit, result.lower_bound / cost_unit, result.pde_solves])
+        results.append([*numbers(result) / unit, result.lower_bound / cost_unit, result.history.pde_solves[0]])
+        work.append(result.pde_solves)
     assert np.allclose(results, results[0], rtol=1e-6, atol=0)
+    assert max(work) < 1.2 * min(work)  # I-ADCA starts at the solution, so round-off decides its few steps
 
 
 @slow

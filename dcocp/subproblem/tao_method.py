@@ -146,6 +146,13 @@ class _Progress:
             self.gaps, self.t = self.psi.gaps(self.best.values, self.best.gradient)
             self.gap = self.smooth.space.integral(self.gaps)
 
+    def is_at_round_off(self) -> bool:
+        """Say whether the gap is no more than round-off may leave, and if so ask for no less."""
+        round_off = self.smooth.round_off(self.psi, self.measured)
+        if self.gap <= round_off:
+            self.eps = max(self.eps, round_off)
+        return self.gap <= round_off
+
     @property
     def is_over(self) -> bool:
         return (
@@ -169,6 +176,7 @@ class _BoxSolve:
         # The exact step is no longer than twice that to t, which in the box's units is sqrt(size).
         self.radius = 2 * math.sqrt(self.smooth.space.size)
         self.error: BaseException | None = None
+        self._at_round_off = False
         self._first_gap = progress.gap
         self._lowest = 0.0
         self._latest = self._linearised = progress.best
@@ -231,7 +239,10 @@ class _BoxSolve:
                 if value < self._lowest:
                     self._lowest = value
                     self.progress.best = self.smooth.reach(u)
-                return value
+                elif u is not self.progress.best:  # a line search on round-off would use up all its tries
+                    self._at_round_off = self.progress.is_at_round_off()
+                if not self._at_round_off:
+                    return value
         gradient.zeroEntries()
         return LOWEST
 
@@ -260,7 +271,7 @@ class _BoxSolve:
         done = True
         if self.error is None:
             with self._caught():
-                done = tao.getIterationNumber() > 0 and self._finish_iteration()
+                done = tao.getIterationNumber() > 0 and (self._finish_iteration() or self._at_round_off)
                 if not done:
                     self._begin_iteration(tao.getKSP())
         if done and tao.getConvergedReason() == 0:
