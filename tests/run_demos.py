@@ -29,7 +29,7 @@ SIZES = {
     "conductivity": 4,
 }
 # Round-off grows until it breaks this problem's symmetry, and picks one of many minima. These iterations precede that.
-EARLY = {"heat_sink": 5}
+EARLY = {"heat_sink": 4}
 
 
 @contextlib.contextmanager
