@@ -2,6 +2,7 @@
 
 import math
 import os
+import weakref
 from collections.abc import Callable, Hashable
 from functools import cached_property
 
@@ -153,6 +154,23 @@ class Library:
     def load(self, placeholders: list[Data], sources: list[Slot | Data | None]) -> None:
         for function, source in zip(placeholders, sources, strict=True):
             self.placeholder(function).hold(source)
+
+    def forget(self, data: set[int]) -> None:
+        """Drop all that was computed from the data with these ids."""
+        for placeholder in self._placeholders.values():
+            placeholder.forget()
+        for bound in (*self._tensors.values(), *self._jacobians.values()):
+            if bound.reads(data):
+                bound.forget()
+
+    def close_with(self, owner: object) -> None:
+        """Free everything when the owner goes. Python would wait, since it sees only a few objects in cycles."""
+        weakref.finalize(owner, self._close).atexit = False
+
+    def _close(self) -> None:
+        for family in self._operators.values():
+            family.holder = family.latest = None
+        vars(self).clear()
 
     def release_assemblers(self) -> None:
         """Free the scratch matrices of forms that will not be assembled again."""

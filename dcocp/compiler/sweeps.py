@@ -51,6 +51,7 @@ class Sweeps:
         self.graph, self.quadratic, limit = graph, quadratic, memory_limit()
         self.storage = storage = Storage(graph, limit / 2)
         self.library = Library(solver_parameters, limit - storage.size)
+        self.library.close_with(self)
         self.counts = self.library.counts
         self._builder = Builder(graph.steps + graph.epilogue, storage, self.library)
         self.nodes = [self._node(step, True) for step in graph.steps]
