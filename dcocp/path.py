@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from html import escape
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -21,7 +22,7 @@ class PathTable(Table):
 
 
 class Path(Sequence[Result]):
-    """The results of `ControlProblem.path`, in the order they were solved.
+    """The results of `ControlProblem.path`, in the order they were solved. A search for a misfit has its choice last.
 
     Attributes
     ----------
@@ -31,8 +32,11 @@ class Path(Sequence[Result]):
         ``pandas.DataFrame`` takes it.
     """
 
-    def __init__(self, betas: list[float], results: list[Result]) -> None:
+    def __init__(self, betas: list[float], results: list[Result], target: float | None = None, note: str = "") -> None:
+        """`target` is the misfit that was sought, and `note` says how that went."""
         self.betas = betas
+        self._target = target
+        self._note = note
         self._results = results
         names = ("objective", "misfit", "support", "iterations", "pde_solves", "status", "lower_bound")
         self.table = PathTable(
@@ -46,14 +50,16 @@ class Path(Sequence[Result]):
         return self._results[index]
 
     def __repr__(self) -> str:
-        return repr(self.table)
+        return f"{self.table!r}\n{self._note}".rstrip()
 
     def _repr_html_(self) -> str:
-        return self.table._repr_html_()
+        return self.table._repr_html_() + (f"<p>{escape(self._note)}</p>" if self._note else "")
 
     @untaped()
     def plot(self, axes: "Axes | Sequence[Axes] | None" = None, *, controls: int = 0) -> "Figure":
         """Plot the misfit F against the support, with each point's beta, and some of the controls.
+
+        After a search for a misfit, it is drawn against beta, with the target as a line.
 
         Parameters
         ----------
@@ -77,7 +83,7 @@ class Path(Sequence[Result]):
         for wanted in np.linspace(supports[left].min(), supports[left].max(), min(shown, len(left))) if shown else []:
             chosen.append(left.pop(int(abs(supports[left] - wanted).argmin())))
         scenes = {i: Scene(self[i].control, None, self[i]._region, []) for i in sorted(chosen)}
-        return trade_off(self.table, scenes, axes)
+        return trade_off(self.table, self._target, scenes, axes)
 
 
 def sweep(betas: list[float], solve: Callable[[float, Result | None], Result]) -> Path:

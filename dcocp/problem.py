@@ -1,6 +1,7 @@
 """The control problem, as the user sees it."""
 
 import copy
+import logging
 import math
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
@@ -20,7 +21,7 @@ from dcocp.penalties.regulariser import Regulariser
 from dcocp.relaxation.certificate import Certificate
 from dcocp.relaxation.claims import GLOBAL
 from dcocp.result import Result, derivatives
-from dcocp.solving import certifying, critical, diagnostics, kkt, monitor, scaling
+from dcocp.solving import certifying, critical, diagnostics, discrepancy, kkt, monitor, scaling
 from dcocp.solving.limits import Limits
 from dcocp.solving.run import Callback, ControlSolve
 from dcocp.space import Control, Layout
@@ -34,6 +35,7 @@ from dcocp.tape.users_tape import UsersTape, space_of
 if TYPE_CHECKING:
     from pyadjoint import ReducedFunctional
 
+logger = logging.getLogger("dcocp")
 SETTINGS = ("alpha", "penalty", "bounds", "reference", "measure")
 Bounds = tuple[Nest[Expression | None], Nest[Expression | None]]
 Start = Nest[Expression] | Result | str | None
@@ -367,7 +369,14 @@ class ControlProblem(Summary):
         return certifying.certificate(F, regulariser, self._limits, u, known, self._verify)
 
     @untaped()
-    def path(self, betas: Iterable[float], initial: Start = None, **options: Any) -> Path:
+    def path(
+        self,
+        betas: Iterable[float] | None = None,
+        initial: Start = None,
+        *,
+        misfit: float | None = None,
+        **options: Any,
+    ) -> Path:
         """Solve for each beta in turn, on one factorisation, starting each solve from the one before.
 
         Parameters
@@ -377,6 +386,10 @@ class ControlProblem(Summary):
             In a sum they go to the first term.
         initial : optional
             The first start. With "relaxation", the default for `L0`, every solve starts from its own relaxation.
+        misfit : float, optional
+            In place of `betas`, search for the largest beta at which F is at most this, to 1 %: the discrepancy
+            principle. For a `SupportBudget`, the least share. The chosen result comes last. If no beta reaches the
+            misfit there is a warning, and the last result is the one that came nearest.
         **options
             Passed to `solve`, except `checkpoint`.
 
@@ -385,15 +398,10 @@ class ControlProblem(Summary):
         Path
             A sequence of results, with a ``table`` and a ``plot()``. After Ctrl-C it holds those solved so far.
         """
-        if not isinstance(betas, Iterable) or isinstance(betas, str):
-            raise TypeError(f"betas is {kind_of(betas)}. Pass a list of numbers.")
-        betas = [number("betas", beta, at_least=0) for beta in betas]
+        if (betas is None) == (misfit is None):
+            raise TypeError("path needs one of betas and misfit. Pass a list of numbers, or misfit=... to search.")
         if not self._regulariser.swept_terms():
             raise ValueError("path needs a penalty with a number to sweep, such as L1(0). Or loop over replace.")
-        if not betas:
-            raise ValueError("betas is empty. Pass at least one number.")
-        for beta in betas:
-            self._regulariser.swept(beta)  # to refuse a bad one before any solve
         if options.get("checkpoint") is not None:
             raise ValueError("checkpoint holds one solve, not a path. Save the path's results one by one.")
 
@@ -404,7 +412,25 @@ class ControlProblem(Summary):
             problem._regulariser = self._regulariser.swept(beta)
             return problem.solve(initial if previous is None or afresh else previous, **options)
 
+        if misfit is not None:
+            return self._searched(number("misfit", misfit), solve)
+        if not isinstance(betas, Iterable) or isinstance(betas, str):
+            raise TypeError(f"betas is {kind_of(betas)}. Pass a list of numbers.")
+        betas = [number("betas", beta, at_least=0) for beta in betas]
+        if not betas:
+            raise ValueError("betas is empty. Pass at least one number.")
+        for beta in betas:
+            self._regulariser.swept(beta)  # to refuse a bad one before any solve
         return sweep(betas, solve)
+
+    def _searched(self, misfit: float, solve: discrepancy.Solve) -> Path:
+        scale = discrepancy.scale(self._regulariser, self.critical_beta, bool(self._limits))
+        search = discrepancy.Search(misfit, scale, solve)
+        search.run()
+        results, verdict = search.outcome()
+        if not search.has_succeeded and self._regulariser.layout.comm.rank == 0:
+            logger.warning("%s", verdict)
+        return Path(list(results), list(results.values()), misfit, verdict)
 
     def _facts(self) -> dict[str, str]:
         layout = self._regulariser.layout

@@ -57,8 +57,10 @@ def _convergence(axes: Axes, history: Table) -> None:
     entitle(axes, "convergence")
 
 
-def trade_off(table: Table, scenes: dict[int, Scene], axes: Axes | Sequence[Axes] | None) -> Figure:
-    """Draw a path's misfit against its support, and the controls of the results with these numbers."""
+def trade_off(
+    table: Table, target: float | None, scenes: dict[int, Scene], axes: Axes | Sequence[Axes] | None
+) -> Figure:
+    """Draw a path's misfit against its support, or beside its target, and the controls of some of its results."""
     controls: dict[str, list[Panel]] = {}
     for i, scene in scenes.items():
         for field in scene.fields:
@@ -67,7 +69,8 @@ def trade_off(table: Table, scenes: dict[int, Scene], axes: Axes | Sequence[Axes
             panel.title = f"beta = {table.beta[i]:.2g}" + f": {panel.title}" * (panel.title != "control")
             controls.setdefault(field.name, []).append(panel)
     groups = [together([each.title for each in own], [each.picture for each in own]) for own in controls.values()]
-    chart = Chart(partial(_trade_off, table=table, ringed=list(scenes)), None if scenes else 1.2)
+    draw = _trade_off if target is None else partial(_search, target=target)
+    chart = Chart(partial(draw, table=table, ringed=list(scenes)), None if scenes else 1.2)
     rows = layout.in_rows([chart, *(groups[0] if len(groups) == 1 else [])])
     rows += [row for own in groups if len(groups) > 1 for row in layout.in_rows(own)]
     return _drawn(rows, [item for row in rows for item in row], axes)
@@ -91,3 +94,18 @@ def _trade_off(axes: Axes, table: Table, ringed: list[int]) -> None:
     axes.margins(0.22, 0.12)
     axes.grid(alpha=0.3)
     entitle(axes, "labelled with beta")
+
+
+def _search(axes: Axes, table: Table, ringed: list[int], target: float) -> None:
+    order = np.argsort(table.beta)
+    axes.plot(table.beta[order], table.misfit[order], "o-", markersize=4)
+    axes.axhline(target, color="black", linestyle="--", linewidth=1, label=f"target {target:.3g}")
+    for beta, misfit in zip(table.beta[-1:], table.misfit[-1:], strict=True):
+        label = f"beta = {beta:.3g}" + ", which misses it" * bool(misfit > target)
+        axes.plot(beta, misfit, "*", color="C3", markersize=12, label=label)
+    axes.scatter(table.beta[ringed], table.misfit[ringed], s=90, facecolors="none", edgecolors="black")
+    is_positive = target > 0 and (table.misfit > 0).all()
+    axes.set(xlabel="beta", ylabel="misfit F", xscale="log", yscale="log" if is_positive else "linear")
+    axes.grid(alpha=0.3)
+    axes.legend(fontsize="small", loc="upper left")
+    entitle(axes, "the search for beta")
