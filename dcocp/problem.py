@@ -14,7 +14,7 @@ from dcocp.constraint import Constraint, listed
 from dcocp.dc.accuracy import Accuracy, Adaptive
 from dcocp.dc.extrapolation import Anderson, Extrapolation
 from dcocp.dc.method import Method
-from dcocp.errors import flag, function, instance, kind_of, number
+from dcocp.errors import SolveFailure, flag, function, instance, kind_of, number
 from dcocp.path import Path, sweep
 from dcocp.penalties.base import Penalty
 from dcocp.penalties.regulariser import Regulariser
@@ -30,6 +30,7 @@ from dcocp.subproblem.solver import InnerSolver
 from dcocp.table import Summary
 from dcocp.tape.hooks import untaped
 from dcocp.tape.originals import ModelFunction, Original
+from dcocp.tape.parameters import Parameters
 from dcocp.tape.users_tape import UsersTape, space_of
 
 if TYPE_CHECKING:
@@ -45,7 +46,8 @@ class ControlProblem(Summary):
     """Minimise f(u) = F(u) + alpha/2 ||u - reference||^2 + penalty(u) over lower <= u <= upper.
 
     The model is taped once, here, and its data is copied: changing a ``Function`` or ``Constant`` later does
-    not change this problem. Norms use the lumped weights of `space` on `measure`.
+    not change this problem. Data that is to change goes into `parameters`. Norms use the lumped weights of `space`
+    on `measure`.
 
     Parameters
     ----------
@@ -68,6 +70,9 @@ class ControlProblem(Summary):
         Where the control acts, such as ``dx(3)`` or ``ds(1)``. ``dt * dx(mesh)`` gives it a density.
     constraints : list of Constraint, optional
         Bounds on numbers and fields that depend on the control, such as a volume or the state.
+    parameters : dict, optional
+        Data that `replace` can change with no new run of the model, which gets it as keywords: ``model(u, start=...)``.
+        Each value is a ``Function``, a number, or a list of them. The model gets a number as a Real ``Function``.
     solver_parameters : dict, optional
         Replaces the options of the model's linear solves on the compiled path.
     verify : bool
@@ -77,7 +82,7 @@ class ControlProblem(Summary):
     @untaped()
     def __init__(
         self,
-        model: Callable[[Nest[fd.Function]], float | tuple[float, Nest[fd.Function]]],
+        model: Callable[..., float | tuple[float, Nest[fd.Function]]],
         space: Nest[FunctionSpace],
         *,
         alpha: float | dict[str, float],
@@ -86,13 +91,15 @@ class ControlProblem(Summary):
         reference: Nest[Expression] = 0,
         measure: Nest[Measure] = fd.dx,
         constraints: Iterable[Constraint] | None = None,
+        parameters: dict[str, Nest[fd.Function | float]] | None = None,
         solver_parameters: Options | None = None,
         verify: bool = True,
     ) -> None:
         function("model", model, "model(u) that returns the cost")
         layout = Layout(space, measure)
         regulariser = Regulariser(layout, alpha=alpha, penalty=penalty, bounds=bounds, reference=reference)
-        original = ModelFunction(model, layout.functions, layout.nodal(layout.extend(regulariser.sparsest())))
+        start = layout.nodal(layout.extend(regulariser.sparsest()))
+        original = ModelFunction(model, layout.functions, start, Parameters.of(parameters, layout.spaces[0].mesh()))
         self._build(original, regulariser, listed(constraints), solver_parameters, verify)
 
     @classmethod
@@ -150,6 +157,7 @@ class ControlProblem(Summary):
             self._functional = diagnostics.taped(original, regulariser, options)
         self._limits = Limits(constraints, self._functional)
         diagnostics.screen(self._functional, regulariser)
+        diagnostics.screen_parameters(self._functional, regulariser)
         diagnostics.warn_of_loose_bounds(regulariser)
         self._functional = diagnostics.with_kinks(self._functional, regulariser)
 
@@ -160,23 +168,30 @@ class ControlProblem(Summary):
         Parameters
         ----------
         **changes
-            Any of `alpha`, `penalty`, `bounds`, `reference`, `measure`, `constraints`, `solver_parameters` and
-            `verify`. New solver parameters need new factorisations, and new quantities a new run of the model.
+            Any of `alpha`, `penalty`, `bounds`, `reference`, `measure`, `constraints`, `parameters`,
+            `solver_parameters` and `verify`. `parameters` need hold only those that change. New solver parameters
+            need new factorisations, and new quantities a new run of the model.
 
         Returns
         -------
         ControlProblem
         """
-        if unknown := set(changes) - {*SETTINGS, "constraints", "solver_parameters", "verify"}:
+        if unknown := set(changes) - {*SETTINGS, "constraints", "parameters", "solver_parameters", "verify"}:
             raise TypeError(
                 f"replace cannot change {min(unknown)!r}. It takes {', '.join(SETTINGS)}, "
-                "constraints, solver_parameters and verify; for anything else build a new ControlProblem."
+                "constraints, parameters, solver_parameters and verify. The model's own data changes by "
+                "parameters={name: value}; for anything else build a new ControlProblem."
             )
         other = copy.copy(self)
         F = self._functional
         other._lower_bounds = WeakKeyDictionary()
         other._verify = flag("verify", changes.get("verify", self._verify))
         other._regulariser = self._regulariser.replace(**{name: changes[name] for name in SETTINGS if name in changes})
+        if changes.get("parameters") is not None:
+            try:
+                F = F.with_parameters(F.parameters.replaced(changes["parameters"]))
+            except SolveFailure as failure:
+                raise ValueError(f"The model cannot be solved with these parameters. {failure} Pass others.") from None
         if "solver_parameters" in changes:
             F = F.with_solver(_options(changes["solver_parameters"]))
         if "constraints" in changes:
@@ -440,6 +455,7 @@ class ControlProblem(Summary):
             "control": f"{layout.size} unknowns on a measure of {sum(field.volume for field in layout.fields):.6g}",
             **self._regulariser.describe(),
             **({"constraints": self._limits.describe()} if self._limits else {}),
+            **{f"changing {name}": F.cost_of_changing(name) for name in F.parameters.values},
             "F": " and ".join(kind) + ("" if F.convex else ", " * F.quadratic + "not known to be convex"),
             "derivatives": derivatives(F.reason),
         }

@@ -1,14 +1,15 @@
 """From a graph's steps to its nodes."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from contextlib import contextmanager
 
 import firedrake as fd
+from ufl.algorithms import extract_coefficients
 
 from dcocp.compiler import graph as g
 from dcocp.compiler import nodes
-from dcocp.compiler.derivatives import Derivatives
-from dcocp.compiler.library import Library, Values
+from dcocp.compiler.derivatives import Derivatives, Form
+from dcocp.compiler.library import Library, Slot, Values
 from dcocp.compiler.newton import NonlinearSolve, UsersSolver
 from dcocp.compiler.solves import LinearSolve
 from dcocp.compiler.storage import Storage
@@ -55,7 +56,7 @@ class Builder:
             case g.Pairing():
                 return nodes.Pairing(step, slots)
             case g.Foreign():
-                return step.node(slots, library.counts)
+                return step.node(lambda x: self._value(step.operands.get(x, x)), library.counts)
             case g.Assembly() if not differentiated:
                 return nodes.Evaluation(slots(step.output), library.tensor(step.form, self._values(step)))
             case g.Assembly():
@@ -73,8 +74,24 @@ class Builder:
             self._solvers[equation] = UsersSolver(equation, derivatives.slopes[equation.unknown], library)
         return NonlinearSolve(*common, self._solvers[equation])
 
+    def in_operator(self, step: g.Step) -> list[g.Source]:
+        """Return what a solve's matrix reads."""
+        if not isinstance(step, g.Solve):
+            return []
+        return _read(step, [self._differentiate(step).slopes[step.equation.unknown]])
+
+    def in_hessian(self, step: g.Step) -> list[g.Source | float | None]:
+        """Return what a step of a quadratic cost may bring into its Hessian."""
+        if not isinstance(step, g.Assembly | g.Solve):
+            return [] if isinstance(step, g.Linear) else list(step.sources())
+        known = self._differentiate(step)
+        return [*_read(step, (known.curvature or known.slopes).values())]
+
+    def _value(self, source: g.Source) -> Slot | g.Data:
+        return self.storage.slot(source) if isinstance(source, g.Variable) else source
+
     def _values(self, step: g.Assembly | g.Solve) -> Values:
-        return {x: self.storage.slot(s) if isinstance(s, g.Variable) else s for x, s in step.binding.items()}
+        return {x: self._value(source) for x, source in step.binding.items()}
 
     def _differentiate(self, step: g.Assembly | g.Solve) -> Derivatives:
         if (key := pattern(step)) not in self._derivatives:
@@ -91,3 +108,8 @@ class Builder:
                 else Derivatives(step.equation.residual, [step.equation.unknown, *variables])
             )
         return self._derivatives[key]
+
+
+def _read(step: g.Assembly | g.Solve, forms: Iterable[Form]) -> list[g.Source]:
+    """Return the sources of the Functions in some of a step's derivatives."""
+    return [step.binding[x] for form in forms for x in extract_coefficients(form) if x in step.binding]

@@ -5,7 +5,7 @@ form, and it is compiled once.
 """
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 import firedrake as fd
@@ -33,9 +33,10 @@ class Variable:
     space: FunctionSpace | None = None
 
 
-Data: TypeAlias = fd.Function | fd.Cofunction | fd.Constant  # a value that never changes
+Data: TypeAlias = fd.Function | fd.Cofunction | fd.Constant  # a value that no control changes
 Source: TypeAlias = Variable | Data
 Binding: TypeAlias = dict[Data, Source]  # what each placeholder stands for
+Rename: TypeAlias = Callable[[Any], Any]  # gives what is to stand for a source, and anything else back
 
 
 @dataclass(eq=False)
@@ -56,6 +57,10 @@ class Step:
     def sources(self) -> Iterable[Source | float | None]:
         raise NotImplementedError
 
+    def reading(self, new: Rename) -> "Step":
+        """Return the same step with other sources."""
+        raise NotImplementedError
+
 
 @dataclass(eq=False)
 class Linear(Step):
@@ -66,28 +71,37 @@ class Linear(Step):
     def sources(self) -> Iterable[Source | float]:
         return (source for _, source in self.terms)
 
+    def reading(self, new: Rename) -> Step:
+        return replace(self, terms=[(factor, new(x)) for factor, x in self.terms])
+
 
 @dataclass(eq=False)
 class Formula(Step):
     """output = a smooth function of numbers. `derivative(indices)` gives it, or a partial derivative of it."""
 
-    operands: list[Variable | float]
+    operands: list[Variable | fd.Constant | float]
     derivative: Callable[[tuple[int, ...]], Callable[..., float]]
-    expression: sympy.Expr  # the same function, with symbols x0, x1 for those operands that are Variables
+    expression: sympy.Expr  # the same function, with symbols x0, x1 for those operands that are no floats
 
     def sources(self) -> Iterable[Source | float]:
         return self.operands
+
+    def reading(self, new: Rename) -> Step:
+        return replace(self, operands=list(map(new, self.operands)))
 
 
 @dataclass(eq=False)
 class Scaling(Step):
     """output = number * vector."""
 
-    number: Variable
+    number: Source
     vector: Source
 
     def sources(self) -> Iterable[Source]:
         return self.number, self.vector
+
+    def reading(self, new: Rename) -> Step:
+        return replace(self, number=new(self.number), vector=new(self.vector))
 
 
 @dataclass(eq=False)
@@ -100,6 +114,9 @@ class Pairing(Step):
     def sources(self) -> Iterable[Source]:
         return self.left, self.right
 
+    def reading(self, new: Rename) -> Step:
+        return replace(self, left=new(self.left), right=new(self.right))
+
 
 @dataclass(eq=False)
 class Assembly(Step):
@@ -110,6 +127,9 @@ class Assembly(Step):
 
     def sources(self) -> Iterable[Source]:
         return self.binding.values()
+
+    def reading(self, new: Rename) -> Step:
+        return replace(self, binding=_renamed(self.binding, new))
 
 
 @dataclass(eq=False)
@@ -136,13 +156,17 @@ class Solve(Step):
     def sources(self) -> Iterable[Source | None]:
         return *self.binding.values(), self.load, self.boundary, self.guess
 
+    def reading(self, new: Rename) -> Step:
+        vectors = {"load": new(self.load), "boundary": new(self.boundary), "guess": new(self.guess)}
+        return replace(self, binding=_renamed(self.binding, new), **vectors)
+
 
 @dataclass(eq=False)
 class Foreign(Step):
-    """A step that brings its own node, of which nothing is proved. `node(slots, counts)` builds that."""
+    """A step that brings its own node, of which nothing is proved. `node(values, counts)` builds that."""
 
     others: list[Variable]  # further outputs
-    operands: list[Variable]
+    operands: dict[Variable, Source]  # what the node asks for, and what stands for that
     node: Callable[..., Any]
     forms: list[ufl.Form | fd.Interpolate] = field(default_factory=list)  # that it is seen to hold
     binding: Binding = field(default_factory=dict)
@@ -152,12 +176,22 @@ class Foreign(Step):
         return [self.output, *self.others]
 
     def sources(self) -> Iterable[Source]:
-        return self.operands
+        return self.operands.values()
+
+    def reading(self, new: Rename) -> Step:
+        return replace(self, operands=_renamed(self.operands, new), binding=_renamed(self.binding, new))
+
+
+def _renamed(sources: dict[Any, Source], new: Rename) -> dict[Any, Source]:
+    return {x: new(source) for x, source in sources.items()}
 
 
 @dataclass
 class Graph:
-    """`steps` lead from the controls to the cost and the quantities. The `epilogue` is what only the states need."""
+    """`steps` lead from the controls to the cost and the quantities. The `epilogue` is what only the states need.
+
+    The `prologue` computes data from the `parameters`: each of its steps comes with the data that gets its outputs.
+    """
 
     controls: list[Variable]
     steps: list[Step]
@@ -165,6 +199,8 @@ class Graph:
     epilogue: list[Step]
     states: list[Source]
     quantities: list[Variable]  # that constraints bound
+    parameters: list[Data] = field(default_factory=list)
+    prologue: list[tuple[Step, list[Data]]] = field(default_factory=list)
 
 
 def upstream(steps: list[Step], targets: Iterable[Source]) -> list[Step]:

@@ -80,7 +80,7 @@ class Placeholder:
                 part.data_wo[...] = values
 
     def _arrays(self, data: Data) -> list[Array]:
-        """Data never changes, and PyOP2 takes longer to hand out its arrays than they take to copy."""
+        """Data keeps its memory, and PyOP2 takes longer to hand out its arrays than they take to copy."""
         if id(data) not in self._data:
             self._data[id(data)] = data, [part.data_ro for part in data.dat]
         return self._data[id(data)][1]
@@ -231,6 +231,13 @@ class Bound:
         for placeholder, source in self._bindings:
             placeholder.hold(source)
 
+    def reads(self, data: set[int]) -> bool:
+        return any(id(source) in data for _, source in self._bindings)
+
+    def forget(self) -> None:
+        """Note that its data has changed."""
+        raise NotImplementedError
+
 
 class Tensor(Bound):
     """A form's number, vector or matrix at the values that a step binds."""
@@ -268,6 +275,9 @@ class Tensor(Bound):
             self._kept = fresh.copy()
         self._version = version
         return self._kept
+
+    def forget(self) -> None:
+        self._version = self._asked = -1
 
     def _is_worth_keeping(self, tensor: PETSc.Vec | PETSc.Mat) -> bool:
         if self.kernel.rank == 0:
@@ -329,11 +339,11 @@ class Operators:
         if self._size is None:
             self._size = _factor_bytes(self.nodes.space)
         elif not self.library.afford(self._size):
-            self.spare = self.spare or self._new()
+            self.spare = self.spare or self.new()
             return self.spare
-        return self._new()
+        return self.new()
 
-    def _new(self) -> operators.Operator:
+    def new(self) -> operators.Operator:
         kind: type[operators.Operator] = operators.Iterative
         if Pinned.suits(self.options, self.nodes.space):
             kind = Pinned
@@ -354,6 +364,12 @@ class Jacobian(Bound):
         operator, kernel = self.family.take(), self.library.kernel(self.family.form)
         kernel.varying += bool(self.slots) or operator is self.family.spare
         return operator
+
+    def forget(self) -> None:
+        """An operator that was to be final is made anew, since other values may need another solver."""
+        if not self.slots and vars(self).get("operator", self.family.spare) is not self.family.spare:
+            self.operator = self.family.new()
+        self._version = -1
 
     def current(self) -> operators.Operator:
         """Return the operator, factorised at the present values."""

@@ -1,7 +1,8 @@
 """Steps as operations on slots, for all but the solves.
 
 A node runs forward, and then has three linear sweeps: `tangent` carries directions forward, `adjoint` carries
-duals back, and `second_adjoint` carries back their change along the directions.
+duals back, and `second_adjoint` carries back their change along the directions. It reads its data in each `forward`,
+since a parameter may have changed that.
 """
 
 from collections.abc import Callable, Container, Iterator
@@ -54,11 +55,15 @@ class Node:
         return []
 
 
-def fixed(data: fd.Function | fd.Cofunction) -> Slot:
+def fixed(data: g.Data) -> Slot:
     """Return a slot that holds data. Its direction stays zero, and nobody reads its duals."""
-    slot = Slot(data.function_space())
-    slot.value = algebra.vector(data)
+    slot = Slot(None if isinstance(data, fd.Constant) else data.function_space())
+    slot.value = _value(data)
     return slot
+
+
+def _value(data: g.Data) -> PETSc.Vec | float:
+    return float(data) if isinstance(data, fd.Constant) else algebra.vector(data)
 
 
 class VectorSum(Node):
@@ -104,10 +109,11 @@ class NumberSum(Node):
     def __init__(self, step: g.Linear, slots: Slots) -> None:
         self.output = slots(step.output)
         self.terms = [(factor, slots(x)) for factor, x in step.terms if isinstance(x, g.Variable)]
-        self.constant = sum(factor * x for factor, x in step.terms if isinstance(x, float))
+        self.data = [(factor, x) for factor, x in step.terms if not isinstance(x, g.Variable)]
 
     def forward(self) -> None:
-        self.output.value = self.constant + sum([factor * x.value for factor, x in self.terms])
+        constant = sum([factor * float(x) for factor, x in self.data])
+        self.output.value = constant + sum([factor * x.value for factor, x in self.terms])
 
     def tangent(self) -> None:
         self.output.direction = sum([factor * x.direction for factor, x in self.terms])
@@ -129,7 +135,7 @@ class Formula(Node):
 
     def _at(self, *indices: int) -> float:
         with np.errstate(all="ignore"):
-            numbers = [np.float64(x.value if isinstance(x, Slot) else x) for x in self.operands]
+            numbers = [np.float64(x.value if isinstance(x, Slot) else float(x)) for x in self.operands]
             return float(self.derivative(indices)(*numbers))
 
     def forward(self) -> None:
@@ -148,12 +154,27 @@ class Formula(Node):
             x.second += self._at(i) * self.output.second + bend * self.output.dual
 
 
-class Scaling(Node):
+class Product(Node):
+    """Two factors. One that is data gets a slot too, whose direction stays zero."""
+
+    def __init__(self, step: g.Scaling | g.Pairing, slots: Slots) -> None:
+        self.output = slots(step.output)
+        self.factors = [slots(x) if isinstance(x, g.Variable) else fixed(x) for x in step.sources()]
+        pairs = zip(self.factors, step.sources(), strict=True)
+        self._data = [(slot, x) for slot, x in pairs if not isinstance(x, g.Variable)]
+
+    def _read_data(self) -> None:
+        for slot, data in self._data:
+            slot.value = _value(data)
+
+
+class Scaling(Product):
     def __init__(self, step: g.Scaling, slots: Slots) -> None:
-        self.output, self.number = slots(step.output), slots(step.number)
-        self.vector = slots(step.vector) if isinstance(step.vector, g.Variable) else fixed(step.vector)
+        super().__init__(step, slots)
+        self.number, self.vector = self.factors
 
     def forward(self) -> None:
+        self._read_data()
         self.output.value.axpby(self.number.value, 0, self.vector.value)
 
     def tangent(self) -> None:
@@ -170,13 +191,14 @@ class Scaling(Node):
         x.second.maxpy([c.value, c.direction], [y.second, y.dual])
 
 
-class Pairing(Node):
+class Pairing(Product):
     def __init__(self, step: g.Pairing, slots: Slots) -> None:
-        self.output = slots(step.output)
-        left, right = (slots(x) if isinstance(x, g.Variable) else fixed(x) for x in (step.left, step.right))
+        super().__init__(step, slots)
+        left, right = self.factors
         self.pairs = [(left, right), (right, left)]
 
     def forward(self) -> None:
+        self._read_data()
         x, z = self.pairs[0]
         self.output.value = x.value.dot(z.value)
 

@@ -40,6 +40,8 @@ class Sweeps:
     """Evaluates a graph. Arrays hold each control's nodal values; derivatives are dual."""
 
     point: Any = None  # kept for the caller: where the last forward run was
+    learnt: Any = None  # and what it has learnt of a constant Hessian
+    has_duals = False  # whether an adjoint has run on the present data, which even a constant Hessian needs
 
     def __init__(
         self, graph: g.Graph, quadratic: bool, solver_parameters: Options | None, name: Callable[[int], str]
@@ -94,6 +96,26 @@ class Sweeps:
         for node in self.nodes + self.epilogue:
             node.reset()
 
+    def forget(self, data: set[int]) -> None:
+        """Drop all that was computed from the data with these ids."""
+        self.library.forget(data)
+        self.reset()
+        self.point = None
+        self.has_duals = False
+        if self.learnt and not data.isdisjoint(self.in_hessian):
+            self.learnt = None
+
+    @cached_property
+    def in_operators(self) -> set[int]:
+        """The ids of the data that the solves' matrices read."""
+        return {id(x) for step in self._steps.values() for x in self._builder.in_operator(step)}
+
+    @cached_property
+    def in_hessian(self) -> set[int]:
+        """The ids of the data on which the Hessian of a quadratic cost may depend."""
+        steps = g.upstream(self.graph.steps, [self.graph.cost])
+        return {id(x) for step in steps for x in self._builder.in_hessian(step)}
+
     def walk(self, controls: list[Array]) -> Iterator[tuple[g.Step, Node]]:
         """Run forward, and pause after each step. A step that cannot be assembled raises NotCompiled."""
         self._set(controls)
@@ -117,6 +139,7 @@ class Sweeps:
                     seen.add(pattern(step))
                     with self._builder.attempt(step):
                         self._sweep("adjoint", [node])
+        self.has_duals = True
         self.library.release_assemblers()
 
     def forward(self, controls: list[Array]) -> float:
@@ -161,6 +184,7 @@ class Sweeps:
         self._start_adjoint(cost)
         for i in self._backwards():
             self._adjoint(i)
+        self.has_duals |= bool(cost)
         return [np.asarray(x.dual.array_r) for x in self.controls]
 
     def pull_back(self, seeds: Array) -> list[Array]:
@@ -287,9 +311,7 @@ class Sweeps:
                 raise self._failure(method, node, error) from error
 
     def _failure(self, method: str, node: Node, error: Exception) -> SolveFailure:
-        if is_bad_option(error):
-            raise error
-        return SolveFailure(f"{self._subject(method, node)} fails. {_cause(error)}")
+        return failure(self._subject(method, node), error)
 
     def _subject(self, method: str, node: Node) -> str:
         words = SUBJECTS[method].format(self._name(self._steps[node].origin))
@@ -306,6 +328,12 @@ class Sweeps:
         if slots is self.storage.kept and (comm := self.controls[0].space.comm).size > 1:
             # petsc4py holds on to dead vectors until it is told that all ranks are done with them.
             PETSc.garbage_cleanup(comm)
+
+
+def failure(subject: str, error: Exception) -> SolveFailure:
+    if is_bad_option(error):
+        raise error
+    return SolveFailure(f"{subject[0].upper()}{subject[1:]} fails. {_cause(error)}")
 
 
 def _cause(error: Exception) -> str:

@@ -54,6 +54,7 @@ class Checkpoint:
         self.layout = layout
         self.settings = settings
         self.positions = layout.positions()
+        self._moments = F.parameters.moments()
         self._is_failing = False
         self._relaxed_steps = 0
         states = [state.space for state in F.recording.states]
@@ -100,6 +101,7 @@ class Checkpoint:
         self._write(report.relaxing(u), facts, arrays)
 
     def _write(self, result: Result, facts: Json, arrays: dict[str, Array]) -> None:
+        facts = facts | {"parameters": self._moments}
         try:
             storage.write(self.path, *contents(result), resume=(facts, arrays))
             self._is_failing = False
@@ -120,9 +122,18 @@ class Checkpoint:
             )
         for name in PROBLEM:
             self.require(header["facts"]["settings"].get(name) == self.settings.get(name), name)
+        self._require_the_same_parameters(header["resume"].get("parameters", {}))
         arrays = storage.read_rows(self.path, "positions", self.layout.positions, self.layout.comm, whole_group=True)
         self.require(arrays is not None, "mesh, space or measure")
         return Saved(self, header["facts"], header["resume"], arrays or {})
+
+    def _require_the_same_parameters(self, saved: Json) -> None:
+        """One that only one of the two problems has may be plain data in the other, which the model's test covers."""
+        for name in sorted(saved.keys() & self._moments.keys()):
+            old = np.array(saved[name], ndmin=2)
+            new = np.array(self._moments[name], ndmin=2)
+            same = old.shape == new.shape and (abs(new - old)[:, :-1] <= SAME_DATA * old[:, -1:]).all()
+            self.require(bool(same), f"parameter {name!r}")
 
     def require(self, same: bool, what: str) -> None:
         if not same:

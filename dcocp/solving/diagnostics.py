@@ -16,6 +16,7 @@ from dcocp.aliases import Array, Options
 from dcocp.elements import has_positive_basis
 from dcocp.errors import Refusal, SolveFailure
 from dcocp.penalties.regulariser import Regulariser
+from dcocp.solving.lost_parameters import refuse_lost_parameters
 from dcocp.space import Control
 from dcocp.space.nests import leaves
 from dcocp.subproblem.smooth import Smooth
@@ -191,6 +192,17 @@ def screen(F: Functional, regulariser: Regulariser) -> None:
             return
     cause = F.recording.suspect or (UNFAITHFUL if F.recording.doubtful else INCOMPATIBLE)
     raise Refusal(cause + F.explanation(point.parts()))
+
+
+def screen_parameters(F: Functional, regulariser: Regulariser) -> None:
+    """Test a new tape with other parameters, if it has any."""
+    if not F.parameters:
+        return
+    try:
+        u = _probe(F, regulariser)[0]
+    except ValueError:
+        return  # a solve from another start may still work
+    refuse_lost_parameters(F, u)
 
 
 def with_kinks(F: Functional, regulariser: Regulariser, known: Sequence[str] = ()) -> Functional:

@@ -141,6 +141,8 @@ class ControlSolve:
         F.reset()
         smooth = Smooth(F, self._ctrl_c.poll, moves_multipliers=bool(multipliers))
         smooth.solvers = report.solvers
+        if F.learnt and not multipliers:
+            smooth.hessian.sr1.inherit(F.learnt)
         with self.inner.prepared(smooth) as minimise:
             solvers = saved.result.get("solvers", []) if saved else report.solvers
             program = DampedProgram(choosing.held(regulariser, solvers), smooth, minimise, report.solves_before)
@@ -169,6 +171,8 @@ class ControlSolve:
             result = report.final(program, iterates, incumbent, proposal, self.verify)
             if file:
                 file.write(result, run)
+        if smooth.hessian.constant and F.convex and not multipliers:
+            F.remember(smooth.hessian.sr1.bequest())
         return result
 
     def _require_a_relaxation(self, initial: Start) -> None:

@@ -14,13 +14,14 @@ Nocedal and Wright, "Numerical Optimization", 2nd edition, section 6.2.
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from dcocp.aliases import Array, Indices
-from dcocp.space.geometry import reduced
+from dcocp.space.geometry import Space, reduced
 from dcocp.space.metric import Metric
 from dcocp.subproblem.pointwise import Face
 
@@ -31,6 +32,15 @@ TRUSTED = 0.5  # of the modulus: with a larger error, Newton's method on B would
 NEGLIGIBLE = 1e-3  # of the modulus: a smaller error is not worth a row
 COMPACT = 0.5  # of the entries: for more, a copy of their columns costs more memory than it saves time
 LEAST_COSINE = 1e-4  # between d and e; below it the update is unstable
+
+
+class Learnt(NamedTuple):
+    """What one solve hands on to another."""
+
+    space: Space
+    factors: Array
+    error: float
+    modulus: float
 
 
 class SR1:
@@ -83,6 +93,22 @@ class SR1:
         self.factors[:] = factors
         self.error = error
         self.modulus = modulus
+
+    def bequest(self) -> Learnt | None:
+        """Return B for later solves with the same H, if it predicts well. A poor one would only slow them down."""
+        if self.sparse is not None or not self.trusted:
+            return None
+        factors = self.factors
+        if len(factors) > USUAL_RANK:  # keep the largest eigenvalues
+            _, axes = np.linalg.eigh(reduced(self.space.comm, factors * self.space.weights @ factors.T))
+            factors = axes[:, -USUAL_RANK:].T @ factors
+        return Learnt(self.space, factors, self.error, self.modulus)
+
+    def inherit(self, learnt: Learnt) -> None:
+        """Start from an earlier solve's B, with as much room as a new one has."""
+        if learnt.space is self.space:
+            self._reserve(len(learnt.factors) + USUAL_RANK)
+            self.restore(learnt.factors, learnt.error, learnt.modulus)
 
     def _reserve(self, rank: int) -> None:
         if rank > len(self._rows):

@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -30,6 +31,7 @@ from dcocp.tape import comparison, kinks
 from dcocp.tape.newton_system import NewtonSystem
 from dcocp.tape.originals import CAUSES, Original, Run, Unsolvable
 from dcocp.tape.outer import Outer
+from dcocp.tape.parameters import Parameters
 from dcocp.tape.recording import Recording
 from dcocp.tape.translation import translate
 
@@ -57,6 +59,8 @@ class Functional:
         The loosest relative tolerance of the solvers in the user's own run.
     may_be_incompatible : bool
         Whether a singular system is solved without projecting its right-hand side.
+    learnt : object
+        What solves had learnt of the Hessian when the parameters were set, or None.
     kinks : list of str
         Where the cost, a PDE or a quantity has no continuous derivative, as in "abs in the cost, at script.py:20".
     """
@@ -72,6 +76,8 @@ class Functional:
         """A reason to `replay` has every form replayed whose block allows it."""
         self.original, self.recording, self.layout = original, recording, layout
         self.solver_parameters = solver_parameters
+        self.parameters = recording.parameters
+        self.learnt: Any = None
         self.outer: Outer | None = None
         self.metric = Metric(layout)
         if layout.comm.size > 1 and layout.comm == MPI.COMM_WORLD:
@@ -87,6 +93,8 @@ class Functional:
         self.kinks = kinks.phrases(self._graph, recording, [])
         self._has_hessian = True
         self._warned: set[str] = set()
+        if original.parameters and original.parameters is not self.parameters:
+            self._take(original.parameters)
         self.warn_of_unused_options()
         self.reset()
 
@@ -95,12 +103,12 @@ class Functional:
         while True:
             graph, self._results, self.reason = translate(self.recording, self.layout, declined, replay)
             self._graph = translate(self.recording, self.layout, declined).graph if replay else graph
-            self._cost, *self._shapes = classify(self._graph)
-            self.quadratic, self.convex, self.convex_outer = self._cost.degree <= 2, self._cost.convex, True
-            self.affine = all(shape.degree <= 1 for shape in self._shapes)
             try:
+                self._prologue = self._filled(graph)
+                self._proved = self._filled(self._graph) if replay else self._prologue
+                self._classify()
                 quadratic = self.quadratic and self.affine and self.compiled
-                self.engine = Sweeps(graph, quadratic, self.solver_parameters, self.recording.name)
+                self._engine = Sweeps(graph, quadratic, self.solver_parameters, self.recording.name)
                 self._rehearse()
                 return
             except g.NotCompiled as refusal:
@@ -114,6 +122,42 @@ class Functional:
                 # Unlike a step that is known to need replay, this may be a fault of the compiler's.
                 if self.layout.comm.rank == 0 and not replay:
                     logger.warning("Compiling %s raises %r. It is replayed, which is slower.", step, refusal.__cause__)
+
+    def _filled(self, graph: g.Graph) -> Prologue:
+        prologue = Prologue(graph, self.solver_parameters, self.recording.name)
+        try:
+            prologue.run(self.parameters.flat)
+        except SolveFailure as failure:
+            raise Refusal(f"The model cannot be solved with these parameters. {failure} {CAUSES}") from None
+        return prologue
+
+    def _classify(self) -> None:
+        self._cost, *self._shapes = classify(self._graph)
+        self.quadratic = self._cost.degree <= 2
+        self.convex = self._cost.convex
+        self.convex_outer = True
+        self.affine = all(shape.degree <= 1 for shape in self._shapes)
+
+    @property
+    def engine(self) -> Sweeps:
+        """The sweeps, with this F's parameters. Others share them, and may have left their own there."""
+        if self._prologue.values is not self.parameters.flat:
+            self._engine.forget(self._prologue.run(self.parameters.flat))
+        return self._engine
+
+    def with_parameters(self, parameters: Parameters) -> "Functional":
+        """Return the cost for other parameters, sharing the factorisations that they do not enter."""
+        other = self.plus(None)
+        other.original = self.original.with_parameters(parameters)
+        other._take(parameters)
+        return other
+
+    def _take(self, parameters: Parameters) -> None:
+        self.parameters = parameters
+        self.learnt = self.engine.learnt
+        if self._proved is not self._prologue:
+            self._proved.run(parameters.flat)
+        self._classify()  # a weight may have changed its sign
 
     def _rehearse(self) -> None:
         """Repeat the taped run and take its gradient, so that all that can go wrong does so now."""
@@ -175,9 +219,14 @@ class Functional:
 
     def run(self, u: Control) -> Run:
         """Return the user's own run at u, with F as its cost."""
-        theirs, first = self.plain_run(u.parts()), self.layout.comm.rank == 0
-        parts = [[q] * first if isinstance(q, float) else entries_of(q) for q in theirs.quantities]
-        return theirs._replace(cost=self._total(theirs.cost, np.concatenate([np.empty(0), *parts])))
+        theirs = self.plain_run(u.parts())
+        return theirs._replace(cost=self._total(theirs.cost, self.flat(theirs.quantities)))
+
+    def flat(self, quantities: list[fd.Function | float]) -> Array:
+        """Return this rank's entries of a plain run's quantities."""
+        first = self.layout.comm.rank == 0
+        parts = [[q] * first if isinstance(q, float) else entries_of(q) for q in quantities]
+        return np.concatenate([np.empty(0), *parts])
 
     def _total(self, cost: float, q: Array) -> float:
         return float(cost if self.outer is None else cost + self.outer.value(q))
@@ -214,6 +263,10 @@ class Functional:
     def linear_quadratic(self) -> bool:
         """Whether the cost is quadratic and the quantities are affine, with exact second derivatives."""
         return self.engine.quadratic
+
+    @property
+    def _needs_no_point(self) -> bool:
+        return self.linear_quadratic and self.engine.has_duals
 
     @property
     def degrees(self) -> list[float]:
@@ -263,7 +316,7 @@ class Functional:
         ends = zip(self.layout.extend(lower), self.layout.extend(upper), strict=True)
         ranges = [extent(np.concatenate(pair), self.layout.comm) for pair in ends]
         other = copy.copy(self)
-        other.kinks = kinks.phrases(self._graph, self.recording, ranges)
+        other.kinks = kinks.phrases(self.engine.graph, self.recording, ranges)
         return other
 
     def plus(self, outer: Outer | None) -> "Functional":
@@ -292,6 +345,26 @@ class Functional:
     def afresh(self) -> "Functional":
         """Return F for the user's data as that is now."""
         return Functional(self.original, self.original.record(), self.layout, self.solver_parameters).plus(self.outer)
+
+    def remember(self, learnt: Any) -> None:
+        """Keep what a solve has learnt of the cost's constant Hessian, for the Fs of later parameters."""
+        if self.parameters:
+            self.engine.learnt = learnt
+
+    def cost_of_changing(self, name: str) -> str:
+        """Say what has to be computed again when a parameter changes."""
+        engine = self.engine
+        graph = engine.graph
+        own = [data for data, owner in zip(graph.parameters, self.parameters.names, strict=True) if owner == name]
+        changed = downstream(graph, own)
+        solves = sum(isinstance(step, g.Solve) and id(data[0]) in changed for step, data in graph.prologue)
+        more = f", and takes {solves} more PDE solve{'s' * (solves > 1)}" if solves else ""
+        if not self.compiled:
+            return "needs no new tape" + more
+        if not changed.isdisjoint(engine.in_operators | self._prologue.in_operators):
+            return "needs a new factorisation" + more
+        learns = self.quadratic and self.convex and changed.isdisjoint(engine.in_hessian)
+        return "keeps the factorisations" + " and the learnt Hessian" * learns + more
 
     def warn_of_unused_options(self) -> None:
         """Name the user's options that no solve so far has read."""
@@ -349,7 +422,7 @@ class Functional:
 
     def stiffness(self, u: Control) -> Array | None:
         """Prepare second derivatives at u. Return the outer function's, by the quantities."""
-        if self.quadratic and self.engine.quadratic:
+        if self.quadratic and self._needs_no_point:
             return None if self.outer is None else self.outer.curvature(self.engine.flat())
         self.gradient(u)
         return self.engine.point.stiffness
@@ -376,14 +449,14 @@ class Functional:
 
     def tangent(self, u: Control, direction: Array) -> Array:
         """Return J direction, for the quantities' Jacobian J at u."""
-        if not self.linear_quadratic:
+        if not self._needs_no_point:
             self._forward(u)
         with _failures():
             return self.engine.tangent(self.layout.extend(direction))
 
     def lagrangian_hessian(self, u: Control, direction: Array, seeds: Callable[[Array], Array]) -> tuple[Array, Array]:
         """Return H direction + J^T seeds(J direction), and J direction. Here H lacks the outer function's curvature."""
-        if not self.linear_quadratic:
+        if not self._needs_no_point:
             self.gradient(u)
         return self._sweep(direction, False, seeds), self.engine.flat("direction")
 

@@ -23,8 +23,11 @@ from dcocp.space.entries import is_real
 from dcocp.space.nests import leaves, mapped
 from dcocp.tape import hooks
 from dcocp.tape.entries import Entry, in_words
+from dcocp.tape.parameters import Parameters
 from dcocp.tape.recorder import Recorder, place_of
-from dcocp.tape.recording import Recording, State, refuse_hidden_links
+from dcocp.tape.recording import Recording, State, downstream, refuse_hidden_links
+
+Keywords = dict[str, Nest[fd.Function]]
 
 CAUSES = (
     "The PDE may be singular (give it a DirichletBC, or a nullspace and a transpose_nullspace), "
@@ -32,7 +35,7 @@ CAUSES = (
 )
 
 FLOATED = (
-    "The model turns a Real function that depends on the control into a float or a Constant, at {}, and no tape can "
+    "The model turns a Real function that depends on {} into a float or a Constant, at {}, and no tape can "
     "follow that. Put the Function itself into forms, or assign it to another Function in its Real space."
 )
 
@@ -59,11 +62,17 @@ class Original(ABC):
     """Controls are given as the nodal values of each Function."""
 
     quantities: list[Any] = []  # as the user's constraints give them
+    parameters = Parameters({})
     unable: str | None = None  # why it cannot judge
 
     @abstractmethod
     def with_quantities(self, quantities: list[Any]) -> "Original":
         """Return the same model with other constrained quantities."""
+
+    def with_parameters(self, parameters: Parameters) -> "Original":
+        other = copy.copy(self)
+        other.parameters = parameters
+        return other
 
     def at(self, start: list[Array]) -> "Original | None":
         """Return the same model, to be recorded at another control, or None if it has been recorded for good."""
@@ -80,10 +89,18 @@ class Original(ABC):
 
 class ModelFunction(Original):
     def __init__(
-        self, model: Callable[[Any], Any], functions: Callable[[list[Array]], Nest[fd.Function]], start: list[Array]
+        self,
+        model: Callable[..., Any],
+        functions: Callable[[list[Array]], Nest[fd.Function]],
+        start: list[Array],
+        parameters: Parameters,
     ) -> None:
-        """`functions` makes the model's argument."""
-        self.model, self.functions, self.start = model, functions, start
+        """`functions` makes the model's first argument."""
+        self.model = model
+        self.functions = functions
+        self.start = start
+        self.parameters = parameters
+        _require_keywords(model, list(parameters.values))
 
     def with_quantities(self, quantities: list[Any]) -> Original:
         for i, quantity in enumerate(quantities):
@@ -101,9 +118,9 @@ class ModelFunction(Original):
         other.start = start
         return other
 
-    def _call(self, controls: Nest[fd.Function], taped: bool) -> tuple[Any, Any, list[Any]]:
+    def _call(self, controls: Nest[fd.Function], keywords: Keywords, taped: bool) -> tuple[Any, Any, list[Any]]:
         """Return the cost, the state and the quantities. On a tape, the last two are given as copies."""
-        answer = self.model(controls)
+        answer = self.model(controls, **keywords)
         cost, state = answer if isinstance(answer, tuple | list) and len(answer) == 2 else (answer, None)
         copies = tape_copies(state) if taped else state
         found = (call_quantity(i, quantity, controls, state) for i, quantity in enumerate(self.quantities))
@@ -111,31 +128,53 @@ class ModelFunction(Original):
 
     def run(self, controls: list[Array], traced: bool = False) -> Run:
         functions = self.functions(controls)
+        keywords = self.parameters.arguments()
         if not traced:
             with hooks.untaped():
-                cost, state, quantities = self._call(functions, taped=False)
+                cost, state, quantities = self._call(functions, keywords, taped=False)
             return Run(float(cost), None if state is None else mapped(_copy, state), [], leaves(quantities))
-        tape = Recorder([u.block_variable for u in leaves(functions)], keep_outputs=True)
+        tape = Recorder([u.block_variable for u in leaves([functions, keywords])], keep_outputs=True)
         with tape.recording():
-            cost = self._call(functions, taped=True)[0]
+            cost = self._call(functions, keywords, taped=True)[0]
         assert tape.outputs is not None
         return Run(float(cost), None, [(e, tape.outputs.get(e.block.get_outputs()[0])) for e in tape.entries])
 
     def record(self) -> Recording:
         controls = self.functions(self.start)
+        keywords = self.parameters.arguments()
         variables = [u.block_variable for u in leaves(controls)]
-        tape = Recorder(variables)
+        given = [p.block_variable for p in leaves(keywords)]
+        tape = Recorder(variables + given)
         try:
-            recording = self._record(controls, variables, tape)
+            recording = self._record(controls, keywords, tape, variables, given)
         except ValueError as error:
             if tape.floated:
-                raise Refusal(FLOATED.format(tape.floated)) from error
+                raise Refusal(self._floated(tape, variables, given)) from error
             raise
-        return replace(recording, suspect=FLOATED.format(tape.floated)) if tape.floated else recording
+        if not tape.floated.keys() <= downstream(tape.entries, variables):
+            raise Refusal(self._floated(tape, variables, given))
+        # The float of a control may only have been printed, and a run at another control will tell.
+        return replace(recording, suspect=self._floated(tape, variables, given)) if tape.floated else recording
 
-    def _record(self, controls: Nest[fd.Function], variables: list[BlockVariable], tape: Recorder) -> Recording:
+    def _floated(self, tape: Recorder, controls: list[BlockVariable], given: list[BlockVariable]) -> str:
+        """Say where the model made a float of a parameter, or else of a control."""
+        controlled = downstream(tape.entries, controls)
+        for v, place in tape.floated.items():
+            for name, root in zip(self.parameters.names, given, strict=True):
+                if v not in controlled and v in downstream(tape.entries, [root]):
+                    return FLOATED.format(f"parameters[{name!r}]", place)
+        return FLOATED.format("the control", next(iter(tape.floated.values())))
+
+    def _record(
+        self,
+        controls: Nest[fd.Function],
+        keywords: Keywords,
+        tape: Recorder,
+        variables: list[BlockVariable],
+        given: list[BlockVariable],
+    ) -> Recording:
         with self._explained(tape), tape.recording():
-            cost, *copies = self._call(controls, taped=True)
+            cost, *copies = self._call(controls, keywords, taped=True)
         require_cost(cost, tape)
         active = {v for entry in tape.entries for v in entry.block.get_outputs()}
         state, quantities = (final_states(x, active, lambda v: tape.snapshots.take(v.output)) for x in copies)
@@ -149,6 +188,8 @@ class ModelFunction(Original):
             quantities,
             self.start,
             float(cost),
+            parameters=self.parameters,
+            given=given,
         )
         refuse_hidden_links(recording, list(tape.get_blocks()))
         # A function from outside the model that ends up holding a state may carry it into the next run.
@@ -184,6 +225,18 @@ class ModelFunction(Original):
                 "shows. It cannot tape an EquationBC, a solve with bounds, a limiter, Slate, the action of an "
                 "assembled matrix (assemble the form's action), or copy() without deepcopy=True."
             ) from error
+
+
+def _require_keywords(model: Callable[..., Any], names: list[str]) -> None:
+    try:
+        with suppress(ValueError):  # some callables show no signature
+            inspect.signature(model, follow_wrapped=False).bind(None, **dict.fromkeys(names))
+    except TypeError as error:
+        call = ", ".join(["u", *(f"{name}=..." for name in names)])
+        raise TypeError(
+            f"model cannot be called as model({call}): {error}. Its first argument is the control, and it gets each of "
+            "parameters as a keyword. Give those the names of its other arguments."
+        ) from None
 
 
 def tape_copies(state: Any) -> Nest[State] | None:

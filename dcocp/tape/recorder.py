@@ -52,25 +52,26 @@ class Recorder(pyadjoint.Tape):
     Attributes
     ----------
     entries : list of Entry
-        One for each block that depends on the controls.
+        One for each block that is active: that depends on the controls or the parameters.
     outputs : dict or None
         If it is asked for, the value of each variable as it was computed.
     touched : bool
         Whether a function was written to behind the tape's back, or may have been by a solver's callback.
-    floated : str or None
-        Where the model first made a plain number of a Real function that depends on the controls.
+    floated : dict
+        Each active Real function of which the model made a plain number, and where it first did.
     """
 
-    def __init__(self, controls: list[BlockVariable], keep_outputs: bool = False) -> None:
+    def __init__(self, roots: list[BlockVariable], keep_outputs: bool = False) -> None:
+        """`roots` are the controls, and then the parameters."""
         super().__init__()
-        self.snapshots, self.active = Snapshots(), set(controls)
+        self.snapshots, self.active = Snapshots(), set(roots)
         self.entries: list[Entry] = []
         self.outputs: dict[BlockVariable, Any] | None = {} if keep_outputs else None
         self.touched = False
-        self.floated: str | None = None
-        self._mesh = controls[0].output.function_space()[0].mesh()
+        self.floated: dict[BlockVariable, str] = {}
+        self._mesh = roots[0].output.function_space()[0].mesh()
         self._open: list[pyadjoint.Block] = []  # active blocks that may not have their outputs yet
-        self._versions = {v: _version(v.output) for v in controls}
+        self._versions = {v: _version(v.output) for v in roots}
         self._before: dict[int, Any] = {}  # the values of functions that are being changed in place
         self._pending: dict[int, dict[int, Any]] = {}  # by a function's id, those that the step which writes it reads
 
@@ -121,7 +122,7 @@ class Recorder(pyadjoint.Tape):
     def _reading(self, function: fd.Function) -> None:
         self._settle()
         if function.block_variable in self.active:
-            self.floated = self.floated or in_words(_place(sys._getframe(1)))
+            self.floated.setdefault(function.block_variable, in_words(_place(sys._getframe(1))))
 
     def add_to_adjoint_dependencies(self, variable: BlockVariable, last_used: int) -> None:
         """pyadjoint calls this for each output, just after it was computed."""

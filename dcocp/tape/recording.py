@@ -1,6 +1,6 @@
 """The part of a tape that leads from the control to the cost and the state, frozen."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import firedrake as fd
@@ -14,6 +14,7 @@ from dcocp.errors import Refusal
 from dcocp.privates import whole
 from dcocp.space.nests import leaves
 from dcocp.tape.entries import Entry
+from dcocp.tape.parameters import Parameters
 from dcocp.tape.snapshots import Snapshots
 
 
@@ -29,7 +30,7 @@ class State:
 
 @dataclass
 class Recording:
-    """`entries` are all the blocks that depend on the controls, and `needed` numbers those that lead somewhere."""
+    """`entries` are the blocks that depend on the controls or parameters; `needed` numbers those that matter."""
 
     entries: list[Entry]
     snapshots: Snapshots
@@ -42,16 +43,19 @@ class Recording:
     value: float  # and its cost
     doubtful: bool = False  # whether the tape may have missed a step that is invisible at the start
     suspect: str | None = None  # the likely cause of that, with its cure
+    parameters: Parameters = field(default_factory=lambda: Parameters({}))  # of the taped run
+    given: list[BlockVariable] = field(default_factory=list)  # and their variables
 
     def __post_init__(self) -> None:
-        if not any(self.cost in entry.block.get_outputs() for entry in self.entries):
+        controlled = downstream(self.entries, self.controls)
+        if self.cost not in controlled:
             raise Refusal(
                 "The model's cost does not depend on the control. Build it from the Function that the model is given, "
                 "with solve, assemble, assign or interpolate: pyadjoint cannot see float(), .dat.data, "
                 "annotate=False or the Riesz map 'l2'."
             )
         for i, quantity in enumerate(self.quantities):
-            if not any(isinstance(part.source, BlockVariable) for part in leaves(quantity)):
+            if controlled.isdisjoint(part.source for part in leaves(quantity)):
                 raise Refusal(
                     f"The quantity of constraints[{i}] does not depend on the control. Build it from the two arguments "
                     "that it is given, with assemble, assign or interpolate, and return the state from the model."
@@ -83,13 +87,23 @@ class Recording:
 COPIES = fb.FunctionAssignBlock | fb.SubfunctionBlock | fb.FunctionMergeBlock | fb.DirichletBCBlock
 
 
+def downstream(entries: list[Entry], roots: list[BlockVariable]) -> set[BlockVariable]:
+    """Return these variables, and all that depend on them."""
+    found = set(roots)
+    for entry in entries:
+        if not found.isdisjoint(entry.block.get_dependencies()):
+            found.update(entry.block.get_outputs())
+    return found
+
+
 def refuse_hidden_links(recording: Recording, tape: list[Block]) -> None:
     """Raise where the control's influence takes a way that the tape drops without a word."""
     entries = {entry.block: entry for entry in recording.entries}
     needed = {recording.entries[i].block for i in recording.needed}
-    active = {*recording.controls, *(v for block in entries for v in block.get_outputs())}
+    roots = [*recording.controls, *recording.given]
+    active = {*roots, *(v for block in entries for v in block.get_outputs())}
     read = {v for block in tape for v in block.get_dependencies()}
-    holder = {key: v.output for v in recording.controls for key in storage(v.output)}  # who wrote active values where
+    holder = {key: v.output for v in roots for key in storage(v.output)}  # who wrote active values where
     for block in tape:
         entry, outputs = entries.get(block), block.get_outputs()
         if isinstance(block, fb.NonlinearVariationalSolveBlock) and block.function_space.boundary_set:
@@ -113,13 +127,13 @@ def refuse_hidden_links(recording: Recording, tape: list[Block]) -> None:
 def _refuse(item: Any, view: bool, entry: Entry) -> None:
     if isinstance(item, fd.Constant):
         raise Refusal(
-            "The model puts a value that depends on the control into a Constant, which pyadjoint does not "
-            "follow into forms. Use a Function in FunctionSpace(mesh, 'R', 0)."
+            "The model puts a value that depends on the control or a parameter into a Constant, which pyadjoint does "
+            "not follow into forms. Use a Function in FunctionSpace(mesh, 'R', 0)."
         )
     if view:
         raise Refusal(
-            f"The model reaches a function that depends on the control through a view, in {entry}, which pyadjoint "
-            "does not tape. Call y.sub(0) inside the model function, or read components as y[0]."
+            f"The model reaches a function that depends on the control or a parameter through a view, in {entry}, "
+            "which pyadjoint does not tape. Call y.sub(0) inside the model function, or read components as y[0]."
         )
     if entry.request and all(v.output is not item for v in entry.block.get_dependencies()):
         spare = (

@@ -17,7 +17,7 @@ from dcocp.compiler import algebra
 from dcocp.compiler import graph as g
 from dcocp.compiler.degree import degree
 from dcocp.compiler.library import Slot
-from dcocp.compiler.nodes import Node, Slots
+from dcocp.compiler.nodes import Node
 from dcocp.compiler.operators import Counts, require_solved
 from dcocp.compiler.options import SolveOptions
 from dcocp.compiler.quadrature import pinned
@@ -29,7 +29,7 @@ from dcocp.tape.sketch import Sketch
 
 logger = logging.getLogger("dcocp")
 
-Links = list[tuple[BlockVariable, Any]]  # a block's variables, each with its Variable or Slot
+Links = list[tuple[BlockVariable, Any]]  # a block's variables, each with its Variable, Slot or data
 
 
 class Replayer:
@@ -71,12 +71,12 @@ class Replayer:
         set_private(block, _dependencies=dependencies, _outputs=[v for v, _ in outputs], adj_state=None)
         _freeze(block, sketch)
 
-        def node(slots: Slots, counts: Counts) -> Replay:
-            read, written = ([(v, slots(x)) for v, x in own] for own in (inputs, outputs))
+        def node(values: Callable[[g.Variable], Slot | g.Data], counts: Counts) -> Replay:
+            read, written = ([(v, values(x)) for v, x in own] for own in (inputs, outputs))
             return Replay(block, read, written, counts, partial(self._warn_of_hessian, entry))
 
         variables = [x for _, x in outputs]
-        operands = [x for _, x in inputs]
+        operands: dict[g.Variable, g.Source] = {x: x for _, x in inputs}
         forms = [form for form in entry.forms if isinstance(form, ufl.Form | fd.Interpolate)]
         binding = {x: sketch.source(x) for form in forms for x in data_in(form, sketch.snapshots)}
         binding |= {entry.request.unknown: variables[0]} if entry.request else {}
@@ -115,7 +115,7 @@ def _held(sketch: Sketch) -> list[BlockVariable]:
         if varies and not isinstance(entry.reads.get(id(bc)), BlockVariable):
             raise Refusal(
                 f"The model has {entry} that must be replayed, with a DirichletBC whose value is an expression in the "
-                "control. Pass a Function: DirichletBC(V, Function(V).interpolate(...), ...)."
+                "control or a parameter. Pass a Function: DirichletBC(V, Function(V).interpolate(...), ...)."
             )
     vectors = fd.Function | fd.Cofunction
     return [v for v in entry.block.get_dependencies() if not isinstance(v.output, vectors) or id(v.output) in held]
@@ -225,7 +225,11 @@ class Replay(Node):
         """`no_hessian` hears why the block has no second derivative, if it has none."""
         self._no_hessian = no_hessian
         self.block, self.counts, self.output = block, counts, outputs[0][1]
-        self.inputs, self.outputs = ([(v, x) for v, x in links if _is_plain(v)] for links in (inputs, outputs))
+        self.inputs = [(v, x) for v, x in inputs if _is_plain(v) and isinstance(x, Slot)]
+        self.outputs = [(v, x) for v, x in outputs if _is_plain(v)]
+        self.data = [(v, x) for v, x in inputs if _is_plain(v) and not isinstance(x, Slot)]  # from the parameters
+        for v, x in inputs:
+            v.is_control_dependent = isinstance(x, Slot)
         self.opaque = [v for v, _ in outputs if not _is_plain(v)]
         self._solves, self._duals = isinstance(block, fb.GenericSolveBlock), [None] * len(self.opaque)
         self.tolerance = 1e-8 * self._solves
@@ -233,6 +237,8 @@ class Replay(Node):
     def forward(self) -> None:
         for v, x in self.inputs:
             v.checkpoint = _boxed(x, x.value)
+        for v, data in self.data:
+            v.checkpoint = pyadjoint.AdjFloat(float(data)) if isinstance(data, fd.Constant) else data
         self.block.recompute()
         self.counts.solves += self._solves
         for v, x in self.outputs:

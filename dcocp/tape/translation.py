@@ -10,6 +10,7 @@ from pyadjoint.block_variable import BlockVariable
 
 from dcocp.aliases import FunctionSpace
 from dcocp.compiler import graph as g
+from dcocp.compiler.prologue import with_prologue
 from dcocp.compiler.structure import space_key
 from dcocp.errors import Refusal
 from dcocp.space import Layout
@@ -120,6 +121,8 @@ def translate(
     controls = list(map(g.Variable, layout.spaces))
     for v, own in zip(recording.controls, layout.members, strict=True):
         sketch.values[v] = _argument(sketch, v.output.function_space(), [(controls[i], layout.bases[i]) for i in own])
+    parameters = [g.Variable(v.output.function_space()) for v in recording.given]
+    sketch.values.update(zip(recording.given, parameters, strict=True))
     for i in recording.needed:
         sketch.entry, sketch.origin, sketch.replayable = (entry := recording.entries[i]), i, True
         block, first = entry.block, len(sketch.steps)
@@ -147,9 +150,9 @@ def translate(
     states, steps = list(map(source, recording.states)), g.upstream(sketch.steps, [cost, *quantities])
     main = set(steps)
     epilogue = [step for step in g.upstream(sketch.steps, states) if step not in main]
+    graph = g.Graph(controls, steps, cost, epilogue, states, quantities)
+    graph = with_prologue(graph, parameters) if parameters else graph
     # A condition's block is replayed only for the sake of a solve that is.
-    replayed = [step.origin for step in steps if isinstance(step, g.Foreign)]
+    replayed = [step.origin for step in graph.steps if isinstance(step, g.Foreign)]
     causes = [reasons[i] for i in replayed if not isinstance(recording.entries[i].block, fb.DirichletBCBlock)]
-    return Translation(
-        g.Graph(controls, steps, cost, epilogue, states, quantities), results, causes[-1] if causes else None
-    )
+    return Translation(graph, results, causes[-1] if causes else None)

@@ -1,0 +1,59 @@
+"""Finding a parameter that reaches the model in a way that the tape cannot follow, such as by .dat.data.
+
+The tape would keep its first value for ever. So the model runs once more, with all parameters changed a little.
+"""
+
+from contextlib import suppress
+
+import firedrake as fd
+import numpy as np
+
+from dcocp.aliases import Array, Nest
+from dcocp.errors import Refusal, SolveFailure
+from dcocp.space import Control
+from dcocp.space.entries import entries_of
+from dcocp.space.nests import leaves
+from dcocp.tape.functional import Functional
+
+AGREEMENT = 1e-7  # the relative difference up to which the tape and the model agree
+CONDITION = 100  # a solver's residual may cause this much more error
+WORSE = 10  # times their difference at the first values, which no parameter is to blame for
+
+
+def refuse_lost_parameters(F: Functional, u: Control) -> None:
+    """Raise unless the tape follows a change of each parameter, at a control u that is not zero."""
+    names = list(F.parameters.values)
+    allowed = max(AGREEMENT, CONDITION * F.error, CONDITION * F.tolerance)
+    # Other values need not be ones that the model can bear.
+    with suppress(SolveFailure, fd.ConvergenceError, ArithmeticError):
+        if _difference(F, u, names) <= allowed:
+            return
+        allowed = max(allowed, WORSE * _difference(F, u, []))
+        for name in names:
+            if _difference(F, u, [name]) > allowed:
+                raise Refusal(
+                    f"The model reads parameters[{name!r}] in a way that no tape can follow, so replace could not "
+                    "change it. Known causes: .dat.data, at(), an if, or float() of an integral. Put the Function "
+                    "itself into forms, assign and interpolate, or compute the value outside the model and pass that."
+                )
+
+
+def _difference(F: Functional, u: Control, names: list[str]) -> float:
+    """Return the largest relative difference in the cost, the state or a quantity, with these parameters changed."""
+    F = F.with_parameters(F.parameters.disturbed(names))
+    space = F.layout
+    theirs = F.plain_run(u.parts())
+    u = F.evaluate(u.copy())
+    size = abs(u.misfit) + space.integral(abs(u.gradient * u.values))
+    found = [abs(theirs.cost - u.misfit) / (size or 1)]
+    pairs = [(F.quantities(u), F.flat(theirs.quantities))]
+    if theirs.state is not None:
+        pairs.append((_flat(F.state(u)), _flat(theirs.state)))
+    for mine, other in pairs:
+        if (largest := space.max(abs(other))) > 0:
+            found.append(space.max(abs(mine - other)) / largest)
+    return max(found)
+
+
+def _flat(state: Nest[fd.Function]) -> Array:
+    return np.concatenate([np.empty(0), *map(entries_of, leaves(state))])
