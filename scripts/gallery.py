@@ -20,6 +20,7 @@ SECTIONS = {  # a demo that is not named here goes into a last section
     "In time": "heat fixed_actuators",
     "Inverse problems": "pollution coefficient conductivity waveform",
     "Switches and materials": "bang_off_bang on_off schedule heat_sink",
+    "Solving again": "feedback noise robust",
     "Choosing a penalty": "choosing_beta global_minimum penalties",
 }
 INTRODUCTION = """# Gallery

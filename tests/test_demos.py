@@ -82,3 +82,22 @@ def test_the_pollution_sources_are_found():
     near = [assemble(conditional((x - a) ** 2 + (z - b) ** 2 < 0.2**2, u, 0) * dx) for a, b in demo["SOURCES"]]
     assert near == pytest.approx([20 * pi * 0.005] * 2, rel=0.2)
     assert assemble(u * dx(demo["FACTORIES"])) == pytest.approx(assemble(u * dx), rel=1e-12)
+
+
+@pytest.mark.slow
+def test_each_robust_design_is_the_best_by_its_own_measure(tmp_path):
+    """The risks come from plain runs, and sorting."""
+    demo = run_demos.run("robust", tmp_path)
+    results = list(demo["results"].values())
+    powers = np.array([result.control["power"].dat.data_ro for result in results])
+    risks = np.array([[J.mean(), J[-4:].mean(), J[-1]] for J in demo["ranked"].values()])
+    objectives = risks + (1e-4 * powers + 1e-7 / 2 * powers**2).sum(axis=1, keepdims=True)
+    assert objectives.diagonal() == pytest.approx([result.objective for result in results], rel=1e-7)
+    assert objectives.argmin(axis=0).tolist() == [0, 1, 2]
+    assert max(result.pde_solves for result in results) < 25_000
+
+
+@pytest.mark.slow
+def test_feedback_holds_a_plate_that_would_run_away(tmp_path):
+    held, free = np.transpose(run_demos.run("feedback", tmp_path)["sizes"])
+    assert held.max() < 0.2 and free[-1] > 100
