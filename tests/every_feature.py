@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 from firedrake import *
 from helpers import HANG, Plate, mass, state, total
 
@@ -18,13 +19,13 @@ from dcocp.space import ordering
 N = 6
 
 
-def strips():
+def strips(name="strips"):
     """The ranks that have cells get a strip each."""
     cells = 2 * N**2
     sizes = {1: [cells], 2: [cells // 2] * 2, 4: [0, *[cells // 3] * 3]}[COMM_WORLD.size]
     first = COMM_WORLD.rank == 0
     partition = (np.array(sizes, "i") * first, np.arange(cells * first, dtype="i"))
-    mesh = UnitSquareMesh(N, N, distribution_parameters={"partition": partition})
+    mesh = UnitSquareMesh(N, N, distribution_parameters={"partition": partition}, distribution_name=name)
     assert COMM_WORLD.allgather(mesh.cell_set.size) == sizes
     return mesh
 
@@ -36,7 +37,7 @@ class Features:
         self.folder = folder
         self.plate = plate = Plate(mesh=strips())
         self.x, self.z = plate.x
-        self.region = conditional(self.x < 0.6, 1, 0) * dx
+        self.region = conditional(self.z < 0.6, 1, 0) * dx
         self.problem = plate.problem(self._skewed, alpha=1e-4, penalty=L1(1e-3), measure=self.region)
         assert COMM_WORLD.size < 4 or COMM_WORLD.allgather(len(self.problem._regulariser.layout.weights))[3] == 0
         self.heat = plate.problem(self._heat, [plate.U] * 3, alpha=1e-4, measure=self.region, verify=False)
@@ -109,6 +110,29 @@ class Features:
         critical = self.problem.critical_beta()
         return [critical, *self.problem.replace(verify=False).path([critical / 2, critical / 4]).table.misfit]
 
+    def parameters(self):
+        """The checkpoint is that of the run before, if there was one."""
+
+        def model(u, source, k):
+            return self.plate.cost(self.plate.state((u + source) / k))
+
+        problem = self.plate.problem(model, parameters={"source": Function(self.plate.V), "k": 1}, measure=self.region)
+        problem = problem.replace(parameters={"source": Function(self.plate.V).interpolate(self.z), "k": 2})
+        result = problem.solve(checkpoint=self.folder / "parameters.h5")
+        assert result.converged and result.verified
+        convex = problem.replace(penalty=L1(0), verify=False)
+        chosen = convex.path(misfit=(convex.objective(0) + convex.solve().misfit) / 2)
+        return [result.objective, chosen.betas[-1]]
+
+    def few_numbers(self):
+        """A few numbers under a limit, for which the interior point method has a dense system."""
+        R = VectorFunctionSpace(self.plate.mesh, "R", 0, dim=2)
+        limit = Constraint(state, -0.004, 0.002)
+        problem = self.plate.problem(lambda u: self._skewed(u[0] * self.x + u[1]), R, alpha=1e-7, constraints=[limit])
+        result = problem.replace(penalty=None).solve(5)
+        assert result.converged and "interior point" in result.solvers
+        return [result.objective]
+
     def files_and_pictures(self):
         """The checkpoint is that of the run before, if there was one."""
         path = self.folder / "run.h5"
@@ -121,6 +145,12 @@ class Features:
         COMM_WORLD.barrier()
         problem.solve(checkpoint=path, max_iterations=2)
         return [result.objective, problem.objective(loaded), len(result.plot().axes)]
+
+    def a_partition_with_no_name(self):
+        if COMM_WORLD.size > 1:
+            with pytest.raises(ValueError, match="name differs between the ranks.*distribution_name"):
+                Plate(mesh=strips(None)).problem().solve(checkpoint=self.folder / "never.h5")
+        return []
 
     def sorting(self):
         keys = np.random.default_rng(0).permutation(1000)

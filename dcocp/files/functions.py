@@ -6,6 +6,7 @@ import firedrake as fd
 import h5py
 import numpy as np
 from firedrake.embedding import native_elements_for_checkpointing
+from mpi4py import MPI
 
 from dcocp.aliases import Array, FunctionSpace, Json, Mesh, Nest
 from dcocp.files import arrays
@@ -43,6 +44,14 @@ def require_storable(spaces: list[FunctionSpace]) -> None:
             raise ValueError(
                 "The result has a Function in a trace space, which Firedrake cannot save. For a control that has "
                 "to be saved, use DG or CG with measure=ds(...)."
+            )
+    for mesh in meshes.values():
+        # It is made from the distribution's parameters, and HDF5 would hang on groups whose names differ.
+        partition = private(mesh.topology, "_distribution_name")
+        if mesh.comm.allreduce(partition != mesh.comm.bcast(partition), MPI.LOR):
+            raise ValueError(
+                f"The mesh {mesh.name!r} has a partition whose name differs between the ranks, which Firedrake cannot "
+                "save. Create the mesh with distribution_name='own'."
             )
 
 
