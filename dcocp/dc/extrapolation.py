@@ -122,8 +122,9 @@ class Anderson(Extrapolation):
             return iterates.u
         steps = [subtract(step.u, step.w) for step in iterates.trail]
         gram = np.zeros((len(steps), len(steps)))
-        for i, j in zip(*np.triu_indices(len(steps)), strict=True):
-            gram[i, j] = gram[j, i] = program.inner(steps[i], steps[j])
+        rows, columns = np.triu_indices(len(steps))
+        products = program.inners([(steps[i], steps[j]) for i, j in zip(rows, columns, strict=True)])
+        gram[rows, columns] = gram[columns, rows] = products
         lengths = np.sqrt(gram.diagonal())
         if not lengths.all():
             return iterates.u

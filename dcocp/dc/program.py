@@ -44,6 +44,10 @@ class Program(ABC):
     def project(self, z: Vector, u: Vector) -> Vector:
         """Move a point that was extrapolated from u into the domain of f."""
 
+    def inners(self, pairs: list[tuple[Vector, Vector]]) -> list[float]:
+        """Return several inner products, which a program on many ranks can get from one reduction."""
+        return [self.inner(u, v) for u, v in pairs]
+
     def norm(self, u: Vector) -> float:
         return math.sqrt(self.inner(u, u))
 

@@ -66,6 +66,9 @@ class ControlProgram(Program):
     def inner(self, u: Control, v: Control) -> float:
         return self.metric.inner(u.values, v.values)
 
+    def inners(self, pairs: list[tuple[Control, Control]]) -> list[float]:
+        return self.metric.inners([(u.values, v.values) for u, v in pairs])
+
     def project(self, z: Control, u: Control) -> Control:
         """Keep z on u's face of the box. Leaving zero or a bound costs at first order, and would spoil z."""
         psi = pointwise(self.regulariser)

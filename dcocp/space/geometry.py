@@ -45,8 +45,10 @@ class Space:
 
     def max(self, u: ArrayLike) -> float:
         """Return the largest entry."""
-        # Python's reduction gives all ranks the same answer even if one has NaN, which MPI's own need not.
-        return float(self.comm.allreduce(float(np.max(np.asarray(u, dtype=float), initial=-np.inf)), MPI.MAX))
+        own = np.max(np.asarray(u, dtype=float), initial=-np.inf)
+        # MPI need not give all ranks the same maximum if one has NaN, so that travels as a flag.
+        largest, has_nan = reduced(self.comm, (own, math.isnan(own)), MPI.MAX)
+        return math.nan if has_nan else float(largest)
 
     def any(self, mask: object) -> bool:
         """Say whether any entry is true."""

@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from dcocp.aliases import Array, Nodal
-from dcocp.space.geometry import Space
+from dcocp.space.geometry import Space, reduced
 
 
 class Metric:
@@ -34,7 +34,16 @@ class Metric:
         return self.space.weights / self._volumes
 
     def inner(self, u: Array, v: Array) -> float:
-        return self.space.inner(self.m * u, v) if isinstance(self.m, np.ndarray) else self.m * self.space.inner(u, v)
+        return self.inners([(u, v)])[0]
+
+    def inners(self, pairs: list[tuple[Array, Array]]) -> list[float]:
+        """Return several inner products, in one reduction."""
+        weights = self.space.weights
+        if isinstance(self.m, np.ndarray):
+            own = [np.einsum("i,i,i", weights, self.m * u, v) for u, v in pairs]
+        else:
+            own = [self.m * np.einsum("i,i,i", weights, u, v) for u, v in pairs]
+        return list(reduced(self.space.comm, own).tolist())
 
     def norm(self, u: Array) -> float:
         return math.sqrt(self.inner(u, u))
@@ -48,4 +57,5 @@ class Metric:
 
     def modulus(self, a: Nodal) -> float:
         """Return the modulus of strong convexity of the integral of a/2 u^2."""
-        return -self.space.max(-a / self.m)
+        ratio = a / self.m
+        return -self.space.max(-ratio) if np.ndim(ratio) else float(ratio)
