@@ -1,5 +1,6 @@
 import faulthandler
 import gc
+import importlib
 import itertools
 import math
 import os
@@ -42,6 +43,8 @@ def pytest_configure(config):
     faulthandler.register(signal.SIGXCPU, os.dup(sys.__stderr__.fileno()), chain=True)
     if "PYOP2_CFLAGS" not in os.environ:  # xdist's workers inherit it
         precompile_header()
+    for name in ("firedrake", "irksome"):  # after those settings, and before any form is compiled
+        importlib.import_module(name)
 
 
 @pytest.hookimpl(tryfirst=True)  # before -m selects
