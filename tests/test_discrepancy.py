@@ -54,9 +54,15 @@ def test_a_budget_gets_the_least_share():
 
 def test_a_misfit_out_of_reach_is_said_to_be_so(caplog):
     path = denoising().path(misfit=soft(0) / 2)
-    assert ["No beta reaches" in message for message in caplog.messages] == [True]
-    assert "No beta reaches" in str(path) and len(path) <= 10
+    assert ["No beta that was tried" in message for message in caplog.messages] == [True]
+    assert "No beta that was tried" in str(path) and len(path) <= 10
     assert path[-1].misfit == min(path.table.misfit) == pytest.approx(soft(0), rel=1e-4)
+
+
+def test_a_dip_in_the_misfit_is_not_passed_over():
+    """The reference draws the control beyond the data, and only a beta near 2 takes that back."""
+    path = denoising(alpha=1, reference=data + 2).path(misfit=0.01)
+    assert (path.betas[-1] / 2 - 1) ** 2 / 2 <= 0.01 < (1.01 * path.betas[-1] / 2 - 1) ** 2 / 2
 
 
 def test_zero_may_meet_the_misfit_already():

@@ -4,8 +4,9 @@ With x = log beta, that is the root of
 
     r(x) = log(misfit / m),
 
-which rises with x. Secant steps bracket it, and Brent's method then narrows the bracket. Neither needs r to be
-continuous, so with a nonconvex penalty the search ends at the jump. For a budget, x = -log share.
+which as a rule rises with x. Secant steps bracket it, and Brent's method then narrows the bracket. Neither needs r to
+be continuous, so with a nonconvex penalty the search ends at the jump. For a budget, x = -log share. Other terms,
+such as one with a reference, can make r least in between. If the steps have passed such a dip, its bottom is sought.
 
 References
 ----------
@@ -19,12 +20,14 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from dcocp.penalties.regulariser import Regulariser
+from dcocp.relaxation.claims import GLOBAL
 from dcocp.result import Result
 
 PRECISION = math.log(1.01)  # of x
 FIRST_STEP = math.log(10)
 GROWTH = 2  # of the longest step allowed, each time; more reaches a far root sooner, and overshoots a near one by more
 OVERSHOOT = 1.5  # of a secant step, since the misfit levels off towards small betas and the step is to pass the root
+DIP = 1e-3  # of the least misfit: if the smallest beta's is no higher than by this, that is the solves' error
 REACH = 1e12  # the factor from the critical beta beyond which the misfit no longer changes
 USABLE = ("converged", "max_iterations", "stalled", "stopped")  # after any other status, the search ends
 
@@ -88,7 +91,7 @@ class Search:
         from scipy.optimize import brentq
 
         with suppress(KeyboardInterrupt, _Ended):
-            if bracket := self._bracket():
+            if bracket := self._bracket() or self._bracket_in_a_dip():
                 brentq(self._residual, *bracket, xtol=PRECISION, disp=False)
             self._is_finished = True
 
@@ -116,11 +119,13 @@ class Search:
         beta = f"beta = {self.beta(chosen):.4g}"
         if result.misfit > self.target:
             found = (
-                f"No beta reaches {goal}: the least was {result.misfit:.6g}, at {beta}. Check the noise level and the "
-                "model, or lower alpha, or widen the bounds."
+                f"No beta that was tried reaches {goal}: the least was {result.misfit:.6g}, at {beta}. Check the noise "
+                "level and the model, or lower alpha, or widen the bounds."
             )
         elif chosen == max(self.results):
-            found = f"The sparsest control, at {beta}, meets {goal} already."
+            found = f"Even {beta} meets {goal} already, so the data may say no more than the noise."
+        elif result.optimality != GLOBAL:
+            found = f"{beta} meets {goal}, and a solve 1 % further did not. Other starts may give other misfits."
         else:
             found = f"{beta} is the {'largest' if self._sign > 0 else 'least share'} that meets {goal}, to 1 %."
         return found + ("" if result.converged else f' Its solve ended as "{result.status}", so that is not certain.')
@@ -159,3 +164,17 @@ class Search:
             x = new
             r = new_r
         return None
+
+    def _bracket_in_a_dip(self) -> tuple[float, float] | None:
+        """If the least misfit so far misses the target but is not that of the smallest beta, minimise it nearby."""
+        from scipy.optimize import minimize_scalar
+
+        tried = sorted(self.results)
+        i = min(range(len(tried)), key=lambda i: self._residual(tried[i]))
+        least = self.results[tried[i]].misfit
+        if least <= self.target or self.results[tried[0]].misfit - least <= DIP * abs(least):
+            return None
+        ends = tried[i - 1], tried[min(i + 1, len(tried) - 1)]
+        minimize_scalar(self._residual, bounds=ends, options={"xatol": PRECISION})
+        meeting = [x for x in self.results if self._residual(x) <= 0]
+        return (max(meeting), min(x for x in self.results if x > max(meeting))) if meeting else None
