@@ -326,6 +326,34 @@ def test_a_parameter_that_the_tape_loses_is_refused(model, value, message):
         plate.problem(lambda u, other, p: model(u + other, p), parameters={"other": 1, "p": value})
 
 
+@pytest.mark.parametrize(
+    "source, parameters",
+    [
+        (lambda a, b: Constant(a.dat.data_ro[0] - b.dat.data_ro[0]), {"a": 0, "b": 0}),
+        (lambda a, b: Constant(a.dat.data_ro[0]) * b, {"a": 1, "b": 0}),
+        (lambda a, b: Constant(a.dat.data_ro[0]) + sqrt((1 - b) * (b - 0.98)), {"a": 1, "b": 0.99}),
+    ],
+    ids=["changes that could cancel", "a factor on zero", "beside one that cannot change"],
+)
+@pytest.mark.slow
+def test_one_parameter_does_not_hide_the_loss_of_another(source, parameters):
+    with pytest.raises(ValueError, match=r"reads parameters\['a'\]"):
+        plate.problem(lambda u, a, b: plate.model(u + source(a, b)), parameters=parameters)
+
+
+def test_a_new_quantity_may_not_lose_a_parameter_either():
+    problem = plate.problem(lambda u, p: (plate.model(u)[0], p), parameters={"p": 1})
+    limit = Constraint(lambda u, p: assemble((u - Constant(p.dat.data_ro[0])) * dx), upper=0)
+    with pytest.raises(ValueError, match=r"reads parameters\['p'\]"):
+        problem.replace(constraints=[limit])
+
+
+def test_verification_finds_a_loss_that_shows_only_far_away():
+    problem = plate.problem(lambda u, p: a_source(u, Constant(p.dat.data_ro[0] > 5)), parameters={"p": 1})
+    result = problem.replace(parameters={"p": 6}).solve()
+    assert result.status == "mismatch" and "reads a parameter" in result.message
+
+
 def test_bad_parameters_get_a_cure():
     build = partial(plate.problem, a_target)
     replace = heating().replace
@@ -341,6 +369,7 @@ def test_bad_parameters_get_a_cure():
         (replace, {"start": Function(Plate(2).V)}, ValueError, "on another mesh.*Interpolate"),
         (replace, {"start": vector}, ValueError, r"has shape \(2,\). Pass shape \(\)"),
         (replace, {"weight": [1, 2]}, TypeError, "is a list. Pass a number"),
+        (replace, {"weight": Function(V)}, ValueError, "is a field, but.*build the problem with a Function"),
         (replace, {"weight": np.nan}, ValueError, "holds NaN"),
         (plate.problem(a_list, parameters={"p": [1, 2]}).replace, {"p": [1]}, ValueError, "Pass a list of 2"),
         (plate.problem().replace, {"p": 1}, ValueError, "It has none"),

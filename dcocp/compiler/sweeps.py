@@ -105,6 +105,11 @@ class Sweeps:
         if self.learnt and not data.isdisjoint(self.in_hessian):
             self.learnt = None
 
+    @property
+    def has_varying_operators(self) -> bool:
+        """Whether a solve's matrix changes with the control."""
+        return any(node.jacobian.slots for node in self.nodes if isinstance(node, SolveNode))
+
     @cached_property
     def in_operators(self) -> set[int]:
         """The ids of the data that the solves' matrices read."""

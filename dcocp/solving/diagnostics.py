@@ -283,6 +283,7 @@ def with_quantities(F: Functional, regulariser: Regulariser, quantities: list[ob
             "problem was built. Build a new ControlProblem."
         )
     _warn_of_repeats(other)
+    screen_parameters(other, regulariser)
     return other
 
 

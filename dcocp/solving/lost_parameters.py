@@ -3,6 +3,7 @@
 The tape would keep its first value for ever. So the model runs once more, with all parameters changed a little.
 """
 
+import math
 from contextlib import suppress
 
 import firedrake as fd
@@ -24,23 +25,30 @@ def refuse_lost_parameters(F: Functional, u: Control) -> None:
     """Raise unless the tape follows a change of each parameter, at a control u that is not zero."""
     names = list(F.parameters.values)
     allowed = max(AGREEMENT, CONDITION * F.error, CONDITION * F.tolerance)
-    # Other values need not be ones that the model can bear.
-    with suppress(SolveFailure, fd.ConvergenceError, ArithmeticError):
-        if _difference(F, u, names) <= allowed:
-            return
-        allowed = max(allowed, WORSE * _difference(F, u, []))
-        for name in names:
-            if _difference(F, u, [name]) > allowed:
-                raise Refusal(
-                    f"The model reads parameters[{name!r}] in a way that no tape can follow, so replace could not "
-                    "change it. Known causes: .dat.data, at(), an if, or float() of an integral. Put the Function "
-                    "itself into forms, assign and interpolate, or compute the value outside the model and pass that."
-                )
+    together = _difference(F, u, names)
+    if together <= allowed:
+        return
+    allowed = max(allowed, WORSE * _difference(F, u, []))
+    lost = [name for name in names if _difference(F, u, [name]) > allowed]
+    if lost or together > allowed:
+        which = " or ".join(f"parameters[{name!r}]" for name in lost or names)
+        raise Refusal(
+            f"The model reads {which} in a way that no tape can follow, so replace could not change it. Known causes: "
+            ".dat.data, at(), an if, float() of an integral, or a solver that is kept from an earlier run. Put the "
+            "Function itself into forms, assign and interpolate, or compute the value outside the model and pass that."
+        )
 
 
 def _difference(F: Functional, u: Control, names: list[str]) -> float:
-    """Return the largest relative difference in the cost, the state or a quantity, with these parameters changed."""
-    F = F.with_parameters(F.parameters.disturbed(names))
+    """Return how far the tape is from the model with these parameters changed, or NaN if it cannot bear that."""
+    for sign in (1, -1):
+        with suppress(SolveFailure, fd.ConvergenceError, ArithmeticError):
+            return _largest_difference(F.with_parameters(F.parameters.disturbed(names, sign)), u)
+    return math.nan
+
+
+def _largest_difference(F: Functional, u: Control) -> float:
+    """Return the largest relative difference in the cost, the state or a quantity."""
     space = F.layout
     theirs = F.plain_run(u.parts())
     u = F.evaluate(u.copy())

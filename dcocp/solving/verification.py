@@ -120,7 +120,8 @@ def _judge_value(F: Functional, at: Control, near: Control, theirs: Run) -> Verd
                 False,
                 f"Near this control the model gives F = {theirs.cost:.10g}, but dcocp's reading of its tape gives "
                 f"{near.misfit:.10g}. {f'The first step that differs is {step}.' if step else NO_STEP} "
-                "Rewrite that as the manual's page on models shows, or tighten the model's solver.",
+                "Rewrite that as the manual's page on models shows, or tighten the model's solver."
+                + (LOST if F.parameters is not F.recording.parameters else ""),
             )
     if theirs.state is None or F.has_state(near, theirs.state):
         return Verdict(True)
@@ -130,6 +131,7 @@ def _judge_value(F: Functional, at: Control, near: Control, theirs: Run) -> Verd
     return Verdict(True, state=F.plain_run(at.parts()).state)
 
 
+LOST = " Or it reads a parameter in a way that no tape can follow, such as by .dat.data or an if."
 NO_STEP = (
     "No step of the tape differs, so the model gives other costs at other times, or when it is taped. "
     "It may not reset a Function that lives outside it."

@@ -343,8 +343,9 @@ class Functional:
         return Functional(self.original, self.recording, self.layout, solver_parameters)
 
     def afresh(self) -> "Functional":
-        """Return F for the user's data as that is now."""
-        return Functional(self.original, self.original.record(), self.layout, self.solver_parameters).plus(self.outer)
+        """Return F for the user's data as that is now. Taping with new parameters would hide a lost one."""
+        recording = self.original.with_parameters(self.recording.parameters).record()
+        return Functional(self.original, recording, self.layout, self.solver_parameters).plus(self.outer)
 
     def remember(self, learnt: Any) -> None:
         """Keep what a solve has learnt of the cost's constant Hessian, for the Fs of later parameters."""
@@ -359,7 +360,7 @@ class Functional:
         changed = downstream(graph, own)
         solves = sum(isinstance(step, g.Solve) and id(data[0]) in changed for step, data in graph.prologue)
         more = f", and takes {solves} more PDE solve{'s' * (solves > 1)}" if solves else ""
-        if not self.compiled:
+        if not self.compiled or engine.has_varying_operators:
             return "needs no new tape" + more
         if not changed.isdisjoint(engine.in_operators | self._prologue.in_operators):
             return "needs a new factorisation" + more

@@ -39,6 +39,11 @@ FLOATED = (
     "follow that. Put the Function itself into forms, or assign it to another Function in its Real space."
 )
 
+ON_THE_CONTROLS_MESH = (
+    " A number in parameters lives on the control's mesh. For another, pass "
+    "Function(FunctionSpace(mesh, 'R', 0)).assign(number)."
+)
+
 NO_STATE = (
     "Its second argument, the state, is None. If it needs that, end the model with `return cost, y`, or pass "
     "state=y to from_reduced_functional."
@@ -214,7 +219,7 @@ class ModelFunction(Original):
             if isinstance(error, MismatchingDomainError) or "Multiple domains" in str(error):
                 raise Refusal(
                     "The model mixes data from two meshes in one form. Put space on the model's mesh, and "
-                    "interpolate data from another mesh onto it."
+                    "interpolate data from another mesh onto it." + (ON_THE_CONTROLS_MESH if self.parameters else "")
                 ) from error
             lines = traceback.extract_tb(error.__traceback__)
             if not any(part in line.filename for line in lines for part in ("adjoint", "firedrake")):
@@ -323,7 +328,8 @@ def require_cost(cost: Any, tape: Recorder | None) -> None:
         raise TypeError(
             f"The model's cost is {kind_of(cost)}, not a taped scalar. Return assemble(... * dx), or that "
             "and the state. Combine costs with arithmetic, Python's sum and functions such as numpy.sqrt: not with "
-            "float(), math, UFL, Constants, or anything that makes an array, as numpy.sum and numpy.mean do."
+            "float(), math, UFL, Constants, or anything that makes an array, as numpy.sum and numpy.mean do. "
+            "A Real function, such as a number in parameters, goes inside the form: assemble(dt * y**2 * dx)."
         )
     if not math.isfinite(cost):
         raise _unsolvable(f"The model's cost is {float(cost)} at the starting control.", tape)

@@ -12,7 +12,7 @@ from dcocp.aliases import FunctionSpace, Mesh, Nest
 from dcocp.compiler.structure import space_key
 from dcocp.errors import instance, kind_of
 from dcocp.space.entries import entries_of, is_real, with_values
-from dcocp.space.nests import leaves, mapped
+from dcocp.space.nests import leaves, mapped, nested
 from dcocp.space.values import shaped
 
 DISTURBANCE = 0.02, 0.05  # a range, relative to each value: more could leave the values that the model can bear
@@ -67,16 +67,17 @@ class Parameters:
         """Return copies for one run of the model, which may overwrite them."""
         return dict(mapped(lambda p: _copy(p, p.function_space(), p.name()), self.values))
 
-    def disturbed(self, names: Collection[str]) -> "Parameters":
-        """Return these parameters, with all values of some changed a little."""
+    def disturbed(self, names: Collection[str], sign: int) -> "Parameters":
+        """Return these parameters, with all values of some raised or lowered a little, each by its own share."""
 
-        def one(p: fd.Function) -> fd.Function:
+        def one(seed: int, p: fd.Function) -> fd.Function:
             values = entries_of(p)
-            shares = np.random.default_rng(p.comm.rank).uniform(*DISTURBANCE, len(values))
+            shares = sign * np.random.default_rng([seed, p.comm.rank]).uniform(*DISTURBANCE, len(values))
             is_zero = not p.comm.allreduce(bool(values.any()), MPI.LOR)
             return with_values(p.function_space(), shares if is_zero else (1 + shares) * values, p.name())
 
-        return Parameters(self.values | {name: mapped(one, self.values[name]) for name in names})
+        pairs = enumerate(zip(self.names, self.flat, strict=True))
+        return Parameters(nested(self.values, [one(i, p) if name in names else p for i, (name, p) in pairs]))
 
     def moments(self) -> dict[str, list[list[float]]]:
         """Return a few numbers for each Function that no partition changes: sums against waves, and their scale."""
@@ -154,6 +155,11 @@ def _next(label: str, old: fd.Function | list[fd.Function], value: Any) -> Any:
         other = "" if is_real(V) else ", such as Function(V).interpolate(...)"
         W = instance(label, value, fd.Function, cure + other).function_space()
         _require_shape(label, W.value_shape, V)
+        if is_real(V) and not is_real(W):
+            raise ValueError(
+                f"{label} is a field, but the problem was built with a number there. Pass a number, or build the "
+                "problem with a Function in the field's space."
+            )
         if space_key(W) != space_key(V):
             here = "on another mesh" if W.ufl_element() == V.ufl_element() else f"in {W.ufl_element()}"
             raise ValueError(
