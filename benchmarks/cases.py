@@ -89,11 +89,15 @@ def example_floor(n: int, solves: int) -> Timed:
     return timed
 
 
-def cube(n: int) -> Timed:
+def cube_model(n: int) -> tuple[Callable[[Function], Any], Any]:
     mesh = UnitCubeMesh(n, n, n)
     V, U, (x, y, z) = FunctionSpace(mesh, "CG", 1), FunctionSpace(mesh, "DG", 0), SpatialCoordinate(mesh)
     target = Function(V).interpolate(sin(2 * pi * x) * sin(2 * pi * y) * sin(pi * z) * exp(2 * x) / 6)
-    model = dcocp.elliptic(V, target, solver_parameters=limits.MULTIGRID)
+    return dcocp.elliptic(V, target, solver_parameters=limits.MULTIGRID), U
+
+
+def cube(n: int) -> Timed:
+    model, U = cube_model(n)
     return lambda: solved(dcocp.ControlProblem(model, U, **EXAMPLE), tol=rivals.TOL)
 
 

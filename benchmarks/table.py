@@ -4,10 +4,12 @@ import argparse
 import json
 import math
 import os
+import re
 import subprocess
 import sys
 from importlib.util import find_spec
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 Found = dict[str, Any]
@@ -47,10 +49,14 @@ def run(case: str, n: int, /, **options: Any) -> Found:
 
 def run_alone(case: str, n: int, /, ranks: int = 1, **options: Any) -> Found:
     """Run in a new process, whose peak memory is then the case's."""
-    launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
-    command = [*launcher, sys.executable, str(Path(__file__).with_name("cases.py")), case, str(n), json.dumps(options)]
-    printed = subprocess.run(command, env=ENVIRONMENT, stdout=subprocess.PIPE, text=True, check=True).stdout
-    return json.loads(printed.splitlines()[-1])
+    return script("cases.py", case, n, json.dumps(options), ranks=ranks)
+
+
+def script(name: str, *arguments: object, ranks: int = 1, **environment: str) -> Found:
+    launcher = ["mpiexec", "-n", str(ranks), *["--oversubscribe"] * (ranks > os.cpu_count())] if ranks > 1 else []
+    command = [*launcher, sys.executable, str(Path(__file__).with_name(name)), *map(str, arguments)]
+    printed = subprocess.run(command, env=ENVIRONMENT | environment, stdout=subprocess.PIPE, text=True, check=True)
+    return json.loads([row for row in printed.stdout.splitlines() if row.startswith("{")][-1])
 
 
 def line(*cells: object) -> None:
@@ -244,15 +250,64 @@ def large() -> None:
     keys = "seconds", "solves", "GB"
     for n in (256, 512, 1024):
         line(f"2D, n = {n}", 2 * n**2, *map(run_alone("example", n).get, keys))
-    for n, ranks in ((26, 1), (56, 1), (56, 2)):
-        case = f"3D, n = {n}" + (f", {ranks} ranks" if ranks > 1 else "")
-        line(case, 6 * n**3, *map(run_alone("cube", n, ranks=ranks).get, keys))
+    cubes = {n: run_alone("cube", n) for n in (26, 56)}
+    for n, found in cubes.items():
+        line(f"3D, n = {n}", 6 * n**3, *map(found.get, keys))
+    two = run_alone("cube", 56, ranks=2)
+    speed_up = cubes[56]["seconds"] / two["seconds"]
+    line(f"3D, n = 56, 2 ranks: {speed_up:.2f} times faster", 6 * 56**3, *map(two.get, keys))
+
+
+def ranks() -> None:
+    head("Arrays on each rank", "Solve", "MB on 1 rank", "Most MB on one of 4", "Share")
+    with TemporaryDirectory() as folder:
+        for case, n in (("checkpointed", 256), ("resumed", 256), ("TV", 96), ("relaxed", 96)):
+            one, four = (script("ranks.py", case, n, folder, ranks=count)["MB"] for count in (1, 4))
+            line(f"{case}, n = {n}", one, four, f"{four / one:.0%}")
+
+
+def messages() -> None:
+    """Open MPI counts them. The difference of two runs leaves out the building."""
+    columns = "PDE solves", "Collectives", "Of those, dcocp's", "Their kB", "Halo messages", "Their kB"
+    head("Messages from a rank in one iteration", "Case", *columns)
+    for n in (26, 56):
+        first, last = (sent(n, iterations) for iterations in (1, 4))
+        solves, *counts = ((b - a) / 3 for a, b in zip(first, last, strict=True))
+        line(f"3D, n = {n}", solves, *counts)
+
+
+def sent(n: int, iterations: int) -> list[float]:
+    with TemporaryDirectory() as folder:
+        settings = {"enable": "2", "enable_output": "3", "filename": f"{folder}/log"}
+        environment = {f"OMPI_MCA_pml_monitoring_{name}": value for name, value in settings.items()}
+        found = script("ranks.py", "iterations", n, iterations, ranks=2, **environment)
+        log = Path(folder, "log.0.prof").read_text()
+    assert found["iterations"] == iterations
+
+    def traffic(start: str) -> tuple[int, float]:
+        size, count = re.findall(start + r"\t(\d+) bytes\t(\d+) msgs", log)[0]
+        return int(count), int(size) / 1e3
+
+    collectives, kilobytes = traffic("\nC\t0\t1")
+    own = traffic("MPI_COMM_WORLD.*\n.*\n.*\nA2A\t0")[0]
+    return [found["solves"], collectives, own, kilobytes, *traffic("\nE\t0\t1")]
+
+
+def again() -> None:
+    columns = "Steps", "Seconds a step", "Time ratio", "PDE solves a step", "GB in the first half", "In the second"
+    head("Solving again", "Case", *columns)
+    replaced = script("feedback.py", 1000)
+    rebuilt = script("feedback.py", 200, "rebuild")
+    for name, steps, found in (("**`replace`**", 1000, replaced), ("a new problem", 200, rebuilt)):
+        memory = (f"{found[key]:.3f}" for key in ("first GB", "second GB"))
+        line(name, steps, found["seconds"], found["seconds"] / replaced["seconds"], found["solves"], *memory)
 
 
 if __name__ == "__main__":
     every = [rivals, rol, applications, time_loops]
     every += [constraints, peers, limits, small, memory]
-    every += [structure, levels, choices, large]
+    every += [structure, levels, choices, again]
+    every += [large, ranks, messages]
     tables = {table.__name__: table for table in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", help=f"any of {', '.join(tables)}; all by default")
