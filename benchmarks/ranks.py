@@ -10,6 +10,7 @@ from logging import ERROR, getLogger
 from pathlib import Path
 
 import cases
+import limits
 import rivals
 from firedrake import *
 from mpi4py import MPI
@@ -22,7 +23,7 @@ PENALTIES = {"TV": dcocp.TV(1e-4), "relaxed": dcocp.Levels([-10, 0, 10])}
 
 def largest_arrays(case: str, n: int, folder: Path) -> dict[str, float]:
     """Return the most megabytes that Python and NumPy take on any rank during the solve. PETSc's do not count."""
-    problem = cases.example_problem(rivals.Example(n), verify=False)
+    problem = cases.example_problem(rivals.Example(n), solver_parameters=limits.MULTIGRID, verify=False)
     problem = problem.replace(penalty=PENALTIES[case]) if case in PENALTIES else problem
     options = {} if case in PENALTIES else {"checkpoint": folder / f"{case}_{n}_{COMM_WORLD.size}.h5"}
     if case == "resumed":
@@ -38,8 +39,12 @@ def largest_arrays(case: str, n: int, folder: Path) -> dict[str, float]:
 def iterations(n: int, count: int) -> dict[str, float]:
     """Take so many iterations of the cube with multigrid."""
     problem = dcocp.ControlProblem(*cases.cube_model(n), **cases.EXAMPLE, verify=False)
-    result = problem.solve(max_iterations=count, progress=False)
-    return {"iterations": result.iterations, "solves": result.pde_solves}
+    PETSc.Log.begin()
+    with PETSc.Log.Event("iterations") as event:
+        result = problem.solve(max_iterations=count, progress=False)
+    log = event.getPerfInfo()
+    halos = {"messages": log["numMessages"], "kB": log["messageLength"] / 1e3}  # sent and received
+    return {"iterations": result.iterations, "solves": result.pde_solves} | halos
 
 
 if __name__ == "__main__":

@@ -267,7 +267,7 @@ def ranks() -> None:
 
 
 def messages() -> None:
-    """Open MPI counts them. The difference of two runs leaves out the building."""
+    """Open MPI counts the collectives, and PETSc the rest. The difference of two runs leaves out the building."""
     columns = "PDE solves", "Collectives", "Of those, dcocp's", "Their kB", "Halo messages", "Their kB"
     head("Messages from a rank in one iteration", "Case", *columns)
     for n in (26, 56):
@@ -289,8 +289,8 @@ def sent(n: int, iterations: int) -> list[float]:
         return int(count), int(size) / 1e3
 
     collectives, kilobytes = traffic("\nC\t0\t1")
-    own = traffic("MPI_COMM_WORLD.*\n.*\n.*\nA2A\t0")[0]
-    return [found["solves"], collectives, own, kilobytes, *traffic("\nE\t0\t1")]
+    own = traffic("MPI_COMM_WORLD\t.*\n.*\n.*\nA2A\t0")[0]
+    return [found["solves"], collectives, own, kilobytes, found["messages"] / 2, found["kB"] / 2]
 
 
 def again() -> None:
