@@ -1,11 +1,10 @@
-"""F at controls: a recording, compiled as far as it is understood."""
+"""F at controls: its value and derivatives from the compiled sweeps, and what is known of it."""
 
 import copy
 import functools
 import logging
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,31 +14,26 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from dcocp.aliases import Array, FunctionSpace, Nest, Options
-from dcocp.compiler import graph as g
-from dcocp.compiler.convexity import classify
 from dcocp.compiler.dense_system import MOST_NUMBERS, DenseSystem
-from dcocp.compiler.prologue import Prologue, downstream
 from dcocp.compiler.ranges import extent
 from dcocp.compiler.sweeps import Sweeps
 from dcocp.compiler.system import System, is_affordable
-from dcocp.errors import Refusal, SolveFailure, petsc_options, warn_of_unused
+from dcocp.errors import SolveFailure, petsc_options, warn_of_unused
 from dcocp.space import Control, Layout
 from dcocp.space.entries import entries_of
 from dcocp.space.metric import Metric
 from dcocp.space.nests import leaves, mapped, nested
 from dcocp.tape import comparison, kinks
+from dcocp.tape.compiled import Compiled, failures
 from dcocp.tape.newton_system import NewtonSystem
-from dcocp.tape.originals import CAUSES, Original, Run, Unsolvable
+from dcocp.tape.originals import Original, Run
 from dcocp.tape.outer import Outer
 from dcocp.tape.parameters import Parameters
 from dcocp.tape.recording import Recording
-from dcocp.tape.translation import translate
 
 logger = logging.getLogger("dcocp")
 
-REPRODUCED, ROUND_OFF = 1e-4, 1e-6  # the difference allowed from the taped cost: of its size, or of its change
 DIFFERENCE = 1e-6  # of the control: the step for a Hessian by finite differences
-PUSHES = 1e-2, 1e-8  # of the control; in some units the first is more than the model can bear
 TIGHT_RTOL = 1e-10  # the most that linear solves may be asked for, in a lower bound
 TIGHT_RESIDUAL = 1e-8  # and the most that they may leave
 
@@ -74,144 +68,63 @@ class Functional:
         replay: str | None = None,
     ) -> None:
         """A reason to `replay` has every form replayed whose block allows it."""
-        self.original, self.recording, self.layout = original, recording, layout
+        self.original = original
+        self.recording = recording
+        self.layout = layout
         self.solver_parameters = solver_parameters
-        self.parameters = recording.parameters
-        self.learnt: Any = None
         self.outer: Outer | None = None
         self.metric = Metric(layout)
         if layout.comm.size > 1 and layout.comm == MPI.COMM_WORLD:
             _pin_world()
         with petsc_options("solver_parameters"):
-            self._compile(replay)
+            self._compiled = Compiled(original, recording, layout, solver_parameters, replay)
+        self.reason = self._compiled.reason
         if self.reason:
             logger.info("Steps of the tape are replayed, because %s.", self.reason)
+        self._read_parameters()
         asked = [entry.request.options for entry in recording.entries if entry.request]
         self._rtol = max((options.with_linear_solver(solver_parameters).error for options in asked), default=0.0)
         self.tolerance = max(node.tolerance for node in self.engine.nodes)
         self.may_be_incompatible = any(o.singular and "transpose_nullspace" not in o.keywords for o in asked)
-        self.kinks = kinks.phrases(self._graph, recording, [])
+        self.kinks = kinks.phrases(self._compiled.graph(self.parameters), recording, [])
         self._has_hessian = True
         self._warned: set[str] = set()
-        if original.parameters and original.parameters is not self.parameters:
-            self._take(original.parameters)
         self.warn_of_unused_options()
         self.reset()
 
-    def _compile(self, replay: str | None) -> None:
-        declined: dict[int, str] = {}
-        while True:
-            graph, self._results, self.reason = translate(self.recording, self.layout, declined, replay)
-            self._graph = translate(self.recording, self.layout, declined).graph if replay else graph
-            try:
-                self._prologue = self._filled(graph)
-                self._proved = self._filled(self._graph) if replay else self._prologue
-                self._classify()
-                quadratic = self.quadratic and self.affine and self.compiled
-                self._engine = Sweeps(graph, quadratic, self.solver_parameters, self.recording.name)
-                self._rehearse()
-                return
-            except g.NotCompiled as refusal:
-                step = self.recording.name(refusal.origins[0])
-                if declined.keys() >= set(refusal.origins):
-                    cause = refusal.__cause__
-                    raise Refusal(
-                        f"The model has {step}, which can be neither compiled nor replayed: {cause!r}"
-                    ) from cause
-                declined |= dict.fromkeys(refusal.origins, str(refusal))
-                # Unlike a step that is known to need replay, this may be a fault of the compiler's.
-                if self.layout.comm.rank == 0 and not replay:
-                    logger.warning("Compiling %s raises %r. It is replayed, which is slower.", step, refusal.__cause__)
-
-    def _filled(self, graph: g.Graph) -> Prologue:
-        prologue = Prologue(graph, self.solver_parameters, self.recording.name)
-        try:
-            prologue.run(self.parameters.flat)
-        except SolveFailure as failure:
-            raise Refusal(f"The model cannot be solved with these parameters. {failure} {CAUSES}") from None
-        return prologue
-
-    def _classify(self) -> None:
-        self._cost, *self._shapes = classify(self._graph)
+    def _read_parameters(self) -> None:
+        """Set what depends on their values."""
+        self._cost, *self._shapes = self._compiled.shapes(self.parameters)
         self.quadratic = self._cost.degree <= 2
         self.convex = self._cost.convex
         self.convex_outer = True
         self.affine = all(shape.degree <= 1 for shape in self._shapes)
+        self.learnt = self.engine.learnt
+
+    @property
+    def parameters(self) -> Parameters:
+        return self.original.parameters
 
     @property
     def engine(self) -> Sweeps:
         """The sweeps, with this F's parameters. Others share them, and may have left their own there."""
-        if self._prologue.values is not self.parameters.flat:
-            self._engine.forget(self._prologue.run(self.parameters.flat))
-        return self._engine
+        return self._compiled.sweeps(self.parameters)
 
     def with_parameters(self, parameters: Parameters) -> "Functional":
         """Return the cost for other parameters, sharing the factorisations that they do not enter."""
         other = self.plus(None)
         other.original = self.original.with_parameters(parameters)
-        other._take(parameters)
+        other._read_parameters()
         return other
-
-    def _take(self, parameters: Parameters) -> None:
-        self.parameters = parameters
-        self.learnt = self.engine.learnt
-        if self._proved is not self._prologue:
-            self._proved.run(parameters.flat)
-        self._classify()  # a weight may have changed its sign
-
-    def _rehearse(self) -> None:
-        """Repeat the taped run and take its gradient, so that all that can go wrong does so now."""
-        start, cost = self.layout.parts(self.recording.start), self.recording.value
-        try:
-            with _failures():
-                list(self.engine.walk(start))
-            miss = abs(self.engine.cost.value - cost)
-        except SolveFailure as failure:
-            raise Unsolvable(f"The model cannot be solved at the starting control. {failure} {CAUSES}") from None
-        try:
-            with _failures():
-                self.engine.rehearse()
-        except NotImplementedError as error:
-            raise Refusal("pyadjoint cannot differentiate the model. Rewrite the step that is named above.") from error
-        except SolveFailure as failure:
-            raise Unsolvable(f"The model's adjoint cannot be solved. {failure} {CAUSES}") from None
-        if not (miss <= REPRODUCED * abs(cost) or self._is_round_off(miss, start)):
-            raise Refusal(
-                "The model's tape does not reproduce its cost, so it did something that pyadjoint cannot see, or a "
-                f"solver did not converge.{self.explanation(start)} Known causes: .dat.data on a function that "
-                "depends on the control; in a ReducedFunctional, y += z, a subset, form_compiler_parameters, or a "
-                "Constant that changed (use a Function in FunctionSpace(mesh, 'R', 0))."
-            )
-
-    def _is_round_off(self, miss: float, start: list[Array]) -> bool:
-        """A cost near zero is all round-off. Its change under a push of the control, or of each step, is the scale."""
-        for push in PUSHES:
-            with suppress(SolveFailure), _failures():
-                self.engine.reset()
-                if miss <= ROUND_OFF * abs(self.engine.forward([u + push for u in start]) - self.recording.value):
-                    return True
-        # A push is lost on a control in large units, and on a model that ignores a constant.
-        with suppress(SolveFailure), _failures():
-            self.engine.reset()
-            own = self.engine.forward(start)
-            return miss <= abs(comparison.shaken(self.engine, start) - own)
-        return False
 
     def explanation(self, parts: list[Array]) -> str:
         """Return a sentence on where the user's run and this one part, if that can be found."""
-        with suppress(SolveFailure, fd.ConvergenceError):
-            if step := self.compare(parts, self.plain_run(parts, traced=True))[1]:
-                return f" The first step that differs is {step}."
-        return ""
+        return self._compiled.explanation(self.original, parts)
 
     def compare(self, parts: list[Array], theirs: Run) -> tuple[float, str | None]:
         """Follow a traced run of the user's model. Return F from their solutions, and the first step that differs."""
-        try:
-            with _failures():
-                step = comparison.first_difference(self.engine, self.recording.entries, self._results, parts, theirs)
-            return self._total(self.engine.cost.value, self.engine.flat()), step
-        finally:
-            self.reset()
+        step = self._compiled.first_difference(self.parameters, parts, theirs)
+        return self._total(self.engine.cost.value, self.engine.flat()), step
 
     def plain_run(self, parts: list[Array], traced: bool = False) -> Run:
         """Return the user's own run at the control that has these parts."""
@@ -316,7 +229,7 @@ class Functional:
         ends = zip(self.layout.extend(lower), self.layout.extend(upper), strict=True)
         ranges = [extent(np.concatenate(pair), self.layout.comm) for pair in ends]
         other = copy.copy(self)
-        other.kinks = kinks.phrases(self.engine.graph, self.recording, ranges)
+        other.kinks = kinks.phrases(self._compiled.graph(self.parameters), self.recording, ranges)
         return other
 
     def plus(self, outer: Outer | None) -> "Functional":
@@ -354,18 +267,7 @@ class Functional:
 
     def cost_of_changing(self, name: str) -> str:
         """Say what has to be computed again when a parameter changes."""
-        engine = self.engine
-        graph = engine.graph
-        own = [data for data, owner in zip(graph.parameters, self.parameters.names, strict=True) if owner == name]
-        changed = downstream(graph, own)
-        solves = sum(isinstance(step, g.Solve) and id(data[0]) in changed for step, data in graph.prologue)
-        more = f", and takes {solves} more PDE solve{'s' * (solves > 1)}" if solves else ""
-        if not self.compiled or engine.has_varying_operators:
-            return "needs no new tape" + more
-        if not changed.isdisjoint(engine.in_operators | self._prologue.in_operators):
-            return "needs a new factorisation" + more
-        learns = self.quadratic and self.convex and changed.isdisjoint(engine.in_hessian)
-        return "keeps the factorisations" + " and the learnt Hessian" * learns + more
+        return self._compiled.cost_of_changing(name, self.quadratic and self.convex and not self._shapes)
 
     def warn_of_unused_options(self) -> None:
         """Name the user's options that no solve so far has read."""
@@ -381,7 +283,7 @@ class Functional:
     def _forward(self, u: Control) -> "Point":
         if self.engine.point is None or self.engine.point.u is not u:
             self.engine.point = None
-            with _failures():
+            with failures():
                 point = Point(u, self.engine.forward(u.parts()), self.engine.flat())
             if not math.isfinite(point.cost):
                 raise SolveFailure(f"The cost is {point.cost}. {self.engine.first_nan()}")
@@ -403,7 +305,7 @@ class Functional:
         point = self._forward(u)
         if point.gradient is None or point.outer is not self.outer:
             point.gradient, seeds = None, None if self.outer is None else self.outer.slope(point.quantities)
-            with _failures():
+            with failures():
                 gradient = self._primal(self.engine.adjoint(seeds))
             if self.layout.any(~np.isfinite(gradient)):
                 raise SolveFailure(f"The gradient is not finite. {self.engine.first_nan_in_adjoint()}")
@@ -414,7 +316,7 @@ class Functional:
     def pull_back(self, u: Control, seeds: Array) -> Array:
         """Return the L2 gradient of the sum of seeds times quantities."""
         self._forward(u).gradient = None
-        with _failures():
+        with failures():
             return self._primal(self.engine.pull_back(seeds))
 
     def evaluate(self, u: Control) -> Control:
@@ -445,14 +347,14 @@ class Functional:
         return (self.gradient(u.like(u.values + h * direction)) - gradient) / h
 
     def _sweep(self, direction: Array, gauss_newton: bool, seeds: Callable[[Array], Array] | None) -> Array:
-        with _failures():
+        with failures():
             return self._primal(self.engine.hessian(self.layout.extend(direction), gauss_newton, seeds))
 
     def tangent(self, u: Control, direction: Array) -> Array:
         """Return J direction, for the quantities' Jacobian J at u."""
         if not self._needs_no_point:
             self._forward(u)
-        with _failures():
+        with failures():
             return self.engine.tangent(self.layout.extend(direction))
 
     def lagrangian_hessian(self, u: Control, direction: Array, seeds: Callable[[Array], Array]) -> tuple[Array, Array]:
@@ -493,7 +395,7 @@ class Functional:
     def state(self, u: Control) -> Nest[fd.Function] | None:
         """Return the state at u as new Functions."""
         self.value(u)
-        with _failures():
+        with failures():
             functions = self.engine.states([state.space for state in self.recording.states])
         for function, state in zip(functions, self.recording.states, strict=True):
             function.rename(state.name)
@@ -530,11 +432,3 @@ def _pin_world() -> None:
     """
     PETSc.Vec().createMPI(1, comm=MPI.COMM_WORLD).incRef()
     PETSc.garbage_cleanup(MPI.COMM_WORLD)
-
-
-@contextmanager
-def _failures() -> Iterator[None]:
-    try:
-        yield
-    except (fd.ConvergenceError, ArithmeticError) as error:
-        raise SolveFailure(f"A PDE solve failed: {' '.join(str(error).split())}") from error

@@ -23,7 +23,7 @@ from dcocp.space.entries import is_real
 from dcocp.space.nests import leaves, mapped
 from dcocp.tape import hooks
 from dcocp.tape.entries import Entry, in_words
-from dcocp.tape.parameters import Parameters
+from dcocp.tape.parameters import NO_PARAMETERS, Parameters
 from dcocp.tape.recorder import Recorder, place_of
 from dcocp.tape.recording import Recording, State, downstream, refuse_hidden_links
 
@@ -67,7 +67,7 @@ class Original(ABC):
     """Controls are given as the nodal values of each Function."""
 
     quantities: list[Any] = []  # as the user's constraints give them
-    parameters = Parameters({})
+    parameters = NO_PARAMETERS
     unable: str | None = None  # why it cannot judge
 
     @abstractmethod

@@ -95,6 +95,9 @@ class Parameters:
         return {name: list(map(one, own)) for name, own in parts.items()}
 
 
+NO_PARAMETERS = Parameters({})
+
+
 def _waves(V: FunctionSpace) -> list[np.ndarray]:
     """Return this rank's entries of the integral of each basis function against some waves."""
     mesh = V.mesh()

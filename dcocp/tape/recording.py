@@ -14,7 +14,7 @@ from dcocp.errors import Refusal
 from dcocp.privates import whole
 from dcocp.space.nests import leaves
 from dcocp.tape.entries import Entry
-from dcocp.tape.parameters import Parameters
+from dcocp.tape.parameters import NO_PARAMETERS, Parameters
 from dcocp.tape.snapshots import Snapshots
 
 
@@ -43,7 +43,7 @@ class Recording:
     value: float  # and its cost
     doubtful: bool = False  # whether the tape may have missed a step that is invisible at the start
     suspect: str | None = None  # the likely cause of that, with its cure
-    parameters: Parameters = field(default_factory=lambda: Parameters({}))  # of the taped run
+    parameters: Parameters = NO_PARAMETERS  # of the taped run
     given: list[BlockVariable] = field(default_factory=list)  # and their variables
 
     def __post_init__(self) -> None:
