@@ -424,9 +424,11 @@ def test_a_receding_horizon_follows_riccatis_recursion(steps, factor, first_f):
 
 
 def test_a_dropped_problem_frees_its_factorisations_at_once():
+    build = partial(plate.problem, a_nonlinear_term, parameters={"p": 1}, constraints=[Constraint(state, upper=0.01)])
+    build().solve()  # compiling a kernel leaves tracebacks, and so the callers' frames, in cycles
     gc.disable()
     try:
-        problem = plate.problem(a_nonlinear_term, parameters={"p": 1}, constraints=[Constraint(state, upper=0.01)])
+        problem = build()
         result = problem.solve()
         jacobians = problem._functional.engine.library._jacobians
         operators = [weakref.ref(jacobian.operator) for jacobian in jacobians.values()]
