@@ -160,6 +160,7 @@ class ControlProblem(Summary):
         diagnostics.screen_parameters(self._functional, regulariser)
         diagnostics.warn_of_loose_bounds(regulariser)
         self._functional = diagnostics.with_kinks(self._functional, regulariser)
+        self._describe()
 
     @untaped()
     def replace(self, **changes: Any) -> "ControlProblem":
@@ -202,6 +203,7 @@ class ControlProblem(Summary):
         if changes:
             diagnostics.warn_of_loose_bounds(other._regulariser, self._regulariser)
             other._functional = diagnostics.with_kinks(other._functional, other._regulariser, self._functional.kinks)
+            other._describe()
         return other
 
     @untaped()
@@ -447,14 +449,20 @@ class ControlProblem(Summary):
             logger.warning("%s", verdict)
         return Path(list(results), list(results.values()), misfit, verdict)
 
-    def _facts(self) -> dict[str, str]:
+    def _describe(self) -> None:
+        """Take the reductions that the summary needs now, so that one rank can print it alone."""
         layout = self._regulariser.layout
-        F = self._functional
-        kind = ["convex"] * F.convex + ["quadratic"] * F.quadratic
-        return {
+        self._settings = {
             "control": f"{layout.size} unknowns on a measure of {sum(field.volume for field in layout.fields):.6g}",
             **self._regulariser.describe(),
             **({"constraints": self._limits.describe()} if self._limits else {}),
+        }
+
+    def _facts(self) -> dict[str, str]:
+        F = self._functional
+        kind = ["convex"] * F.convex + ["quadratic"] * F.quadratic
+        return {
+            **self._settings,
             **{f"changing {name}": F.cost_of_changing(name) for name in F.parameters.values},
             "F": " and ".join(kind) + ("" if F.convex else ", " * F.quadratic + "not known to be convex"),
             "derivatives": derivatives(F.reason),

@@ -67,6 +67,8 @@ class Features:
 
     def diagnostics(self):
         result = self.problem.solve()
+        if COMM_WORLD.rank == 0:  # printing needs no other rank
+            assert "L1" in str(self.problem) and "converged" in str(result)
         assert self.problem.check() and self.problem.kkt_residual(result).eta < 1e-6
         return [self.problem.certify(result).lower_bound, norm(self.problem.gradient(1))]
 
