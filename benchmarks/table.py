@@ -288,8 +288,8 @@ def sent(n: int, iterations: int) -> list[float]:
         size, count = re.findall(start + r"\t(\d+) bytes\t(\d+) msgs", log)[0]
         return int(count), int(size) / 1e3
 
-    collectives, kilobytes = traffic("\nC\t0\t1")
-    own = traffic("MPI_COMM_WORLD\t.*\n.*\n.*\nA2A\t0")[0]
+    collectives = traffic("\nC\t0\t1")[0]
+    own, kilobytes = traffic("MPI_COMM_WORLD\t.*\n.*\n.*\nA2A\t0")
     return [found["solves"], collectives, own, kilobytes, found["messages"] / 2, found["kB"] / 2]
 
 
