@@ -6,7 +6,6 @@ Usage: ranks.py CASE N FOLDER, or ranks.py iterations N COUNT
 import json
 import sys
 import tracemalloc
-from logging import ERROR, getLogger
 from pathlib import Path
 
 import cases
@@ -17,7 +16,6 @@ from mpi4py import MPI
 
 import dcocp
 
-getLogger("dcocp").setLevel(ERROR)
 PENALTIES = {"TV": dcocp.TV(1e-4), "relaxed": dcocp.Levels([-10, 0, 10])}
 
 

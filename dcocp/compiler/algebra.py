@@ -33,6 +33,19 @@ def load(function: fd.Function | fd.Cofunction, entries: PETSc.Vec) -> fd.Functi
     return function
 
 
+def standalone(V: FunctionSpace) -> FunctionSpace:
+    """Return the space for a new function. One in the space of a vector's component is taken for a view."""
+    return V if V.component is None else V.collapse()
+
+
+def copied(function: fd.Function | fd.Cofunction, V: FunctionSpace, name: str) -> fd.Function | fd.Cofunction:
+    """Return a new function with the same entries, in a space that numbers them alike. No tape sees this."""
+    copy = fd.Function(V, name=name)
+    for mine, theirs in zip(copy.dat, function.dat, strict=True):
+        mine.data_wo[...] = theirs.data_ro
+    return copy
+
+
 def writer(function: fd.Function | fd.Cofunction | fd.Constant) -> Callable[[PETSc.Vec], object]:
     """Return `load` for one function. It writes to the function's own memory, which is five times quicker."""
     dat = function.dat

@@ -61,7 +61,7 @@ def with_prologue(graph: g.Graph, parameters: list[g.Variable]) -> g.Graph:
 def _data(x: g.Variable) -> g.Data:
     if x.space is None:
         return fd.Constant(0.0)
-    return fd.Function(x.space if x.space.component is None else x.space.collapse())
+    return fd.Function(algebra.standalone(x.space))
 
 
 def _signature(step: g.Step) -> Hashable:

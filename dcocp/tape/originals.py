@@ -17,6 +17,7 @@ from pyadjoint.block_variable import BlockVariable
 from tsfc.exceptions import MismatchingDomainError
 
 from dcocp.aliases import Array, Nest
+from dcocp.compiler.algebra import standalone
 from dcocp.errors import Refusal, instance, kind_of
 from dcocp.privates import UnsupportedFiredrake
 from dcocp.space.entries import is_real
@@ -232,10 +233,15 @@ class ModelFunction(Original):
             ) from error
 
 
+def _bind(function: Callable[..., Any], arguments: list[Any], keywords: dict[str, Any]) -> None:
+    """Raise TypeError if the function could not be called so."""
+    with suppress(ValueError):  # some callables show no signature
+        inspect.signature(function, follow_wrapped=False).bind(*arguments, **keywords)
+
+
 def _require_keywords(model: Callable[..., Any], names: list[str]) -> None:
     try:
-        with suppress(ValueError):  # some callables show no signature
-            inspect.signature(model, follow_wrapped=False).bind(None, **dict.fromkeys(names))
+        _bind(model, [None], dict.fromkeys(names))
     except TypeError as error:
         call = ", ".join(["u", *(f"{name}=..." for name in names)])
         raise TypeError(
@@ -269,8 +275,7 @@ def call_quantity(index: int, quantity: Callable[[Any, Any], Any], controls: Nes
     """Return quantity(controls, state). What goes wrong there names the constraint."""
     name = f"The quantity of constraints[{index}]"
     try:
-        with suppress(ValueError):  # some callables show no signature
-            inspect.signature(quantity, follow_wrapped=False).bind(controls, state)
+        _bind(quantity, [controls, state], {})
     except TypeError as error:
         raise TypeError(
             f"{name} cannot be called as quantity(u, state): {error}. Give it both the control and the state, "
@@ -310,8 +315,7 @@ def _copy(value: fd.Function | float) -> Any:
     """The model's next run may overwrite what this one returned."""
     if not isinstance(value, fd.Function):
         return float(value)
-    V = value.function_space()
-    return fd.Function(V if V.component is None else V.collapse(), name=value.name()).assign(value)
+    return fd.Function(standalone(value.function_space()), name=value.name()).assign(value)
 
 
 def final_states(copies: Nest[State] | None, active: set[BlockVariable], value: Callable[[BlockVariable], Any]) -> Any:

@@ -9,6 +9,7 @@ import numpy as np
 from mpi4py import MPI
 
 from dcocp.aliases import FunctionSpace, Mesh, Nest
+from dcocp.compiler.algebra import copied, standalone
 from dcocp.compiler.structure import space_key
 from dcocp.errors import instance, kind_of
 from dcocp.space.entries import entries_of, is_real, with_values
@@ -41,7 +42,7 @@ class Parameters:
         values: dict[str, Nest[fd.Function]] = {}
         for name, value in _as_dict(given).items():
             instance("A name in parameters", name, str, "the name of the model's keyword argument")
-            if isinstance(value, list | tuple) or np.ndim(value if isinstance(value, np.ndarray) else 0):
+            if _is_list(value):
                 values[name] = [_first(f"{_label(name)}[{i}]", name, part, mesh) for i, part in enumerate(value)]
             else:
                 values[name] = _first(_label(name), name, value, mesh)
@@ -65,7 +66,7 @@ class Parameters:
 
     def arguments(self) -> dict[str, Nest[fd.Function]]:
         """Return copies for one run of the model, which may overwrite them."""
-        return dict(mapped(lambda p: _copy(p, p.function_space(), p.name()), self.values))
+        return dict(mapped(lambda p: copied(p, p.function_space(), p.name()), self.values))
 
     def disturbed(self, names: Collection[str], sign: int) -> "Parameters":
         """Return these parameters, with all values of some raised or lowered a little, each by its own share."""
@@ -126,6 +127,10 @@ def _label(name: str) -> str:
     return f"parameters[{name!r}]"
 
 
+def _is_list(value: object) -> bool:
+    return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
+
+
 def _is_number(value: object) -> bool:
     return isinstance(value, numbers.Real | fd.Constant) or (isinstance(value, np.ndarray) and value.ndim == 0)
 
@@ -136,15 +141,14 @@ def _first(label: str, name: str, value: Any, mesh: Mesh) -> fd.Function:
     else:
         cure = "a Function, a number, or a list of them. For an expression, pass Function(V).interpolate(...)"
         V = instance(label, value, fd.Function, cure).function_space()
-    return _next(label, fd.Function(V if V.component is None else V.collapse(), name=name), value)
+    return _next(label, fd.Function(standalone(V), name=name), value)
 
 
 def _next(label: str, old: fd.Function | list[fd.Function], value: Any) -> Any:
     """Return a copy of the value, which must be like the old one."""
     if isinstance(old, list):
-        is_list = isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
-        if not is_list or len(value) != len(old):
-            found = f"a list of {len(value)}" if is_list else kind_of(value)
+        if not _is_list(value) or len(value) != len(old):
+            found = f"a list of {len(value)}" if _is_list(value) else kind_of(value)
             raise ValueError(f"{label} is {found}. Pass a list of {len(old)}, as when the problem was built.")
         return [_next(f"{label}[{i}]", *pair) for i, pair in enumerate(zip(old, value, strict=True))]
 
@@ -169,7 +173,7 @@ def _next(label: str, old: fd.Function | list[fd.Function], value: Any) -> Any:
                 f"{label} lives {here}, but the problem was built with it in {V.ufl_element()}. "
                 "Interpolate it into that space first: Function(V).interpolate(value)."
             )
-        new = _copy(value, V, old.name())
+        new = copied(value, V, old.name())
     if V.comm.allreduce(not np.isfinite(entries_of(new)).all(), MPI.LOR):
         raise ValueError(f"{label} holds NaN or infinity. Replace those values.")
     return new
@@ -178,10 +182,3 @@ def _next(label: str, old: fd.Function | list[fd.Function], value: Any) -> Any:
 def _require_shape(label: str, shape: tuple[int, ...], V: FunctionSpace) -> None:
     if shape != V.value_shape:
         raise ValueError(f"{label} has shape {shape}. Pass shape {V.value_shape}, as when the problem was built.")
-
-
-def _copy(p: fd.Function, V: FunctionSpace, name: str) -> fd.Function:
-    copy = fd.Function(V, name=name)
-    for mine, theirs in zip(copy.dat, p.dat, strict=True):
-        mine.data_wo[...] = theirs.data_ro
-    return copy

@@ -141,14 +141,9 @@ def space_of(source: g.Source) -> FunctionSpace:
     return source.space if isinstance(source, g.Variable) else source.function_space()
 
 
-def _own(V: FunctionSpace) -> FunctionSpace:
-    """A function in the space of a vector's component is taken for a view of a vector."""
-    return V if V.component is None else V.collapse()
-
-
 def _placeholder(item: g.Data) -> g.Data:
     return (
         fd.Constant(np.ones(item.ufl_shape))
         if isinstance(item, fd.Constant)
-        else fd.Function(_own(item.function_space()))
+        else fd.Function(algebra.standalone(item.function_space()))
     )

@@ -10,6 +10,7 @@ import ufl
 from mpi4py import MPI
 
 from dcocp.aliases import FunctionSpace
+from dcocp.compiler.algebra import copied
 from dcocp.compiler.conditions import Condition
 from dcocp.compiler.structure import Symbolic, by_value, space_key, structure
 from dcocp.privates import private
@@ -32,9 +33,7 @@ class Snapshots:
         elif isinstance(value, fd.Function | fd.Cofunction):
             V = value.function_space()
             if (key := (space_key(V), _digest(V, *(part.data_ro for part in value.dat)))) not in self._copies:
-                self._copies[key] = copy = fd.Function(V, name=value.name())
-                for mine, theirs in zip(copy.dat, value.dat, strict=True):
-                    mine.data_wo[...] = theirs.data_ro
+                self._copies[key] = copied(value, V, value.name())
         else:
             return float(value) if isinstance(value, float) else value
         return self._copies[key]
