@@ -1,8 +1,8 @@
 """Steps as operations on slots, for all but the solves.
 
 A node runs forward, and then has three linear sweeps: `tangent` carries directions forward, `adjoint` carries
-duals back, and `second_adjoint` carries back their change along the directions. It reads its data in each `forward`,
-since a parameter may have changed that.
+duals back, and `second_adjoint` carries back their change along the directions. What it keeps of its data, it
+reads again in `reset`, which follows each change of a parameter.
 """
 
 from collections.abc import Callable, Container, Iterator
@@ -29,7 +29,7 @@ class Node:
     foreign = False  # whether it may have outputs that are neither vectors nor numbers
 
     def reset(self) -> None:
-        """Forget warm starts."""
+        """Forget warm starts, and take up changes of the data."""
 
     def forward(self) -> None:
         raise NotImplementedError
@@ -110,10 +110,13 @@ class NumberSum(Node):
         self.output = slots(step.output)
         self.terms = [(factor, slots(x)) for factor, x in step.terms if isinstance(x, g.Variable)]
         self.data = [(factor, x) for factor, x in step.terms if not isinstance(x, g.Variable)]
+        self.reset()
+
+    def reset(self) -> None:
+        self.constant = sum(factor * float(x) for factor, x in self.data)
 
     def forward(self) -> None:
-        constant = sum([factor * float(x) for factor, x in self.data])
-        self.output.value = constant + sum([factor * x.value for factor, x in self.terms])
+        self.output.value = self.constant + sum([factor * x.value for factor, x in self.terms])
 
     def tangent(self) -> None:
         self.output.direction = sum([factor * x.direction for factor, x in self.terms])
@@ -163,7 +166,7 @@ class Product(Node):
         pairs = zip(self.factors, step.sources(), strict=True)
         self._data = [(slot, x) for slot, x in pairs if not isinstance(x, g.Variable)]
 
-    def _read_data(self) -> None:
+    def reset(self) -> None:
         for slot, data in self._data:
             slot.value = _value(data)
 
@@ -174,7 +177,6 @@ class Scaling(Product):
         self.number, self.vector = self.factors
 
     def forward(self) -> None:
-        self._read_data()
         self.output.value.axpby(self.number.value, 0, self.vector.value)
 
     def tangent(self) -> None:
@@ -198,7 +200,6 @@ class Pairing(Product):
         self.pairs = [(left, right), (right, left)]
 
     def forward(self) -> None:
-        self._read_data()
         x, z = self.pairs[0]
         self.output.value = x.value.dot(z.value)
 

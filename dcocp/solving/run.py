@@ -171,7 +171,7 @@ class ControlSolve:
             result = report.final(program, iterates, incumbent, proposal, self.verify)
             if file:
                 file.write(result, run)
-        if smooth.hessian.constant and F.convex and not multipliers:
+        if F.parameters and smooth.hessian.constant and F.convex and not multipliers:
             F.remember(smooth.hessian.sr1.bequest())
         return result
 

@@ -262,8 +262,7 @@ class Functional:
 
     def remember(self, learnt: Any) -> None:
         """Keep what a solve has learnt of the cost's constant Hessian, for the Fs of later parameters."""
-        if self.parameters:
-            self.engine.learnt = learnt
+        self.engine.learnt = learnt
 
     def cost_of_changing(self, name: str) -> str:
         """Say what has to be computed again when a parameter changes."""
