@@ -367,7 +367,8 @@ class Jacobian(Bound):
 
     def forget(self) -> None:
         """An operator that was to be final is made anew, since other values may need another solver."""
-        if not self.slots and vars(self).get("operator", self.family.spare) is not self.family.spare:
+        has_its_own = "operator" in vars(self) and self.operator is not self.family.spare
+        if has_its_own and not self.slots:
             self.operator = self.family.new()
         self._version = -1
 

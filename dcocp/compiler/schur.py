@@ -41,6 +41,7 @@ def lumped(matrix: PETSc.Mat, is_primal: Mask) -> Array | None:
 
 
 def stays_sparse(matrix: PETSc.Mat, is_primal: Mask) -> bool:
+    """Say whether the sum of k^2 over the unknowns, which bounds the complement's entries, is affordable."""
     lengths = np.diff(algebra.without_zeros(matrix, False).getValuesCSR()[0])[is_primal].astype(float)
     return bool(matrix.comm.tompi4py().allreduce(lengths @ lengths - MOST_FILL * lengths.sum()) <= 0)
 

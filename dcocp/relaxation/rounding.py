@@ -83,6 +83,7 @@ def _pivotal(mass: Array, capacity: Array, comm: MPI.Comm) -> np.ndarray:
     if total == 1:
         return mass > capacity / 2
     first = ordering.first_number(len(mass), comm)
+    # The rank that holds node 2k decides the pair (2k, 2k + 1). An odd last node stands for both of its pair.
     numbers = np.arange(first + first % 2, first + len(mass), 2)
     is_paired = numbers + 1 < total
     with Ghosts(np.r_[numbers, numbers + is_paired], len(mass), comm) as pairs:

@@ -111,10 +111,7 @@ class Search:
     def _verdict(self, chosen: float | None) -> str:
         goal = f"the misfit {self.target:.6g}"
         if chosen is None or not self._is_finished:
-            last = [*self.results.values()][-1:]
-            cause = f'a solve ended as "{last[0].status}". {last[0].message}' if last else ""
-            cause = "of Ctrl-C." if not last or last[0].status in USABLE else cause
-            return f"The search for {goal} is unfinished, because {cause}"
+            return f"The search for {goal} is unfinished, because {self._cause()}"
         result = self.results[chosen]
         beta = f"beta = {self.beta(chosen):.4g}"
         if result.misfit > self.target:
@@ -129,6 +126,13 @@ class Search:
         else:
             found = f"{beta} is the {'largest' if self._sign > 0 else 'least share'} that meets {goal}, to 1 %."
         return found + ("" if result.converged else f' Its solve ended as "{result.status}", so that is not certain.')
+
+    def _cause(self) -> str:
+        """Say what has ended the search early."""
+        for result in self.results.values():
+            if result.status not in USABLE:
+                return f'a solve ended as "{result.status}". {result.message}'
+        return "of Ctrl-C."
 
     def _chosen(self) -> float | None:
         """Return the largest x that meets the target, or else the one that comes nearest."""

@@ -172,7 +172,7 @@ class ControlSolve:
             if file:
                 file.write(result, run)
         if F.parameters and smooth.hessian.constant and F.convex and not multipliers:
-            F.remember(smooth.hessian.sr1.bequest())
+            F.remember(smooth.hessian.sr1.truncated())
         return result
 
     def _require_a_relaxation(self, initial: Start) -> None:

@@ -30,7 +30,10 @@ def level(size: Array, weights: Array, budget: float, comm: MPI.Comm) -> float:
         probes = low + stride * np.arange(1, (high - low - 1) // stride + 1)
         above = reduced(comm, weight_from[np.searchsorted(bits, probes, side="right")])
         too_low = np.count_nonzero(above > budget)
-        low, high = map(int, np.r_[low, probes, high][too_low : too_low + 2])
+        if too_low:
+            low = int(probes[too_low - 1])
+        if too_low < len(probes):
+            high = int(probes[too_low])
     return float(np.int64(high).view(np.float64))
 
 

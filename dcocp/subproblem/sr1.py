@@ -94,12 +94,16 @@ class SR1:
         self.error = error
         self.modulus = modulus
 
-    def bequest(self) -> Learnt | None:
-        """Return B for later solves with the same H, if it predicts well. A poor one would only slow them down."""
+    def truncated(self) -> Learnt | None:
+        """Return B, cut to its largest eigenvalues, for later solves with the same H.
+
+        With the factors as the rows of Z, and the weights W, those are the eigenvalues of Z W Z^T.
+        Return None if B predicts poorly, since it would then only slow those solves down.
+        """
         if self.sparse is not None or not self.trusted:
             return None
         factors = self.factors
-        if len(factors) > USUAL_RANK:  # keep the largest eigenvalues
+        if len(factors) > USUAL_RANK:
             _, axes = np.linalg.eigh(reduced(self.space.comm, factors * self.space.weights @ factors.T))
             factors = axes[:, -USUAL_RANK:].T @ factors
         return Learnt(self.space, factors, self.error, self.modulus)

@@ -179,6 +179,7 @@ class Functional:
 
     @property
     def _needs_no_point(self) -> bool:
+        """Whether J and the Hessian are the same at every control, and ready for the present parameters."""
         return self.linear_quadratic and self.engine.has_duals
 
     @property

@@ -81,7 +81,10 @@ class Parameters:
         return Parameters(nested(self.values, [one(i, p) if name in names else p for i, (name, p) in pairs]))
 
     def moments(self) -> dict[str, list[list[float]]]:
-        """Return a few numbers for each Function that no partition changes: sums against waves, and their scale."""
+        """Return a few numbers for each Function p that no partition changes, by which a checkpoint knows it.
+
+        They are the integrals of p cos(k . x) for the wave vectors k, and last the size of those sums' terms.
+        """
         weights: dict[FunctionSpace, list[np.ndarray]] = {}
 
         def one(p: fd.Function) -> list[float]:
