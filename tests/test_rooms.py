@@ -7,17 +7,28 @@ import re
 import pytest
 from helpers import ROOT
 
-ANYONE_MAY_IMPORT = {"aliases", "elements", "errors", "interrupts", "privates", "pulse", "table", "threads"}
+ANYONE_MAY_IMPORT = {
+    "aliases",
+    "elements",
+    "errors",
+    "interrupts",
+    "privates",
+    "pulse",
+    "table",
+    "threads",
+    "tolerances",
+}
 BELOW_SOLVING = {"dc", "space", "penalties", "tape", "subproblem", "relaxation", "files", "result", "constraint"}
 MAY_IMPORT = {
     **dict.fromkeys([*ANYONE_MAY_IMPORT, "dc", "space", "compiler", "elliptic", "constraint"], set()),
     **dict.fromkeys(["penalties", "subproblem", "files", "plot"], {"space"}),
     "tape": {"compiler", "space"},
-    "relaxation": {"penalties", "subproblem", "space"},
-    "choices": {"penalties", "relaxation", "space", "tape"},
+    "checker": {"penalties", "subproblem", "space"},
+    "relaxation": {"checker", "penalties", "subproblem", "space"},
+    "choices": {"checker", "penalties", "space", "tape"},
     "result": {"dc", "tape", "files", "plot", "space"},
     "path": {"result", "plot", "tape"},
-    "solving": BELOW_SOLVING | {"choices"},
+    "solving": BELOW_SOLVING | {"checker", "choices"},
     "problem": BELOW_SOLVING | {"solving", "path"},
 }
 FILES = {

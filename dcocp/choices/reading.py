@@ -19,10 +19,10 @@ from dcocp.choices.units import Moves, Units, units
 from dcocp.choices.unknowns import Unknowns
 from dcocp.errors import SolveFailure
 from dcocp.penalties.regulariser import Regulariser
-from dcocp.relaxation.bound import CONDITION, ROUND_OFF
 from dcocp.space import Control
 from dcocp.space.partition import Partition
 from dcocp.tape.functional import Functional
+from dcocp.tolerances import relative_error
 
 MOST_ENTRIES = 2e7  # of the Jacobian, which then takes 160 MB; with more, its rows are found only when violated
 MOST_QUADRATICS = 12  # each costs an adjoint solve for each unknown, and slows every node
@@ -276,7 +276,7 @@ class Reading:
             levels=found.levels / x[:, None],
             concave=_concave(found, self.units),
             series=self.unknowns.series,
-            noise=max(ROUND_OFF, CONDITION * self.F.error),
+            noise=relative_error(self.F.error),
         )
 
 

@@ -5,8 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from dcocp.checker.tangent import bound_at
 from dcocp.penalties.regulariser import Regulariser
-from dcocp.relaxation.bound import bound_at
 from dcocp.relaxation.claims import obstacle
 from dcocp.relaxation.search import TOLERANCE
 from dcocp.space import Control

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dcocp.checker.scalar_phi import last_slope
+from dcocp.checker.tangent import bound_at, infinite_bounds, least_parameters, minorants
 from dcocp.penalties.regulariser import Regulariser
-from dcocp.relaxation.bound import bound_at, infinite_bounds, least_parameters, minorants
-from dcocp.relaxation.scalar_phi import last_slope
 from dcocp.space import Control
 from dcocp.subproblem.protocols import FunctionalLike
 

@@ -20,7 +20,7 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 from dcocp.aliases import Array, Indices, Mask, Nodal
-from dcocp.relaxation.scalar_phi import ScalarPhi
+from dcocp.checker.scalar_phi import ScalarPhi
 from dcocp.space import Space
 from dcocp.subproblem.pointwise import Pointwise
 

@@ -22,11 +22,11 @@ from typing import cast
 import numpy as np
 
 from dcocp.aliases import Array, Nodal
+from dcocp.checker.group_phi import GroupPhi
+from dcocp.checker.scalar_phi import ScalarPhi
+from dcocp.checker.tangent import Phi
 from dcocp.penalties.regulariser import Regulariser
-from dcocp.relaxation.bound import Phi
 from dcocp.relaxation.envelope import Envelope
-from dcocp.relaxation.group_phi import GroupPhi
-from dcocp.relaxation.scalar_phi import ScalarPhi
 from dcocp.space import Control, Layout
 from dcocp.space.metric import Metric
 from dcocp.subproblem.pointwise import Pointwise

@@ -26,13 +26,13 @@ from typing import NamedTuple
 import numpy as np
 
 from dcocp.aliases import Array
+from dcocp.checker.group_phi import GroupPhi
+from dcocp.checker.scalar_phi import ScalarPhi
+from dcocp.checker.tangent import Separable, TangentBound, first_parameters, least_parameters, minorants
 from dcocp.errors import SolveFailure
 from dcocp.penalties.regulariser import Regulariser
-from dcocp.relaxation.bound import Separable, TangentBound, first_parameters, least_parameters, minorants
 from dcocp.relaxation.envelope import Envelope, Segment, joined_segments
-from dcocp.relaxation.group_phi import GroupPhi
 from dcocp.relaxation.rays import OnRays, RadialForm, joined, radial_form
-from dcocp.relaxation.scalar_phi import ScalarPhi
 from dcocp.space import Control, Space
 from dcocp.subproblem.coupled import with_variation
 from dcocp.subproblem.grouped import with_groups

@@ -24,7 +24,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dcocp.aliases import Array, Mask
-from dcocp.relaxation.scalar_phi import ACCURACY, ScalarPhi
+from dcocp.checker.scalar_phi import ACCURACY, ScalarPhi
 from dcocp.space.groups import Groups
 from dcocp.subproblem.grouped import soft_thresholded
 

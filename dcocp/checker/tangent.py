@@ -20,17 +20,15 @@ from typing import NamedTuple
 import numpy as np
 
 from dcocp.aliases import Array, Mask
+from dcocp.checker.group_phi import GroupPhi
+from dcocp.checker.scalar_phi import ScalarPhi
 from dcocp.penalties.profile import Minorants, Profile
 from dcocp.penalties.regulariser import Regulariser
-from dcocp.relaxation.group_phi import GroupPhi
-from dcocp.relaxation.scalar_phi import ScalarPhi
 from dcocp.space import Control
 from dcocp.space.groups import Singletons
 from dcocp.subproblem.protocols import FunctionalLike
+from dcocp.tolerances import relative_error
 
-# The bound is lowered by the larger of these shares of f's terms. More would be safer, and would leave a wider gap.
-ROUND_OFF = 1e-11
-CONDITION = 100  # times the linear solver's relative residual
 ABOVE_LEAST = 2  # a first parameter at or below the least gives way to this multiple of that
 
 Phi = ScalarPhi | GroupPhi
@@ -77,7 +75,7 @@ class Separable:
         size = self._size(at)
         size_of_least = r.groups.integral(np.nan_to_num(np.abs(least), posinf=0))
         all_terms = abs(at.misfit) + self.alpha_constant + size + size_of_least
-        noise = max(ROUND_OFF, CONDITION * F.error) * all_terms
+        noise = relative_error(F.error) * all_terms
 
         lower = at.misfit + self.alpha_constant + self.penalty_constant + r.groups.integral(least)
         lower = lower - self.space.inner(at.gradient, at.values) - noise

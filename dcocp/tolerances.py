@@ -1,0 +1,10 @@
+"""The tolerances that more than one room needs. Each is relative to the sum of the sizes of a value's terms."""
+
+ROUND_OFF = 1e-13  # what arithmetic alone leaves in a long sum, with a margin
+SOLVED_ROUND_OFF = 1e-11  # the same for a value that has passed through a direct PDE solve
+CONDITION = 100  # a linear solver's relative residual may cause this much more error in a value
+
+
+def relative_error(residual: float) -> float:
+    """Return that of a value which rests on linear solves with this relative residual."""
+    return max(SOLVED_ROUND_OFF, CONDITION * residual)
