@@ -25,6 +25,7 @@ import numpy as np
 
 from dcocp.aliases import Array, Nodal
 
+LAST_DIGITS = 8 * np.finfo(float).eps  # of f: two evaluations at one control may differ by so much
 DISTANCES = 10.0 ** np.arange(30, -31, -1)  # a reach is rounded down to one of these
 
 
@@ -41,17 +42,30 @@ class Bound(NamedTuple):
         The size of the terms of f that change with the control, at the best control. A gap is measured against this.
     reach : float
         If it is finite, the bound holds only for the controls whose values are all at most this large.
+    gap : float
+        The best control's f less the value, if that is known without the constant, which would blur it.
     """
 
     value: float = -math.inf
     offset_error: float = 0.0
     terms: float = 0.0
     reach: float = math.inf
+    gap: float = math.inf
 
     @property
     def lower_bound(self) -> float:
         """The number that no feasible f is below, whatever the control's size."""
         return self.value - self.offset_error if self.reach == math.inf else -math.inf
+
+    def closes(self, f: float, share: float) -> bool:
+        """Say whether f is the minimum within the reach, to this share of the terms.
+
+        A large constant blurs f. Then it is enough that the best control closes the gap, and that f is no higher.
+        """
+        allowed = share * self.terms
+        blur = LAST_DIGITS * abs(f)
+        doubt = -blur if self.gap <= allowed else blur
+        return bool(math.isfinite(self.value) and f - self.value + doubt <= allowed)
 
 
 def falls(slope: Array, error: Nodal, below: Nodal, above: Nodal, modulus: Nodal = 0.0) -> Array:

@@ -22,8 +22,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dcocp.aliases import Array, Indices
+from dcocp.checker.dense_problem import DenseProblem
 from dcocp.choices.conic import MET, ranges
-from dcocp.choices.problem import DenseProblem
 
 RIDGE = 1e-12  # of H's largest entry, beside its noise: so that a singular H has a Cholesky factor
 

@@ -22,7 +22,7 @@ import numpy as np
 from scipy import sparse
 
 from dcocp.aliases import Array, Indices
-from dcocp.choices.problem import Rows
+from dcocp.checker.dense_problem import Rows
 
 TOLERANCE = 1e-11  # asked of Clarabel; each further digit costs about one more of its steps
 MOST_STEPS = 60  # it needs 10 to 25, unless round-off keeps it from the tolerance

@@ -22,7 +22,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dcocp.aliases import Array, Indices, Mask
-from dcocp.choices.problem import OFF, ON, OPEN, SLACK, DenseProblem, Node
+from dcocp.checker.dense_problem import OFF, ON, OPEN, SLACK, DenseProblem, Node
 
 LEAST_EIGENVALUE = 1e-9  # of H, whose diagonal is about 1; with less, round-off could spoil its inverse
 DISCOUNT = 1 - 1e-5  # on a loss, for the round-off that is left

@@ -15,8 +15,8 @@ import numpy as np
 from scipy import optimize
 
 from dcocp.aliases import Array, Indices
+from dcocp.checker.dense_problem import DenseProblem
 from dcocp.choices.conic import Program
-from dcocp.choices.problem import DenseProblem
 
 MOST_UNKNOWNS = 64  # with more it seldom ends in a proof, and Ctrl-C has to wait for it
 FLAT = 1e-9  # a curvature below this is what round-off has left of a diagonal that went into the chords

@@ -21,9 +21,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dcocp.aliases import Array, Indices, Mask
+from dcocp.checker.dense_problem import ON, OPEN, SLACK, DenseProblem, Node, Norms, Rows
 from dcocp.choices import conic
 from dcocp.choices.conic import Cones, Program
-from dcocp.choices.problem import ON, OPEN, SLACK, DenseProblem, Node, Norms, Rows
 
 LEAST_DIAGONAL = 1e-4  # a smaller one adds little to a bound, and a cone to each solve
 WIDEST = 1e3  # z times a bound beyond this says next to nothing, and costs accuracy

@@ -12,8 +12,8 @@ import numpy as np
 
 from dcocp import pulse
 from dcocp.aliases import Array, Indices
+from dcocp.checker.dense_problem import Concave, DenseProblem, Norms, Quadratic, Rows
 from dcocp.choices import terms
-from dcocp.choices.problem import Concave, DenseProblem, Norms, Quadratic, Rows
 from dcocp.choices.tangents import Tangent
 from dcocp.choices.units import Moves, Units, units
 from dcocp.choices.unknowns import Unknowns

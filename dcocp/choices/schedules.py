@@ -16,10 +16,10 @@ from itertools import cycle
 import numpy as np
 
 from dcocp.aliases import Array, Mask
+from dcocp.checker.dense_problem import DenseProblem
 from dcocp.choices.beam import Beam
 from dcocp.choices.best import Best
 from dcocp.choices.perspective import Perspective, Relaxed
-from dcocp.choices.problem import DenseProblem
 
 FIRST_WIDTH = 30
 WIDER = 8  # the factor from one beam to the next; a narrow one is cheap, and its cutoff thins out the next

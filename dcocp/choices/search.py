@@ -14,6 +14,7 @@ import numpy as np
 
 from dcocp import pulse
 from dcocp.aliases import Array, Indices
+from dcocp.checker.duality import Bound
 from dcocp.choices import terms
 from dcocp.choices.reading import Limits, Reading
 from dcocp.choices.tangents import Tangent, Tangents
@@ -28,34 +29,29 @@ FEW_CHOICES = 40  # among so many nodes or groups of a field, the relaxation is 
 # Limits on the work, in the units of `tree.py`. A longer search closes more gaps, and makes all others wait for it.
 LONG = 5e4
 SHORT = 1e4
-CLOSED = 10  # tolerances of the tree: a leaf's bound may fall short of its value by a few
+OBSERVING = 5e3  # the least work between two reports of a better point
 SNAP = 1e-7  # an interior point that is this near to a bound or to zero lies on it
 BLAMED = 0.1  # of the most that any constraint has had to do with infeasible nodes: with less, one is not named
 
 
 class Found(NamedTuple):
-    """What a search has found. If the lower bound is infinite, nothing is feasible.
+    """What a search has found, in the user's units.
 
     Attributes
     ----------
     values, multipliers : ndarray or None
         This rank's entries of the best feasible control, and of the constraints' multipliers there.
-    closed_gap : float
-        The gap that counts as none, if the search has closed it; otherwise minus infinity.
     blamed : ndarray
         The items of the constraints that have made nodes infeasible.
+    is_exhausted : bool
+        Whether the search has ended by itself, so that more work would not help. That is no claim.
     """
 
     values: Array | None
     multipliers: Array | None
-    f: float
-    lower_bound: float
-    closed_gap: float
+    bound: Bound
     blamed: Indices
-
-    @property
-    def is_final(self) -> bool:
-        return self.closed_gap >= 0 or self.lower_bound == math.inf
+    is_exhausted: bool = False
 
 
 class _Outcome(NamedTuple):
@@ -64,14 +60,15 @@ class _Outcome(NamedTuple):
     x: Array | None
     multipliers: Array
     f: float
-    cutoff: float
+    terms: float
     lower_bound: float
     blamed: Array
+    is_exhausted: bool
 
     @classmethod
     def of(cls, tree: Tree) -> "_Outcome":
         best = tree.best
-        return cls(best.x, best.multipliers, best.f, best.cutoff, tree.lower_bound, tree.blamed)
+        return cls(best.x, best.multipliers, best.f, best.terms, tree.lower_bound, tree.blamed, tree.has_ended)
 
 
 def is_discrete(regulariser: Regulariser) -> bool:
@@ -83,7 +80,7 @@ def has_only_levels(regulariser: Regulariser) -> bool:
     return sum(each.levels is not None for _, each in terms.nonconvex_terms(regulariser)) == len(regulariser.alphas)
 
 
-def choices(regulariser: Regulariser) -> int:
+def count(regulariser: Regulariser) -> int:
     """Return the number of nodes or groups with a nonconvex penalty, or 0 if the search cannot take the problem."""
     layout = regulariser.layout
     nonconvex = terms.nonconvex_terms(regulariser)
@@ -115,9 +112,15 @@ class DenseSearch:
         self._poll = poll
         self._reading = Reading(F, regulariser, limits, poll, about)
         self._tree: Tree | None = None
+        self._observe: Callable[[Array], None] | None = None
+        self._observed = (math.inf, -math.inf)  # the f and the work at the latest report
 
-    def run(self, work: float, start: Array | None = None) -> Found:
-        """Try a start, and search until so much work has been done in all. Ctrl-C ends that early."""
+    def run(self, work: float, start: Array | None = None, observe: Callable[[Array], None] | None = None) -> Found:
+        """Try a start, and search until so much work has been done in all. Ctrl-C ends that early.
+
+        Now and then, all ranks call `observe` with their values of a better point.
+        """
+        self._observe = observe
         reading = self._reading
         x = None if start is None else reading.unknowns.whole(start) / reading.units.x
         if self._comm.rank == 0:
@@ -141,6 +144,12 @@ class DenseSearch:
 
     def _pause(self) -> None:
         pulse.beat(NAME)
+        tree = self._tree
+        f, work = self._observed
+        if self._observe and tree and tree.best.x is not None and tree.best.f < f and tree.work > work + OBSERVING:
+            self._observed = (tree.best.f, tree.work)
+            self._comm.bcast(("observe", tree.best.x))
+            self._observe(self._values(tree.best.x))
         self._comm.bcast("poll")
         self._poll()
 
@@ -154,24 +163,29 @@ class DenseSearch:
             if request is None:
                 return
             with suppress(KeyboardInterrupt):  # the first rank has it too
+                if isinstance(request, tuple) and self._observe:
+                    self._observe(self._values(request[1]))
+                    continue
                 self._poll() if isinstance(request, str) else self._reading.tangent(request)
 
     def _found(self, outcome: _Outcome | None) -> Found:
         reading = self._reading
-        r = self._regulariser
         unit = reading.units.f
         if outcome is None:
-            return Found(None, None, math.inf, -math.inf, -math.inf, np.empty(0, dtype=np.intp))
+            return Found(None, None, Bound(), np.empty(0, dtype=np.intp))
         blame = np.bincount(reading.items, outcome.blamed)
         blamed = np.flatnonzero(blame > BLAMED * blame.max(initial=0))
+        bound = Bound(unit * outcome.lower_bound, terms=unit * outcome.terms)
         if outcome.x is None:
-            return Found(None, None, math.inf, unit * outcome.lower_bound, -math.inf, blamed)
-        values = reading.control(outcome.x)
-        noise = reading.control(np.full_like(outcome.x, SNAP))
+            return Found(None, None, bound, blamed, outcome.is_exhausted)
+        multipliers = reading.multipliers(outcome.multipliers) if self._has_limits else None
+        bound = bound._replace(gap=unit * (outcome.f - outcome.lower_bound))
+        return Found(self._values(outcome.x), multipliers, bound, blamed, outcome.is_exhausted)
+
+    def _values(self, x: Array) -> Array:
+        r = self._regulariser
+        values = self._reading.control(x)
+        noise = self._reading.control(np.full_like(x, SNAP))
         for pinned in (r.lower, r.upper, r.kink):
             values = np.where(abs(values - pinned) <= noise, pinned, values)
-        values = r.admitted(r.clip(values)) + 0.0  # -0.0 becomes 0.0
-        multipliers = reading.multipliers(outcome.multipliers) if self._has_limits else None
-        closed_gap = CLOSED * (outcome.f - outcome.cutoff)
-        closed_gap = closed_gap if outcome.f - outcome.lower_bound <= closed_gap else -math.inf
-        return Found(values, multipliers, unit * outcome.f, unit * outcome.lower_bound, unit * closed_gap, blamed)
+        return r.admitted(r.clip(values)) + 0.0  # -0.0 becomes 0.0

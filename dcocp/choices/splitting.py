@@ -3,8 +3,8 @@
 import numpy as np
 
 from dcocp.aliases import Array
+from dcocp.checker.dense_problem import OFF, ON, OPEN, DenseProblem, Node
 from dcocp.choices.perspective import Relaxed, chord_slopes
-from dcocp.choices.problem import OFF, ON, OPEN, DenseProblem, Node
 
 DECIDED = 1e-6  # an entry or a share that is this near to an allowed value has it, but for the solver's error
 FINEST = 1e-9  # an interval of sizes that is shorter is not split

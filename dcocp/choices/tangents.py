@@ -21,8 +21,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dcocp.aliases import Array
+from dcocp.checker.dense_problem import Node, Rows
 from dcocp.choices.perspective import Perspective, Proximal, Relaxed
-from dcocp.choices.problem import Node, Rows
 
 MOST_ROUNDS = 60  # at one node; its bound is true whenever they stop
 CUTS_PER_UNKNOWN = 4  # that are kept, beside a few more: each slows every solve, and one that is missed costs a round

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from dcocp.aliases import Array, Nodal
-from dcocp.choices.problem import Norms, Switches
+from dcocp.checker.dense_problem import Norms, Switches
 from dcocp.choices.unknowns import Unknowns
 from dcocp.penalties.profile import Elementwise, Minorants
 from dcocp.penalties.regulariser import Regulariser

@@ -20,11 +20,11 @@ from itertools import count
 import numpy as np
 
 from dcocp.aliases import Array
+from dcocp.checker.dense_problem import ON, DenseProblem, Node
 from dcocp.choices import linear, splitting
 from dcocp.choices.best import Best
 from dcocp.choices.least_squares import LeastSquares
 from dcocp.choices.perspective import Perspective, Relaxed
-from dcocp.choices.problem import ON, DenseProblem, Node
 from dcocp.choices.schedules import Schedules
 from dcocp.choices.tangents import Tangents
 
@@ -76,6 +76,10 @@ class Tree:
         bounds = [self._unresolved, self._open[0][0] if self._open else math.inf]
         bounds += [self._next.bound] if self._next else []
         return min(max(min(bounds), self._schedules.bound, self._whole_bound), self.best.cutoff)
+
+    @property
+    def has_ended(self) -> bool:
+        return self._next is None or self._whole_bound >= self.best.cutoff
 
     @property
     def work(self) -> float:

@@ -68,7 +68,7 @@ def start(
 ) -> Start:
     """Find the start, and give the rule the multipliers that go with it. Without `ctrl_c`, only the bound is wanted."""
     search = _Search(F, regulariser, rule, ctrl_c)
-    choices = dense.choices(regulariser) if F.compiled and not search.obstacle() else 0
+    choices = dense.count(regulariser) if F.compiled and not search.obstacle() else 0
     only_levels = dense.has_only_levels(regulariser)
     if choices > MOST_CHOICES and not F.linear_quadratic:  # each node would need too many tangents
         choices = 0
@@ -80,7 +80,7 @@ def start(
     if goes_first:
         found = search.run(dense.LONG if is_discrete else dense.SHORT)
         needs_no_help = is_discrete and (only_levels or choices <= MOST_CHOICES)
-        is_enough = found is None or found.is_final or (needs_no_help and found.values is not None)
+        is_enough = found is None or found.is_exhausted or (needs_no_help and found.values is not None)
         if is_enough or (ctrl_c and ctrl_c.pressed):
             return search.improved(so_far, found)
 
@@ -142,9 +142,12 @@ class _Search:
             rule.first_term = rule.term(found.multipliers, self._gammas)
         if self.obstacle():  # the solvers' measured error has grown
             return so_far._replace(lower_bound=-math.inf)
-        if rule and found.lower_bound == math.inf:
+        bound = found.bound
+        if rule and bound.lower_bound == math.inf:
             return so_far._replace(ending=_infeasible(rule, found))
-        return so_far._replace(lower_bound=max(so_far.lower_bound, found.lower_bound), closed_gap=found.closed_gap)
+        is_closed = bound.reach == math.inf and bound.gap <= 1e-6 * bound.terms
+        closed_gap = 1e-6 * bound.terms + 2 * bound.offset_error if is_closed else -math.inf
+        return so_far._replace(lower_bound=max(so_far.lower_bound, bound.lower_bound), closed_gap=closed_gap)
 
 
 def _infeasible(rule: Multipliers, found: Found) -> Ending:

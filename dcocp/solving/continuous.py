@@ -103,7 +103,7 @@ class Rounding:
             self._offer(self._repaired(relaxation.solve(ctrl_c=ctrl_c)))
             self.solvers += relaxation.solvers
 
-        choices = dense.choices(r) if self.F.compiled else 0
+        choices = dense.count(r) if self.F.compiled else 0
         if choices and (self.F.only_numbers or choices <= dense.FEW_CHOICES or self._rank.violation > 0):
             with ctrl_c.heeded():
                 self._round_by_models(u.values)

@@ -21,6 +21,7 @@ from dcocp.aliases import Array, Indices, Mask
 OFF = -1
 OPEN = 0
 ON = 1
+TIE = 1e-3  # of the least that a step between levels costs in curvature: the terms of an exact fit
 SLACK = 1e-12  # of a budget, so that switches that fill it exactly fit in spite of round-off
 
 
@@ -147,10 +148,39 @@ class DenseProblem:
         return not (len(self.concave.sizes.weights) or len(self.l2))
 
     def value(self, x: Array) -> float:
-        total = x @ (self.H @ x / 2 + self.g) + self.c + self.l1 @ abs(x)
-        total += self.norms.weights @ self.norms.lengths(x) - np.linalg.norm(self.l2 * x, axis=1).sum()
+        smooth = x @ (self.H @ x / 2 + self.g) + self.c
+        return float(smooth + self._penalty(x) - np.linalg.norm(self.l2 * x, axis=1).sum())
+
+    def _penalty(self, x: Array) -> float:
+        """Return the penalty's positive terms."""
+        total = self.l1 @ abs(x) + self.norms.weights @ self.norms.lengths(x)
         total += self.switches.prices @ (self.switches.members @ (x != 0))
         return float(total + self.concave.costs(self.concave.sizes.lengths(x)).sum())
+
+    def terms(self, x: Array, slope: Array, H: Array) -> float:
+        """Return the size of the terms of f that change with the control, given the cost's derivatives at x.
+
+        These are the penalty; what the cost owes to the entries for which zero is special; and what it could gain if
+        the entries with levels were free to move as far as their next level. None has a constant or a shift in it.
+        """
+        is_sparse = self.switches.members.any(axis=0) | self.concave.sizes.rows.any(axis=0) | (self.l1 > 0)
+        to_zero = x * (is_sparse & ~self.has_levels)
+        owed = abs(slope @ to_zero) + to_zero @ H @ to_zero / 2
+
+        distances = abs(self.levels - x[:, None])
+        steps = np.where(distances > 0, distances, np.inf).min(axis=1)
+        steps[np.isinf(steps)] = 0
+        curvatures = H.diagonal()
+        newton = np.divide(abs(slope), curvatures, out=steps.copy(), where=curvatures > 0)
+        move = np.sign(slope) * np.minimum(steps, newton)
+        descent = slope @ move
+        bend = move @ H @ move
+        gain = descent**2 / (2 * bend) if bend > descent else descent - bend / 2
+
+        least_steps = np.where(np.diff(self.levels) > 0, np.diff(self.levels), np.inf).min(axis=1, initial=np.inf)
+        is_curved = (curvatures > 0) & np.isfinite(least_steps)
+        ties = curvatures[is_curved] * least_steps[is_curved] ** 2 / 2
+        return float(self._penalty(x) + abs(owed) + gain + TIE * (ties.min() if len(ties) else 0))
 
     def error(self, x: Array) -> float:
         """Return how far the value at x may be from the model's own."""
