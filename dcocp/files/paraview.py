@@ -8,7 +8,7 @@ from urllib.parse import quote
 import firedrake as fd
 
 from dcocp.aliases import Mesh, Nest
-from dcocp.files.storage import on_first_rank
+from dcocp.files.ranks import on_first_rank
 from dcocp.space.entries import is_real
 from dcocp.space.nests import series
 from dcocp.space.values import discontinuous, evaluable

@@ -13,7 +13,7 @@ from dcocp.aliases import Array, FileName, Json
 from dcocp.dc.history import Record
 from dcocp.dc.iterates import UNBOUNDED_GROWTH, Iterates, Step
 from dcocp.dc.method import Method
-from dcocp.files import functions, storage
+from dcocp.files import storage
 from dcocp.penalties.regulariser import Regulariser
 from dcocp.result import Result, contents
 from dcocp.solving.damping import DampedProgram
@@ -49,7 +49,6 @@ class Checkpoint:
 
     def __init__(self, path: FileName, F: Functional, settings: dict[str, str]) -> None:
         layout = F.layout
-        self.path = storage.destination("checkpoint", path, layout.spaces)
         self.F = F
         self.layout = layout
         self.settings = settings
@@ -58,7 +57,7 @@ class Checkpoint:
         self._is_failing = False
         self._relaxed_steps = 0
         states = [state.space for state in F.recording.states]
-        functions.require_storable([V for V in [*layout.spaces, *states, *leaves(F.quantity_spaces)] if V is not None])
+        self.path = storage.require_writable("checkpoint", path, [*layout.spaces, *states, *leaves(F.quantity_spaces)])
 
     def write(self, result: Result, run: Run) -> None:
         program, iterates, rules, incumbent, report = run
@@ -114,7 +113,9 @@ class Checkpoint:
         """Return the saved run, or None if there is no file yet."""
         if not storage.on_first_rank(self.layout.comm, self.path.exists):
             return None
-        header = storage.read_header("checkpoint", self.path, self.layout.comm, resuming=True)
+        with storage.reading("checkpoint", self.path, self.layout.comm) as saved:
+            header = saved.header
+            arrays = saved.rows("positions", self.layout.positions, whole_group=True)
         if not header["resume"]:
             raise ValueError(
                 f"checkpoint {str(self.path)!r} is a saved result, and would be overwritten. Name another file; "
@@ -123,7 +124,6 @@ class Checkpoint:
         for name in PROBLEM:
             self.require(header["facts"]["settings"].get(name) == self.settings.get(name), name)
         self._require_the_same_parameters(header["resume"].get("parameters", {}))
-        arrays = storage.read_rows(self.path, "positions", self.layout.positions, self.layout.comm, whole_group=True)
         self.require(arrays is not None, "mesh, space or measure")
         return Saved(self, header["facts"], header["resume"], arrays or {})
 
@@ -211,7 +211,8 @@ class Saved:
         return Iterates(self.u, eps, facts["largest"], records, facts["limit"], trail, None, facts.get("restarted", 0))
 
     def _matched(self, name: str, positions: Callable[[Side], Array]) -> Array:
-        found = storage.read_rows(self.file.path, STAGE + name, positions, self.file.layout.comm, whole_group=False)
+        with storage.reading("checkpoint", self.file.path, self.file.layout.comm) as saved:
+            found = saved.rows(STAGE + name, positions, whole_group=False)
         self.file.require(found is not None, "constraints")
         return (found or {})[STAGE + name][:, -1]
 
