@@ -10,6 +10,8 @@ from weakref import WeakKeyDictionary
 import firedrake as fd
 
 from dcocp.aliases import Array, Expression, FileName, FunctionSpace, Measure, Nest, Options
+from dcocp.checks import pitfalls, screen
+from dcocp.checks.check import Check, check
 from dcocp.constraint import Constraint, listed
 from dcocp.dc.accuracy import Accuracy, Adaptive
 from dcocp.dc.extrapolation import Anderson, Extrapolation
@@ -21,7 +23,7 @@ from dcocp.penalties.regulariser import Regulariser
 from dcocp.relaxation.certificate import Certificate
 from dcocp.relaxation.claims import GLOBAL
 from dcocp.result import Result, derivatives
-from dcocp.solving import certifying, critical, diagnostics, discrepancy, kkt, monitor, scaling
+from dcocp.solving import certifying, critical, discrepancy, kkt, monitor, scaling
 from dcocp.solving.limits import Limits
 from dcocp.solving.run import Callback, ControlSolve
 from dcocp.space import Control, Layout
@@ -154,12 +156,12 @@ class ControlProblem(Summary):
         self._lower_bounds: WeakKeyDictionary[Result, float] = WeakKeyDictionary()  # that solves have proved
         original = original.with_quantities([each.quantity for each in constraints]) if constraints else original
         with monitor.progress(regulariser.layout, None, "Building"):
-            self._functional = diagnostics.taped(original, regulariser, options)
+            self._functional = screen.taped(original, regulariser, options)
         self._limits = Limits(constraints, self._functional)
-        diagnostics.screen(self._functional, regulariser)
-        diagnostics.screen_parameters(self._functional, regulariser)
-        diagnostics.warn_of_loose_bounds(regulariser)
-        self._functional = diagnostics.with_kinks(self._functional, regulariser)
+        screen.screen(self._functional, regulariser)
+        screen.screen_parameters(self._functional, regulariser)
+        pitfalls.warn_of_loose_bounds(regulariser)
+        self._functional = pitfalls.with_kinks(self._functional, regulariser)
         self._describe()
 
     @untaped()
@@ -197,12 +199,12 @@ class ControlProblem(Summary):
             F = F.with_solver(_options(changes["solver_parameters"]))
         if "constraints" in changes:
             constraints = listed(changes["constraints"])
-            F = diagnostics.with_quantities(F, self._regulariser, [each.quantity for each in constraints])
+            F = screen.with_quantities(F, self._regulariser, [each.quantity for each in constraints])
             other._limits = Limits(constraints, F)
         other._functional = F.on(other._regulariser.layout)
         if changes:
-            diagnostics.warn_of_loose_bounds(other._regulariser, self._regulariser)
-            other._functional = diagnostics.with_kinks(other._functional, other._regulariser, self._functional.kinks)
+            pitfalls.warn_of_loose_bounds(other._regulariser, self._regulariser)
+            other._functional = pitfalls.with_kinks(other._functional, other._regulariser, self._functional.kinks)
             other._describe()
         return other
 
@@ -337,7 +339,7 @@ class ControlProblem(Summary):
         return critical.critical_beta(F, self._regulariser, solve)
 
     @untaped()
-    def check(self) -> diagnostics.Check:
+    def check(self) -> Check:
         """Run Taylor tests on F, and compare the compiled path with replay, and F with a run of the model itself.
 
         Returns
@@ -345,7 +347,7 @@ class ControlProblem(Summary):
         Check
             With ``passed``, ``gradient_order``, ``hessian_order``, ``replay_error`` and ``rerun_error``.
         """
-        return diagnostics.check(self._functional, self._regulariser)
+        return check(self._functional, self._regulariser)
 
     @untaped()
     def kkt_residual(self, result: Result | Nest[fd.Function]) -> kkt.KKTResidual:

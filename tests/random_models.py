@@ -16,7 +16,7 @@ from firedrake import *
 from ufl import FormSum
 
 import dcocp
-from dcocp.solving import verification
+from dcocp.checks.verify import verify
 from dcocp.space import Control
 
 SOLVERS = {
@@ -317,7 +317,7 @@ def judge(seed):
     assert errornorm(F.state(at), Function(model.V).assign(state)) <= 1e-9 * norm(state), ("state", choices)
     action, bend = F.hessian(at, d), derivative_at_zero(lambda t: F.gradient(at.like(u + t * d)))
     assert layout.norm(action - bend) <= 1e-5 * (layout.norm(bend) + layout.norm(at.gradient)), ("Hessian", choices)
-    assert (verdict := verification.verify(F, problem._regulariser, at)) == (True, "", None), (verdict, choices)
+    assert (verdict := verify(F, problem._regulariser, at)) == (True, "", None), (verdict, choices)
     return "right" if F.compiled else f"right, with replay because {F.reason}"
 
 

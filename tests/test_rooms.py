@@ -19,10 +19,12 @@ ANYONE_MAY_IMPORT = {
     "tolerances",
 }
 BELOW_SOLVING = {"dc", "space", "penalties", "tape", "subproblem", "relaxation", "files", "result", "constraint"}
+BELOW_SOLVING |= {"checks"}
 MAY_IMPORT = {
     **dict.fromkeys([*ANYONE_MAY_IMPORT, "dc", "space", "compiler", "elliptic", "constraint"], set()),
     **dict.fromkeys(["penalties", "subproblem", "files", "plot"], {"space"}),
     "tape": {"compiler", "space"},
+    "checks": {"penalties", "subproblem", "space", "tape"},
     "checker": {"penalties", "subproblem", "space"},
     "relaxation": {"checker", "penalties", "subproblem", "space"},
     "choices": {"checker", "penalties", "space", "tape"},

@@ -6,10 +6,11 @@ from functools import partial
 
 import numpy as np
 
+from dcocp.checks import verify as verification
 from dcocp.penalties.regulariser import Regulariser
 from dcocp.relaxation.certificate import Certificate, Proof, certify
 from dcocp.relaxation.claims import obstacle
-from dcocp.solving import choosing, verification
+from dcocp.solving import choosing
 from dcocp.solving.feasibility import Feasibility
 from dcocp.solving.limits import Limits
 from dcocp.solving.multipliers import Multipliers

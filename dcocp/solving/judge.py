@@ -7,10 +7,10 @@ control from a fresh PDE solve, whether it is the best feasible one seen, the lo
 import math
 from typing import NamedTuple
 
+from dcocp.checks.verify import Verdict
 from dcocp.dc.stopping import CONVERGED, Ending
 from dcocp.relaxation.claims import GLOBAL, Claim
 from dcocp.result import CAUTION
-from dcocp.solving.verification import Verdict
 
 NOT_SHOWN = "not shown"
 ENDS_BY_ITSELF = ("converged", "stalled")  # the proposals that the residuals decide between

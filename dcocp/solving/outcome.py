@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from dcocp.aliases import Array
+from dcocp.checks.verify import Verdict, verify
 from dcocp.penalties.regulariser import Regulariser
 from dcocp.result import Result
 from dcocp.solving.feasibility import Feasibility
 from dcocp.solving.lagrangians import Lagrangian
 from dcocp.solving.limits import Limit, Limits
-from dcocp.solving.verification import Verdict, verify
 from dcocp.space import Control
 from dcocp.tape.functional import Functional
 

@@ -8,6 +8,7 @@ import firedrake as fd
 import numpy as np
 
 from dcocp.aliases import Array, Nest
+from dcocp.checks import verify as verification
 from dcocp.dc.history import History, Record
 from dcocp.dc.iterates import Iterates
 from dcocp.dc.method import Method
@@ -16,7 +17,7 @@ from dcocp.errors import SolveFailure
 from dcocp.penalties.regulariser import Regulariser
 from dcocp.relaxation.claims import claim
 from dcocp.result import Result
-from dcocp.solving import residuals, verification
+from dcocp.solving import residuals
 from dcocp.solving.damping import DampedProgram
 from dcocp.solving.incumbent import Incumbent
 from dcocp.solving.infeasibility import NO_CHOICE

@@ -1,0 +1,126 @@
+"""`ControlProblem.check`: Taylor tests of F, and comparisons with the replayed tape and with the model."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from dcocp.aliases import Array
+from dcocp.checks.probe import probe
+from dcocp.penalties.regulariser import Regulariser
+from dcocp.space import Control
+from dcocp.table import Summary
+from dcocp.tape.functional import Functional
+
+LEAST_GRADIENT_ORDER, LEAST_HESSIAN_ORDER = 1.8, 2.7  # 90 % of the true orders
+AGREEMENT = 1e-6  # the relative difference up to which two ways to compute F agree
+
+ROUND_OFF, MARGIN = 1e-12, 10  # a Taylor remainder below this share of F's size, or this many residuals, is noise
+TAYLOR_STEPS = 5
+TAYLOR_FACTOR = 4
+
+
+@dataclass(frozen=True, repr=False)
+class Check(Summary):
+    """The report of `ControlProblem.check`. It is true if every check passed.
+
+    Attributes
+    ----------
+    gradient_order, hessian_order : float
+        The orders of the Taylor remainders, which should be at least 2 and 3. Infinite means round-off.
+    replay_error : float or None
+        The relative difference of the compiled value, gradient and Hessian from the replayed ones.
+    rerun_error : float or None
+        The relative difference of F from a plain run of the model function, or from pyadjoint's replay of `rf`.
+    """
+
+    gradient_order: float
+    hessian_order: float
+    replay_error: float | None
+    rerun_error: float | None
+
+    def _verdicts(self) -> dict[str, tuple[float | None, bool, str]]:
+        return {
+            "gradient order": (
+                self.gradient_order,
+                self.gradient_order >= LEAST_GRADIENT_ORDER,
+                "the gradient is wrong, or F is not smooth",
+            ),
+            "Hessian order": (
+                self.hessian_order,
+                self.hessian_order >= LEAST_HESSIAN_ORDER,
+                "the inner solver may be slow",
+            ),
+            "compiled against replay": (
+                self.replay_error,
+                (self.replay_error or 0) <= AGREEMENT,
+                "tighten the PDE solver",
+            ),
+            "tape against the model": (
+                self.rerun_error,
+                (self.rerun_error or 0) <= AGREEMENT,
+                "the tape misses a step, the data has changed since, or the model's solver is loose",
+            ),
+        }
+
+    @property
+    def passed(self) -> bool:
+        """Whether every check passed."""
+        return all(good for _, good, _ in self._verdicts().values())
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    def _facts(self) -> dict[str, str]:
+        return {
+            name: ("exact" if math.isinf(value) else f"{value:.3g}") + (", passed" if good else f", FAILED: {advice}")
+            for name, (value, good, advice) in self._verdicts().items()
+            if value is not None
+        }
+
+
+def _size(F: Functional, at: Control, direction: Array) -> float:
+    """Return the size of F and of its change along the direction, against which errors are measured."""
+    return abs(at.misfit) + F.layout.integral(abs(at.gradient * direction))
+
+
+def _taylor(F: Functional, at: Control, direction: Array, action: Array) -> tuple[float, float]:
+    """Return the orders of the first and second Taylor remainders, given the Hessian's action on the direction."""
+    value = at.misfit
+    gradient = at.gradient
+    slope = F.layout.inner(gradient, direction)
+    bend = F.layout.inner(action, direction)
+    noise = max(ROUND_OFF, MARGIN * F.error) * _size(F, at, direction)
+    steps = (1 / TAYLOR_FACTOR) ** np.arange(1, TAYLOR_STEPS + 1)
+    first = np.array([F.value(at.like(at.values + step * direction)) - value - step * slope for step in steps])
+    return _order(first, noise), _order(first - steps**2 / 2 * bend, noise)
+
+
+def check(F: Functional, regulariser: Regulariser) -> Check:
+    layout = F.layout
+    u, direction = probe(F, regulariser)
+    value = F.evaluate(u).misfit
+    gradient = u.gradient
+    action = F.hessian(u, direction)
+    size = _size(F, u, direction)
+    orders = _taylor(F, u, direction, action)
+
+    replay_error = rerun_error = None
+    if F.compiled:
+        replay = F.replayed()
+        pairs = ((gradient, replay.gradient(u)), (action, replay.hessian(u, direction)))
+        errors = [layout.norm(mine - theirs) / (layout.norm(theirs) or 1) for mine, theirs in pairs]
+        replay_error = max(abs(replay.value(u) - value) / (size or 1), *errors)
+    if not F.original.unable:
+        rerun_error = abs(F.plain_run(u.parts()).cost - value) / (size or 1)
+    return Check(*orders, replay_error, rerun_error)
+
+
+def _order(remainders: Array, noise: float) -> float:
+    """Return the last order of convergence that shows above round-off."""
+    count = int(np.argmax(np.append(abs(remainders) <= noise, True)))
+    # Where the remainder changes sign, two terms nearly cancel and spoil the orders beside it. One more step tells.
+    crossed = count < len(remainders) and len(set(np.sign(remainders[:count]))) > 1
+    visible = abs(remainders[: count + crossed])
+    ratios = (visible[:-1] / np.maximum(visible[1:], ROUND_OFF * noise))[-1 - crossed :]
+    return math.log(ratios.max(), TAYLOR_FACTOR) if len(ratios) else math.inf
