@@ -256,7 +256,7 @@ def test_a_change_costs_what_the_summary_says(name, factorisations, words):
         changed = problem.replace(parameters={name: 2 if name == "weight" else field(V, 0.1, 0.1)})
         assert changed.solve().converged
     assert calls["MatLUFactorNum"] + calls["MatCholFctrNum"] == factorisations
-    assert (changed._functional.learnt is not None) == ("learnt" in words)
+    assert (changed._functional.kept_hessian is not None) == ("learnt" in words)
 
 
 def test_a_weight_that_turns_negative_voids_the_proof():

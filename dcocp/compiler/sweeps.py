@@ -40,7 +40,7 @@ class Sweeps:
     """Evaluates a graph. Arrays hold each control's nodal values; derivatives are dual."""
 
     point: Any = None  # kept for the caller: where the last forward run was
-    learnt: Any = None  # and what it has learnt of a constant Hessian
+    kept_hessian: Any = None  # and its approximation of a constant Hessian
     has_duals = False  # whether an adjoint has run on the present data, which even a constant Hessian needs
 
     def __init__(
@@ -102,8 +102,8 @@ class Sweeps:
         self.reset()
         self.point = None
         self.has_duals = False
-        if self.learnt and not data.isdisjoint(self.in_hessian):
-            self.learnt = None
+        if self.kept_hessian and not data.isdisjoint(self.in_hessian):
+            self.kept_hessian = None
 
     @property
     def has_varying_operators(self) -> bool:

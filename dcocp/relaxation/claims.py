@@ -47,7 +47,7 @@ def obstacle(F: FunctionalLike, regulariser: Regulariser) -> str | None:
     """Say why no lower bound can be proved, or return None if one can."""
     if not F.convex:
         return "F is not known to be convex"
-    if F.loose:
+    if F.inexact:
         return "the PDE solver's ksp_rtol is above 1e-10, or it leaves residuals above 1e-8"
     return no_relaxation(regulariser)
 

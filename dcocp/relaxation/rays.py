@@ -165,7 +165,7 @@ class OnRays:
         self.compiled = F.compiled
         self.cheap_gradient = F.cheap_gradient
         self.error = F.error
-        self.loose = F.loose
+        self.inexact = F.inexact
         self.factorisable = self.only_numbers = False
         self.outer = None
         self.metric = Metric(regulariser.groups)

@@ -141,8 +141,8 @@ class ControlSolve:
         F.reset()
         smooth = Smooth(F, self._ctrl_c.poll, moves_multipliers=bool(multipliers))
         smooth.solvers = report.solvers
-        if F.learnt and not multipliers:
-            smooth.hessian.sr1.inherit(F.learnt)
+        if F.kept_hessian and not multipliers:
+            smooth.hessian.sr1.inherit(F.kept_hessian)
         with self.inner.prepared(smooth) as minimise:
             solvers = saved.result.get("solvers", []) if saved else report.solvers
             program = DampedProgram(choosing.held(regulariser, solvers), smooth, minimise, report.solves_before)
@@ -172,7 +172,7 @@ class ControlSolve:
             if file:
                 file.write(result, run)
         if F.parameters and smooth.hessian.constant and F.convex and not multipliers:
-            F.remember(smooth.hessian.sr1.truncated())
+            F.keep_hessian(smooth.hessian.sr1.truncated())
         return result
 
     def _require_a_relaxation(self, initial: Start) -> None:

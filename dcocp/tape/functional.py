@@ -53,8 +53,8 @@ class Functional:
         The loosest relative tolerance of the solvers in the user's own run.
     may_be_incompatible : bool
         Whether a singular system is solved without projecting its right-hand side.
-    learnt : object
-        What solves had learnt of the Hessian when the parameters were set, or None.
+    kept_hessian : object
+        What `keep_hessian` had been given when the parameters were set, or None.
     kinks : list of str
         Where the cost, a PDE or a quantity has no continuous derivative, as in "abs in the cost, at script.py:20".
     """
@@ -99,7 +99,7 @@ class Functional:
         self.convex = self._cost.convex
         self.convex_outer = True
         self.affine = all(shape.degree <= 1 for shape in self._shapes)
-        self.learnt = self.engine.learnt
+        self.kept_hessian = self.engine.kept_hessian
 
     @property
     def parameters(self) -> Parameters:
@@ -150,7 +150,7 @@ class Functional:
         return max(self._rtol, self.engine.counts.error)
 
     @property
-    def loose(self) -> bool:
+    def inexact(self) -> bool:
         """Whether the linear solves are too inexact for a lower bound."""
         return self._rtol > TIGHT_RTOL or self.error > TIGHT_RESIDUAL
 
@@ -261,9 +261,9 @@ class Functional:
         recording = self.original.with_parameters(self.recording.parameters).record()
         return Functional(self.original, recording, self.layout, self.solver_parameters).plus(self.outer)
 
-    def remember(self, learnt: Any) -> None:
-        """Keep what a solve has learnt of the cost's constant Hessian, for the Fs of later parameters."""
-        self.engine.learnt = learnt
+    def keep_hessian(self, approximation: Any) -> None:
+        """Keep a solve's approximation of the cost's constant Hessian, for the Fs of later parameters."""
+        self.engine.kept_hessian = approximation
 
     def cost_of_changing(self, name: str) -> str:
         """Say what has to be computed again when a parameter changes."""
