@@ -262,7 +262,7 @@ def test_files_that_cannot_be_read(tmp_path):
     def newer():
         bad.write_bytes(whole)
         with h5py.File(bad, "r+") as file:
-            file["dcocp"].attrs["version"] = 4
+            file["dcocp"].attrs["version"] = storage.VERSION + 1
 
     def firedrakes():
         with CheckpointFile(str(bad), "w") as file:
@@ -275,7 +275,7 @@ def test_files_that_cannot_be_read(tmp_path):
     cases += [
         (lambda: bad.write_text("x,y\n1,2\n3,4\n"), "not a dcocp result. Pass a file"),
         (firedrakes, "not a dcocp result"),
-        (newer, "format 4.*Upgrade dcocp"),
+        (newer, f"format {storage.VERSION + 1}.*Upgrade dcocp"),
     ]
     for make, message in cases:
         make()

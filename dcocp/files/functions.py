@@ -6,14 +6,12 @@ import firedrake as fd
 import h5py
 import numpy as np
 from firedrake.embedding import native_elements_for_checkpointing
-from mpi4py import MPI
 
 from dcocp.aliases import Array, FunctionSpace, Json, Mesh, Nest
-from dcocp.files import arrays
-from dcocp.privates import private
+from dcocp.files import arrays, meshes
 from dcocp.space.entries import count, entries_of, is_mixed, is_real, with_values
 from dcocp.space.matching import find
-from dcocp.space.nests import mapped
+from dcocp.space.nests import leaves, mapped
 from dcocp.space.positions import positions
 from dcocp.space.values import discontinuous, shaped
 from dcocp.space.weights import is_nodal
@@ -21,48 +19,29 @@ from dcocp.space.weights import is_nodal
 BYTES_FOR_A_POINT = 48  # of a mesh's topology, in each element's numbering; the topology itself takes four times that
 
 
-def is_cloud(mesh: Mesh) -> bool:
-    return bool(mesh.topological_dimension == 0)
-
-
-def _saved_mesh(V: FunctionSpace) -> Mesh:
-    mesh = V.mesh().unique()
-    return private(mesh, "_parent_mesh") if is_cloud(mesh) else mesh
-
-
 def require_storable(spaces: list[FunctionSpace]) -> None:
     """Refuse what a file cannot hold."""
-    meshes: dict[str, Mesh] = {}
-    for V in spaces:
-        mesh = _saved_mesh(V)
-        if meshes.setdefault(mesh.name, mesh) is not mesh:
-            raise ValueError(
-                f"The result lives on two meshes that are both called {mesh.name!r}, and a file cannot tell them "
-                "apart. Create each with a name of its own, as in UnitSquareMesh(8, 8, name='coarse')."
-            )
-        if any(W.ufl_element().family() == "HDiv Trace" for W in V):
-            raise ValueError(
-                "The result has a Function in a trace space, which Firedrake cannot save. For a control that has "
-                "to be saved, use DG or CG with measure=ds(...)."
-            )
-    for mesh in meshes.values():
-        # It is made from the distribution's parameters, and HDF5 would hang on groups whose names differ.
-        partition = private(mesh.topology, "_distribution_name")
-        if mesh.comm.allreduce(partition != mesh.comm.bcast(partition), MPI.LOR):
-            raise ValueError(
-                f"The mesh {mesh.name!r} has a partition whose name differs between the ranks, which Firedrake cannot "
-                "save. Create the mesh with distribution_name='own'."
-            )
+    if any(W.ufl_element().family() == "HDiv Trace" for V in spaces for W in V):
+        raise ValueError(
+            "The result has a Function in a trace space, which Firedrake cannot save. For a control that has "
+            "to be saved, use DG or CG with measure=ds(...)."
+        )
+    if any(len(meshes.saved_meshes([V])) > 1 for V in spaces):
+        raise ValueError(
+            "The result has a mixed Function whose fields live on different meshes, which Firedrake cannot save. "
+            "Return its fields by themselves, as in {'flow': w.sub(0), 'heat': w.sub(1)}."
+        )
+    meshes.require_storable(meshes.saved_meshes(spaces))
 
 
 def most_bytes(spaces: list[FunctionSpace]) -> int:
     """Return a generous estimate of this rank's part of a file that holds a Function in each of these spaces."""
     parts = [W for V in spaces for W in V if not is_real(W)]
-    meshes = {id(mesh): mesh for mesh in map(_saved_mesh, spaces)}.values()
+    saved = meshes.saved_meshes(spaces)
     elements = len({W.ufl_element() for W in parts})
-    points = sum(mesh.topology_dm.getChart()[1] for mesh in meshes)
+    points = sum(mesh.topology_dm.getChart()[1] for mesh in saved)
     values = sum(count(W) * (1 if W.ufl_element().family() in native_elements_for_checkpointing else 16) for W in parts)
-    values += sum(count(mesh.coordinates.function_space()) for mesh in meshes)
+    values += sum(count(mesh.coordinates.function_space()) for mesh in saved)
     return BYTES_FOR_A_POINT * (elements + 4) * points + 8 * values
 
 
@@ -73,29 +52,24 @@ class Writer:
         """What the file cannot hold is added to `rows`."""
         self.file = file
         self.arrays = rows
-        self.meshes: dict[str, Mesh] = {}
         self.entries: list[Json] = []
 
     def write(self, functions: dict[str, Nest[fd.Function]]) -> Json:
-        return {"nest": mapped(lambda u: None if u is None else self._function(u), functions), "entries": self.entries}
-
-    def _mesh(self, mesh: Mesh) -> str:
-        if mesh.name not in self.meshes:
-            self.meshes[mesh.name] = mesh
-            self.file.save_mesh(mesh)
-        return str(mesh.name)
+        saved = meshes.saved_meshes(u.function_space() for u in leaves(functions) if u is not None)
+        with meshes.named_apart(saved):
+            for mesh in saved:
+                self.file.save_mesh(mesh)
+            nest = mapped(lambda u: None if u is None else self._function(u), functions)
+        return {"nest": nest, "entries": self.entries}
 
     def _function(self, u: fd.Function) -> int:
         u = _unrestricted(u)
-        key, V = f"function_{len(self.entries)}", u.function_space()
+        key = f"function_{len(self.entries)}"
+        V = u.function_space()
         mesh = V.mesh().unique()
-        entry = {
-            "key": key,
-            "name": u.name(),
-            "mesh": self._mesh(_saved_mesh(V)),
-        }
-        if is_cloud(mesh):
-            entry |= {"kind": "points", "shape": u.ufl_shape}
+        entry = {"key": key, "name": u.name(), "mesh": meshes.saved_mesh(V).name}
+        if meshes.is_cloud(mesh):
+            entry |= {"kind": "points", "shape": u.ufl_shape, "tolerance": meshes.saved_mesh(V).tolerance}
             points = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)
             self.arrays[key] = np.c_[points, u.dat.data_ro.reshape(-1, V.block_size)]
         elif is_real(V):  # CheckpointFile is slow for each number, and has no Real vector
@@ -148,13 +122,15 @@ class Reader:
         """`plain` holds the rows. It must be opened apart: a CheckpointFile cannot close while an array is in use."""
         self.file = file
         self.arrays = plain
-        self.functions: list[fd.Function] = []
+        self.functions: dict[int, fd.Function] = {}  # by their entries' numbers
 
     def read(self, saved: Json) -> dict[str, Nest[fd.Function]]:
         entries = saved["entries"]
-        meshes = {name: self.file.load_mesh(name) for name in dict.fromkeys(entry["mesh"] for entry in entries)}
-        for entry in entries:  # a mixed Function comes after its parts
-            self.functions.append(self._function(entry, meshes[entry["mesh"]]))
+        for name in dict.fromkeys(entry["mesh"] for entry in entries):
+            mesh = meshes.load(self.file, name)
+            for index, entry in enumerate(entries):  # a mixed Function comes after its parts
+                if entry["mesh"] == name:
+                    self.functions[index] = self._function(entry, mesh)
         return dict(mapped(lambda index: None if index is None else self.functions[index], saved["nest"]))
 
     def _function(self, entry: Json, mesh: Mesh) -> fd.Function:
@@ -174,7 +150,8 @@ class Reader:
             u = with_values(V, np.concatenate([entries_of(part) for part in parts]))
         else:
             points, values = np.hsplit(self.arrays[entry["key"]][...], [mesh.geometric_dimension])
-            cloud, shape = fd.VertexOnlyMesh(mesh, points), tuple(entry["shape"])
+            cloud = fd.VertexOnlyMesh(mesh, points, tolerance=entry.get("tolerance"))  # since version 4
+            shape = tuple(entry["shape"])
             ordered = with_values(
                 discontinuous(cloud.input_ordering, shape), values[: None if mesh.comm.rank == 0 else 0]
             )
