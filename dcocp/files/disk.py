@@ -8,6 +8,8 @@ import fcntl
 import os
 import stat
 import tempfile
+import uuid
+import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -18,14 +20,15 @@ from mpi4py import MPI
 from dcocp.files.ranks import on_every_rank, on_first_rank
 
 LONGEST_PATH = 235  # bytes; Open MPI appends to a file's path in a buffer of 256, and aborts if that overflows
-LONGEST_NAME = 190  # bytes; this leaves room for a short folder, and for the ends of a partial file's name
+LONGEST_NAME = 100  # bytes; this leaves room for a temporary folder
+MOST_OPENINGS = 100  # of a file that is replaced each time, in the moment that it takes to open it
 NO_ROOM = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
 
 
 @contextmanager
 def replacing(label: str, path: Path, size: int, comm: MPI.Comm) -> Iterator[Path]:
     """Yield a name under which to write up to `size` bytes. After the block, that file takes the place of `path`."""
-    target = on_first_rank(comm, path.resolve)
+    target = path.resolve()
     with _partial(label, target, size, comm) as partial:
         yield partial
         on_first_rank(comm, lambda: _replace(partial, target))
@@ -33,20 +36,20 @@ def replacing(label: str, path: Path, size: int, comm: MPI.Comm) -> Iterator[Pat
 
 def require_replaceable(label: str, path: Path, size: int, comm: MPI.Comm) -> None:
     """Raise if `replacing` would. The file stays as it is."""
-    target = on_first_rank(comm, path.resolve)
-    with _partial(label, target, size, comm) as partial:
+    target = path.resolve()
+    with _partial(label, target, size, comm) as partial, plain_path(label, partial, comm):
         on_first_rank(comm, lambda: _require_own_name(label, target, partial))
 
 
 @contextmanager
 def _partial(label: str, target: Path, size: int, comm: MPI.Comm) -> Iterator[Path]:
     """Yield an empty file beside the target, which all ranks can write. Its name is fixed, so kills leave only one."""
-    _require_short_name(label, target)
-    partial = target.with_name(f".{target.name}.partial")
+    stem = target.name if _is_plain(target.name, LONGEST_NAME) else f"dcocp-{zlib.crc32(os.fsencode(target.name)):x}"
+    partial = target.with_name(f".{stem}.partial")
     try:
         on_first_rank(comm, lambda: _create(label, partial, size))
         if comm.allreduce(not os.access(partial, os.W_OK), MPI.LOR):
-            raise ValueError(f"{label} is in a folder that only some ranks can write. Name one that all nodes share.")
+            raise ValueError(f"{label} is not one file for all ranks. Name the same, in a folder that all nodes share.")
         yield partial
     finally:
         if comm.rank == 0:
@@ -100,28 +103,56 @@ def _require_own_name(label: str, target: Path, spare: Path) -> None:
             raise ValueError(f"{label} is mounted by itself, so it cannot be replaced. Mount its folder.") from None
 
 
-def _require_short_name(label: str, path: Path) -> None:
-    if len(os.fsencode(path.name)) > LONGEST_NAME:
-        raise ValueError(f"{label} has too long a name for MPI. Use one of at most {LONGEST_NAME} bytes.")
+def _is_plain(path: str | Path, most_bytes: int = LONGEST_PATH) -> bool:
+    """MPI takes what comes before a colon for a kind of file system, and PETSc expands variables."""
+    return len(os.fsencode(path)) <= most_bytes and not {":", "$"} & set(str(path))
 
 
 @contextmanager
-def short_path(label: str, path: Path, comm: MPI.Comm) -> Iterator[str]:
-    """Yield a path to this file that MPI can open. A deep folder is reached through a temporary link."""
+def plain_path(label: str, path: Path, comm: MPI.Comm) -> Iterator[str]:
+    """Yield a path to this file that MPI can open. A deep or oddly named folder is reached through a link."""
     path = path.absolute()
 
-    def shortened() -> Path:
-        if len(os.fsencode(path)) <= LONGEST_PATH:
+    def plain() -> Path:
+        if _is_plain(path):
             return path
         link = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "d"
         link.symlink_to(path.parent)
-        if len(os.fsencode(link / path.name)) > LONGEST_PATH:
-            _require_short_name(label, path)
-            raise ValueError(f"{label} has too long a path for MPI, and so has TMPDIR. Set TMPDIR=/tmp.")
+        if not _is_plain(link / path.name):
+            culprit = "TMPDIR" if _is_plain(path.name, LONGEST_NAME) else "the file"
+            raise ValueError(f"{label} cannot be opened by MPI. Give {culprit} a short name, without ':' or '$'.")
         return link / path.name
 
     with ExitStack() as stack:
-        yield str(on_every_rank(comm, shortened))
+        yield str(on_every_rank(comm, plain))
+
+
+@contextmanager
+def held(path: Path, comm: MPI.Comm) -> Iterator[Path]:
+    """Yield a second name for the file's present version, which no writer replaces. NFS then keeps that version too.
+
+    Where no hard link can be made, as in a folder that is read only, yield the path itself.
+    """
+
+    def link() -> Path | None:
+        with suppress(OSError, RuntimeError):
+            target = path.resolve()
+            name = target.with_name(f".dcocp-{uuid.uuid4().hex}.reading")
+            # Linux refuses a link to a file that has just been replaced.
+            for _ in range(MOST_OPENINGS):
+                with suppress(FileNotFoundError):
+                    os.link(target, name)
+                    return name
+        return None
+
+    name = on_first_rank(comm, link)
+    try:
+        is_shared = name is not None and comm.allreduce(os.path.exists(name), MPI.LAND)
+        yield name if name and is_shared else path
+    finally:
+        if name and comm.rank == 0:
+            with suppress(OSError):
+                name.unlink()
 
 
 def is_current(file: BinaryIO, path: Path, comm: MPI.Comm) -> bool:

@@ -4,6 +4,7 @@ import json
 import os
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
@@ -24,7 +25,6 @@ from dcocp.space.positions import Side
 VERSION = 4  # each version only adds to the last, so the defaults of Result and of a checkpoint are the migration
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 BYTES_FOR_A_FUNCTION = 20_000  # in HDF5's own records, at most
-MOST_OPENINGS = 100  # of a file that is replaced each time, in the moment that it takes to open it
 
 
 def as_path(name: str, path: object) -> Path:
@@ -45,6 +45,8 @@ def destination(name: str, path: object, like: Nest[fd.Function | FunctionSpace]
             raise ValueError(
                 f"{name} {str(path)!r} cannot be written. Name a file in a folder that exists, and that you may write."
             )
+        if len(os.fsencode(os.path.basename(target))) > os.pathconf(folder, "PC_NAME_MAX"):
+            raise ValueError(f"{name} {str(path)!r} has too long a name for its file system. Shorten it.")
 
     on_first_rank(leaves(like)[0].comm, check)
     return Path(path)
@@ -74,16 +76,16 @@ def write(
     spaces = [u.function_space() for u in leaves(functions) if u is not None]
     stored.require_storable(spaces)
     rows = {} if resume is None else {f"resume/{name}": own for name, own in resume[1].items()}
-    with disk.replacing(label, path, most_bytes(spaces, rows), comm) as partial:
-        with disk.short_path(label, partial, comm) as short, fd.CheckpointFile(short, "w", comm=comm) as file:
+    with disk.replacing(label, path, most_bytes(spaces, rows), comm) as draft:
+        with disk.plain_path(label, draft, comm) as plain, fd.CheckpointFile(plain, "w", comm=comm) as file:
             entries = stored.Writer(file, rows).write(functions)
             file.h5pyfile.create_group("dcocp")  # no reference may be kept, or the file could not be closed
             for name, own in rows.items():
                 arrays.write(file.h5pyfile, f"dcocp/{name}", own, comm)
         comm.barrier()
         header = {"functions": entries, "facts": facts, "resume": resume and resume[0]}
-        header["checksums"] = _all_checksums(partial, comm)
-        on_first_rank(comm, lambda: _add_header(partial, header))
+        header["checksums"] = _all_checksums(draft, comm)
+        on_first_rank(comm, lambda: _add_header(draft, header))
 
 
 def most_bytes(spaces: list[FunctionSpace], rows: dict[str, Array]) -> int:
@@ -127,9 +129,9 @@ class SavedFile:
         self.version, self.header = on_first_rank(comm, lambda: _version_and_header(label, self._file))
         self._firedrakes: fd.CheckpointFile | None = None
 
-    def open_functions(self, short_path: str, stack: ExitStack) -> None:
+    def open_functions(self, plain_path: str, stack: ExitStack) -> None:
         """Open the file for Firedrake too, which can only do that by name."""
-        self._firedrakes = stack.enter_context(fd.CheckpointFile(short_path, "r", comm=self._comm))
+        self._firedrakes = stack.enter_context(fd.CheckpointFile(plain_path, "r", comm=self._comm))
 
     def require_unchanged(self, resuming: bool) -> None:
         """Test the checksums of the resume group's arrays, or else of all others."""
@@ -168,16 +170,18 @@ def reading(name: str, path: Path, comm: MPI.Comm, resuming: bool = True) -> Ite
     If `resuming`, its `rows` can be read, and otherwise its `functions`. Those have passed their checksums.
     """
     label = f"{name} {str(path)!r}"
-    for _ in range(MOST_OPENINGS):
+    for _ in range(disk.MOST_OPENINGS):
         with ExitStack() as stack:
-            raw = on_every_rank(comm, lambda: stack.enter_context(_opened(label, path)))  # noqa: B023
-            if not disk.is_current(raw, path, comm):
+            # Firedrake opens a file by its name. A killed job would leave the second one behind, so resuming has none.
+            own = path if resuming else stack.enter_context(disk.held(path, comm))
+            raw = on_every_rank(comm, partial(_opened, label, own, stack))
+            if not disk.is_current(raw, own, comm):
                 continue
             with _undamaged(label, raw, comm):
                 saved = SavedFile(label, raw, comm, stack)
                 if not resuming:
-                    saved.open_functions(stack.enter_context(disk.short_path(label, path, comm)), stack)
-                    if not disk.is_current(raw, path, comm):
+                    saved.open_functions(stack.enter_context(disk.plain_path(label, own, comm)), stack)
+                    if not disk.is_current(raw, own, comm):
                         continue
                 saved.require_unchanged(resuming)
             yield saved
@@ -191,10 +195,10 @@ def read(path: Path, comm: MPI.Comm) -> tuple[dict[str, Nest[fd.Function]], Json
         return saved.functions(), saved.header["facts"]
 
 
-def _opened(label: str, path: Path) -> BinaryIO:
+def _opened(label: str, path: Path, stack: ExitStack) -> BinaryIO:
     if not os.path.isfile(path):
         raise FileNotFoundError(f"{label} is not a file. Pass one that Result.save wrote.")
-    return open(path, "rb")
+    return stack.enter_context(open(path, "rb"))
 
 
 def _hdf5(label: str, raw: BinaryIO) -> h5py.File:
