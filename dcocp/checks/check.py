@@ -6,16 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcocp.aliases import Array
-from dcocp.checks.probe import probe
+from dcocp.checks import probe
+from dcocp.errors import SolveFailure
 from dcocp.penalties.regulariser import Regulariser
 from dcocp.space import Control
 from dcocp.table import Summary
+from dcocp.tape.equations import KSP_RTOL
 from dcocp.tape.functional import Functional
+from dcocp.tolerances import ROUND_OFF, agreement
 
-LEAST_GRADIENT_ORDER, LEAST_HESSIAN_ORDER = 1.8, 2.7  # 90 % of the true orders
-AGREEMENT = 1e-6  # the relative difference up to which two ways to compute F agree
-
-ROUND_OFF, MARGIN = 1e-12, 10  # a Taylor remainder below this share of F's size, or this many residuals, is noise
+LEAST_GRADIENT_ORDER = 1.8  # 90 % of the true order
+LEAST_HESSIAN_ORDER = 2.7
+MOST_DIFFERENCE = agreement(KSP_RTOL, 0.0)  # what a solver with Firedrake's default tolerance explains
 TAYLOR_STEPS = 5
 TAYLOR_FACTOR = 4
 
@@ -53,12 +55,12 @@ class Check(Summary):
             ),
             "compiled against replay": (
                 self.replay_error,
-                (self.replay_error or 0) <= AGREEMENT,
+                (self.replay_error or 0) <= MOST_DIFFERENCE,
                 "tighten the PDE solver",
             ),
             "tape against the model": (
                 self.rerun_error,
-                (self.rerun_error or 0) <= AGREEMENT,
+                (self.rerun_error or 0) <= MOST_DIFFERENCE,
                 "the tape misses a step, the data has changed since, or the model's solver is loose",
             ),
         }
@@ -90,7 +92,7 @@ def _taylor(F: Functional, at: Control, direction: Array, action: Array) -> tupl
     gradient = at.gradient
     slope = F.layout.inner(gradient, direction)
     bend = F.layout.inner(action, direction)
-    noise = max(ROUND_OFF, MARGIN * F.error) * _size(F, at, direction)
+    noise = probe.taylor_noise(F) * _size(F, at, direction)
     steps = (1 / TAYLOR_FACTOR) ** np.arange(1, TAYLOR_STEPS + 1)
     first = np.array([F.value(at.like(at.values + step * direction)) - value - step * slope for step in steps])
     return _order(first, noise), _order(first - steps**2 / 2 * bend, noise)
@@ -98,8 +100,12 @@ def _taylor(F: Functional, at: Control, direction: Array, action: Array) -> tupl
 
 def check(F: Functional, regulariser: Regulariser) -> Check:
     layout = F.layout
-    u, direction = probe(F, regulariser)
-    value = F.evaluate(u).misfit
+    start, u = probe.away_from_start(F, regulariser)
+    try:
+        direction = (probe.moved(F, regulariser, u, (u - start).values) - u).values
+    except SolveFailure:
+        raise ValueError(probe.UNSOLVABLE) from None
+    value = u.misfit
     gradient = u.gradient
     action = F.hessian(u, direction)
     size = _size(F, u, direction)

@@ -10,25 +10,24 @@ import firedrake as fd
 import numpy as np
 
 from dcocp.aliases import Array, Nest
+from dcocp.checks import probe
 from dcocp.errors import Refusal, SolveFailure
 from dcocp.space import Control
 from dcocp.space.entries import entries_of
 from dcocp.space.nests import leaves
 from dcocp.tape.functional import Functional
-
-AGREEMENT = 1e-7  # the relative difference up to which the tape and the model agree
-CONDITION = 100  # a solver's residual may cause this much more error
-WORSE = 10  # times their difference at the first values, which no parameter is to blame for
+from dcocp.tolerances import SAFETY_FACTOR
 
 
 def refuse_lost_parameters(F: Functional, u: Control) -> None:
     """Raise unless the tape follows a change of each parameter, at a control u that is not zero."""
     names = list(F.parameters.values)
-    allowed = max(AGREEMENT, CONDITION * F.error, CONDITION * F.tolerance)
+    allowed = probe.refusable(F)
     together = _difference(F, u, names)
     if together <= allowed:
         return
-    allowed = max(allowed, WORSE * _difference(F, u, []))
+    # No parameter is to blame for the difference at the first values.
+    allowed = max(allowed, SAFETY_FACTOR * _difference(F, u, []))
     lost = [name for name in names if _difference(F, u, [name]) > allowed]
     if lost or together > allowed:
         which = " or ".join(f"parameters[{name!r}]" for name in lost or names)
@@ -52,8 +51,7 @@ def _largest_difference(F: Functional, u: Control) -> float:
     space = F.layout
     theirs = F.plain_run(u.parts())
     u = F.evaluate(u.copy())
-    size = abs(u.misfit) + space.integral(abs(u.gradient * u.values))
-    found = [abs(theirs.cost - u.misfit) / (size or 1)]
+    found = [abs(theirs.cost - u.misfit) / (probe.size(F, u) or 1)]
     pairs = [(F.quantities(u), F.flat(theirs.quantities))]
     if theirs.state is not None:
         pairs.append((_flat(F.state(u)), _flat(theirs.state)))

@@ -6,18 +6,16 @@ from contextlib import suppress
 import firedrake as fd
 
 from dcocp.aliases import Options
+from dcocp.checks import probe
 from dcocp.checks.lost_parameters import refuse_lost_parameters
 from dcocp.checks.pitfalls import warn_of_cell_measures, warn_of_repeats
-from dcocp.checks.probe import INCOMPATIBLE, other_starts, probe
+from dcocp.checks.probe import INCOMPATIBLE, other_starts
 from dcocp.errors import Refusal, SolveFailure
 from dcocp.penalties.regulariser import Regulariser
 from dcocp.space import Control
 from dcocp.tape.functional import Functional
 from dcocp.tape.originals import Original, Unsolvable
-
-AGREEMENT = 1e-6  # the relative difference up to which two ways to compute F agree
-OF_THE_CHANGE = 1e-4  # of F's change from the start, which a missed step would alter by more
-CONDITION = 100  # a solver's residual may cause this much more error in F
+from dcocp.tolerances import AGREEMENT, LOOSEST_AGREEMENT
 
 NOWHERE = (
     "It fails at other controls within the bounds too. If it can be solved at some control, pass that as reference, "
@@ -58,10 +56,10 @@ def screen(F: Functional, regulariser: Regulariser) -> None:
     if not (F.recording.doubtful or F.may_be_incompatible):
         return
     try:
-        start = F.evaluate(Control(layout, regulariser.clip(F.taped_at)))
+        F.evaluate(Control(layout, regulariser.clip(F.taped_at)))
     except SolveFailure:
         return  # a solve from another start may still work
-    u = probe(F, regulariser)[0]
+    start, u = probe.away_from_start(F, regulariser)
     move = (u - start).values
     # Where F has a kink at the start, the probe is tiny and may see only round-off. So a larger one must agree.
     for point in (u, u.like(regulariser.clip(start.values + move / min(layout.max(abs(move)) or 1, 1)))):
@@ -72,8 +70,8 @@ def screen(F: Functional, regulariser: Regulariser) -> None:
             if point is u and F.may_be_incompatible and F.quadratic:
                 raise Refusal(INCOMPATIBLE) from None
             return
-        error = max(AGREEMENT, CONDITION * F.error, CONDITION * F.tolerance)
-        if miss <= OF_THE_CHANGE * abs(value - start.misfit) + error * abs(value):
+        # A missed step alters F's change from the start. Verification judges the finer differences.
+        if miss <= LOOSEST_AGREEMENT * abs(value - start.misfit) + probe.refusable(F) * abs(value):
             return
     cause = F.recording.suspect or (UNFAITHFUL if F.recording.doubtful else INCOMPATIBLE)
     raise Refusal(cause + F.explanation(point.parts()))
@@ -84,7 +82,7 @@ def screen_parameters(F: Functional, regulariser: Regulariser) -> None:
     if not F.parameters:
         return
     try:
-        u = probe(F, regulariser)[0]
+        u = probe.away_from_start(F, regulariser)[1]
     except ValueError:
         return  # a solve from another start may still work
     refuse_lost_parameters(F, u)
@@ -95,8 +93,8 @@ def with_quantities(F: Functional, regulariser: Regulariser, quantities: list[ob
     if list(map(id, quantities)) == list(map(id, F.original.quantities)):
         return F
     other = taped(F.original.with_quantities(quantities), regulariser, F.solver_parameters)
-    u = probe(F, regulariser)[0]
-    if not math.isclose(other.value(u), F.value(u), rel_tol=1e-9):
+    u = probe.away_from_start(F, regulariser)[1]
+    if not math.isclose(other.value(u), u.misfit, rel_tol=AGREEMENT):
         raise ValueError(
             "constraints has new quantities, for which the model must run again, but its data has changed since the "
             "problem was built. Build a new ControlProblem."

@@ -4,30 +4,22 @@ The model runs once, at the result moved a little in a seeded direction, which t
 A Taylor test, which needs no more runs, then ties the gradient to that value.
 """
 
-import math
 from typing import NamedTuple
 
 import firedrake as fd
-import numpy as np
 
 from dcocp.aliases import Nest
-from dcocp.errors import SolveFailure
+from dcocp.checks import probe
 from dcocp.interrupts import quorum
 from dcocp.penalties.regulariser import Regulariser
 from dcocp.space import Control
-from dcocp.subproblem.smooth import Smooth
 from dcocp.tape.functional import Functional
 from dcocp.tape.originals import Run
+from dcocp.tolerances import LOOSEST_AGREEMENT, agreement
 
-MOVE = 1e-2  # of the control's size
-VISIBLE = 1e-5  # the move must change F by this much of its size, or a wrong slope would not show
-AGREEMENT, LOOSEST_AGREEMENT = 1e-8, 1e-4  # of two values of F; the user's solvers may call for the looser
 SLOPE = 1e-4  # the relative error allowed in the Taylor test
-ROUGH, KNOTS = (0.1, 0.6), 12  # the range of the move's rough part, and the knots of its smooth part
-MOST_MOVES, SHORTER, LONGER = 6, 30, 10  # a move is made shorter if F fails there, and longer if it is not visible
-RETREAT = 100  # how much shorter, if only the user's solver fails there
+RETREAT = 100  # how much shorter the move is made, if only the user's solver fails at the probe
 SHORTER_STEPS = 30, 1000  # for the Taylor test's further tries
-ROUND_OFF, MARGIN, CONDITION = 1e-12, 10, 100  # of F's size; and factors on a solver's tolerance or residual
 
 
 class Verdict(NamedTuple):
@@ -55,7 +47,7 @@ def verify(F: Functional, regulariser: Regulariser, at: Control) -> Verdict:
 
 
 def _judge(F: Functional, regulariser: Regulariser, at: Control) -> Verdict:
-    near = _nearby(F, regulariser, at)
+    near = probe.beside_result(F, regulariser, at)
     try:
         theirs = F.run(near)
     except fd.ConvergenceError:
@@ -65,43 +57,8 @@ def _judge(F: Functional, regulariser: Regulariser, at: Control) -> Verdict:
     return (verdict.verified and _judge_slope(F, at, near)) or verdict
 
 
-def _nearby(F: Functional, regulariser: Regulariser, at: Control) -> Control:
-    """Return a feasible point at which every node has moved, by an amount that varies on all scales."""
-    layout = F.layout
-    random = np.random.default_rng(F.layout.comm.rank)
-    n = len(at.values)
-    shape = random.uniform(*ROUGH, n) + np.interp(np.arange(n), np.linspace(0, n, KNOTS), random.uniform(0, 1, KNOTS))
-    sizes = [field.norm(part) / math.sqrt(field.volume) for field, part in layout.split(at.values)]
-    if not all(sizes):
-        natural = layout.norm(at.gradient) / Smooth(F).curvature(at) / math.sqrt(layout.volume) or 1.0
-        sizes = [size or natural for size in sizes]
-    move = MOVE * regulariser.joined(sizes) * shape
-    found = None
-    for _ in range(MOST_MOVES):
-        upwards = regulariser.upper - at.values >= np.minimum(move, at.values - regulariser.lower)
-        try:
-            found = F.evaluate(at.like(regulariser.clip(at.values + np.where(upwards, move, -move))))
-        except SolveFailure:
-            if found:
-                break
-            move /= SHORTER
-            continue
-        if _change(F, at, found) >= VISIBLE * abs(found.misfit):
-            break
-        move *= LONGER
-    if found is None:
-        raise SolveFailure("Even tiny moves from it fail.")
-    return found
-
-
-def _change(F: Functional, old: Control, new: Control) -> float:
-    """Return the size of F's change between two points, without the cancellation among the nodes."""
-    return F.layout.integral((abs(old.gradient) + abs(new.gradient)) * abs(new.values - old.values)) / 2
-
-
 def _judge_value(F: Functional, at: Control, near: Control, theirs: Run) -> Verdict:
-    size = abs(near.misfit) + F.layout.integral(abs(near.gradient * near.values))
-    allowed = size * min(max(AGREEMENT, MARGIN * F.tolerance, CONDITION * F.error), LOOSEST_AGREEMENT)
+    allowed = probe.size(F, near) * min(agreement(F.tolerance, F.error), LOOSEST_AGREEMENT)
 
     def agree(value: float, cost: float) -> bool:
         return not F.layout.any(not abs(value - cost) <= allowed)
@@ -147,15 +104,13 @@ def _afresh(F: Functional) -> Functional | None:
 
 def _judge_slope(F: Functional, at: Control, near: Control) -> Verdict | None:
     """Compare F's change with the trapezoidal rule on its gradient. Shorter steps shed curvature and kinks."""
+    noise = probe.taylor_noise(F) * probe.size(F, near)
     other = at
     for shorter in (*SHORTER_STEPS, None):
         step = near.values - other.values
         change = near.misfit - other.misfit
         predicted = F.layout.inner(other.gradient + near.gradient, step) / 2
-        noise = max(ROUND_OFF, MARGIN * F.error) * (
-            abs(near.misfit) + F.layout.integral(abs(near.gradient * near.values))
-        )
-        if abs(change - predicted) <= SLOPE * _change(F, other, near) + noise:
+        if abs(change - predicted) <= SLOPE * probe.change(F, other, near) + noise:
             return None
         if shorter:
             other = F.evaluate(at.like(near.values + (at.values - near.values) / shorter))

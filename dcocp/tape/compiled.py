@@ -18,11 +18,11 @@ from dcocp.tape.originals import CAUSES, Original, Run, Unsolvable
 from dcocp.tape.parameters import Parameters
 from dcocp.tape.recording import Recording
 from dcocp.tape.translation import translate
+from dcocp.tolerances import LOOSEST_AGREEMENT
 
 logger = logging.getLogger("dcocp")
 
-REPRODUCED = 1e-4  # the difference allowed from the taped cost, of its size
-ROUND_OFF = 1e-6  # or of its change
+OF_THE_CHANGE = 1e-6  # the difference allowed from a taped cost that is near zero
 PUSHES = 1e-2, 1e-8  # of the control; in some units the first is more than the model can bear
 
 
@@ -123,7 +123,7 @@ class Compiled:
             raise Refusal("pyadjoint cannot differentiate the model. Rewrite the step that is named above.") from error
         except SolveFailure as failure:
             raise Unsolvable(f"The model's adjoint cannot be solved. {failure} {CAUSES}") from None
-        if not (miss <= REPRODUCED * abs(cost) or self._is_round_off(miss, start)):
+        if not (miss <= LOOSEST_AGREEMENT * abs(cost) or self._is_round_off(miss, start)):
             explanation = self.explanation(original.with_parameters(self.recording.parameters), start)
             raise Refusal(
                 "The model's tape does not reproduce its cost, so it did something that pyadjoint cannot see, or a "
@@ -137,7 +137,7 @@ class Compiled:
         for push in PUSHES:
             with suppress(SolveFailure), failures():
                 self._sweeps.reset()
-                if miss <= ROUND_OFF * abs(self._sweeps.forward([u + push for u in start]) - self.recording.value):
+                if miss <= OF_THE_CHANGE * abs(self._sweeps.forward([u + push for u in start]) - self.recording.value):
                     return True
         # A push is lost on a control in large units, and on a model that ignores a constant.
         with suppress(SolveFailure), failures():
