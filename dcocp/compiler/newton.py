@@ -32,7 +32,6 @@ class UsersSolver:
         self.placeholders = structure(equation.residual, self.options.jacobian, self.options.preconditioner)[1]
         V = equation.unknown.function_space()
         self.boundary, self.load = fd.Function(V), fd.Cofunction(V.dual())
-        self.noise = np.zeros(len(V))  # the size of the round-off in fields whose solution is zero
         self._solvers: dict[bool, fd.NonlinearVariationalSolver] = {}
 
     def solve(self, node: SolveNode) -> None:
@@ -109,7 +108,11 @@ class NonlinearSolve(SolveNode):
         steps = [self._step(self.jacobian.current()) for _ in range(3)][-1]
         if not (steps <= STAGNATION * algebra.field_norms(self.output.space, self.output.value)).any():
             raise SolveFailure("Newton's method does not converge for the PDE.")
-        self.solver.noise = np.maximum(self.solver.noise, 100 * steps)
+        self.library.counts.attained.noise[self.equation] = np.maximum(self._noise, 100 * steps)
+
+    @property
+    def _noise(self) -> Array | float:
+        return self.library.counts.attained.noise.get(self.equation, 0.0)
 
     def _step(self, operator: Operator) -> Array:
         """Take a step of Newton's method. Return its length in each field."""
@@ -128,7 +131,7 @@ class NonlinearSolve(SolveNode):
             operator = first()
             for _ in range(MOST_STEPS):
                 steps = self._step(operator)
-                steps = np.where(steps <= self.solver.noise, 0, steps)
+                steps = np.where(steps <= self._noise, 0, steps)
                 with np.errstate(all="ignore"):
                     size = float(np.max(steps / np.maximum(algebra.field_norms(V, y), least)))
                 rate = 0.0 if previous is None else size / previous

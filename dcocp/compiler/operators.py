@@ -1,7 +1,7 @@
 """Solves with one operator and its transpose. Their accuracy is measured, never taken from the options."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field
 
 import firedrake as fd
@@ -13,7 +13,7 @@ from firedrake.solving_utils import KSPReasons
 from petsctools import OptionsManager, get_external_packages
 
 from dcocp import threads
-from dcocp.aliases import Options
+from dcocp.aliases import Array, Options
 from dcocp.compiler import algebra
 from dcocp.compiler.conditions import Condition, free_nodes
 from dcocp.compiler.options import FACTORISATIONS, HARMLESS, SWEEPS, TIGHT, SolveOptions
@@ -52,12 +52,28 @@ Solve = Callable[[PETSc.Vec, PETSc.Vec], None]  # from a right-hand side into a 
 
 
 @dataclass
+class Attained:
+    """The accuracy that solves were measured to reach, which later ones then accept. Each problem has its own.
+
+    Attributes
+    ----------
+    residuals : dict
+        The largest relative residual that each equation's linear solves have left.
+    noise : dict
+        For each nonlinear equation, the size of the round-off in those fields whose solution is zero.
+    """
+
+    residuals: dict[Hashable, float] = field(default_factory=dict)
+    noise: dict[Hashable, Array] = field(default_factory=dict)
+
+
+@dataclass
 class Counts:
-    """The work so far, and the largest relative error that a linear solve was measured to leave."""
+    """The work so far, and the accuracy of the problem that is now using the sweeps."""
 
     solves: int = 0
     factorisations: int = 0
-    error: float = 0.0
+    attained: Attained = field(default_factory=Attained)
     used: dict[str, bool] = field(default_factory=dict)  # whether PETSc has read each of the user's options
 
     def note_options(self, solver: fd.NonlinearVariationalSolver, options: Options) -> None:
@@ -87,7 +103,12 @@ class Operator:
 
     def __init__(self, form: ufl.Form, nodes: Restriction, options: SolveOptions, counts: Counts) -> None:
         self.form, self.nodes, self.options, self.counts = form, nodes, options, counts
-        self._enough = RESIDUAL_SLACK * (options.error or TIGHT)
+        self._asked = RESIDUAL_SLACK * (options.error or TIGHT)
+
+    @property
+    def _enough(self) -> float:
+        """The residual at which a solve ends. Round-off allows little better than it has before."""
+        return max(self._asked, 2 * self.counts.attained.residuals.get(self.nodes, 0.0))
 
     def update(self, assembled: Callable[[], PETSc.Mat], final: bool = False) -> None:
         """Take up new values of the form's coefficients. If they are `final`, no others will follow."""
@@ -150,8 +171,8 @@ class Operator:
         """Say whether what the restarts left will do, and if so note it."""
         if not miss <= max(LOOSEST_RESIDUAL, self._enough):
             return False
-        self._enough = max(self._enough, 2 * miss)  # round-off allows no better
-        self.counts.error = max(self.counts.error, miss)
+        residuals = self.counts.attained.residuals
+        residuals[self.nodes] = max(residuals.get(self.nodes, 0.0), miss)
         return True
 
     def null_space(self) -> PETSc.NullSpace:
@@ -283,8 +304,17 @@ class Iterative(Operator):
     def update(self, assembled: Callable[[], PETSc.Mat], final: bool = False) -> None:
         self._symmetric, self._ready = False, set()
         if not self._solvers and not self.options.singular:
+            self._try_out()
+
+    def _try_out(self) -> None:
+        """Fail now if the solver is no good. Which problem gets here first is chance, so none keeps the residual."""
+        attained = self.counts.attained
+        self.counts.attained = Attained()
+        try:
             b = self.nodes.random()
             self._solve(b, b.duplicate(), False)
+        finally:
+            self.counts.attained = attained
 
     def null_space(self) -> PETSc.NullSpace:
         return self._matrix(False).getNullSpace()

@@ -18,6 +18,7 @@ from dcocp.compiler import algebra
 from dcocp.compiler import graph as g
 from dcocp.compiler.building import Builder
 from dcocp.compiler.library import Library, memory_limit
+from dcocp.compiler.operators import Attained
 from dcocp.compiler.storage import Storage
 from dcocp.compiler.structure import space_key
 from dcocp.compiler.sweeps import FAILURES, failure
@@ -125,6 +126,7 @@ class Prologue:
             if id(data) in self._changed:
                 value.dat.copy(data.dat)
         self._library.forget(self._changed)
+        self._library.counts.attained = Attained()
         for node, (step, outputs) in zip(self._nodes, self.graph.prologue, strict=True):
             if id(outputs[0]) not in self._changed:
                 continue

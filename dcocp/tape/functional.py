@@ -15,6 +15,7 @@ from mpi4py import MPI
 
 from dcocp.aliases import Array, FunctionSpace, Nest, Options
 from dcocp.compiler.dense_system import MOST_NUMBERS, DenseSystem
+from dcocp.compiler.operators import Attained
 from dcocp.compiler.ranges import extent
 from dcocp.compiler.sweeps import Sweeps
 from dcocp.compiler.system import System, is_affordable
@@ -78,6 +79,7 @@ class Functional:
             _pin_world()
         with petsc_options("solver_parameters"):
             self._compiled = Compiled(original, recording, layout, solver_parameters, replay)
+        self._attained = self._compiled.sweeps(self.parameters).counts.attained
         self.reason = self._compiled.reason
         if self.reason:
             logger.info("Steps of the tape are replayed, because %s.", self.reason)
@@ -107,13 +109,16 @@ class Functional:
 
     @property
     def engine(self) -> Sweeps:
-        """The sweeps, with this F's parameters. Others share them, and may have left their own there."""
-        return self._compiled.sweeps(self.parameters)
+        """The sweeps, with this F's parameters and accuracy. Others share them, and may have left their own there."""
+        sweeps = self._compiled.sweeps(self.parameters)
+        sweeps.counts.attained = self._attained
+        return sweeps
 
     def with_parameters(self, parameters: Parameters) -> "Functional":
         """Return the cost for other parameters, sharing the factorisations that they do not enter."""
         other = self.plus(None)
         other.original = self.original.with_parameters(parameters)
+        other._attained = Attained()
         other._read_parameters()
         return other
 
@@ -146,8 +151,8 @@ class Functional:
 
     @property
     def error(self) -> float:
-        """The relative residual that linear solves were asked for, or were measured to leave if that is more."""
-        return max(self._rtol, self.engine.counts.error)
+        """The relative residual that linear solves were asked for, or have left in this problem if that is more."""
+        return max([self._rtol, *self._attained.residuals.values()])
 
     @property
     def inexact(self) -> bool:
@@ -211,12 +216,16 @@ class Functional:
         return self.engine.counts.solves
 
     def on(self, layout: Layout) -> "Functional":
-        """Return the same F for another measure, sharing the factorisations unless that needs another basis."""
+        """Return the same F for another problem, sharing the factorisations unless its measure needs another basis.
+
+        What the solves of either problem measure from now on is their own, since claims rest on it.
+        """
         if list(map(bool, layout.bases)) != list(map(bool, self.layout.bases)):
             return Functional(self.original, self.recording, layout, self.solver_parameters).plus(self.outer)
         other = copy.copy(self)
         other.layout = layout
         other.metric = Metric(layout)
+        other._attained = Attained()
         return other
 
     def measured_in(self, metric: Metric) -> "Functional":
@@ -276,7 +285,13 @@ class Functional:
         warn_of_unused("solver_parameters", sorted(unused), "", self.layout.comm)
 
     def reset(self) -> None:
-        """Forget the last point, so that what follows does not depend on what came before."""
+        """Forget the last point, and the states and factorisations from which Newton's method would start.
+
+        Every call is right without this, up to round-off, if the PDE has one solution. It is due once before work
+        whose outcome must not depend on what this problem, or another from its tape, has evaluated before: at the start
+        of each public call, and after a failure or a jump to an unrelated control. Between nearby controls it only
+        loses the warm start, and may change the branch of a PDE that has several.
+        """
         self.engine.reset()
         self.engine.point = None
 
