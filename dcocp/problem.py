@@ -342,10 +342,12 @@ class ControlProblem(Summary):
     def check(self) -> Check:
         """Run Taylor tests on F, and compare the compiled path with replay, and F with a run of the model itself.
 
+        The penalty is tested too: its subgradient and its value against its h, and that h is convex.
+
         Returns
         -------
         Check
-            With ``passed``, ``gradient_order``, ``hessian_order``, ``replay_error`` and ``rerun_error``.
+            With ``passed``, and the figure of each test.
         """
         return check(self._functional, self._regulariser)
 

@@ -1,4 +1,4 @@
-"""`ControlProblem.check`: Taylor tests of F, and comparisons with the replayed tape and with the model."""
+"""`ControlProblem.check`: Taylor tests of F, comparisons with replay and the model, and tests of the penalty."""
 
 import math
 from dataclasses import dataclass
@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcocp.aliases import Array
-from dcocp.checks import probe
+from dcocp.checks import penalty, probe
 from dcocp.errors import SolveFailure
 from dcocp.penalties.regulariser import Regulariser
 from dcocp.space import Control
@@ -34,12 +34,18 @@ class Check(Summary):
         The relative difference of the compiled value, gradient and Hessian from the replayed ones.
     rerun_error : float or None
         The relative difference of F from a plain run of the model function, or from pyadjoint's replay of `rf`.
+    subgradient_error, convexity_error, penalty_value_error : float or None
+        The relative amounts by which the penalty's subgradient misses the slope of its h, h misses being convex, and
+        its value misses weight |u| - h. Each should be below 1e-4. None if h is known to be zero, as for `L1`.
     """
 
     gradient_order: float
     hessian_order: float
     replay_error: float | None
     rerun_error: float | None
+    subgradient_error: float | None = None
+    convexity_error: float | None = None
+    penalty_value_error: float | None = None
 
     def _verdicts(self) -> dict[str, tuple[float | None, bool, str]]:
         return {
@@ -62,6 +68,21 @@ class Check(Summary):
                 self.rerun_error,
                 (self.rerun_error or 0) <= MOST_DIFFERENCE,
                 "the tape misses a step, the data has changed since, or the model's solver is loose",
+            ),
+            "penalty's subgradient": (
+                self.subgradient_error,
+                (self.subgradient_error or 0) <= penalty.MOST_ERROR,
+                "it is not the slope of h. Check its sign, its factors and its value at 0, and leave out space.weights",
+            ),
+            "convexity of the penalty's h": (
+                self.convexity_error,
+                (self.convexity_error or 0) <= penalty.MOST_ERROR,
+                "write the penalty as weight |u| minus a convex h, which in a Group must rise with the size",
+            ),
+            "penalty's value": (
+                self.penalty_value_error,
+                (self.penalty_value_error or 0) <= penalty.MOST_ERROR,
+                "it is not the integral of weight |u|, minus h. Override weight, h and value so that they agree",
             ),
         }
 
@@ -119,7 +140,8 @@ def check(F: Functional, regulariser: Regulariser) -> Check:
         replay_error = max(abs(replay.value(u) - value) / (size or 1), *errors)
     if not F.original.unable:
         rerun_error = abs(F.plain_run(u.parts()).cost - value) / (size or 1)
-    return Check(*orders, replay_error, rerun_error)
+    of_penalty = penalty.penalty_errors(regulariser, u.values) or ()
+    return Check(*orders, replay_error, rerun_error, *of_penalty)
 
 
 def _order(remainders: Array, noise: float) -> float:
