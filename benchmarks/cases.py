@@ -24,9 +24,10 @@ from petsctools import OptionsManager
 
 import dcocp
 from dcocp.compiler.assembler import Assembler
-from dcocp.compiler.operators import CHOLMOD, SIMPLICIAL, Counts, Factorised, Restriction
+from dcocp.compiler.operators import SIMPLICIAL, Counts, Factorised, Restriction
 from dcocp.compiler.options import SolveOptions
 from dcocp.dc.history import Record
+from dcocp.direct_solver import SUPERNODAL
 from dcocp.tape.snapshots import Snapshots
 
 getLogger("dcocp").setLevel(ERROR)  # stopping early is no news here
@@ -195,7 +196,7 @@ def application_floor(n: int, lumped: bool, solves: int, factorisations: int) ->
     assembled = Assembler(product * dx(scheme="KMV", degree=1) if lumped else e.a + product * dx)
     ksp, (x, b), out = PETSc.KSP().create(), mass.createVecs(), mass.createVecLeft()
     ksp.setOperators(assembled())
-    options = OptionsManager({"pc_type": "jacobi"} if lumped else CHOLMOD | SIMPLICIAL, None)
+    options = OptionsManager({"pc_type": "jacobi"} if lumped else SUPERNODAL | SIMPLICIAL, None)
     options.set_from_options(ksp)
     with options.inserted_options():
         (pc := ksp.getPC()).setUp()

@@ -9,6 +9,7 @@ from helpers import ROOT
 
 ANYONE_MAY_IMPORT = {
     "aliases",
+    "direct_solver",
     "elements",
     "errors",
     "interrupts",

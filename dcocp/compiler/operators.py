@@ -8,26 +8,18 @@ import firedrake as fd
 import numpy as np
 import ufl
 from firedrake import dmhooks
-from firedrake.petsc import DEFAULT_KSP_PARAMETERS, PETSc
+from firedrake.petsc import PETSc
 from firedrake.solving_utils import KSPReasons
-from petsctools import OptionsManager, get_external_packages
+from petsctools import get_external_packages
 
-from dcocp import threads
 from dcocp.aliases import Array, Options
 from dcocp.compiler import algebra
 from dcocp.compiler.conditions import Condition, free_nodes
 from dcocp.compiler.options import FACTORISATIONS, HARMLESS, SWEEPS, TIGHT, SolveOptions
-from dcocp.errors import SolveFailure, is_bad_option
+from dcocp.direct_solver import LU, MUMPS_LDL, SUPERNODAL, UMFPACK, DirectSolver, has_suitesparse
+from dcocp.errors import SolveFailure
 from dcocp.privates import private
 
-LU = {name: value for name, value in DEFAULT_KSP_PARAMETERS.items() if not name.startswith(("mat_type", "ksp"))}
-# CHOLMOD's supernodal method fails on a matrix that is not definite, which is how that is found out.
-CHOLMOD = {
-    "pc_type": "cholesky",
-    "pc_factor_mat_solver_type": "cholmod",
-    "mat_cholmod_factor": "supernodal",
-    "mat_cholmod_print": 0,
-}
 # In 1D and 2D the supernodes are small, and a simplicial copy of the factor solves up to twice as fast.
 SIMPLICIAL = {
     "mat_cholmod_final_asis": 0,
@@ -37,8 +29,6 @@ SIMPLICIAL = {
 }
 # L D L^T solves a tenth faster still. A later factorisation into it would not notice an indefinite matrix.
 ROOT_FREE = SIMPLICIAL | {"mat_cholmod_final_ll": 0}
-UMFPACK = {"pc_type": "lu", "pc_factor_mat_solver_type": "umfpack", "mat_umfpack_irstep": 0}
-MUMPS_LDL = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
 
 REFINE_ABOVE = 1e-9  # a factorisation with a larger relative error gets a step of refinement in every solve
 SINGULAR_ABOVE = 1e-4  # and one with a larger error than this has pivoted on round-off
@@ -197,9 +187,7 @@ class Factorised(Operator):
     """A direct solver: the user's, or else the fastest that is safe for the matrix."""
 
     matrix: PETSc.Mat = None
-    _ksp: PETSc.KSP = None
-    _pc: PETSc.PC = None  # its factors, which are quicker to apply without it
-    _parameters: Options = {}
+    _solver: DirectSolver | None = None
     _refine = False
 
     def update(self, assembled: Callable[[], PETSc.Mat], final: bool = False) -> None:
@@ -212,33 +200,19 @@ class Factorised(Operator):
         self.counts.factorisations += 1
         failure = "could not be factorised"
         for parameters in self._candidates(final):
-            new = parameters != self._parameters or self._ksp is None
-            if self._factorise(parameters, new):
-                if not new or self._is_regular():
+            if self._solver is not None and self._solver.options == parameters:
+                if self._solver.factorise():
                     return
-                failure = "is singular to working precision"
-            # Both at once. Factors that outlive their solver on only some ranks would hang PETSc's clean-up.
-            self._ksp = self._pc = None
+            else:
+                self._solver = DirectSolver(self.matrix, parameters)
+                if self._solver.factorise():
+                    if self._is_regular(parameters):
+                        return
+                    failure = "is singular to working precision"
+            self._solver = None
         if not math.isfinite(self.matrix.norm()):
             failure = "holds NaN or infinity"
         raise SolveFailure(f"The PDE's matrix {failure}.")
-
-    def _factorise(self, parameters: Options, new: bool) -> bool:
-        if new:
-            self._ksp, self._parameters = PETSc.KSP().create(self.matrix.comm), parameters
-            self._manager = OptionsManager(parameters | {"ksp_type": "preonly"}, None)
-            self._ksp.setOperators(self.matrix)
-            self._manager.set_from_options(self._ksp)
-            self._pc = self._ksp.pc
-        try:
-            with self._manager.inserted_options(), threads.as_many_as_asked():
-                self._ksp.setUp()
-                self._ksp.setUpOnBlocks()
-        except PETSc.Error as error:
-            if is_bad_option(error):
-                raise
-            return False
-        return not self.nodes.space.comm.allreduce(abs(int(self._ksp.pc.getFailedReason())))
 
     def _candidates(self, final: bool) -> list[Options]:
         asked = self.options.asked
@@ -249,8 +223,7 @@ class Factorised(Operator):
         return self._fastest(final)
 
     def _fastest(self, final: bool) -> list[Options]:
-        packages = get_external_packages()
-        suitesparse = self.matrix.comm.size == 1 and "cholmod" in packages
+        suitesparse = has_suitesparse(self.matrix.comm)
         flat = self.nodes.space.mesh().topological_dimension < 3
         # UMFPACK has less overhead, but MUMPS factorises a mixed system again in half the time.
         light = final or len(self.nodes.space) == 1
@@ -258,20 +231,21 @@ class Factorised(Operator):
         if not algebra.is_symmetric_with_positive_diagonal(self.matrix):
             return general
         if suitesparse and flat:
-            return [CHOLMOD | (ROOT_FREE if final else SIMPLICIAL), *general]
+            return [SUPERNODAL | (ROOT_FREE if final else SIMPLICIAL), *general]
         if suitesparse:
-            return [CHOLMOD, *general]
-        return [MUMPS_LDL, *general] if "mumps" in packages else general
+            return [SUPERNODAL, *general]
+        return [MUMPS_LDL, *general] if "mumps" in get_external_packages() else general
 
-    def _is_regular(self) -> bool:
+    def _is_regular(self, parameters: Options) -> bool:
         """Solve once, and see how much a step of refinement changes each field. That has no units."""
         nodes, b = self.nodes, self.nodes.random()
         x, correction = b.duplicate(), b.duplicate()
-        self._ksp.solve(b, x)
-        self._ksp.solve(self._residual(self.matrix, b, x), correction)
+        solve = self._factors(transpose=False)
+        solve(b, x)
+        solve(self._residual(self.matrix, b, x), correction)
         changes, sizes = (algebra.field_norms(nodes.space, v) for v in (correction, x))
         error = float(np.max(changes / np.maximum(sizes, 1e-300)))
-        if self._parameters["pc_type"] in SWEEPS and not error <= UNSOLVED_ABOVE:
+        if parameters["pc_type"] in SWEEPS and not error <= UNSOLVED_ABOVE:
             raise _no_solver(error)
         if not error <= SINGULAR_ABOVE:
             return False
@@ -279,8 +253,9 @@ class Factorised(Operator):
         return True
 
     def _factors(self, transpose: bool) -> Solve:
-        transposes = transpose and self._parameters["pc_type"] != "cholesky"
-        solve: Solve = self._pc.applyTranspose if transposes else self._pc.apply
+        assert self._solver is not None
+        transposes = transpose and self._solver.options["pc_type"] != "cholesky"
+        solve: Solve = self._solver.pc.applyTranspose if transposes else self._solver.pc.apply
         return solve
 
     def _solve(self, b: PETSc.Vec, x: PETSc.Vec, transpose: bool) -> None:

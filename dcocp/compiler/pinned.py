@@ -17,8 +17,9 @@ from firedrake.petsc import PETSc
 
 from dcocp.aliases import FunctionSpace, Options
 from dcocp.compiler import algebra
-from dcocp.compiler.operators import LU, Factorised, out_of_range
+from dcocp.compiler.operators import Factorised, out_of_range
 from dcocp.compiler.options import SWEEPS, SolveOptions
+from dcocp.direct_solver import LU
 
 ONLY_ASSEMBLE = {"mat_type": "aij", "ksp_type": "preonly", "pc_type": "none"}
 
@@ -80,7 +81,7 @@ class Pinned(Factorised):
         package = {name: value for name, value in self.options.asked.items() if "factor" in name or "mumps" in name}
         return [LU | package] if package else self._fastest(final)
 
-    def _is_regular(self) -> bool:
+    def _is_regular(self, parameters: Options) -> bool:
         """Each solve is judged by its residual instead, so the matrix may have a larger null space than was given."""
         return True
 

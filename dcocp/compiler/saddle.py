@@ -8,11 +8,10 @@ from collections.abc import Callable
 
 import numpy as np
 from firedrake.petsc import PETSc
-from petsctools import OptionsManager, get_external_packages
 
 from dcocp.aliases import Array, Options
 from dcocp.compiler import algebra
-from dcocp.compiler.operators import LU, UMFPACK
+from dcocp.direct_solver import LU, UMFPACK, DirectSolver, has_suitesparse
 from dcocp.errors import SolveFailure
 
 # The least pivot, beside its column. Searching for better ones than the diagonal doubles the time.
@@ -28,18 +27,20 @@ def factorised(matrix: PETSc.Mat, borders: list[tuple[PETSc.Mat, float]], stiff:
     matrix = algebra.without_zeros(_bordered(matrix, borders) if borders else matrix)
     x, b = matrix.createVecs()
     rows, columns = _equilibrate(matrix) if stiff else (np.ones(size), np.ones(size))
-    ksp = _direct_solver(matrix, _options(matrix.comm, STABLE if stiff else ON_THE_DIAGONAL))
+    solver = DirectSolver(matrix, _options(matrix.comm, STABLE if stiff else ON_THE_DIAGONAL))
+    if not solver.factorise():
+        raise SolveFailure("The optimality system is singular.")
 
     def solve(r: Array) -> Array:
         b.array[:size] = rows[:size] * r
-        ksp.solve(b, x)
+        solver.pc.apply(b, x)
         return columns[:size] * x.array_r[:size]
 
     return solve
 
 
 def _options(comm: PETSc.Comm, pivot: float) -> Options:
-    if comm.size == 1 and "umfpack" in get_external_packages():
+    if has_suitesparse(comm):
         return UMFPACK | {"mat_umfpack_strategy": "symmetric", "mat_umfpack_sym_pivot_tolerance": pivot}
     return LU | {"mat_mumps_cntl_1": pivot, "mat_mumps_icntl_6": 0, "mat_mumps_icntl_7": 0, "mat_mumps_icntl_14": 400}
 
@@ -57,19 +58,6 @@ def _equilibrate(matrix: PETSc.Mat) -> tuple[Array, Array]:
         columns.reciprocal()
     matrix.diagonalScale(rows, columns)
     return rows.array_r.copy(), columns.array_r.copy()
-
-
-def _direct_solver(matrix: PETSc.Mat, options: Options) -> PETSc.KSP:
-    """Return a solver that has factorised the matrix."""
-    manager = OptionsManager(options | {"ksp_type": "preonly"}, None)
-    ksp = PETSc.KSP().create(matrix.comm)
-    ksp.setOperators(matrix)
-    manager.set_from_options(ksp)
-    with manager.inserted_options():
-        ksp.setUp()
-    if matrix.comm.tompi4py().allreduce(abs(int(ksp.pc.getFailedReason()))):
-        raise SolveFailure("The optimality system is singular.")
-    return ksp
 
 
 def _bordered(matrix: PETSc.Mat, borders: list[tuple[PETSc.Mat, float]]) -> PETSc.Mat:

@@ -16,18 +16,15 @@ from collections.abc import Callable
 
 import numpy as np
 from firedrake.petsc import PETSc
-from petsctools import OptionsManager, get_external_packages
 
-from dcocp import threads
 from dcocp.aliases import Array, Mask
 from dcocp.compiler import algebra
-from dcocp.compiler.operators import CHOLMOD, MUMPS_LDL
+from dcocp.direct_solver import DIAGONAL_GROWTH, MUMPS_LDL, SUPERNODAL, DirectSolver, has_suitesparse
 from dcocp.errors import SolveFailure
 
 MOST_LUMPING = 4  # a row's sum over its diagonal entry; that of trilinear elements is 27/8
 # An unknown that enters k equations fills k^2 entries of the complement, so a Real control would make that dense.
 MOST_FILL = 200  # times the system's entries; a mesh's own stencils give some tens
-SAFE = 1e-14  # the diagonal grows by this share, so that round-off leaves the matrix definite
 
 
 def lumped(matrix: PETSc.Mat, is_primal: Mask) -> Array | None:
@@ -62,11 +59,7 @@ class Schur:
         self._inverse = algebra.diagonal(np.ones(np.count_nonzero(is_primal)), comm)
         self._complement = self._inverse.ptap(self._transposed)
         self._complement.setOption(PETSc.Mat.Option.SPD, True)
-        serial = comm.size == 1 and "cholmod" in get_external_packages()
-        self._options = OptionsManager({"ksp_type": "preonly"} | (CHOLMOD if serial else MUMPS_LDL), None)
-        self._ksp = PETSc.KSP().create(comm)
-        self._ksp.setOperators(self._complement)
-        self._options.set_from_options(self._ksp)
+        self._solver = DirectSolver(self._complement, SUPERNODAL if has_suitesparse(comm) else MUMPS_LDL)
 
     def factorise(self, inverse: Array, weights: Array) -> Callable[[Array], Array]:
         """Return b -> z on all of the system's unknowns, given L^-1 on the primal ones, and the columns' weights."""
@@ -77,18 +70,16 @@ class Schur:
         self._inverse.ptap(self._transposed, self._complement)
         self._complement.getDiagonal(image)
         image.array[self._equations :] += 1 / np.maximum(weights, np.finfo(float).tiny ** 0.5)
-        image.scale(1 + SAFE)
+        image.scale(1 + DIAGONAL_GROWTH)
         self._complement.setDiagonal(image)
-        with self._options.inserted_options(), threads.as_many_as_asked():
-            self._ksp.setUp()
-        if z.comm.tompi4py().allreduce(abs(int(self._ksp.pc.getFailedReason()))):
+        if not self._solver.factorise():
             raise SolveFailure("The Schur complement is singular.")
 
         def solve(b: Array) -> Array:
             own = b[self._is_primal]
             z.array_w[:] = inverse * own
             self._transposed.multTranspose(z, image)
-            self._ksp.pc.apply(image, multiplier)
+            self._solver.pc.apply(image, multiplier)
             self._transposed.mult(multiplier, z)
             whole = np.zeros_like(b)
             whole[self._is_primal] = inverse * (own - z.array_r)

@@ -7,19 +7,16 @@ from functools import cached_property
 
 import numpy as np
 from firedrake.petsc import PETSc
-from petsctools import OptionsManager, get_external_packages
 
-from dcocp import threads
 from dcocp.aliases import Array
+from dcocp.direct_solver import CHOLMOD, DIAGONAL_GROWTH, MUMPS_LDL, DirectSolver, has_suitesparse
 from dcocp.errors import SolveFailure
 from dcocp.space.differences import Differences
 from dcocp.subproblem.protocols import Operator
 from dcocp.subproblem.sr1 import SR1, woodbury
 
 # Supernodes pay only in 3D: each factor is used for a few solves, and those are slow on small ones.
-CHOLMOD = {"pc_factor_mat_solver_type": "cholmod", "mat_cholmod_print": 0, "mat_cholmod_supernodal_switch": 200}
-MUMPS = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
-SAFE = 1e-14  # the diagonal grows by this share, so that round-off leaves the matrix definite
+FEW_SUPERNODES = CHOLMOD | {"mat_cholmod_supernodal_switch": 200}
 
 
 class EdgeSystem:
@@ -37,21 +34,15 @@ class EdgeSystem:
         self._blocks = PETSc.Mat().createAIJ((D.sizes[0],) * 2, csr=csr, comm=self.space.comm)
         self._product = self._blocks.ptap(D)
         self._x, self._b = self._product.createVecs()
-        serial = self.space.comm.size == 1 and "cholmod" in get_external_packages()
-        package = CHOLMOD if serial else MUMPS
-        self._options = OptionsManager({"ksp_type": "preonly", "pc_type": "cholesky"} | package, None)
 
     @cached_property
-    def _ksp(self) -> PETSc.KSP:
+    def _solver(self) -> DirectSolver:
         matrix = self._product.copy()
         matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
         self._x.set(1)
         matrix.setDiagonal(self._x, PETSc.InsertMode.ADD_VALUES)
         matrix.setOption(PETSc.Mat.Option.SPD, True)
-        ksp = PETSc.KSP().create(self.space.comm)
-        ksp.setOperators(matrix)
-        self._options.set_from_options(ksp)
-        return ksp
+        return DirectSolver(matrix, FEW_SUPERNODES if has_suitesparse(self.space.comm) else MUMPS_LDL)
 
     def assemble(self, blocks: Array) -> PETSc.Mat:
         """Return D^T S D, which is dual."""
@@ -62,15 +53,13 @@ class EdgeSystem:
 
     def factorise(self, diagonal: Array, product: PETSc.Mat, sr1: SR1) -> Operator:
         """Return the inverse of A plus the low-rank part of the Hessian, given what `assemble` returned."""
-        matrix = self._ksp.getOperators()[0]
+        matrix = self._solver.matrix
         matrix.zeroEntries()
         matrix.axpy(1, product, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
         matrix.getDiagonal(self._x)
-        self._x.array[:] = (1 + SAFE) * self._x.array_r + self.space.weights * diagonal
+        self._x.array[:] = (1 + DIAGONAL_GROWTH) * self._x.array_r + self.space.weights * diagonal
         matrix.setDiagonal(self._x)
-        with self._options.inserted_options(), threads.as_many_as_asked():
-            self._ksp.setUp()
-        if self.space.any(self._ksp.pc.getFailedReason() != 0):
+        if not self._solver.factorise():
             raise SolveFailure("The total variation's Newton system is singular.")
         z = sr1.factors
         solved = np.reshape([self._solve(row) for row in z], z.shape)
@@ -79,5 +68,5 @@ class EdgeSystem:
 
     def _solve(self, r: Array) -> Array:
         self._b.array_w[:] = self.space.weights * r
-        self._ksp.pc.apply(self._b, self._x)
+        self._solver.pc.apply(self._b, self._x)
         return self._x.array_r.copy()
