@@ -14,19 +14,18 @@ from dcocp.compiler.algebra import product
 from dcocp.compiler.system import Solve, Terms
 from dcocp.errors import SolveFailure
 
-MOST_NUMBERS = 64  # more cost too many sweeps in each Newton step, if the quantities are not affine
+LARGEST_DENSE_SYSTEM = 64  # numbers; more cost too many sweeps in each Newton step, if the quantities are not affine
 
 
 class DenseSystem:
     """The first rank holds the numbers, and each rank its own rows of Q."""
 
-    def __init__(self, sweep: Callable[[Array], tuple[Array, Array]], size: int, comm: MPI.Comm) -> None:
-        """`sweep` gives H d, which is dual, and Q d."""
+    def __init__(self, H: Array, Q: Array, units: Array, comm: MPI.Comm) -> None:
+        """H is dual. `units` holds this rank's entries of the unit vectors, as rows."""
         self.comm = comm
-        self._units = np.eye(size, size if comm.rank == 0 else 0)
-        hessian, jacobian = zip(*map(sweep, self._units), strict=True)
-        self._hessian = np.array(hessian)
-        self._jacobian = np.transpose(jacobian)
+        self._units = units
+        self._hessian = H.T
+        self._jacobian = Q
         self.has_row = np.ones(len(self._jacobian), dtype=bool)
 
     def factorise(self, terms: Terms, lumped: bool) -> Solve:

@@ -17,7 +17,7 @@ from functools import partial
 from dcocp import pulse
 from dcocp.aliases import Array, Nodal
 from dcocp.space import Control
-from dcocp.subproblem.dense import MOST_NUMBERS, DenseHessian
+from dcocp.subproblem.dense import LARGEST_DENSE_HESSIAN, DenseHessian
 from dcocp.subproblem.protocols import FunctionalLike
 from dcocp.subproblem.sr1 import SR1
 
@@ -51,7 +51,7 @@ class Hessian:
         self.norm = 0.0
         self._latest_norm = 0.0  # the same, in the present subproblem
         self.sweeps = 0
-        self._dense = DenseHessian(F.layout.size)
+        self._dense = DenseHessian(F.layout)
         self._far = False
         self._misled = False
 
@@ -81,7 +81,7 @@ class Hessian:
         if not same_hessian:
             self.sr1.restart()
             self.norm = 0.0
-            self._dense = DenseHessian(F.layout.size)
+            self._dense = DenseHessian(F.layout)
 
     def begin(self, a: Nodal) -> None:
         """Prepare for a subproblem whose psi has the curvature a."""
@@ -99,7 +99,7 @@ class Hessian:
     def apply(self, at: Control, d: Array, exact: bool = False) -> Array:
         """Return the exact or the Gauss-Newton product."""
         self.sweep()
-        if self.constant and self.F.only_numbers and self.F.layout.size <= MOST_NUMBERS:
+        if self.constant and self.F.only_numbers and self.F.layout.size <= LARGEST_DENSE_HESSIAN:
             product = self._dense.apply(d, partial(self.F.hessian, at))
         else:
             product = self.F.hessian(at, d, self.uses_gauss_newton and not exact)

@@ -14,13 +14,13 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from dcocp.aliases import Array, FunctionSpace, Nest, Options
-from dcocp.compiler.dense_system import MOST_NUMBERS, DenseSystem
+from dcocp.compiler.dense_system import LARGEST_DENSE_SYSTEM, DenseSystem
 from dcocp.compiler.operators import Attained
 from dcocp.compiler.ranges import extent
 from dcocp.compiler.sweeps import Sweeps
 from dcocp.compiler.system import System, is_affordable
 from dcocp.errors import SolveFailure, petsc_options, warn_of_unused
-from dcocp.space import Control, Layout
+from dcocp.space import Control, Layout, dense
 from dcocp.space.entries import entries_of
 from dcocp.space.metric import Metric
 from dcocp.space.nests import leaves, mapped, nested
@@ -390,9 +390,11 @@ class Functional:
             return layout.weights * product, self.engine.flat("direction")
 
         layout = self.layout
-        if self.only_numbers and layout.size <= MOST_NUMBERS:
+        if self.only_numbers and layout.size <= LARGEST_DENSE_SYSTEM:
             self.stiffness(u)
-            return NewtonSystem(DenseSystem(sweep, layout.size, layout.comm), layout, transposed)
+            units = dense.unit_vectors(layout)
+            H, Q = dense.matrices(sweep, units)
+            return NewtonSystem(DenseSystem(H, Q, units, layout.comm), layout, transposed)
         return NewtonSystem(self._system(u, with_solves=True), layout, transposed)
 
     def sparse_hessian(self, u: Control) -> PETSc.Mat | None:
