@@ -1,5 +1,6 @@
-"""Ctrl-C, SIGTERM and errors, at a moment that suits all ranks."""
+"""Ctrl-C, SIGTERM, the time limit and errors, at a moment that suits all ranks."""
 
+import math
 import signal
 import threading
 import time
@@ -30,14 +31,22 @@ def quorum(comm: MPI.Comm) -> Iterator[Callable[[], bool]]:
     own.Free()  # not after an error, which this rank may have had alone
 
 
-class CtrlC:
-    """Holds back a first Ctrl-C, which would break off inside PETSc or a file write. A second does not wait."""
+class OutOfTime(KeyboardInterrupt):
+    """Ends a piece of work as Ctrl-C does."""
 
-    def __init__(self, comm: MPI.Comm) -> None:
+
+class Stop:
+    """The requests to end a solve early, as all ranks agree on them.
+
+    It holds back a first Ctrl-C, which would break off inside PETSc or a file write. A second does not wait.
+    """
+
+    def __init__(self, comm: MPI.Comm, time_limit: float = math.inf) -> None:
         self.comm = comm
+        self._deadline = time.monotonic() + time_limit
         self._terminated = False
         self._pressed = False
-        self._heeded = False
+        self._reserve: float | None = None  # set while requests are heeded
         self._ours = False  # whether the signal's handler is this object's
 
     def __enter__(self) -> Self:
@@ -72,6 +81,8 @@ class CtrlC:
         if self.comm.allreduce(self._terminated, MPI.LOR):  # so no rank ends before the file is whole
             self._terminated = False
             signal.raise_signal(signal.SIGTERM)
+            if previous in (None, signal.SIG_DFL):  # a container's first process is immune to that signal
+                raise SystemExit(128 + signal.SIGTERM)
 
     def _terminate(self, *_: object) -> None:
         self._terminated = True
@@ -82,18 +93,37 @@ class CtrlC:
         """Whether any rank has had Ctrl-C."""
         return bool(self.comm.allreduce(self._pressed, MPI.LOR))
 
+    @property
+    def seconds_left(self) -> float:
+        """Until the time limit, on the rank that has fewest."""
+        return float(self.comm.allreduce(self._deadline - time.monotonic(), MPI.MIN))
+
+    @property
+    def is_requested(self) -> bool:
+        """Whether any rank has had Ctrl-C, or is out of time."""
+        return self._is_due(0.0)
+
+    def _is_due(self, reserve: float) -> bool:
+        return bool(self.comm.allreduce(self._pressed or time.monotonic() >= self._deadline - reserve, MPI.LOR))
+
     def poll(self) -> None:
-        """Raise KeyboardInterrupt on every rank, if Ctrl-C has been pressed and is being heeded."""
-        if self._heeded and self.pressed:
-            raise KeyboardInterrupt
+        """Raise KeyboardInterrupt on every rank, if a stop is requested and is being heeded."""
+        if self._reserve is not None and self._is_due(self._reserve):
+            raise KeyboardInterrupt if self.pressed else OutOfTime
 
     @contextmanager
-    def heeded(self) -> Iterator[None]:
-        """Let Ctrl-C end this block early. Other work is needed for any result, and is finished first."""
-        self._heeded = True
+    def heeded(self, reserve: float = 0.0) -> Iterator[None]:
+        """Let a request end this block early, or the time limit so many seconds before it comes.
+
+        Other work is needed for any result, and is finished first.
+        """
+        before = self._reserve
+        self._reserve = reserve
         try:
             yield
+        except OutOfTime:
+            pass
         except KeyboardInterrupt:
             self._pressed = True
         finally:
-            self._heeded = False
+            self._reserve = before

@@ -87,11 +87,11 @@ class Path(Sequence[Result]):
 
 
 def sweep(betas: list[float], solve: Callable[[float, Result | None], Result]) -> Path:
-    """Call solve(beta, the previous result) for each beta, until Ctrl-C."""
+    """Call solve(beta, the previous result) for each beta, until Ctrl-C or the time limit."""
     results: list[Result] = []
     with suppress(KeyboardInterrupt):
         for beta in betas:
             results.append(solve(beta, results[-1] if results else None))
-            if results[-1].status == "interrupted":
+            if results[-1].status in ("interrupted", "time_limit"):
                 break
     return Path(betas[: len(results)], results)

@@ -3,6 +3,7 @@
 import copy
 import logging
 import math
+import time
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 from weakref import WeakKeyDictionary
@@ -10,23 +11,24 @@ from weakref import WeakKeyDictionary
 import firedrake as fd
 
 from dcocp.aliases import Array, Expression, FileName, FunctionSpace, Measure, Nest, Options
+from dcocp.beta import critical, discrepancy
 from dcocp.checks import pitfalls, screen
 from dcocp.checks.check import Check, check
 from dcocp.constraint import Constraint, listed
+from dcocp.constraints.nodal import ConstraintSet
 from dcocp.dc.accuracy import Accuracy, Adaptive
 from dcocp.dc.extrapolation import Anderson, Extrapolation
 from dcocp.dc.method import Method
 from dcocp.errors import SolveFailure, flag, function, instance, kind_of, number
+from dcocp.interrupts import Stop
 from dcocp.path import Path, sweep
 from dcocp.penalties.base import Penalty
 from dcocp.penalties.regulariser import Regulariser
-from dcocp.relaxation.certificate import Certificate
-from dcocp.relaxation.claims import GLOBAL
-from dcocp.result import Result, derivatives
-from dcocp.solving import certifying, critical, discrepancy, kkt, monitor, scaling
-from dcocp.solving.limits import Limits
-from dcocp.solving.run import Callback, ControlSolve
+from dcocp.result import GLOBAL, Result, derivatives
+from dcocp.solving import certifying, monitor
+from dcocp.solving.solve import solve
 from dcocp.space import Control, Layout
+from dcocp.state import Callback, Task, now
 from dcocp.subproblem.options import Tao
 from dcocp.subproblem.solver import InnerSolver
 from dcocp.table import Summary
@@ -34,12 +36,15 @@ from dcocp.tape.hooks import untaped
 from dcocp.tape.originals import ModelFunction, Original
 from dcocp.tape.parameters import Parameters
 from dcocp.tape.users_tape import UsersTape, space_of
+from dcocp.verdict import kkt
+from dcocp.verdict.certificate import Certificate
 
 if TYPE_CHECKING:
     from pyadjoint import ReducedFunctional
 
 logger = logging.getLogger("dcocp")
 SETTINGS = ("alpha", "penalty", "bounds", "reference", "measure")
+STANDARD = Method(1e-8, 500, Anderson(), Adaptive(), "relative")  # for the solves that the user does not see
 Bounds = tuple[Nest[Expression | None], Nest[Expression | None]]
 Start = Nest[Expression] | Result | str | None
 
@@ -157,7 +162,7 @@ class ControlProblem(Summary):
         original = original.with_quantities([each.quantity for each in constraints]) if constraints else original
         with monitor.progress(regulariser.layout, None, "Building"):
             self._functional = screen.taped(original, regulariser, options)
-        self._limits = Limits(constraints, self._functional)
+        self._constraints = ConstraintSet(constraints, regulariser.layout.comm, self._functional.quantity_spaces)
         screen.screen(self._functional, regulariser)
         screen.screen_parameters(self._functional, regulariser)
         pitfalls.warn_of_loose_bounds(regulariser)
@@ -200,7 +205,7 @@ class ControlProblem(Summary):
         if "constraints" in changes:
             constraints = listed(changes["constraints"])
             F = screen.with_quantities(F, self._regulariser, [each.quantity for each in constraints])
-            other._limits = Limits(constraints, F)
+            other._constraints = ConstraintSet(constraints, F.layout.comm, F.quantity_spaces)
         other._functional = F.on(other._regulariser.layout)
         if changes:
             pitfalls.warn_of_loose_bounds(other._regulariser, self._regulariser)
@@ -222,6 +227,7 @@ class ControlProblem(Summary):
         callback: Callback | None = None,
         progress: bool | None = None,
         checkpoint: FileName | None = None,
+        time_limit: float | None = None,
     ) -> Result:
         """Find a critical point of f by I-ADCA.
 
@@ -233,7 +239,8 @@ class ControlProblem(Summary):
             minimum; among a few actuators, steps or groups, branch and bound finds that exactly. The default is zero,
             or with `L0` and `Levels` "relaxation".
         tol : float
-            Stop when ||u^{k+1} - w^k|| <= tol ||u^{k+1}||, and eps is small enough for that to be sure.
+            Stop when ||u^{k+1} - w^k|| <= tol ||u^{k+1}||, and eps is small enough for that to be sure. If u is nearer
+            to `reference` or to its bounds than to zero, that distance stands for its norm.
         max_iterations : int
         extrapolation : None, Nesterov, HeavyBall, Anderson or Boost
             Step 1.
@@ -250,6 +257,9 @@ class ControlProblem(Summary):
             Whether to show a bar. By default there is one in terminals and notebooks.
         checkpoint : str or Path, optional
             A file to save to after each iteration. If it exists, the solve resumes from it, not from `initial`.
+        time_limit : float, optional
+            Wall-clock seconds for this call, the search for a start included. When they are over, the solve evaluates
+            its best point and ends as "time_limit". Branch and bound may use most of them to close its gap.
 
         Returns
         -------
@@ -260,14 +270,19 @@ class ControlProblem(Summary):
         instance("inner", inner, InnerSolver, "Tao() or ActiveSet()")
         if callback is not None:
             function("callback", callback, "callback(record, control)")
-        solve = ControlSolve(
-            self._functional, self._regulariser, self._limits, method, inner, self._verify, callback, progress
-        )
-        result = solve.run(None if initial is None else _data(initial), checkpoint)
-        is_best = solve.relaxed or (self._regulariser.variation and result.optimality == GLOBAL)
+        stop = Stop(self._regulariser.layout.comm, _seconds(time_limit))
+        task = self._task(method, inner, stop, callback)
+        result = solve(task, None if initial is None else _data(initial), checkpoint, progress)
+        is_from_relaxation = isinstance(initial, str) or (initial is None and self._regulariser.jumps)
+        has_searched = is_from_relaxation and checkpoint is None and result.converged
+        is_best = has_searched or result.optimality == GLOBAL
         if is_best and math.isfinite(result.lower_bound):
             self._lower_bounds[result] = result.lower_bound
         return result
+
+    def _task(self, method: Method, inner: InnerSolver, stop: Stop, callback: Callback | None = None) -> Task:
+        F = self._functional
+        return Task(F, self._regulariser, self._constraints, method, inner, stop, now(F), self._verify, callback)
 
     def _feasible(self, name: str, u: Nest[Expression] | Result) -> Control | None:
         layout = self._regulariser.layout
@@ -322,11 +337,15 @@ class ControlProblem(Summary):
         It is about the terms that `path` sweeps, so for a beta that varies it is the factor on that. It costs a solve
         for `TV`, or if those terms leave a part of the control free. If no beta is enough, that is an error.
         """
-        F = self._functional
+        return self._critical_beta(math.inf)
 
-        def solve(regulariser: Regulariser) -> Array:
-            method = Method(1e-8, 500, Anderson(), Adaptive(), "relative")
-            result = ControlSolve(F, regulariser, None, method, Tao()).run(0)
+    def _critical_beta(self, seconds: float) -> float:
+        F = self._functional
+        stop = Stop(F.layout.comm, seconds)
+
+        def minimiser(regulariser: Regulariser) -> Array:
+            task = Task(F, regulariser, ConstraintSet([], F.layout.comm, []), STANDARD, Tao(), stop, now(F))
+            result = solve(task, 0)
             if result.status == "interrupted":
                 raise KeyboardInterrupt
             if not result.converged:
@@ -336,7 +355,7 @@ class ControlProblem(Summary):
                 )
             return F.layout.values("control", result.control)
 
-        return critical.critical_beta(F, self._regulariser, solve)
+        return critical.critical_beta(F, self._regulariser, minimiser)
 
     @untaped()
     def check(self) -> Check:
@@ -364,7 +383,7 @@ class ControlProblem(Summary):
         KKTResidual
             With ``state``, ``adjoint``, ``stationarity``, ``complementarity``, and their maximum ``eta``.
         """
-        if self._limits:
+        if self._constraints:
             raise ValueError("kkt_residual does not take constraints. Read result.stationarity and result.violation.")
         return kkt.kkt_residual(self._functional, self._regulariser, self._within_bounds(result))
 
@@ -384,10 +403,9 @@ class ControlProblem(Summary):
             With ``lower_bound``, ``objective``, their difference ``gap``, ``reason``, ``verified`` and ``pde_solves``.
         """
         known = self._lower_bounds.get(result) if isinstance(result, Result) else None
-        regulariser = self._regulariser
-        u = self._within_bounds(result)
-        F = scaling.scaled(self._functional, regulariser, self._limits, u)
-        return certifying.certificate(F, regulariser, self._limits, u, known, self._verify)
+        method = Method(certifying.NEARLY_MET, 0, None, Adaptive(), "relative")
+        task = self._task(method, Tao(), Stop(self._regulariser.layout.comm))
+        return certifying.certificate(task, self._within_bounds(result), known)
 
     @untaped()
     def path(
@@ -396,6 +414,7 @@ class ControlProblem(Summary):
         initial: Start = None,
         *,
         misfit: float | None = None,
+        time_limit: float | None = None,
         **options: Any,
     ) -> Path:
         """Solve for each beta in turn, on one factorisation, starting each solve from the one before.
@@ -411,6 +430,8 @@ class ControlProblem(Summary):
             In place of `betas`, search for the largest beta at which F is at most this, to 1 %: the discrepancy
             principle. For a `SupportBudget`, the least share. The chosen result comes last. If no beta reaches the
             misfit there is a warning, and the last result is the one that came nearest.
+        time_limit : float, optional
+            Wall-clock seconds for the whole path. The solve that meets the limit is its last.
         **options
             Passed to `solve`, except `checkpoint`.
 
@@ -428,13 +449,18 @@ class ControlProblem(Summary):
 
         afresh = isinstance(initial, str) or (initial is None and self._regulariser.jumps)
 
+        deadline = time.monotonic() + _seconds(time_limit)
+
+        def left() -> float:
+            return max(deadline - time.monotonic(), 0.0)
+
         def solve(beta: float, previous: Result | None) -> Result:
             problem = self.replace()
             problem._regulariser = self._regulariser.swept(beta)
-            return problem.solve(initial if previous is None or afresh else previous, **options)
+            return problem.solve(initial if previous is None or afresh else previous, time_limit=left(), **options)
 
         if misfit is not None:
-            return self._searched(number("misfit", misfit), solve)
+            return self._searched(number("misfit", misfit), solve, left())
         if not isinstance(betas, Iterable) or isinstance(betas, str):
             raise TypeError(f"betas is {kind_of(betas)}. Pass a list of numbers.")
         betas = [number("betas", beta, at_least=0) for beta in betas]
@@ -444,9 +470,9 @@ class ControlProblem(Summary):
             self._regulariser.swept(beta)  # to refuse a bad one before any solve
         return sweep(betas, solve)
 
-    def _searched(self, misfit: float, solve: discrepancy.Solve) -> Path:
-        scale = discrepancy.scale(self._regulariser, self.critical_beta, bool(self._limits))
-        search = discrepancy.Search(misfit, scale, solve)
+    def _searched(self, misfit: float, solve: discrepancy.SolveAt, seconds: float) -> Path:
+        scale = discrepancy.scale(self._regulariser, lambda: self._critical_beta(seconds), bool(self._constraints))
+        search = discrepancy.BetaSearch(misfit, scale, solve)
         search.run()
         results, verdict = search.outcome()
         if not search.has_succeeded and self._regulariser.layout.comm.rank == 0:
@@ -459,7 +485,7 @@ class ControlProblem(Summary):
         self._settings = {
             "control": f"{layout.size} unknowns on a measure of {sum(field.volume for field in layout.fields):.6g}",
             **self._regulariser.describe(),
-            **({"constraints": self._limits.describe()} if self._limits else {}),
+            **({"constraints": self._constraints.describe()} if self._constraints else {}),
         }
 
     def _facts(self) -> dict[str, str]:
@@ -475,6 +501,11 @@ class ControlProblem(Summary):
 
 def _data(u: Start) -> Nest[Expression] | str:
     return u.control if isinstance(u, Result) else 0 if u is None else u
+
+
+def _seconds(time_limit: float | None) -> float:
+    is_none = time_limit is None or (isinstance(time_limit, float) and time_limit == math.inf)
+    return math.inf if is_none else number("time_limit", time_limit, at_least=0)
 
 
 def _options(solver_parameters: Options | None) -> Options | None:

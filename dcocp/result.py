@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from dcocp.plot.fields import Scene
 
 FUNCTIONS = ("control", "state", "_region")
+GLOBAL = "global minimum"
 CAUTION = "A FAR BETTER CHOICE MAY EXIST."  # in the message of a critical point that may be far above the minimum
 
 
@@ -39,8 +40,8 @@ class Result(Summary):
     objective, misfit : float
         f and F at `control`.
     status : str
-        "converged", "max_iterations", "stalled", "stopped", "interrupted", "failed", "unbounded", "infeasible" or
-        "mismatch"; in a checkpoint, also "running".
+        "converged", "max_iterations", "stalled", "stopped", "interrupted", "time_limit", "failed", "unbounded",
+        "infeasible" or "mismatch"; in a checkpoint, also "running".
     verified : bool or None
         True if a plain run of the model confirmed F's value and slope at `control`, False if it disagreed (the
         status is then "mismatch"), and None if it could not be asked.
@@ -94,7 +95,7 @@ class Result(Summary):
     _activity: list[str] = field(default_factory=list)  # of each constraint, in words
     _unverified: str = "it was saved before that was done"  # why, if verified is None
     lower_bound: float = -math.inf
-    _seconds: float = 0.0  # if the solve was interrupted, its whole time; the history holds finished iterations only
+    _seconds: float = 0.0  # if the solve was stopped early, its whole time; the history holds finished iterations only
     solvers: list[str] = field(default_factory=list)
 
     @property

@@ -137,7 +137,7 @@ def test_scipy_finds_nothing_better(kind):
     result = problem.solve(tol=1e-9)
     assert result.converged and result.verified and "is active" in repr(result), result
     states = np.array([values(plate.state(Function(plate.U, val=row))) for row in np.eye(len(w))]).T
-    lower, upper = problem._limits.lower, problem._limits.upper
+    lower, upper = problem._constraints.lower, problem._constraints.upper
 
     def quantity(u):
         found = constraint.quantity(Function(plate.U, val=u.copy()), Function(plate.V, val=states @ u))

@@ -11,7 +11,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dcocp
-from dcocp.relaxation.relax import Relaxation
 
 EDGE = 3e-4
 CELLS, LEVELS = 4, np.array([-5.0, -1.5, 0, 2, 7])
@@ -109,8 +108,7 @@ def judge(kind, seed):
     result = problem.solve("relaxation")
     assert result.converged and result.objective == pytest.approx(f(values(result.control)), rel=1e-9, abs=1e-12)
     least = min(enumerated(kind, f, lower, upper), f(values(result.control)))
-    early = Relaxation(problem._functional, problem._regulariser)
-    early.solve(limit=0)
+    early = problem.solve("relaxation", time_limit=0)
     elsewhere = problem.solve(field(np.random.default_rng(seed).normal(0, 5, CELLS)), max_iterations=1)
     assert -np.inf < result.lower_bound <= least and max(early.lower_bound, elsewhere.lower_bound) <= least
     return result.objective - least, least - result.lower_bound

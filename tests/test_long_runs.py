@@ -14,7 +14,7 @@ from helpers import ENVIRONMENT, HANG, ROOT, Plate, command, distance, example, 
 
 import dcocp
 from dcocp.files import arrays
-from dcocp.relaxation.search import Search
+from dcocp.relaxation.solver import RelaxedSolver
 from dcocp.space import matching
 
 TERMINATED = """
@@ -99,14 +99,14 @@ def test_an_interrupted_relaxation_goes_on(tmp_path, monkeypatch):
     path = tmp_path / "run.h5"
     problem = example(1, 32, 1e-4).replace(penalty=dcocp.Levels([-10, 0, 10]))
     whole = problem.solve()
-    step = Search._step
+    step = RelaxedSolver._step
 
     def interrupted(*arguments):
         signal.raise_signal(signal.SIGINT)
         return step(*arguments)
 
     with monkeypatch.context() as patch:
-        patch.setattr(Search, "_step", interrupted)
+        patch.setattr(RelaxedSolver, "_step", interrupted)
         early = problem.solve(checkpoint=path)
     assert early.status == "interrupted"
     assert early.objective > 1.01 * whole.objective
@@ -122,7 +122,7 @@ def test_a_killed_relaxation_goes_on(constraints, tmp_path, monkeypatch):
     path = tmp_path / "run.h5"
     problem = example(1, 32, 1e-4).replace(penalty=dcocp.L0(1e-2), constraints=constraints)
     steps = []
-    step = Search._step
+    step = RelaxedSolver._step
 
     def counted(*arguments):
         if len(steps) == last:
@@ -130,7 +130,7 @@ def test_a_killed_relaxation_goes_on(constraints, tmp_path, monkeypatch):
         steps.append(None)
         return step(*arguments)
 
-    monkeypatch.setattr(Search, "_step", counted)
+    monkeypatch.setattr(RelaxedSolver, "_step", counted)
     last = None
     whole = problem.solve()
     needed = len(steps)

@@ -9,7 +9,7 @@ from helpers import Plate, distance, example, values
 from scipy.optimize import lsq_linear
 
 import dcocp
-from dcocp.solving.program import pointwise
+from dcocp.subproblem.psi import pointwise
 from dcocp.subproblem.smooth import Smooth
 from dcocp.subproblem.sr1 import SR1
 

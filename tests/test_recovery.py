@@ -13,6 +13,7 @@ from helpers import ENVIRONMENT, HANG, ROOT, Plate, command, crash_at, distance,
 from run_demos import heat
 
 import dcocp
+from dcocp.files import storage
 from dcocp.space import Layout
 from dcocp.space.nests import leaves
 from dcocp.subproblem.hessian import Hessian
@@ -102,6 +103,7 @@ CTRL_C = """
 import logging, os, signal
 from helpers import example
 import dcocp
+from dcocp.files import storage
 
 class Press(dcocp.L1MinusL2):
     calls = 0
@@ -174,7 +176,7 @@ def test_ctrl_c_in_a_subproblem_keeps_its_best_point(press, tmp_path):
 def test_ctrl_c_while_resuming_loses_nothing(press, tmp_path):
     problem, path = example(1, 8, 0), tmp_path / "run.h5"
     part = problem.solve(checkpoint=path, max_iterations=3)
-    press(Smooth, "curvature")
+    press(storage, "reading")
     result = problem.solve(checkpoint=path)
     assert (result.status, result.iterations, result.objective) == ("interrupted", 3, part.objective)
     assert problem.solve(checkpoint=path).history.f == pytest.approx(problem.solve().history.f, rel=1e-10)

@@ -19,21 +19,31 @@ ANYONE_MAY_IMPORT = {
     "threads",
     "tolerances",
 }
-BELOW_SOLVING = {"dc", "space", "penalties", "tape", "subproblem", "relaxation", "files", "result", "constraint"}
-BELOW_SOLVING |= {"checks"}
-MAY_IMPORT = {
+# From the bottom up. A room may import those that it names, and whatever they may import but the private ones.
+USES = {
     **dict.fromkeys([*ANYONE_MAY_IMPORT, "dc", "space", "compiler", "elliptic", "constraint"], set()),
-    **dict.fromkeys(["penalties", "subproblem", "files", "plot"], {"space"}),
+    **dict.fromkeys(["penalties", "files", "plot"], {"space"}),
     "tape": {"compiler", "space"},
-    "checks": {"penalties", "subproblem", "space", "tape"},
-    "checker": {"penalties", "subproblem", "space"},
-    "relaxation": {"checker", "penalties", "subproblem", "space"},
-    "choices": {"checker", "penalties", "space", "tape"},
-    "result": {"dc", "tape", "files", "plot", "space"},
-    "path": {"result", "plot", "tape"},
-    "solving": BELOW_SOLVING | {"checker", "choices"},
-    "problem": BELOW_SOLVING | {"solving", "path"},
+    "subproblem": {"penalties"},
+    "result": {"dc", "tape", "files", "plot"},
+    "path": {"result", "plot"},
+    "checks": {"subproblem", "tape"},
+    "beta": {"subproblem", "result"},
+    "constraints": {"constraint", "subproblem", "tape"},
+    "checker": {"constraints"},
+    "relaxation": {"checker"},
+    "choices": {"checker"},
+    "state": {"dc", "relaxation"},
+    "stages": {"state"},
+    "start": {"stages", "choices"},
+    "verdict": {"stages", "checks", "result"},
+    "solving": {"start", "verdict"},
+    "problem": {"solving", "beta", "path"},
 }
+PRIVATE = {"compiler", "plot"}
+MAY_IMPORT = {}
+for name, used in USES.items():
+    MAY_IMPORT[name] = used.union(*(MAY_IMPORT[other] - PRIVATE for other in used))
 FILES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
     for path in sorted((ROOT / "dcocp").rglob("*.py"))

@@ -1,8 +1,11 @@
-"""The one place where a witness becomes a bound. Searches, libraries and files only supply witnesses.
+"""The one place where a witness becomes a claim. Searches, libraries and files only supply witnesses.
 
-    duality                 the inequality, the allowance for round-off, and what a `Bound` says
-    tangent                 the bound from F's tangent at a control
+    duality                 the inequality behind every bound, its allowance for round-off, and what a `Bound` says
+    tangent                 a lower bound from F's tangent at a control, if the `premises` hold
     scalar_phi, group_phi   the least value of a node's or a group's penalty beside a linear term, for `tangent`
+    dense                   the bounds of branch and bound's nodes
+    ray                     that no control meets the constraints
+    feasible, stationary    that a control meets them, and that it is a critical point
 
-Any witness gives a true bound, and a poor one gives a weak bound. So nothing outside this room has to be right.
+Any witness gives a true bound, and a poor one gives a weak bound. `verdict/judge.py` puts what is found into words.
 """

@@ -5,6 +5,7 @@ gradient at u, every control therefore has
 
     f >= F(u) - <q, u> + constant + the integral of min_t (q t + phi(t)).
 
+With constraints, F is the Lagrangian for any multipliers, which is at most the cost at a feasible control.
 A total variation lies above the linear term that any of its dual variables gives, and that joins q. A penalty that
 couples the nodes has a phi for each value of a parameter: see `Minorants`. This is the Lagrangian dual bound, so at the
 best u it is the minimum of the relaxation.
@@ -14,24 +15,38 @@ References
 J. E. Falk, "Lagrange multipliers and nonconvex programs".
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from dcocp.aliases import Array, Mask
+from dcocp.aliases import Array
+from dcocp.checker.duality import Bound
 from dcocp.checker.group_phi import GroupPhi
+from dcocp.checker.premises import least_parameters, minorants, obstacle
 from dcocp.checker.scalar_phi import ScalarPhi
+from dcocp.constraints.lagrangians import Lagrangian
+from dcocp.constraints.nodal import ConstraintSet
 from dcocp.penalties.profile import Minorants, Profile
 from dcocp.penalties.regulariser import Regulariser
 from dcocp.space import Control
 from dcocp.space.groups import Singletons
 from dcocp.subproblem.protocols import FunctionalLike
-from dcocp.tolerances import relative_error
+from dcocp.tape.functional import Functional
+from dcocp.tolerances import ROUND_OFF, relative_error
 
 ABOVE_LEAST = 2  # a first parameter at or below the least gives way to this multiple of that
 
 Phi = ScalarPhi | GroupPhi
+
+
+class Witness(NamedTuple):
+    """A control, the constraints' multipliers, and each field's parameter. Without those, good ones are guessed."""
+
+    u: Control
+    multipliers: Array
+    parameters: Sequence[float] | None = None
 
 
 class TangentBound(NamedTuple):
@@ -74,8 +89,10 @@ class Separable:
 
         size = self._size(at)
         size_of_least = r.groups.integral(np.nan_to_num(np.abs(least), posinf=0))
-        all_terms = abs(at.misfit) + self.alpha_constant + size + size_of_least
-        noise = relative_error(F.error) * all_terms
+        from_the_model = abs(at.misfit) + self.space.integral(
+            abs(at.gradient) * (abs(at.values) + abs(best - at.values))
+        )
+        noise = relative_error(F.error) * from_the_model + ROUND_OFF * (self.alpha_constant + size + size_of_least)
 
         lower = at.misfit + self.alpha_constant + self.penalty_constant + r.groups.integral(least)
         lower = lower - self.space.inner(at.gradient, at.values) - noise
@@ -104,23 +121,6 @@ def _phi(r: Regulariser, field: int, profile: Profile) -> Phi:
     return GroupPhi(radial, groups, c, r.each(r.weight)[field], lower, upper)
 
 
-def minorants(regulariser: Regulariser) -> list[Minorants]:
-    """Return those of the fields that have some. Without a `claims.obstacle`, all do."""
-    return [family for family in regulariser.minorants() if family is not None]
-
-
-def infinite_bounds(regulariser: Regulariser) -> list[Mask]:
-    """Say which nodes or groups of each field have an infinite bound."""
-    widths = regulariser.each(regulariser.upper - regulariser.lower)
-    return [groups.total(np.isinf(width)) > 0 for groups, width in zip(regulariser.field_groups, widths, strict=True)]
-
-
-def least_parameters(families: Sequence[Minorants], regulariser: Regulariser) -> list[float]:
-    """Return for each field the parameter below which the bound is minus infinity."""
-    fields = zip(families, regulariser.alphas, infinite_bounds(regulariser), strict=True)
-    return [family.least_parameter(alpha, infinite) for family, alpha, infinite in fields]
-
-
 def first_parameters(families: Sequence[Minorants], regulariser: Regulariser, at: Control) -> list[float]:
     """Return for each field a parameter that gives a good bound from this evaluated control."""
     least = least_parameters(families, regulariser)
@@ -136,9 +136,29 @@ def first_parameters(families: Sequence[Minorants], regulariser: Regulariser, at
     return parameters
 
 
-def bound_at(F: FunctionalLike, regulariser: Regulariser, at: Control) -> TangentBound:
-    """Bound the minimum from one evaluated control. There must be no `claims.obstacle`."""
+def bound_at(
+    F: Functional, regulariser: Regulariser, at: Control, q: Array, parameters: Sequence[float] | None = None
+) -> Bound:
+    """Return the bound from a control that F has evaluated. There must be no `premises.obstacle`.
+
+    F's outer function, if it has one, is a `Lagrangian`, and q holds the quantities at that control.
+    """
     families = minorants(regulariser)
-    parameters = first_parameters(families, regulariser, at)
-    profiles = [family.profile(parameter) for family, parameter in zip(families, parameters, strict=True)]
-    return Separable(regulariser, profiles).bound(F, at)
+    guessed = first_parameters(families, regulariser, at)
+    chosen = [given if given > 0 else guess for given, guess in zip(parameters or guessed, guessed, strict=True)]
+    profiles = [family.profile(parameter) for family, parameter in zip(families, chosen, strict=True)]
+    found = Separable(regulariser, profiles).bound(F, at)
+    share = relative_error(F.error)
+    of_multipliers = share * F.outer.terms(q) if isinstance(F.outer, Lagrangian) else 0.0
+    offset_error = share * abs(at.misfit)
+    value = found.lower + offset_error - of_multipliers
+    return Bound(value, offset_error, found.size) if value < math.inf else Bound()
+
+
+def bound_from(F: Functional, regulariser: Regulariser, constraints: ConstraintSet, witness: Witness) -> Bound:
+    """Return a witness's bound, from new PDE solves."""
+    F = F.plus(Lagrangian(constraints, witness.multipliers)) if constraints else F
+    if obstacle(F, regulariser):
+        return Bound()
+    at = F.evaluate(witness.u.copy())
+    return bound_at(F, regulariser, at, F.quantities(at), witness.parameters)

@@ -72,6 +72,6 @@ def iadca(
     def observe() -> bool:
         return bool(callback and callback(iterates.records[-1], vectors.copy(iterates.u)))
 
-    status, message = loop.run(loop.iterations(dc_problem, method, iterates), method, iterates, observe)
+    status, message, _ = loop.run(loop.iterations(dc_problem, method, iterates), method, iterates, observe)
     u, f = (iterates.u, iterates.records[-1].f) if status == "converged" else iterates.lowest()
     return DCResult(u, f, status == "converged", status, message, iterates.k, History.of(iterates.records))

@@ -2,7 +2,7 @@
 
 import math
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from dcocp.dc.history import Record
@@ -54,6 +54,10 @@ class Iterates:
     def least_size(self) -> float:
         """If the iterates tend to zero, no step is small beside them. Then this stands for their norm."""
         return LEAST_SIZE * self.largest
+
+    def copy(self) -> "Iterates":
+        """Return iterates that later steps of these do not change."""
+        return replace(self, records=list(self.records))
 
     def lowest(self) -> tuple[Vector, float]:
         """Return the best iterate and its f."""

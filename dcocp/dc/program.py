@@ -51,6 +51,10 @@ class Program(ABC):
     def norm(self, u: Vector) -> float:
         return math.sqrt(self.inner(u, u))
 
+    def size(self, u: Vector) -> float:
+        """Return the length beside which a step is short."""
+        return self.norm(u)
+
     def distance(self, u: Vector, w: Vector) -> float:
         distance = self.norm(vectors.subtract(u, w))
         if not math.isfinite(distance):

@@ -1,6 +1,6 @@
 """When a step is short enough, and why a run ends."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from dcocp.dc.history import Record
 from dcocp.dc.iterates import Iterates, Step
@@ -12,10 +12,11 @@ MOST_MISSES = 3  # in one stage; an inner solver that gives up voids the guarant
 
 
 class Ending(NamedTuple):
-    """Why a run ended: a word for programs and a sentence for people."""
+    """Why a run ended: a word for programs and a sentence for people. A `witness` is for whoever has to check that."""
 
     status: str
     message: str
+    witness: Any = None
 
 
 class Stall(Exception):
@@ -32,15 +33,17 @@ OUT_OF_ITERATIONS = Ending(
 )
 STOPPED = Ending("stopped", "The callback asked to stop.")
 INTERRUPTED = Ending("interrupted", "Interrupted. This is the best iterate; pass it as the start to go on.")
+OUT_OF_TIME = Ending("time_limit", "The time limit came first. Raise time_limit, or go on from here.")
 UNBOUNDED = Ending("unbounded", "f seems to be unbounded below. Bound the control, or raise alpha.")
 GAVE_UP = Ending("stalled", "The inner solver gives up on the subproblems.")
+ENDS_BY_ITSELF = ("converged", "stalled")  # the statuses after which no further step would help
 
 
 def short_step(program: Program, method: Method, iterates: Iterates, step: Step) -> float:
     """Return the longest step that ends the run."""
     if method.stopping == "paper":
         return program.step_at(method.tol * max(program.norm(iterates.u), 1.0))
-    return program.step_at(method.tol * max(program.norm(step.u), iterates.least_size))
+    return program.step_at(method.tol * max(program.size(step.u), iterates.least_size))
 
 
 def allowed_eps(program: Program, method: Method, iterates: Iterates, step: Step) -> float:

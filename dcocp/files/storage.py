@@ -22,7 +22,7 @@ from dcocp.space.matching import find
 from dcocp.space.nests import leaves
 from dcocp.space.positions import Side
 
-VERSION = 4  # each version only adds to the last, so the defaults of Result and of a checkpoint are the migration
+VERSION = 4  # `migration.py` reads the earlier ones
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 BYTES_FOR_A_FUNCTION = 20_000  # in HDF5's own records, at most
 

@@ -273,6 +273,10 @@ class Regulariser:
         """Return zero, clipped to the bounds."""
         return np.zeros_like(self.layout.weights) + self.kink
 
+    def origin(self) -> Nodal:
+        """Return the control from which sizes are measured. It moves with a shift of the reference and the bounds."""
+        return np.clip(self.reference, self.lower, self.upper)
+
     def clip(self, u: Array) -> Array:
         return np.clip(u, self.lower, self.upper)
 

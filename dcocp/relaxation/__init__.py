@@ -1,4 +1,4 @@
-"""Lower bounds, starts and certificates from the convex relaxation.
+"""The convex relaxation, for a good start and for the witness of a lower bound. `start/relaxing.py` runs it.
 
 Let phi be all of f that acts at one node, or on one group: the alpha term, the penalty and the bounds. Then
 
@@ -8,10 +8,8 @@ where conv phi is the convex envelope. For a convex F, the right side is a conve
 is near that of f, because a node that would lie between two values can share them out with its neighbours.
 
     envelope, rays          conv phi, and the majorants of it that a step minimises
-    search                  the relaxed problem's solver, which finds the control whose bound is best
+    solver                  the relaxed problem's solver, which finds the control whose bound is best
     rounding, local_search  from the relaxed control to a good one for f
-    relax                   all of these in turn
-    claims, certificate     what is then said of a control
 
 Nothing here has to be right for a bound to be true: `checker/tangent.py` proves it. These decide how good it is.
 

@@ -5,7 +5,7 @@ conv phi is phi itself, except on segments [low, high] that span the nonconvex r
     conv phi(u) = (1 - theta) phi(low) + theta phi(high),   u = (1 - theta) low + theta high.
 
 The segments are found on a grid: the slopes of conv phi are the isotonic regression of those of phi, and each block
-that the regression pools is a segment. They only guide the search, so their error cannot make a bound untrue.
+that the regression pools is a segment. They only guide the solver, so their error cannot make a bound untrue.
 
 References
 ----------
@@ -29,7 +29,7 @@ FINE = 4096  # if all nodes share one phi
 COARSE = 96  # if they do not
 GRADING = 3  # the power that makes the grid finest near zero, where p bends most
 CHUNK = 1024  # distinct phis in one regression: more need more memory, and fewer more calls
-ROUND_OFF = 1e-12  # of phi's terms: if phi rises less above a segment, it is convex there
+LEAST_HEIGHT = 1e-12  # of phi's terms: if phi rises less above a segment, it is convex there
 
 
 class Segment(NamedTuple):
@@ -202,5 +202,5 @@ def _segments(phi: ScalarPhi, intervals: int) -> tuple[Indices, Array, Array]:
     # A block is a segment only if phi lies above it in the middle.
     at_ends = values[node, first] + values[node, last]
     height = nonlinear_part(node, (low + high) / 2) - at_ends / 2
-    is_segment = height > ROUND_OFF * (abs(at_ends) + abs(phi.a[node]) * (low**2 + high**2))
+    is_segment = height > LEAST_HEIGHT * (abs(at_ends) + abs(phi.a[node]) * (low**2 + high**2))
     return node[is_segment], low[is_segment], high[is_segment]

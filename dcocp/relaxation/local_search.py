@@ -20,8 +20,9 @@ import numpy as np
 from dcocp.aliases import Array, Mask
 from dcocp.errors import SolveFailure
 from dcocp.penalties.regulariser import Regulariser
-from dcocp.relaxation.search import Search
+from dcocp.relaxation.solver import RelaxedSolver
 from dcocp.space import Control, Space, ordering
+from dcocp.subproblem.protocols import FunctionalLike
 
 # Each trial costs a PDE solve.
 FEWER = 4  # the factor by which fewer nodes move after a failure: a smaller one wastes trials on the way down
@@ -30,18 +31,19 @@ MOST_TRIALS = 60
 MOST_FAILURES = 3  # of single moves in a row: those with lower scores seldom do better
 
 
-def objective(search: Search, regulariser: Regulariser, u: Control) -> float:
+def objective(F: FunctionalLike, regulariser: Regulariser, u: Control) -> float:
     """Return f, for at most one PDE solve. It is infinite if the model fails at u."""
     try:
-        misfit = u.misfit if u.evaluated else search.smooth.F.value(u)
+        misfit = u.misfit if u.evaluated and u.outer is F.outer else F.value(u)
     except SolveFailure:
+        F.reset()
         return math.inf
     return misfit + regulariser.value(u.values)
 
 
-def improved(search: Search, u: Control, f: float, enough: float) -> tuple[Control, float]:
+def improved(solver: RelaxedSolver, u: Control, f: float, enough: float) -> tuple[Control, float]:
     """Try the moves with the best scores, until f is low `enough` or they keep failing. Return the best u and f."""
-    regulariser = search.regulariser
+    regulariser = solver.regulariser
     groups = regulariser.groups
     failed = np.zeros(len(groups.weights), dtype=bool)  # the moves that are not tried again
     count = groups.size
@@ -51,13 +53,13 @@ def improved(search: Search, u: Control, f: float, enough: float) -> tuple[Contr
         if f <= enough or failures == MOST_FAILURES or math.isinf(f):
             break
         if scores is None:
-            t, scores = _moves(search, search.smooth.evaluate(u))
+            t, scores = _moves(solver, solver.smooth.evaluate(u))
         moving = _largest(np.where(failed, 0, scores), count, groups)
         count = int(groups.sum(moving.sum()))
         if not count:
             break
         trial = u.like(regulariser.admitted(np.where(groups.spread(moving), t, u.values)))
-        trial_f = objective(search, regulariser, trial)
+        trial_f = objective(solver.smooth.F, regulariser, trial)
         if trial_f < f:
             u = trial
             f = trial_f
@@ -73,15 +75,15 @@ def improved(search: Search, u: Control, f: float, enough: float) -> tuple[Contr
     return u, f
 
 
-def _moves(search: Search, at: Control) -> tuple[Array, Array]:
+def _moves(solver: RelaxedSolver, at: Control) -> tuple[Array, Array]:
     """Return t, and each group's score. That is 0 for a move that I-ADCA could make, as it crosses no segment."""
-    r = search.regulariser
-    separable = search.separable
+    r = solver.regulariser
+    separable = solver.separable
     u = at.values
-    t = separable.bound(search.smooth.F, at).best
+    t = separable.bound(solver.smooth.F, at).best
     gain = separable.values(u) - separable.values(t) - r.groups.total(r.slope(at) * (t - u))
     halfway = (separable.sizes(u) + separable.sizes(t)) / 2
-    worth_trying = search.segment(halfway).has_length & (gain > 0)
+    worth_trying = solver.segment(halfway).has_length & (gain > 0)
     cost = r.groups.weights * r.groups.total((t - u) ** 2)
     return t, np.divide(gain, cost, out=np.zeros_like(gain), where=worth_trying)
 

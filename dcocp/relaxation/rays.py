@@ -168,8 +168,7 @@ class OnRays:
         self.inexact = F.inexact
         self.factorisable = self.only_numbers = False
         self.outer = None
-        self.metric = Metric(regulariser.groups)
-        self.metric.m = regulariser.groups.mean(smooth.metric.m)
+        self.metric = Metric(regulariser.groups, m=regulariser.groups.mean(smooth.metric.m))
 
     def begin(self) -> tuple[Smooth, Control]:
         """Return this F with the whole one's quasi-Newton Hessian, and the evaluated sizes to start from."""

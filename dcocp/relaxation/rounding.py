@@ -9,10 +9,17 @@ neighbours, one takes mass from the other until it is full or the other empty, a
 paired again. This is the pivotal method, with the fuller node as the taker in place of a random one. Neighbours are
 those along Morton's curve, so each neighbourhood keeps its integral, and the PDE nearly its state.
 
+If a rounding will not do, all nodes are first shifted towards the low or the high ends of their segments, by as little
+as a bisection finds to be enough.
+
 References
 ----------
 J.-C. Deville and Y. Tillé, "Unequal probability sampling without replacement through a splitting method".
 """
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -26,17 +33,51 @@ from dcocp.space.ghosts import Ghosts
 from dcocp.space.groups import Groups
 
 BITS = 20  # of each coordinate, in a node's place along the curve: three times as many have to fit an int64
+BISECTIONS = 14  # of the shift, at a PDE solve each
 
 
-def between_levels(u: Array, regulariser: Regulariser) -> Segment:
-    """Return the neighbouring levels around each value, for a control whose fields all have levels."""
+class RelaxedControl(NamedTuple):
+    """u = direction times size in each group, and the two sizes of which each is a convex combination."""
+
+    direction: Array
+    sizes: Array
+    segment: Segment
+
+
+def try_roundings(u: Array, relaxed: RelaxedControl, regulariser: Regulariser, offer: Callable[[Array], bool]) -> None:
+    """Offer u itself, and its roundings node by node and by the pivotal method. `offer` says whether one will do."""
+    r = regulariser
+    direction, sizes, segment = relaxed
+
+    def will_do(method: Callable[[Array, Segment], Array], shift: float) -> bool:
+        shifted = np.clip(sizes + shift * (segment.high - segment.low), segment.low, segment.high)
+        rounded = method(shifted, segment)
+        values = np.where(r.groups.spread(rounded == sizes), u, direction * r.groups.spread(rounded))
+        return offer(r.admitted(r.clip(values)) + 0.0)  # -0.0 becomes 0.0
+
+    offer(r.admitted(u))
+    for method in (nearest, partial(dependent, layout=r.layout, groups=r.groups)):
+        if will_do(method, 0.0):
+            continue
+        for enough in filter(partial(will_do, method), (-1.0, 1.0)):
+            too_little = 0.0
+            for _ in range(BISECTIONS):
+                shift = (too_little + enough) / 2
+                if will_do(method, shift):
+                    enough = shift
+                else:
+                    too_little = shift
+
+
+def between_levels(u: Array, regulariser: Regulariser) -> RelaxedControl:
+    """Return a control whose fields all have levels, with the neighbouring levels around each value."""
     segments = []
     for family, own in zip(regulariser.minorants(), regulariser.each(u), strict=True):
         assert family and family.levels is not None
         above = np.clip(np.searchsorted(family.levels, own), 1, len(family.levels) - 1)
         segments.append(Segment(family.levels[above - 1], family.levels[above]))
     low, high = joined_segments(segments)
-    return Segment(regulariser.clip(low), regulariser.clip(high))
+    return RelaxedControl(np.ones_like(u), u, Segment(regulariser.clip(low), regulariser.clip(high)))
 
 
 def nearest(u: Array, segment: Segment) -> Array:

@@ -2,50 +2,79 @@
 
 import math
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
-from dcocp.checks import verify as verification
-from dcocp.penalties.regulariser import Regulariser
-from dcocp.relaxation.certificate import Certificate, Proof, certify
-from dcocp.relaxation.claims import obstacle
-from dcocp.solving import choosing
-from dcocp.solving.feasibility import Feasibility
-from dcocp.solving.limits import Limits
-from dcocp.solving.multipliers import Multipliers
-from dcocp.solving.outcome import verify_all
+from dcocp.checker import feasible, tangent
+from dcocp.checker.duality import Bound
+from dcocp.checker.premises import obstacle
+from dcocp.relaxation.solver import TOLERANCE, RelaxedPoint
 from dcocp.space import Control
-from dcocp.tape.functional import Functional
+from dcocp.stages.rescaling import measured
+from dcocp.start.plans import proved
+from dcocp.state import State, Task
+from dcocp.verdict.certificate import Certificate
+from dcocp.verdict.evidence import GLOBAL_GAP, verified
+from dcocp.verdict.judge import Bounds, refutation
 
-NEARLY_MET = 1e-5  # relative to its size: a control that violates a constraint by more gets no certificate
+NEARLY_MET = 1e-6  # the tol to which a control has to meet the constraints, for a certificate
+NO_FINITE_BOUND = "alpha is 0 and a bound is infinite, and no control was found whose gradient stays below beta"
 
 
-def certificate(
-    F: Functional, regulariser: Regulariser, limits: Limits, u: Control, known: float | None, verify: bool
-) -> Certificate:
-    """Certify a control within its bounds. `known` is the relaxation's bound, if it has been solved already."""
+def certificate(task: Task, u: Control, known: float | None) -> Certificate:
+    """Certify a control within its bounds. `known` is the best bound, if a solve has found it already."""
+    r = task.regulariser
+    task.F.reset()
+    objective = task.F.value(u) + r.value(u.values)
+    state = State(u)
 
-    def prove() -> Proof:
-        sparsest = Control(regulariser.layout, regulariser.sparsest())
-        rule = Multipliers(Feasibility(F, regulariser, limits, NEARLY_MET, sparsest), regulariser) if limits else None
-        found = choosing.start(F, regulariser, rule, sparsest)
-        return Proof(found.lower_bound, None if limits else found.witness)
+    def nothing(reason: str, is_verified: bool | None = None) -> Certificate:
+        return Certificate(objective, -math.inf, reason, task.work(state).pde_solves, is_verified)
 
-    if not limits:
-        return certify(
-            F, regulariser, u, known, prove, partial(verification.verify, F, regulariser) if verify else None
-        )
+    if reason := obstacle(task.whole, r):
+        return nothing(reason)
+    state = measured(task, State(task.F.evaluate(u)))
+    if reason := _not_feasible(task, state):
+        return nothing(reason)
 
-    solves = F.solves
-    F.reset()
-    feasibility = Feasibility(F, regulariser, limits, NEARLY_MET, u)
-    reason = obstacle(F.plus(Multipliers(feasibility, regulariser).first_term), regulariser)
-    violations = feasibility.violations(u)
-    for i in np.flatnonzero(violations)[:1]:
-        reason = f"the control violates {limits.each[i].name} by {violations[i]:.3g}"
-    if reason:
-        return Certificate(F.value(u) + regulariser.value(u.values), -math.inf, reason, F.solves - solves)
-    spent = F.solves - solves
-    found = certify(F, regulariser, u, known, prove, partial(verify_all, feasibility, regulariser) if verify else None)
-    return replace(found, pde_solves=spent + found.pde_solves)
+    F = task.cost(state)
+    own = tangent.bound_at(F, r, u, np.empty(0))  # of the problem without its constraints, whose minimum is no higher
+    bounds = Bounds(own, Bound() if known is None else Bound(known))
+    if known is None and objective - own.value > TOLERANCE * own.terms + own.offset_error:
+        state = proved(task, replace(state, relaxed=RelaxedPoint(r.sparsest())))
+        if task.stop.pressed:
+            raise KeyboardInterrupt
+        relaxed = tangent.bound_from(F, r, task.constraints, state.witness) if state.witness else Bound()
+        bounds = Bounds(own, relaxed, state.bound or Bound())
+    if obstacle(task.whole, r) or bounds.lower_bound == -math.inf:
+        return nothing(obstacle(task.whole, r) or NO_FINITE_BOUND)
+    # A control that only nearly meets the constraints may be a little below a true bound.
+    if not task.constraints.any(task.constraints.excess(F.quantities(u))) and bounds.are_refuted(
+        objective, 0, GLOBAL_GAP
+    ):
+        return nothing(f"of a contradiction. {refutation(objective, bounds.lower_bound)}")
+
+    solves = task.work(state).pde_solves
+    is_verified = None
+    # The objective rests on F at u, and the bound on F's tangent at the witness.
+    for point in ([u, state.witness.u] if state.witness else [u]) if task.verify else []:
+        is_verified, message, _ = verified(F, r, task.feasibility(state), point)
+        if is_verified is False:
+            return nothing(f"of a mismatch. {message}", False)
+        if is_verified is None:
+            break
+    return Certificate(objective, min(bounds.lower_bound, objective), None, solves, is_verified)
+
+
+def _not_feasible(task: Task, state: State) -> str | None:
+    r = task.regulariser
+    constraints = task.constraints
+    u = state.u
+    if state.sensitivity:
+        F = task.cost(state)
+        excess = abs(constraints.excess(F.quantities(u)))
+        allowed = feasible.allowed_errors(F, r, constraints, u, 0 * excess, state.sensitivity.at_origin, NEARLY_MET)
+        violations = constraints.largest(excess * (excess > constraints.items.spread(allowed)))
+        for i in np.flatnonzero(violations):
+            return f"the control violates {constraints.each[i].name} by {violations[i]:.3g}"
+    return "the penalty does not allow this control" if r.layout.any(r.admitted(u.values) != u.values) else None

@@ -3,7 +3,7 @@
     ||u||^2 = integral of m u^2,    and for a gradient r,    ||r||_*^2 = integral of r^2 / m.
 
 The weight m is constant on each field, and on each number of a Real vector. With one field it is 1, and this is L2.
-`solving/scaling.py` chooses it.
+`stages/scaling.py` chooses it.
 """
 
 import math
@@ -13,14 +13,16 @@ import numpy as np
 from dcocp.aliases import Array, Nodal
 from dcocp.space.geometry import Space, reduced
 
+LEAST_SHARE = 1e-6  # of a control's norm; beside a smaller size, the default tol would ask for less than round-off
+
 
 class Metric:
     """L2 with the weight `m`, which is a number or an array."""
 
-    def __init__(self, space: Space, volumes: Nodal | None = None) -> None:
+    def __init__(self, space: Space, volumes: Nodal | None = None, m: Nodal = 1.0) -> None:
         """`volumes` holds, at each entry, the measure of its field or number."""
         self.space = space
-        self.m: Nodal = 1.0
+        self.m = m
         self._volumes = space.volume if volumes is None else volumes
 
     @property
@@ -47,6 +49,11 @@ class Metric:
 
     def norm(self, u: Array) -> float:
         return math.sqrt(self.inner(u, u))
+
+    def size(self, u: Array, origin: Nodal) -> float:
+        """Return the size that tol is relative to: ||u||, or ||u - origin|| if that is less."""
+        whole, own = map(math.sqrt, self.inners([(u, u), (u - origin, u - origin)]))
+        return min(whole, max(own, LEAST_SHARE * whole))
 
     def dual_norm(self, r: Array) -> float:
         return self.norm(r / self.m) if isinstance(self.m, np.ndarray) else self.space.norm(r) / math.sqrt(self.m)

@@ -1,4 +1,4 @@
-"""Which method solves a subproblem. The first that suits it does, and one that gives up is dropped for the run."""
+"""Which method solves a subproblem. The first that suits it does. If TAO gives up, that row is dropped for the run."""
 
 import logging
 import math
@@ -23,19 +23,23 @@ SWEEPS = 60
 LONG_CG = 10  # after so many steps in one iteration, it is worth assembling the Hessian's sparse part
 
 
-class Method(Protocol):
+class SubproblemMethod(Protocol):
     def minimise(self, psi: Psi, u: Control, eps: float, limit: int) -> Solution: ...
 
 
-class Choice(NamedTuple):
-    """A method, its name in `Result.solvers`, and the test of whether it suits a subproblem at a point."""
+class Row(NamedTuple):
+    """A method, its name in `Result.solvers`, and the test of whether it suits a subproblem at a point.
+
+    The others converge from any start, so only after a row that `may_give_up` is another one worth trying.
+    """
 
     name: str
-    method: Method
+    method: SubproblemMethod
     suits: Callable[[Psi, Control], bool]
+    may_give_up: bool = False
 
 
-def choices(smooth: Smooth, tao: TaoOptions | None, tao_is_default: bool = True) -> list[Choice]:
+def ladder(smooth: Smooth, tao: TaoOptions | None, tao_is_default: bool = True) -> list[Row]:
     """Return the methods in the order in which they are tried. Without `tao`, that is the user's `ActiveSet`."""
     constrained = ConstrainedInteriorPoint(smooth)
     active_set = ActiveSetMethod(smooth)
@@ -61,53 +65,54 @@ def choices(smooth: Smooth, tao: TaoOptions | None, tao_is_default: bool = True)
         return is_pointwise(psi, u) and not has_fallback(psi, u)
 
     last = [
-        Choice("interior point", constrained, constrained.suits),
-        Choice("active set", active_set, is_local),
-        Choice("interior point", InteriorPointModels(smooth), is_coupled),
+        Row("interior point", constrained, constrained.suits),
+        Row("active set", active_set, is_local),
+        Row("interior point", InteriorPointModels(smooth), is_coupled),
     ]
     if tao is None:
         return last[1:]
     patient = TaoMethod(smooth, tao, Patience())
     if not tao_is_default:
-        return [Choice("tao", patient, is_pointwise), *last]
+        return [Row("tao", patient, is_pointwise, may_give_up=True), *last]
     sparse = SparsePart(smooth, tao)
     return [
-        Choice("interior point", constrained, constrained.is_needed),
-        Choice("tao", TaoMethod(smooth, tao, Patience(NEWTON_STEPS, SWEEPS, LONG_CG)), is_pointwise),
-        Choice("tao", sparse, sparse.suits),
-        Choice("tao", TaoMethod(smooth, tao, Patience(NEWTON_STEPS, SWEEPS)), has_fallback),
-        Choice("tao", patient, has_no_fallback),
+        Row("interior point", constrained, constrained.is_needed),
+        Row("tao", TaoMethod(smooth, tao, Patience(NEWTON_STEPS, SWEEPS, LONG_CG)), is_pointwise, may_give_up=True),
+        Row("tao", sparse, sparse.suits, may_give_up=True),
+        Row("tao", TaoMethod(smooth, tao, Patience(NEWTON_STEPS, SWEEPS)), has_fallback, may_give_up=True),
+        Row("tao", patient, has_no_fallback, may_give_up=True),
         *last,
     ]
 
 
 class Fallbacks:
-    """The choices that are left in one run."""
+    """The rows that are left in one run."""
 
-    def __init__(self, smooth: Smooth, choices: list[Choice], limit: int) -> None:
+    def __init__(self, smooth: Smooth, rows: list[Row], limit: int) -> None:
         """`limit` is on all iterations for one subproblem."""
         self.smooth = smooth
-        self.choices = choices
+        self.rows = rows
         self.limit = limit
 
     def minimise(self, psi: Psi, u: Control, eps: float) -> Solution:
         smooth = self.smooth
         smooth.hessian.begin(psi.local.a)
         smooth.evaluate(u)
-        gap = math.inf
+        solution = Solution(u, math.inf, 0)
         spent = 0
-        for choice in list(self.choices):
-            if not choice.suits(psi, u):
+        for row in list(self.rows):
+            if not row.suits(psi, solution.u):
                 continue
             sweeps = smooth.hessian.sweeps
-            u, gap, iterations = choice.method.minimise(psi, u, eps, self.limit - spent)
-            spent += iterations
-            if choice.name not in smooth.solvers and smooth.hessian.sweeps > sweeps:
-                smooth.solvers.append(choice.name)
-            # Nothing does better than round-off, or than a method that converges from any start.
-            if gap <= eps or choice.name != "tao" or spent >= self.limit or gap <= smooth.round_off(psi, u):
+            solution = row.method.minimise(psi, solution.u, eps, self.limit - spent)
+            spent += solution.iterations
+            if row.name not in smooth.solvers and smooth.hessian.sweeps > sweeps:
+                smooth.solvers.append(row.name)
+            if solution.gap <= eps or not row.may_give_up or spent >= self.limit:
                 break
-            logger.debug("%s gave up at a gap of %.1e", choice.name, gap)
-            self.choices.remove(choice)
+            if solution.gap <= smooth.round_off(psi, solution.u):
+                break
+            logger.debug("%s gave up at a gap of %.1e", row.name, solution.gap)
+            self.rows.remove(row)
             smooth.hessian.sr1.raise_rank()  # long CG runs are worth remembering
-        return Solution(u, gap, spent)
+        return solution._replace(iterations=spent)

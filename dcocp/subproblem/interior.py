@@ -1,8 +1,8 @@
 """The interior point method's two uses. In both, each path starts where the last one ended, and no term is smoothed.
 
 - With a total variation, it solves the proximal Newton method's models.
-- With the constraints of a convex problem, it solves the subproblem subject to them. Its multipliers then replace the
-  augmented Lagrangian's, whose minimiser is then that same control. This needs a Newton system that can be factorised.
+- With the constraints of a convex problem, it solves the subproblem subject to them. It returns its multipliers, with
+  which the augmented Lagrangian has that same minimiser. This needs a Newton system that can be factorised.
 """
 
 import math
@@ -135,14 +135,14 @@ class ConstrainedInteriorPoint:
 
     def suits(self, psi: Psi, u: Control) -> bool:
         F = self.smooth.F
-        if not (self.smooth.moves_multipliers and F.convex and is_factorisable(F)):
+        if not (self.smooth.wants_multipliers and F.convex and is_factorisable(F)):
             return False
         return self._has_run or self._follower.preconditioners.system(F, u).holds_constraints
 
     def is_needed(self, psi: Psi, u: Control) -> bool:
         """Say whether it suits, and the method of multipliers alone would be slow."""
         F = self.smooth.F
-        if self._has_run or not (self.smooth.moves_multipliers and F.convex and is_factorisable(F)):
+        if self._has_run or not (self.smooth.wants_multipliers and F.convex and is_factorisable(F)):
             return self._has_run
         active = self.smooth.space.sum(np.count_nonzero(F.outer.next_multipliers(F.quantities(u))))
         return (active > FEW_ACTIVE or F.outer.stiffening > MOST_STIFFENING) and self.suits(psi, u)
@@ -155,9 +155,8 @@ class ConstrainedInteriorPoint:
         if gap <= eps:
             return Solution(u, gap, 0)
         t, steps = self._follower.follow(psi, u, smooth.F.outer, lambda _: eps, limit)
-        assert is_factorisable(smooth.F)
-        smooth.change_to(smooth.F.plus(t.outer), same_hessian=True)
-        return Solution(smooth.reach(t), _gap(smooth, psi, t, smooth.F.outer), steps)
+        term = cast(AugmentedTerm, t.outer)
+        return Solution(t, _gap(smooth, psi, t, term), steps, term)
 
 
 def _gap(smooth: Smooth, psi: Psi, u: Control, term: AugmentedTerm | None) -> float:

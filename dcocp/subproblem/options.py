@@ -10,7 +10,7 @@ from petsctools import OptionsManager, flatten_parameters
 
 from dcocp.aliases import Options
 from dcocp.errors import count, instance
-from dcocp.subproblem.fallbacks import Fallbacks, choices
+from dcocp.subproblem.fallbacks import Fallbacks, ladder
 from dcocp.subproblem.smooth import Smooth
 from dcocp.subproblem.solver import InnerSolver, Minimise
 from dcocp.subproblem.tao_method import TaoOptions
@@ -76,12 +76,12 @@ class Tao(InnerSolver):
         with manager.inserted_options():
             options = TaoOptions(smooth.space, manager.options_prefix, list(given))
             is_default = self.type == Tao.type
-            yield Fallbacks(smooth, choices(smooth, options, is_default), self.max_iterations).minimise
+            yield Fallbacks(smooth, ladder(smooth, options, is_default), self.max_iterations).minimise
         idle = [*([] if is_default else [f"type={self.type!r}"]), *given]
         if idle and smooth.solvers and "tao" not in smooth.solvers and smooth.space.comm.rank == 0:
             logger.warning(
-                "Tao's options: %s had no effect, because the %s method solved all subproblems. TAO takes no Group, "
-                "TV or limit on a field.",
+                "Tao's options: %s had no effect, because the %s method solved all subproblems. TAO takes no Group "
+                "or TV, and leaves many active constraints to the interior point method.",
                 ", ".join(idle),
                 " and the ".join(smooth.solvers),
             )
@@ -108,4 +108,4 @@ class ActiveSet(InnerSolver):
 
     def prepared(self, smooth: Smooth) -> AbstractContextManager[Minimise]:
         """Return the solver for one run."""
-        return nullcontext(Fallbacks(smooth, choices(smooth, None), self.max_iterations).minimise)
+        return nullcontext(Fallbacks(smooth, ladder(smooth, None), self.max_iterations).minimise)

@@ -1,4 +1,4 @@
-"""What this room needs of F. `tape/functional.py` and `solving/lagrangians.py` provide it, and say what each means."""
+"""What this room needs of F. `tape/functional.py` and `constraints/lagrangians.py` provide it, and explain it."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, Self, TypeGuard

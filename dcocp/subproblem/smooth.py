@@ -9,7 +9,7 @@ from dcocp.aliases import Array
 from dcocp.space import Control
 from dcocp.subproblem.coupled import Psi
 from dcocp.subproblem.hessian import Hessian, LowRankHessian
-from dcocp.subproblem.protocols import FunctionalLike
+from dcocp.subproblem.protocols import AugmentedTerm, FunctionalLike, is_factorisable
 
 VALUE_NOISE = 1e-11  # the round-off in a value of F, relative to the size of its terms
 GRADIENT_NOISE = 2e-15  # that in its gradient, relative to ||H|| ||u||; with more, solves end less accurate
@@ -21,8 +21,8 @@ class Smooth:
     Attributes
     ----------
     hessian : Hessian
-    moves_multipliers : bool
-        Whether F is an augmented Lagrangian whose multipliers Step 3 may replace by better ones.
+    wants_multipliers : bool
+        Whether F is an augmented Lagrangian for which Step 3 may return better multipliers.
     solvers : list of str
         The methods that have worked on subproblems, in the order of first use.
     reached : Control or None
@@ -30,13 +30,13 @@ class Smooth:
     """
 
     def __init__(
-        self, F: FunctionalLike, poll: Callable[[], None] = lambda: None, moves_multipliers: bool = False
+        self, F: FunctionalLike, poll: Callable[[], None] = lambda: None, wants_multipliers: bool = False
     ) -> None:
         """`poll` is called before each piece of work, and may raise to end the run."""
         self.space = F.layout
         self.metric = F.metric
         self.hessian = Hessian(F, poll)
-        self.moves_multipliers = moves_multipliers
+        self.wants_multipliers = wants_multipliers
         self.solvers: list[str] = []
         self.reached: Control | None = None
 
@@ -48,11 +48,16 @@ class Smooth:
         """Go on with other multipliers or penalty parameters. Controls are evaluated again when they are next used."""
         self.hessian.change_to(F, same_hessian)
 
+    def adopt(self, term: AugmentedTerm) -> None:
+        """Go on with the multipliers that Step 3 has returned."""
+        assert is_factorisable(self.F)
+        self.change_to(self.F.plus(term), same_hessian=True)
+
     def surrogate(self) -> "Smooth":
         """Return the quadratic that has the SR1 approximation for its Hessian. Its gradients cost no PDE solve."""
         other = copy.copy(self)
         other.hessian = LowRankHessian(self.hessian)
-        other.moves_multipliers = False
+        other.wants_multipliers = False
         return other
 
     def evaluate(self, u: Control, near: Control | None = None) -> Control:

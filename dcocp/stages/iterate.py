@@ -1,0 +1,156 @@
+"""The third phase of a solve: I-ADCA, stage after stage, from a state to the state at its end."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import replace
+
+from dcocp.constraints.incumbent import Incumbent
+from dcocp.dc import loop, stopping
+from dcocp.dc.iterates import Iterates
+from dcocp.dc.stopping import ENDS_BY_ITSELF, Ending, Stall
+from dcocp.errors import SolveFailure, described
+from dcocp.interrupts import quorum
+from dcocp.stages import rules
+from dcocp.stages.damping import DampedProgram
+from dcocp.stages.multiplier_rule import MultiplierRule
+from dcocp.stages.rescaling import rescaled
+from dcocp.state import LowRank, Progress, State, Task
+from dcocp.subproblem.smooth import Smooth
+from dcocp.subproblem.solver import Minimise
+
+logger = logging.getLogger("dcocp")
+
+
+def iterate(task: Task, state: State) -> State:
+    """Iterate until there is an ending that new scales would not change."""
+    while state.ending is None:
+        before = state.iterations
+        state = _to_an_ending(task, state)
+        if state.ending and state.ending.status in ENDS_BY_ITSELF and state.iterations > before:
+            state = rescaled(task, state)
+    return state
+
+
+def _to_an_ending(task: Task, state: State) -> State:
+    F = task.cost(state)
+    smooth = Smooth(F, task.stop.poll, wants_multipliers=bool(task.constraints))
+    keeps_hessian = F.parameters and not task.constraints
+    if keeps_hessian and F.kept_hessian:
+        smooth.hessian.sr1.inherit(F.kept_hessian)
+    with task.inner.prepared(smooth) as minimise:
+        try:
+            run = _Run(task, state, smooth, minimise)
+        except SolveFailure as failure:
+            return replace(state, ending=Ending("failed", f"The iterations cannot begin at this control. {failure}"))
+        state = run.state(run.iterate())
+    if keeps_hessian and smooth.hessian.constant and F.convex:
+        F.keep_hessian(smooth.hessian.sr1.truncated())
+    return state
+
+
+class _Run:
+    """The objects that I-ADCA works on. They are made from a state, and give one back."""
+
+    def __init__(self, task: Task, state: State, smooth: Smooth, minimise: Minimise) -> None:
+        F = task.cost(state)
+        self.task = task
+        self._first = replace(state, progress=None, incumbent=None)
+        solves_before = F.solves - task.work(state).pde_solves
+        self.program = DampedProgram(task.stage(state), task.regulariser.origin(), smooth, minimise, solves_before)
+
+        feasibility = task.feasibility(state)
+        self.incumbent = Incumbent(F, task.regulariser, feasibility)
+        if state.incumbent is not None and state.incumbent is not state.u:
+            self.incumbent.try_out(state.incumbent)
+        self.rules = [rules.RisingBetas(), rules.Holding()]
+        self.rules += [MultiplierRule(feasibility, self.incumbent)] if feasibility else []
+
+        u = state.u
+        variation = task.regulariser.variation
+        if variation and self.program.regulariser.jumps and u.edge_dual is None:
+            u.edge_dual = variation.directions(u.values)  # if all nodes are held, this leaves nothing to solve
+        self.iterates = self._resumed(state, state.progress) if state.progress else self._begun(state)
+
+    def _begun(self, state: State) -> Iterates:
+        program = self.program
+        program.begin(state.u)
+        self.incumbent.offer(state.u)
+        rules.set_first_betas(program, state.u, keep=state.is_from_relaxation and not state.steps)
+        self._add_the_constraints(state)
+        iterates = loop.start(program, self.task.method, state.u)
+        first = iterates.records[0]._replace(time=self.task.work(state).seconds)
+        return replace(iterates, records=[first])
+
+    def _resumed(self, state: State, progress: Progress) -> Iterates:
+        program = self.program
+        program.rho = progress.rho
+        program.curvature = progress.curvature
+        program.head_start = progress.reached
+        self._add_the_constraints(state)
+        if progress.hessian:
+            program.smooth.hessian.sr1.restore(*progress.hessian)
+        self.incumbent.offer(program.smooth.evaluate(state.u))
+        return replace(progress.iterates.copy(), u=state.u)
+
+    def _add_the_constraints(self, state: State) -> None:
+        if self.task.constraints:
+            self.program.change_to(self.task.cost(state).plus(self.task.term(state)), same_hessian=False)
+
+    def iterate(self) -> Ending:
+        """Take the iterations, with the progress bar, the checkpoint and the callback after each."""
+        task = self.task
+        layout = task.F.layout
+        iterates = self.iterates
+
+        def observe() -> bool:
+            record = iterates.records[-1]
+            task.show(record)
+            task.keep(self.state(None))
+            stops = task.callback is not None and layout.any(task.callback(record, iterates.u.copy().functions))
+            if task.stop.pressed:  # but a time limit does not take the last iteration's ending away
+                raise KeyboardInterrupt
+            return stops
+
+        ending = stopping.INTERRUPTED
+        with quorum(layout.comm) as is_unanimous, task.stop.heeded():
+            stages = rules.iterations(self.rules, self.program, task.method, iterates, self.incumbent)
+            ending = loop.run(_guarded(stages, task.stop.poll, is_unanimous), task.method, iterates, observe)
+        return (task.requested_ending() or ending) if ending is stopping.INTERRUPTED else ending
+
+    def state(self, ending: Ending | None) -> State:
+        """Return the present state."""
+        program = self.program
+        smooth = program.smooth
+        sr1 = smooth.hessian.sr1
+        iterates = self.iterates.copy()
+        # Beside a sparse part, the factors mean nothing by themselves.
+        hessian = LowRank(sr1.factors, sr1.error, sr1.modulus) if sr1.sparse is None else None
+        betas = program.regulariser.budget_betas()
+        return replace(
+            self._first.after(*smooth.solvers),
+            u=iterates.u,
+            multipliers=smooth.F.outer and smooth.F.outer.dual,
+            progress=Progress(
+                iterates, program.rho, program.curvature, betas, hessian, smooth.reached or program.head_start
+            ),
+            incumbent=self.incumbent.u,
+            ending=ending,
+        )
+
+
+def _guarded(
+    iterations: loop.Iterations, poll: Callable[[], None], is_unanimous: Callable[[], bool]
+) -> loop.Iterations:
+    """Turn any error in an iteration into a `Failure`, so that the work so far is not lost."""
+    try:
+        poll()
+        for ending in iterations:
+            yield ending
+            poll()
+    except (SolveFailure, Stall):
+        raise
+    except Exception as error:
+        if not is_unanimous():
+            raise
+        logger.debug("The iteration failed.", exc_info=True)
+        raise stopping.Failure(f"An iteration raised {described(error)}") from error

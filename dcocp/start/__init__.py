@@ -1,0 +1,10 @@
+"""The second phase of a solve: finding the control that I-ADCA starts from, since it cannot cross a penalty's jumps.
+
+    plans        which steps a problem takes, and the loop that takes them
+    searching    the steps of branch and bound
+    relaxing     those of the relaxation, and of its local search
+    continuous   those for an F that is not convex: solve without the jumps, and round
+    best         the best of several roundings
+
+Each step takes a `State` and returns one. A step that is stopped returns what it has, and is taken again on resuming.
+"""

@@ -1,0 +1,330 @@
+"""Choosing the control that a solve returns, and gathering the evidence on it from new PDE solves."""
+
+import math
+from contextlib import suppress
+from functools import cached_property
+from typing import NamedTuple
+
+import firedrake as fd
+import numpy as np
+
+from dcocp.aliases import Array, Nest
+from dcocp.checker import feasible, ray, tangent
+from dcocp.checker.duality import Bound
+from dcocp.checker.premises import no_relaxation, obstacle
+from dcocp.checker.stationary import GRADIENT_ROUND_OFF, TOL_FACTOR, Stationarity
+from dcocp.checks.verify import NOT_ASKED, Verdict, verify
+from dcocp.constraints.feasibility import Feasibility
+from dcocp.constraints.incumbent import Incumbent
+from dcocp.constraints.lagrangians import Lagrangian
+from dcocp.dc.stopping import ENDS_BY_ITSELF, INTERRUPTED, OUT_OF_TIME, UNBOUNDED, Ending
+from dcocp.errors import SolveFailure
+from dcocp.penalties.regulariser import Regulariser
+from dcocp.space import Control
+from dcocp.stages.damping import STANDARD_RHO
+from dcocp.stages.infeasibility import NO_CHOICE
+from dcocp.state import State, Task
+from dcocp.tape.functional import Functional
+from dcocp.tolerances import CONDITION
+from dcocp.verdict.judge import Bounds, Evidence
+
+GLOBAL_GAP = 1e-6  # of a bound's terms: the gap that counts as none, or ten times tol if that is more
+FELL_BACK = "The last iterate is not feasible, or is worse, so this is the best feasible control that the solve found."
+
+
+class Candidate(NamedTuple):
+    """A control that may be returned, from a fresh PDE solve. With constraints, its gradient is the Lagrangian's.
+
+    Attributes
+    ----------
+    failure : str or None
+        Why the model cannot be solved there. The rest is then not known.
+    cost, q : float and ndarray
+        F and the quantities.
+    allowed : ndarray
+        The error that the checker allows in each item of the constraints.
+    """
+
+    u: Control
+    state: Nest[fd.Function] | None
+    failure: str | None = None
+    cost: float = math.nan
+    q: Array = np.empty(0)
+    allowed: Array = np.empty(0)
+
+
+class Examination:
+    """That of the state in which a solve has ended. Each finding is computed once, when it is first asked for."""
+
+    def __init__(self, task: Task, state: State) -> None:
+        assert state.ending
+        self.task = task
+        self.state = state
+        self.proposal: Ending = state.ending
+        self.cost = task.cost(state)
+        # Until the plan is done, any progress is that of a solve without the jumps.
+        self.progress = None if state.steps else state.progress
+        self.stage = task.stage(state) if self.progress else task.regulariser
+        self.stationarity = Stationarity(self.cost, task.regulariser, self.stage)
+        self.multipliers = self._multipliers()
+        self.lagrangian = self.cost.plus(Lagrangian(task.constraints, self.multipliers) if task.constraints else None)
+
+    def _multipliers(self) -> Array:
+        """Return those with which the stage's gradient at the last iterate is the Lagrangian's."""
+        term = self.task.term(self.state)
+        if term is None:
+            return np.zeros_like(self.task.constraints.lower)
+        with suppress(SolveFailure):
+            if self.progress:
+                return term.next_multipliers(self.cost.quantities(self.state.u))
+        return term.multipliers
+
+    # The control
+
+    @cached_property
+    def candidate(self) -> Candidate:
+        """The last iterate if it is a solution, and otherwise the best feasible control, if there is one."""
+        if self.fault is None:
+            return self._last
+        return self._fresh((self._lowest if self.proposal is UNBOUNDED else self._best_feasible).copy())
+
+    @cached_property
+    def _last(self) -> Candidate:
+        """An eps-solution may hold 1e-17 where the exact one holds 0 or a bound. That is mended, within tol."""
+        u = self.state.u
+        with suppress(SolveFailure):
+            u = u if u.evaluated else self.lagrangian.evaluate(u.copy())
+            t, is_active = self.stationarity.target(u, self._w, self._standard_rho)
+            snapped = np.where(is_active, t, u.values)
+            if self.cost.metric.norm(snapped - u.values) <= self._tol * self._size(u):
+                return self._fresh(u.like(snapped))
+        return self._fresh(u.copy())
+
+    @cached_property
+    def _lowest(self) -> Control:
+        u = self.state.u
+        return self.progress.iterates.lowest()[0] if self.progress else u.like(self.stage.admitted(u.values))
+
+    @cached_property
+    def _incumbent(self) -> Incumbent:
+        incumbent = Incumbent(self.cost, self.task.regulariser, self.task.feasibility(self.state))
+        if self.state.incumbent is not None and self.state.incumbent is not self.state.u:
+            incumbent.try_out(self.state.incumbent)
+        return incumbent
+
+    @cached_property
+    def _best_feasible(self) -> Control:
+        """The incumbent, once the last point has been offered; or that point, if nothing is feasible."""
+        incumbent = self._incumbent
+        last = (self.progress and self.progress.reached) or self._lowest
+        if self.state.incumbent is None or self.state.incumbent is last:
+            return last
+        if self.state.incumbent is self.state.u:
+            incumbent.try_out(self.state.u)
+        if not incumbent.try_out(last) and incumbent.u is not None:
+            incumbent.salvage(last)
+        return incumbent.u or last
+
+    def _fresh(self, u: Control) -> Candidate:
+        """Solve at u with no warm start, so that the result does not rest on what the loop carried along."""
+        F = self.lagrangian
+        state = None
+        try:
+            state = None if F.quadratic else F.state(u.like(u.values))  # in case the solve works only from a warm start
+            F.reset()
+            state = F.state(F.evaluate(u))
+            return Candidate(u, state, None, self.cost.value(u), F.quantities(u).copy(), self._allowed(u))
+        except SolveFailure as failure:
+            return Candidate(u, state, str(failure))
+
+    def _allowed(self, u: Control) -> Array:
+        task = self.task
+        if not task.constraints:
+            return np.empty(0)
+        sensitivity = self.state.sensitivity
+        at_origin = sensitivity.at_origin if sensitivity else np.zeros_like(self.multipliers)
+        y = self.multipliers * (self.proposal.status in ENDS_BY_ITSELF)
+        return feasible.allowed_errors(self.cost, task.regulariser, task.constraints, u, y, at_origin, task.method.tol)
+
+    # Whether it is a solution
+
+    @property
+    def _tol(self) -> float:
+        return TOL_FACTOR * self.task.method.tol
+
+    @property
+    def _least_size(self) -> float:
+        return 1.0 if self.task.method.stopping == "paper" else 0.0
+
+    def _size(self, u: Control) -> float:
+        return max(self.stationarity.size(u), self._least_size)
+
+    @property
+    def _standard_rho(self) -> float:
+        return STANDARD_RHO * self.progress.curvature if self.progress else 0.0
+
+    @cached_property
+    def _w(self) -> Control:
+        """Where h is linearised: at the start of the last step, if that is within tol of its end."""
+        u = self.state.u
+        trail = self.progress.iterates.trail if self.progress else []
+        is_near = trail and self.cost.metric.norm(trail[-1].w.values - u.values) <= self._tol * self._size(u)
+        return trail[-1].w if is_near else u
+
+    @cached_property
+    def fault(self) -> str | None:
+        """Why the last iterate is not a solution, or None if it is one."""
+        if self.proposal.status not in ENDS_BY_ITSELF or not self.progress:
+            return self.proposal.message
+        last = self._last
+        u = last.u
+        if last.failure:
+            return last.failure
+        constraints = self.task.constraints
+        errors = self._beyond(last, feasible.errors(constraints, last.q, self.multipliers))
+        for i in np.flatnonzero(errors):
+            return f"A fresh PDE solve finds that {constraints.each[i].name} is off by {errors[i]:.1e}."
+        try:
+            rho = self.stationarity.damping(u, self._standard_rho)
+            residual = self.stationarity.relative_step(u, self._w, rho, self._least_size)
+            if not (residual <= self._tol + GRADIENT_ROUND_OFF or self.stationarity.is_round_off(u, self._w)):
+                return f"A fresh PDE solve finds a residual of {residual:.1e}."
+        except SolveFailure as failure:
+            return str(failure)
+        if not self._is_admitted(u):
+            return "The last iterate is not within the budget."
+
+        f = self._f(last)
+        error = max(GRADIENT_ROUND_OFF, CONDITION * self.cost.error, self.task.method.tol**2)
+        if f > self._incumbent.f + self._slack(last) + error * (abs(f) + abs(self.progress.iterates.records[0].f)):
+            return "The iterates ended at a critical point that is higher than an earlier control."
+        return None
+
+    def _beyond(self, candidate: Candidate, errors: Array) -> Array:
+        """Return each constraint's largest error that is not allowed."""
+        constraints = self.task.constraints
+        return constraints.largest(errors * (errors > constraints.items.spread(candidate.allowed)))
+
+    def _is_admitted(self, u: Control) -> bool:
+        r = self.task.regulariser
+        return not r.layout.any(r.admitted(r.clip(u.values)) != u.values)
+
+    def _f(self, candidate: Candidate) -> float:
+        return candidate.cost + self.stage.value(candidate.u.values)
+
+    def _slack(self, candidate: Candidate) -> float:
+        """Return what the constraints' tolerance may be worth in f."""
+        constraints = self.task.constraints
+        return 2 * float(constraints.items.integrals(abs(self.multipliers)) @ candidate.allowed) if constraints else 0.0
+
+    def relative_step(self, u: Control) -> float:
+        """Return the stationarity that a result shows. It is NaN if neither an alpha nor a damping gives it a scale."""
+        if not (u.evaluated and self.stationarity.alpha + self._standard_rho):
+            return math.nan
+        held = self.task.stage(self.state, u) if self.progress else self.stage.held_at(u.values)
+        least_size = self.progress.iterates.least_size if self.progress else 0.0
+        return Stationarity(self.cost, self.task.regulariser, held).relative_step(u, u, self._standard_rho, least_size)
+
+    # The evidence
+
+    def evidence(self) -> Evidence:
+        """Return all of it but the verdict of the user's own model, whose solves do not count as work."""
+        task = self.task
+        r = task.regulariser
+        candidate = self.candidate
+        u = candidate.u
+        known = Evidence(self.proposal, NOT_ASKED, candidate.failure, self.fault, self._advice)
+        if candidate.failure or self.proposal is UNBOUNDED:
+            return known
+        share = max(GLOBAL_GAP, self._tol)
+        is_convex = self.lagrangian.convex and r.is_global(u.values)
+        phi = self.proposal.witness
+        starts = "the L1 solution" if no_relaxation(r) else 'initial="relaxation"'
+        hint = f"other starts, such as {starts}" if self.lagrangian.convex else "other starts"
+        return known._replace(
+            f=self._f(candidate),
+            is_feasible=self._is_feasible,
+            slack=self._slack(candidate),
+            share=share,
+            bounds=self._bounds(),
+            is_convex=is_convex,
+            is_minimum=is_convex and self.fault is None and self._is_minimum(share),
+            obstacle=obstacle(self.lagrangian, r),
+            excluded_size=ray.excluded_size(self.cost, r, u, phi) if phi else 0.0,
+            is_local=bool(phi) and not self.cost.plus(phi).convex_outer,
+            hint=None if self.state.is_from_relaxation else hint,
+            is_a_choice=r.jumps or r.has_budget,
+        )
+
+    @cached_property
+    def _is_feasible(self) -> bool:
+        candidate = self.candidate
+        if candidate.failure:
+            return False
+        excess = abs(self.task.constraints.excess(candidate.q))
+        return self._is_admitted(candidate.u) and not self._beyond(candidate, excess).any()
+
+    def _bounds(self) -> Bounds:
+        task = self.task
+        r = task.regulariser
+        own = relaxed = searched = Bound()
+        if not obstacle(self.lagrangian, r):
+            own = tangent.bound_at(self.lagrangian, r, self.candidate.u, self.candidate.q)
+        with suppress(SolveFailure):
+            if self.state.witness:
+                relaxed = tangent.bound_from(self.cost, r, task.constraints, self.state.witness)
+        if self.state.bound and not obstacle(task.whole, r):  # the solvers' measured error may have grown
+            searched = self.state.bound
+        return Bounds(own, relaxed, searched)
+
+    def _is_minimum(self, share: float) -> bool:
+        """The gap is measured against the curvature's term and the slope's, and against the round-off in f."""
+        assert self.progress
+        candidate = self.candidate
+        u = candidate.u
+        metric = self.cost.metric
+        size = self.stationarity.size(u)
+        slope = metric.dual_norm(abs(u.gradient) + self.stage.steepest())
+        terms = (self.stationarity.alpha + self.progress.curvature) * size**2 + slope * size
+        return self.stationarity.is_minimum(u, share * terms + GRADIENT_ROUND_OFF * abs(candidate.cost))
+
+    @cached_property
+    def _advice(self) -> str:
+        """The likely cause of a run that has not converged, and its cure."""
+        F = self.cost
+        proposal = self.proposal
+        fell_back = self.fault and self.task.constraints and self._is_feasible
+        fell_back = fell_back and F.layout.any(self.candidate.u.values != self._lowest.values)
+        if F.kink_advice or proposal.status not in ENDS_BY_ITSELF or proposal is NO_CHOICE:
+            cure = F.kink_advice
+        elif F.error:
+            cure = "Tighten the PDE solver, or raise tol."
+        else:
+            cure = None if "Adaptive()" in proposal.message else "The problem is ill-conditioned: raise tol, or alpha."
+        return " ".join(filter(None, [FELL_BACK if fell_back else None, cure]))
+
+    def verdict(self) -> Verdict:
+        """Ask the user's own model, unless that is not wanted or there is no time."""
+        if not self.task.verify:
+            return NOT_ASKED
+        if self.candidate.failure:
+            return Verdict(None, "the solve ended as failed")
+        if self.proposal in (INTERRUPTED, OUT_OF_TIME):
+            return Verdict(None, f"the solve ended as {self.proposal.status}")
+        return verified(self.cost, self.task.regulariser, self.task.feasibility(self.state), self.candidate.u)
+
+
+def verified(F: Functional, regulariser: Regulariser, feasibility: Feasibility | None, u: Control) -> Verdict:
+    """Verify F; or a Lagrangian in which each quantity, active or not, weighs as much as the cost."""
+    if feasibility is None:
+        return verify(F, regulariser, u if u.evaluated else F.evaluate(u.copy()))
+    constraints = feasibility.constraints
+    items = constraints.items
+    u = u.copy()
+    q = F.quantities(u)
+    size = abs(F.value(u)) or 1.0
+    # A quantity that is zero by cancellation has only its response to the control for a scale.
+    scales = np.maximum(items.integrals(abs(q)), items.volumes * feasibility.responses(F.metric.norm(u.values)))
+    weights = items.spread(size / np.where(scales > 0, scales, 1) / constraints.siblings)
+    probe = F.plus(Lagrangian(constraints, constraints.generic() * weights, q))
+    return verify(probe, regulariser, probe.evaluate(u))
