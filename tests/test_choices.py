@@ -108,7 +108,7 @@ def test_a_schedule_within_a_band_is_exact(low, high, beta):
 @pytest.mark.parametrize("penalty", [Levels([0, 1, 2]) + TV(0.01, "time"), L0(0.1)], ids=str)
 def test_a_linear_cost_is_exact_too(penalty, monkeypatch):
     monkeypatch.setattr(schedules, "FIRST_WIDTH", 1)
-    monkeypatch.setattr(schedules, "MOST_ENTRIES", 1)  # so that the beams leave the proof to HiGHS
+    monkeypatch.setattr(schedules, "MOST_BEAM_ENTRIES", 1)
     rod = Rod(2, steps=4, seed=5)
     mean = rod.mass.sum(axis=0) @ rod.responses
     cost = np.arange(1, 5) @ mean
@@ -158,7 +158,7 @@ def test_a_search_that_is_cut_short_has_an_honest_gap(work, monkeypatch):
 def test_the_bar_shows_the_search_and_ctrl_c_keeps_its_best_point(monkeypatch):
     class Terminal(io.StringIO):
         def write(self, text):
-            if "branch and bound 2" in text and "branch and bound 2" not in self.getvalue():
+            if "branch and bound 4" in text and "branch and bound 4" not in self.getvalue():
                 signal.raise_signal(signal.SIGINT)
             return super().write(text)
 

@@ -1,41 +1,30 @@
-"""A convex conic program, solved by Clarabel, with a lower bound that does not rest on how well it was solved:
+"""A convex conic program, which Clarabel solves. Its point and multipliers are only witnesses, and claim nothing.
 
     minimise 1/2 z.Pz + q.z + c   subject to   lower <= z <= upper,   low <= A z <= high,   C z + d in some cones.
-
-Write all constraints as b - G z in K. For any y in the dual cone, and any point z0, a feasible z has
-
-    objective(z) >= objective(z0) + y.(G z0 - b) + r.(z - z0) + 1/2 (z - z0).P(z - z0),    r = P z0 + q + G^T y.
-
-At the solver's z0 and y the residual r is tiny, and the last two terms are bounded entry by entry. In the same way,
-with no objective, y shows that nothing is feasible (Farkas's lemma).
 
 References
 ----------
 P. J. Goulart and Y. Chen, "Clarabel: an interior-point solver for conic programs with quadratic objectives".
-A. Neumaier and O. Shcherbina, "Safe bounds in linear and mixed-integer linear programming".
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from dcocp.aliases import Array, Indices
-from dcocp.checker.dense_problem import Rows
 
-TOLERANCE = 1e-11  # asked of Clarabel; each further digit costs about one more of its steps
-MOST_STEPS = 60  # it needs 10 to 25, unless round-off keeps it from the tolerance
-MET = 1e-9  # a row that is violated by less counts as met, so that round-off proves no infeasibility
-FAR = 1e7  # a bound beyond this is left out, since it would spoil the solver's accuracy
-# Without a bound or a curvature, r is charged for a move of so many times 1 + |z0|. More leaves a wider gap.
-REACH = 10
-RAY_REACH = 1e5  # the same for a proof of infeasibility, whose r is far smaller than what it proves
+ACCURACY = 1e-11  # asked of Clarabel; each further digit costs about one more of its steps
+MOST_STEPS = 60  # it needs 10 to 25, unless round-off keeps it from that accuracy
+LOOSE = 1e3  # a limit with more room spoils the accuracy, so it is left out unless the solution needs it
 
 # The work of a solve, in the units of `tree.py`. These were fitted to measured times.
-SETUP_WORK = 6
+SETUP_WORK = 9
 WORK_PER_ENTRY = 4e-4  # of the matrices, in each step
 WORK_PER_FLOP = 1e-6  # of the dense factorisation, in each step
+LONG_STEP = 10  # the work from which each step is worth a pause
 
 
 class Cones(NamedTuple):
@@ -46,62 +35,79 @@ class Cones(NamedTuple):
     labels: Indices
 
 
-class Program(NamedTuple):
-    """The program above. P less the diagonal matrix of `moduli` is positive semidefinite."""
+class ConicProgram(NamedTuple):
+    """The program above."""
 
     P: Array
     q: Array
     c: float
-    moduli: Array
     lower: Array
     upper: Array
-    rows: Rows
+    A: Array
+    low: Array
+    high: Array
     cones: Cones
 
     def value(self, z: Array) -> float:
         return float(z @ (self.P @ z / 2 + self.q) + self.c)
 
 
-class Solution(NamedTuple):
-    """`bound` is infinite if nothing is feasible. The multipliers are then a ray."""
+class ConicSolution(NamedTuple):
+    """If nothing seems to be feasible, the multipliers are a ray, and z is only within its bounds."""
 
     z: Array
-    bound: float
+    is_solved: bool
+    is_ray: bool
     multipliers: Array  # of the rows: positive at `high`, and negative at `low`
     cone_multipliers: Array
     work: float
 
 
-def solve(program: Program) -> Solution:
+def plain_ray(program: ConicProgram) -> ConicSolution | None:
+    """Return the sum of the rows that no z within the bounds meets, if there are any."""
+    least, most = _ranges(program.A, program.lower, program.upper)
+    ray = 1.0 * (least > program.high) - (most < program.low)
+    z = np.clip(0.0, program.lower, program.upper)
+    return (
+        ConicSolution(z, False, True, ray, np.zeros_like(program.cones.offsets), SETUP_WORK / 2) if ray.any() else None
+    )
+
+
+def solve(program: ConicProgram, pause: Callable[[], None]) -> ConicSolution:
     """Take out the fixed entries, and the rows that the bounds decide. Solve for the rest."""
     free = program.lower < program.upper
     z = np.where(free, 0.0, program.lower)
+    cones = program.cones
+    if not free.any():
+        return ConicSolution(z, True, False, np.zeros_like(program.high), np.zeros_like(cones.offsets), SETUP_WORK / 2)
     lower = program.lower[free]
     upper = program.upper[free]
-    at_fixed = program.rows.matrix @ z
-    rows = Rows(program.rows.matrix[:, free], program.rows.low - at_fixed, program.rows.high - at_fixed)
-    cones = Cones(program.cones.matrix[:, free], program.cones.offsets + program.cones.matrix @ z, program.cones.labels)
-
-    least, most = ranges(rows.matrix, lower, upper)
-    ray = 1.0 * (least > rows.high + MET) - (most < rows.low - MET)
-    if ray.any():
-        return Solution(z, math.inf, ray, np.zeros_like(cones.offsets), SETUP_WORK / 2)
-    if not free.any():
-        ray = _violated(cones)
-        bound = math.inf if ray.any() else program.value(z)
-        return Solution(z, bound, np.zeros_like(at_fixed), ray, SETUP_WORK / 2)
-    low = np.where(least >= rows.low - MET, -np.inf, rows.low)
-    high = np.where(most <= rows.high + MET, np.inf, rows.high)
-
-    P = program.P[np.ix_(free, free)]
-    q = (program.q + program.P @ z)[free]
-    rows = Rows(rows.matrix, low, high)
-    solution = _by_clarabel(Program(P, q, program.value(z), program.moduli[free], lower, upper, rows, cones))
+    A = program.A[:, free]
+    at_fixed = program.A @ z
+    least, most = _ranges(A, lower, upper)
+    low = np.minimum(program.low - at_fixed, most)  # whatever is out of reach, is so only by round-off
+    high = np.maximum(program.high - at_fixed, least)
+    rest = ConicProgram(
+        P=program.P[np.ix_(free, free)],
+        q=(program.q + program.P @ z)[free],
+        c=0.0,
+        lower=lower,
+        upper=upper,
+        A=A,
+        low=np.where(least >= low, -np.inf, low),
+        high=np.where(most <= high, np.inf, high),
+        cones=Cones(cones.matrix[:, free], cones.offsets + cones.matrix @ z, cones.labels),
+    )
+    solution, needs_more = _by_clarabel(rest, LOOSE, pause)
+    if needs_more:
+        work = solution.work
+        solution = _by_clarabel(rest, math.inf, pause)[0]
+        solution = solution._replace(work=work + solution.work)
     z[free] = solution.z
     return solution._replace(z=z)
 
 
-def ranges(matrix: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+def _ranges(matrix: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
     """Return the least and the largest value of each row within the bounds."""
     huge = 1e100  # unlike infinity, it can be multiplied by zero
     lower = np.maximum(lower, -huge)
@@ -111,24 +117,18 @@ def ranges(matrix: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
     return positive @ lower + negative @ upper, positive @ upper + negative @ lower
 
 
-def _violated(cones: Cones) -> Array:
-    """Return 1 at the first row of each cone that its offsets lie outside."""
-    is_first = np.diff(cones.labels, prepend=-1) != 0
-    squares = np.bincount(cones.labels, ~is_first * cones.offsets**2)[cones.labels]
-    return 1.0 * (is_first & (np.sqrt(squares) > cones.offsets + MET))
-
-
-def _by_clarabel(program: Program) -> Solution:
+def _by_clarabel(program: ConicProgram, loose: float, pause: Callable[[], None]) -> tuple[ConicSolution, bool]:
+    """Leave out the limits with more room than `loose`. Also say whether the solution seems to need one of them."""
     import clarabel  # late, so that dcocp imports without it
 
     n = len(program.q)
     cones = program.cones
-    A = np.vstack([program.rows.matrix, np.eye(n)])
-    low = np.concatenate([program.rows.low, program.lower])
-    high = np.concatenate([program.rows.high, program.upper])
+    A = np.vstack([program.A, np.eye(n)])
+    low = np.concatenate([program.low, program.lower])
+    high = np.concatenate([program.high, program.upper])
     equal = np.flatnonzero(low == high)
-    above = np.flatnonzero((low < high) & (high < FAR))
-    below = np.flatnonzero((low < high) & (low > -FAR))
+    above = np.flatnonzero((low < high) & (high < loose))
+    below = np.flatnonzero((low < high) & (low > -loose))
     G = np.vstack([A[equal], A[above], -A[below], -cones.matrix])
     b = np.concatenate([high[equal], high[above], -low[below], cones.offsets])
     kinds = [clarabel.ZeroConeT(len(equal)), clarabel.NonnegativeConeT(len(above) + len(below))]
@@ -136,41 +136,44 @@ def _by_clarabel(program: Program) -> Solution:
 
     P = _compressed(np.triu(program.P))
     matrix = _compressed(G)
-    answer = clarabel.DefaultSolver(P, program.q, matrix, b, kinds, _settings(clarabel.DefaultSettings())).solve()
-    z = np.nan_to_num(answer.x)
-    y = np.nan_to_num(answer.z)  # an interior point method keeps it within the dual cone
-
-    if _is_a_ray(program, G.T @ y, b @ y + MET * abs(y).sum()):
-        bound = math.inf
-    else:
-        residual = program.P @ z + program.q + G.T @ y
-        bound = program.value(z) + y @ (G @ z - b) - _most_gain(program, z, residual)
+    dense = min(n, math.sqrt(2 * P.nnz + matrix.nnz))
+    step = WORK_PER_ENTRY * (P.nnz + matrix.nnz + 20 * len(b)) + WORK_PER_FLOP * dense * (P.nnz + matrix.nnz)
+    solver = clarabel.DefaultSolver(P, program.q, matrix, b, kinds, _settings(clarabel.DefaultSettings()))
+    answer = _with_pauses(solver, pause) if step > LONG_STEP else solver.solve()
+    status = str(answer.status)
+    is_ray = "PrimalInfeasible" in status
+    z = np.zeros(n) if is_ray else np.nan_to_num(answer.x, posinf=0, neginf=0)
+    y = np.nan_to_num(answer.z, posinf=0, neginf=0)
 
     at_equal, at_above, at_below, at_cones = np.split(y, np.cumsum([len(equal), len(above), len(below)]))
     multipliers = np.zeros(len(A))
     multipliers[equal] = at_equal
     multipliers[above] += at_above
     multipliers[below] -= at_below
-    dense = min(n, math.sqrt(2 * P.nnz + matrix.nnz))
-    step = WORK_PER_ENTRY * (P.nnz + matrix.nnz + 20 * len(b)) + WORK_PER_FLOP * dense * (P.nnz + matrix.nnz)
+
+    values = A @ z * (1e30 if "DualInfeasible" in status else 1)  # z is then a direction of endless descent
+    needs_more = bool((((high >= loose) & (values > high)) | ((low <= -loose) & (values < low))).any())
     z = np.clip(z, program.lower, program.upper)
-    return Solution(z, bound, multipliers[:-n], at_cones, SETUP_WORK + answer.iterations * step)
+    work = SETUP_WORK + answer.iterations * step
+    return ConicSolution(z, status == "Solved", is_ray, multipliers[:-n], at_cones, work), needs_more
 
 
-def _most_gain(program: Program, z: Array, residual: Array) -> float:
-    """Return the most by which a move from z within the bounds could lower the Lagrangian."""
-    room = np.where(residual > 0, z - program.lower, program.upper - z)
-    is_curved = program.moduli > 0
-    reach = np.divide(abs(residual), 2 * program.moduli, out=REACH * (1 + abs(z)), where=is_curved)
-    return float(abs(residual) @ np.where(is_curved | (room > FAR), np.minimum(room, reach), room))
+def _with_pauses(solver: Any, pause: Callable[[], None]) -> Any:
+    """Clarabel would print an exception from its callback and go on, so that is raised afterwards."""
+    raised: list[BaseException] = []
 
+    def stops(_: object) -> bool:
+        try:
+            pause()
+        except BaseException as error:
+            raised.append(error)
+        return bool(raised)
 
-def _is_a_ray(program: Program, slope: Array, limit: float) -> bool:
-    """Say whether slope.z <= limit, which each feasible z has, fails throughout the bounds."""
-    lowest = np.where(slope > 0, program.lower, program.upper)
-    nearest = np.clip(0.0, program.lower, program.upper)
-    lowest = np.where(abs(lowest) < FAR, lowest, nearest - RAY_REACH * np.sign(slope))
-    return bool(slope @ lowest > limit)
+    solver.set_termination_callback(stops)
+    answer = solver.solve()
+    if raised:
+        raise raised[0]
+    return answer
 
 
 def _compressed(matrix: Array) -> sparse.csc_array:
@@ -184,7 +187,8 @@ def _settings(settings: Any) -> Any:
     settings.verbose = False
     settings.max_threads = 1
     settings.max_iter = MOST_STEPS
-    settings.tol_feas = TOLERANCE
-    settings.tol_gap_abs = TOLERANCE
-    settings.tol_gap_rel = TOLERANCE
+    settings.tol_feas = ACCURACY
+    settings.tol_gap_abs = ACCURACY
+    settings.tol_gap_rel = ACCURACY
+    settings.tol_infeas_rel = ACCURACY
     return settings

@@ -1,22 +1,26 @@
 """The dense search as a solve sees it: in the user's units, and on all ranks.
 
+A dense problem's errors grow with the distance from its centre, and its units are only a guess until a good point is
+known. So if a tree ends without closing the gap, the problem is expanded about its best point, and a new tree begins.
+
 The first rank searches. Whenever it needs the others, to ask for Ctrl-C or to solve the PDE, it tells them so.
 """
 
 import logging
-import math
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from importlib.util import find_spec
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dcocp import pulse
-from dcocp.aliases import Array, Indices
+from dcocp.aliases import Array, Indices, T
+from dcocp.checker.dense import CLOSED, conclusion
 from dcocp.checker.duality import Bound
-from dcocp.choices import terms
-from dcocp.choices.reading import Limits, Reading
+from dcocp.choices import penalty_parts
+from dcocp.choices.expansion import Expansion, LimitedQuantities
 from dcocp.choices.tangents import Tangent, Tangents
 from dcocp.choices.tree import Tree
 from dcocp.penalties.regulariser import Regulariser
@@ -30,7 +34,7 @@ FEW_CHOICES = 40  # among so many nodes or groups of a field, the relaxation is 
 LONG = 5e4
 SHORT = 1e4
 OBSERVING = 5e3  # the least work between two reports of a better point
-SNAP = 1e-7  # an interior point that is this near to a bound or to zero lies on it
+MOST_TREES = 6  # each new centre gains several digits, so few are ever needed
 BLAMED = 0.1  # of the most that any constraint has had to do with infeasible nodes: with less, one is not named
 
 
@@ -55,35 +59,29 @@ class Found(NamedTuple):
 
 
 class _Outcome(NamedTuple):
-    """That of a tree, in its units."""
+    """What the first rank has found. `u` has all entries of the control, and the multipliers are the tree's."""
 
-    x: Array | None
-    multipliers: Array
-    f: float
-    terms: float
-    lower_bound: float
+    u: Array | None
+    multipliers: Array | None
+    bound: Bound
     blamed: Array
     is_exhausted: bool
 
-    @classmethod
-    def of(cls, tree: Tree) -> "_Outcome":
-        best = tree.best
-        return cls(best.x, best.multipliers, best.f, best.terms, tree.lower_bound, tree.blamed, tree.has_ended)
-
 
 def is_discrete(regulariser: Regulariser) -> bool:
-    """Say whether there are only switches and levels to choose."""
-    return all(terms.is_discrete(each) for _, each in terms.nonconvex_terms(regulariser))
+    """Say whether there are only indicators and levels to choose."""
+    return all(penalty_parts.is_discrete(each) for _, each in penalty_parts.nonconvex_terms(regulariser))
 
 
 def has_only_levels(regulariser: Regulariser) -> bool:
-    return sum(each.levels is not None for _, each in terms.nonconvex_terms(regulariser)) == len(regulariser.alphas)
+    nonconvex = penalty_parts.nonconvex_terms(regulariser)
+    return sum(each.levels is not None for _, each in nonconvex) == len(regulariser.alphas)
 
 
 def count(regulariser: Regulariser) -> int:
     """Return the number of nodes or groups with a nonconvex penalty, or 0 if the search cannot take the problem."""
     layout = regulariser.layout
-    nonconvex = terms.nonconvex_terms(regulariser)
+    nonconvex = penalty_parts.nonconvex_terms(regulariser)
     is_unbounded = np.isinf(regulariser.upper - regulariser.lower + 0 * layout.weights)
     lacks_chords = any(family.l2 is not None and layout.any(is_unbounded[term.entries]) for term, family in nonconvex)
     if lacks_chords or layout.size > MOST_UNKNOWNS:
@@ -96,96 +94,146 @@ def count(regulariser: Regulariser) -> int:
 
 
 class DenseSearch:
-    """The arguments are those of `Reading`."""
+    """The arguments are those of `Expansion`."""
 
     def __init__(
         self,
         F: Functional,
         regulariser: Regulariser,
-        limits: Limits | None,
+        limits: LimitedQuantities | None,
         poll: Callable[[], None],
         about: Array | None = None,
     ) -> None:
         self._regulariser = regulariser
-        self._has_limits = bool(limits)
         self._comm = F.layout.comm
         self._poll = poll
-        self._reading = Reading(F, regulariser, limits, poll, about)
-        self._tree: Tree | None = None
+        self._is_local = about is not None  # such a model has its one centre
+        self._expansion = Expansion(F, regulariser, limits, poll, about)
+        self._centred = self._expansion.first
         self._observe: Callable[[Array], None] | None = None
-        self._observed = (math.inf, -math.inf)  # the f and the work at the latest report
+        # Only the first rank has the rest.
+        self._tree: Tree | None = None
+        self._trees = 0
+        self._earlier = _Outcome(None, None, Bound(), np.zeros(len(self._expansion.items)), False)
+        self._earlier_work = 0.0
+        self._observed: Array | None = None
+        self._next_report = 0.0
 
     def run(self, work: float, start: Array | None = None, observe: Callable[[Array], None] | None = None) -> Found:
         """Try a start, and search until so much work has been done in all. Ctrl-C ends that early.
 
         Now and then, all ranks call `observe` with their values of a better point.
         """
+        r = self._regulariser
         self._observe = observe
-        reading = self._reading
-        x = None if start is None else reading.unknowns.whole(start) / reading.units.x
+        u = None if start is None else self._expansion.unknowns.whole(r.admitted(r.clip(start)))
         if self._comm.rank == 0:
             try:
                 with suppress(KeyboardInterrupt):
-                    self._lead(work, x)
+                    self._lead(work, u)
             finally:
                 self._comm.bcast(None)
         else:
-            self._follow()
-        return self._found(self._comm.bcast(self._tree and _Outcome.of(self._tree)))
+            while request := self._comm.bcast(None):
+                with suppress(KeyboardInterrupt):  # the first rank has it too
+                    getattr(self, request[0])(*request[1:])
 
-    def _lead(self, work: float, x: Array | None) -> None:
-        reading = self._reading
-        if self._tree is None:
-            tangents = None if reading.is_exact else Tangents(self._tangent, reading.origin, reading.curvature)
-            self._tree = Tree(reading.problem, tangents, self._pause)
-        if x is not None:
-            self._tree.start_from(x)
-        self._tree.run(work)
+        outcome = self._comm.bcast(self._outcome())
+        blame = np.bincount(self._expansion.items, outcome.blamed)
+        blamed = np.flatnonzero(blame > BLAMED * blame.max(initial=0))
+        if outcome.u is None:
+            return Found(None, None, outcome.bound, blamed, outcome.is_exhausted)
+        multipliers = self._expansion.multipliers(self._centred, outcome.multipliers)
+        return Found(self._values(outcome.u), multipliers, outcome.bound, blamed, outcome.is_exhausted)
+
+    # On the first rank
+
+    def _lead(self, work: float, start: Array | None) -> None:
+        if self._tree is None and start is not None and not self._is_local:
+            self._together(self._recentre, start, None)  # so that f has no error there
+        tree = self._tree or self._planted(start)
+        if start is not None:
+            tree.start_from(start / self._centred.units.x)
+        tree.run(work - self._earlier_work)
+        while self._needs_another(tree):
+            outcome = self._outcome()
+            if not self._together(self._recentre, outcome.u, outcome.bound.terms):
+                return
+            self._earlier = outcome._replace(multipliers=None, is_exhausted=False)
+            self._earlier_work += tree.work
+            self._tree = None
+            tree = self._planted(outcome.u)
+            tree.start_from(self._centred.problem.centre)
+            tree.run(work - self._earlier_work)
+
+    def _planted(self, start: Array | None) -> Tree:
+        """Return a new tree, which has a feasible start as its best point before Ctrl-C can end the search."""
+        centred = self._centred
+        tangents = None
+        if not self._expansion.is_exact:
+            tangents = Tangents(partial(self._together, self._tangent), centred.problem, centred.curvature)
+        tree = Tree(centred.problem, tangents, self._pause)
+        if start is not None:
+            tree.best.offer(start / centred.units.x)
+        self._tree = tree
+        self._trees += 1
+        return tree
+
+    def _needs_another(self, tree: Tree) -> bool:
+        best = tree.best
+        if self._is_local or self._trees >= MOST_TREES or best.x is None or not tree.has_ended:
+            return False
+        has_moved = self._trees == 1 or best.improvements > 1
+        return has_moved and best.f - tree.lower_bounds[0] > CLOSED * best.terms
+
+    def _outcome(self) -> _Outcome:
+        tree = self._tree
+        earlier = self._earlier
+        if tree is None or (tree.best.x is None and earlier.u is not None):
+            return earlier
+        best = tree.best
+        centred = self._centred
+        f, x = centred.units
+        found = conclusion(centred.problem, tree.lower_bounds, best.x, best.f, best.terms, x)
+        value = centred.offset + f * found.value
+        bound = Bound(value, centred.offset_error, f * found.terms, found.reach, f * found.gap)
+        if not tree.has_ended and earlier.bound.lower_bound > bound.lower_bound:
+            bound = Bound(earlier.bound.lower_bound, terms=bound.terms)
+        return _Outcome(None if best.x is None else best.x * x, best.multipliers, bound, tree.blamed, tree.has_ended)
 
     def _pause(self) -> None:
         pulse.beat(NAME)
         tree = self._tree
-        f, work = self._observed
-        if self._observe and tree and tree.best.x is not None and tree.best.f < f and tree.work > work + OBSERVING:
-            self._observed = (tree.best.f, tree.work)
-            self._comm.bcast(("observe", tree.best.x))
-            self._observe(self._values(tree.best.x))
-        self._comm.bcast("poll")
+        if self._observe and tree and tree.best.x is not None and tree.best.x is not self._observed:
+            work = self._earlier_work + tree.work
+            if work >= self._next_report:
+                self._observed = tree.best.x
+                self._next_report = work + OBSERVING
+                self._together(self._report, tree.best.x * self._centred.units.x)
+        self._together(self._heed)
+
+    def _together(self, method: Callable[..., T], *arguments: Any) -> T:
+        """Call one of the methods below on all ranks."""
+        self._comm.bcast((method.__name__, *arguments))
+        return method(*arguments)
+
+    # On all ranks
+
+    def _heed(self) -> None:
         self._poll()
 
+    def _report(self, u: Array) -> None:
+        assert self._observe
+        self._observe(self._values(u))
+
     def _tangent(self, x: Array) -> Tangent | None:
-        self._pause()
-        return self._reading.tangent(self._comm.bcast(x))
+        return self._expansion.tangent(self._centred, x)
 
-    def _follow(self) -> None:
-        while True:
-            request: Any = self._comm.bcast(None)
-            if request is None:
-                return
-            with suppress(KeyboardInterrupt):  # the first rank has it too
-                if isinstance(request, tuple) and self._observe:
-                    self._observe(self._values(request[1]))
-                    continue
-                self._poll() if isinstance(request, str) else self._reading.tangent(request)
+    def _recentre(self, u: Array, terms: float | None) -> bool:
+        centred = self._expansion.centred(u, terms)
+        self._centred = centred or self._centred
+        return centred is not None
 
-    def _found(self, outcome: _Outcome | None) -> Found:
-        reading = self._reading
-        unit = reading.units.f
-        if outcome is None:
-            return Found(None, None, Bound(), np.empty(0, dtype=np.intp))
-        blame = np.bincount(reading.items, outcome.blamed)
-        blamed = np.flatnonzero(blame > BLAMED * blame.max(initial=0))
-        bound = Bound(unit * outcome.lower_bound, terms=unit * outcome.terms)
-        if outcome.x is None:
-            return Found(None, None, bound, blamed, outcome.is_exhausted)
-        multipliers = reading.multipliers(outcome.multipliers) if self._has_limits else None
-        bound = bound._replace(gap=unit * (outcome.f - outcome.lower_bound))
-        return Found(self._values(outcome.x), multipliers, bound, blamed, outcome.is_exhausted)
-
-    def _values(self, x: Array) -> Array:
+    def _values(self, u: Array) -> Array:
         r = self._regulariser
-        values = self._reading.control(x)
-        noise = self._reading.control(np.full_like(x, SNAP))
-        for pinned in (r.lower, r.upper, r.kink):
-            values = np.where(abs(values - pinned) <= noise, pinned, values)
-        return r.admitted(r.clip(values)) + 0.0  # -0.0 becomes 0.0
+        return r.admitted(r.clip(self._expansion.unknowns.own(u))) + 0.0  # -0.0 becomes 0.0

@@ -21,27 +21,33 @@ from typing import NamedTuple
 import numpy as np
 
 from dcocp.aliases import Array
-from dcocp.checker.dense_problem import Node, Rows
-from dcocp.choices.perspective import Perspective, Proximal, Relaxed
+from dcocp.checker.dense_problem import DenseProblem, Rows, TreeNode
+from dcocp.choices.node_solver import NodeSolver, Relaxed
+from dcocp.choices.perspective import Proximal
 
 MOST_ROUNDS = 60  # at one node; its bound is true whenever they stop
 CUTS_PER_UNKNOWN = 4  # that are kept, beside a few more: each slows every solve, and one that is missed costs a round
 SPARE_CUTS = 20
-FEASIBLE = 1e-8  # a point that violates no constraint by more is feasible; I-ADCA mends the rest
-NEARLY_FEASIBLE = 1e-3  # enough to see that a node cannot be cut off
+MET = 1e-8  # a point that violates no constraint by more is feasible; I-ADCA mends the rest
+NEARLY_MET = 1e-3  # enough to see that a node cannot be cut off
 LEAST_CURVATURE = 1e-8  # of B, whose diagonal is about 1
 RETREATS = 8  # halvings of a step at which the model cannot be solved
 SEEN = 1e-8  # a multiplier below this is the interior point method's zero
 
 
 class Tangent(NamedTuple):
-    """What the model gives at one point. `cuts` has a row for each of the most violated constraints."""
+    """What the model gives at one point. `cuts` has a row in d for each of the most violated constraints."""
 
     cost: float
+    error: float  # of the cost
     gradient: Array
     violation: float
     cuts: Rows
     work: float
+
+    @property
+    def is_feasible(self) -> bool:
+        return self.violation <= MET
 
 
 class Tangents:
@@ -53,17 +59,22 @@ class Tangents:
         That of all evaluations and solves so far.
     """
 
-    def __init__(self, evaluate: Callable[[Array], Tangent | None], start: Array, B: Array | None) -> None:
-        n = len(start)
+    def __init__(self, evaluate: Callable[[Array], Tangent | None], problem: DenseProblem, B: Array | None) -> None:
+        n = len(problem.g)
+        self.problem = problem
         self.work = 0.0
-        self.has_cost = B is not None
         self._evaluate = evaluate
         self._B = None if B is None else B + LEAST_CURVATURE * np.eye(n)
-        self._cuts = Rows(np.empty((0, n + 1)), np.empty(0), np.empty(0))
+        self._cuts = Rows(np.empty((0, n + 1)), np.empty(0), np.empty(0), np.empty(0))
         self._ages = np.empty(0)  # solves since each was last active
-        self._x = start
+        self._x = problem.centre
         self._latest: Tangent | None = None
-        self.at(start)
+        self.at(problem.centre)
+
+    @property
+    def curvature(self) -> Array | float:
+        """About the Hessian of the cost that the problem lacks, near the latest point."""
+        return 0.0 if self._B is None else self._B
 
     def at(self, x: Array) -> Tangent | None:
         """Evaluate the model, and keep its cuts."""
@@ -73,43 +84,47 @@ class Tangents:
         if tangent is None:
             return None
         self.work += tangent.work
-        matrix = np.pad(tangent.cuts.matrix, [(0, 0), (0, 1)])
-        high = tangent.cuts.high
+        cuts = tangent.cuts._replace(matrix=np.pad(tangent.cuts.matrix, [(0, 0), (0, 1)]))
         if self._B is not None:
-            row = np.append(tangent.gradient, -1)
-            size = abs(row).max()
-            matrix = np.vstack([matrix, row / size])
-            high = np.append(high, (tangent.gradient @ x - tangent.cost) / size)
+            cuts = _stacked(cuts, self._below_the_cost(tangent, x - self.problem.centre))
             if self._latest:
                 self._B = _bfgs(self._B, x - self._x, tangent.gradient - self._latest.gradient)
-        self._keep(matrix, high)
+        ages = np.pad(self._ages, (len(cuts.high), 0))
+        kept = np.argsort(ages, kind="stable")[: CUTS_PER_UNKNOWN * len(x) + SPARE_CUTS]
+        self._cuts = _stacked(cuts, self._cuts).only(kept)
+        self._ages = ages[kept]
         self._x = x
         self._latest = tangent
         return tangent
 
-    def _keep(self, matrix: Array, high: Array) -> None:
-        matrix = np.vstack([matrix, self._cuts.matrix])
-        high = np.concatenate([high, self._cuts.high])
-        ages = np.pad(self._ages, (len(high) - len(self._ages), 0))
-        kept = np.argsort(ages, kind="stable")[: CUTS_PER_UNKNOWN * len(self._x) + SPARE_CUTS]
-        self._cuts = Rows(matrix, np.full(len(high), -np.inf), high).only(kept)
-        self._ages = ages[kept]
+    def _below_the_cost(self, tangent: Tangent, d: Array) -> Rows:
+        row = np.append(tangent.gradient, -1)
+        size = abs(row).max()
+        high = (tangent.gradient @ d - tangent.cost) / size
+        error = tangent.error / size + self.problem.noise * abs(d).sum()
+        return Rows(row[None] / size, np.array([-np.inf]), np.array([high]), np.array([error]))
 
-    def solve(self, relaxation: Perspective, node: Node, cutoff: float, accuracy: float | None) -> Relaxed:
+    def solve(self, solver: NodeSolver, node: TreeNode, cutoff: float, accuracy: float | None) -> Relaxed:
         """Add cuts until the bound is above the cutoff, or within `accuracy` of a point's value.
 
         Without an accuracy, it is enough to find a point below the cutoff.
         """
         best = None
         bound = -math.inf
+        lagrangians = []
         centre = self._x
         for _ in range(MOST_ROUNDS):
-            relaxed = self._relaxed(relaxation, node, cutoff, None)
-            bound = max(bound, relaxed.bound)
+            relaxed = self._relaxed(solver, node, cutoff, None)
+            if relaxed.bound >= bound or relaxed.is_ruled_out:
+                bound = max(bound, relaxed.bound)
+                lagrangians = relaxed.lagrangians
+            if relaxed.is_ruled_out:
+                best = None
+                break
             if bound >= cutoff or (best and accuracy and best.value - bound <= accuracy):
                 break
             if self._B is not None:
-                relaxed = self._relaxed(relaxation, node, math.inf, Proximal(self._B, centre))
+                relaxed = self._relaxed(solver, node, math.inf, Proximal(self._B, centre))
             below = self._model(relaxed.x)
             tangent = self.at(relaxed.x)
             if tangent is None:
@@ -117,18 +132,19 @@ class Tangents:
                     continue
                 break
             relaxed = relaxed._replace(value=relaxed.value + tangent.cost - below)
-            is_feasible = tangent.violation <= (FEASIBLE if accuracy else NEARLY_FEASIBLE)
+            is_feasible = tangent.violation <= (MET if accuracy else NEARLY_MET)
             if best is None or relaxed.value < best.value:
                 centre = relaxed.x
                 best = relaxed if is_feasible else best
             if best and not accuracy and best.value < cutoff:
                 break
-        return (best or relaxed)._replace(bound=bound, work=0.0)
+        return (best or relaxed)._replace(bound=bound, lagrangians=lagrangians, work=0.0)
 
-    def _relaxed(self, relaxation: Perspective, node: Node, cutoff: float, proximal: Proximal | None) -> Relaxed:
-        relaxed = relaxation.solve(node, cutoff, self._cuts, proximal)
+    def _relaxed(self, solver: NodeSolver, node: TreeNode, cutoff: float, proximal: Proximal | None) -> Relaxed:
+        relaxed = solver.solve(node, cutoff, self._cuts, proximal)
         self.work += relaxed.work
-        self._ages = np.where(relaxed.cut_multipliers > SEEN, 0, self._ages + 1)
+        if len(relaxed.witness.cuts):
+            self._ages = np.where(relaxed.witness.cuts > SEEN, 0, self._ages + 1)
         return relaxed
 
     def _model(self, x: Array) -> float:
@@ -136,11 +152,16 @@ class Tangents:
         if self._B is None:
             return 0.0
         cuts = self._cuts.only(self._cuts.matrix[:, -1] < 0)
-        return float(np.max((cuts.high - cuts.matrix[:, :-1] @ x) / cuts.matrix[:, -1], initial=-np.inf))
+        d = x - self.problem.centre
+        return float(np.max((cuts.high - cuts.matrix[:, :-1] @ d) / cuts.matrix[:, -1], initial=-np.inf))
 
     def _retreat(self, centre: Array, x: Array) -> bool:
         """Take a tangent on the way to x. Say whether there is one."""
         return any(self.at(centre + (x - centre) / 4**k) for k in range(1, RETREATS))
+
+
+def _stacked(first: Rows, second: Rows) -> Rows:
+    return Rows(*map(np.concatenate, zip(first, second, strict=True)))
 
 
 def _bfgs(B: Array, step: Array, change: Array) -> Array:

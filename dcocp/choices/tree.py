@@ -1,8 +1,10 @@
 """Branch and bound. The node with the lowest bound is split, and its most promising part is followed down to a leaf.
 
-A node is cut off once its bound is within the tolerance of the best f. So at every moment
+Every bound is the checker's. A node is cut off once its bound is no lower than the cutoff. So at every moment
 
-    min f >= the least of that cutoff, the bounds of the open nodes, and those of the leaves that stayed below it.
+    min f >= the least of the cutoff, the bounds of the open nodes, and those of the nodes that have ended below it.
+
+A node that has ended may have a better bound among the controls up to some size, so there is a bound for each reach.
 
 Work is counted, not timed, so that a result does not depend on the machine. Its unit is about 0.1 ms.
 
@@ -20,11 +22,12 @@ from itertools import count
 import numpy as np
 
 from dcocp.aliases import Array
-from dcocp.checker.dense_problem import ON, DenseProblem, Node
-from dcocp.choices import linear, splitting
+from dcocp.checker.dense import REACHES, within_reaches
+from dcocp.checker.dense_problem import ON, DenseProblem, TreeNode
+from dcocp.choices import splitting
 from dcocp.choices.best import Best
 from dcocp.choices.least_squares import LeastSquares
-from dcocp.choices.perspective import Perspective, Relaxed
+from dcocp.choices.node_solver import NodeSolver, Relaxed
 from dcocp.choices.schedules import Schedules
 from dcocp.choices.tangents import Tangents
 
@@ -34,10 +37,11 @@ MEMORY = 0.9  # the weight of the past in that average
 TRYING = 0.15  # the share of the work that it gets anyway
 ROUNDING = 0.15  # the share of the work that may go into leaves that are only guesses
 
-# The shares of the work that go into the whole problem before the tree begins.
-BEAMS = 0.6  # or all of it, if the rest is not enough for a node for each unknown
-BEAMS_BEFORE_HIGHS = 0.1
-HIGHS = 0.5
+BEAMS = 0.6  # the share that the beams get first; or all, if the rest is not enough for a node for each unknown
+
+# With more entries in its open nodes the search goes depth first, and with more in its solved leaves it forgets them.
+MOST_STORED = 1e7
+NODE_ENTRIES = 50  # what Python's own objects add to each
 
 
 class Tree:
@@ -53,33 +57,34 @@ class Tree:
     def __init__(self, problem: DenseProblem, tangents: Tangents | None, pause: Callable[[], None]) -> None:
         self.problem = problem
         self.best = Best(problem, tangents)
-        self.blamed = np.zeros_like(self.best.multipliers)
+        self.blamed = np.zeros(len(problem.rows.high) + len(problem.quadratics))
         self._pause = pause
         self._tangents = tangents
-        self._relaxation = Perspective(problem)
-        self._fits = None if tangents and tangents.has_cost else LeastSquares.of(problem)
+        self._solver = NodeSolver(problem, pause)
+        self._fits = LeastSquares.of(problem)
         self._schedules = Schedules(problem, self.best, pause)
         self._root = problem.root()
         self._tickets = count()  # which break ties in the heap
-        self._open: list[tuple[float, int, Node]] = []
-        self._next: Node | None = self._root
-        self._unresolved = math.inf  # the least bound of a leaf that stayed below the cutoff
-        self._whole_bound = -math.inf  # from the beams or HiGHS
-        self._solved: dict[bytes, float] = {}  # each leaf's bound
+        self._heap: list[tuple[float, int, TreeNode]] = []
+        self._stack = [self._root]  # the open nodes that come before those of the heap, the next one last
+        self._most_nodes = MOST_STORED / (len(problem.g) + NODE_ENTRIES)
+        self._ended = np.full(len(REACHES), math.inf)  # the least bound of a node that has ended
+        self._solved: dict[bytes, Array | float] = {}  # each leaf's bounds
         self._strength = 1.0
         self._conic_work = 0.0
         self._trying_work = 0.0  # of the conic solves that a fit could have spared
         self._guessing_work = 0.0
 
     @property
-    def lower_bound(self) -> float:
-        bounds = [self._unresolved, self._open[0][0] if self._open else math.inf]
-        bounds += [self._next.bound] if self._next else []
-        return min(max(min(bounds), self._schedules.bound, self._whole_bound), self.best.cutoff)
+    def lower_bounds(self) -> Array:
+        """One for each of REACHES."""
+        still_open = [node.bound for node in self._stack] + [bound for bound, _, _ in self._heap[:1]]
+        of_nodes = np.minimum(self._ended, min(still_open, default=math.inf))
+        return np.minimum(np.maximum(of_nodes, self._schedules.bound), self.best.cutoff)
 
     @property
     def has_ended(self) -> bool:
-        return self._next is None or self._whole_bound >= self.best.cutoff
+        return not self._stack or self._schedules.bound >= self.best.cutoff
 
     @property
     def work(self) -> float:
@@ -87,69 +92,58 @@ class Tree:
         return self._conic_work + sum(helpers)
 
     def run(self, limit: float) -> None:
-        """Search until the gap is closed, or the work has reached the limit."""
-        if not self._tangents and self.work < limit and not self._run_specialists(limit):
+        """Search until the tree has ended, or the work has reached the limit."""
+        is_schedule = self.problem.has_levels.all() and not self._tangents
+        if is_schedule and self.work < limit and not self.has_ended and not self._run_beams(limit):
             return
-        while self._next and self._whole_bound < self.best.cutoff and self.work < limit:
+        while not self.has_ended and self.work < limit:
             self._pause()
-            parts = self._parts(self._next) if self._next.bound < self.best.cutoff else []
-            for part in parts[:-1]:
-                heapq.heappush(self._open, (part.bound, next(self._tickets), part))
-            if self._open and self._open[0][0] >= self.best.cutoff:
-                self._open = []
-            self._next = parts[-1] if parts else heapq.heappop(self._open)[2] if self._open else None
+            node = self._stack[-1]  # which stays open until its parts are, in case of Ctrl-C
+            parts = self._parts(node) if node.bound < self.best.cutoff else []
+            self._stack[-1:] = parts
+            if parts and len(self._heap) < self._most_nodes:
+                for part in self._stack[:-1]:
+                    heapq.heappush(self._heap, (part.bound, next(self._tickets), part))
+                del self._stack[:-1]
+            if self._heap and self._heap[0][0] >= self.best.cutoff:
+                self._heap = []
+            if self._heap and not self._stack:
+                self._stack.append(heapq.heappop(self._heap)[2])
 
-    def _run_specialists(self, limit: float) -> bool:
-        """Let the beams and HiGHS try the whole problem, if it suits them. Say whether the tree is worth the rest."""
-        problem = self.problem
-        best = self.best
-        is_linear = linear.suits(problem, self._relaxation.as_mixed_integer(self._root)[0])
-        if not (is_linear or problem.has_levels.all()):
-            return True
+    def _run_beams(self, limit: float) -> bool:
+        """Let them try the whole problem. Say whether the tree is worth the rest of the work."""
         root = self._relaxed(self._root, is_last=False)
         can_dive = root.work * len(root.x) < (1 - BEAMS) * limit
-        self._whole_bound = root.bound
-        if problem.has_levels.all():
-            self._schedules.run(root, limit * (BEAMS_BEFORE_HIGHS if is_linear else BEAMS if can_dive else 1))
-            self._whole_bound = self._schedules.bound
-        if is_linear and self._whole_bound < best.cutoff:
-            self._pause()
-            program, switches = self._relaxation.as_mixed_integer(self._root)
-            answer = linear.solve(problem, program, switches, HIGHS * limit)
-            self._conic_work += answer.work
-            if answer.z is not None:
-                self._guess(answer.z[: len(root.x)], answer.z[switches])
-            if answer.bound <= best.f + best.accuracy:  # or else a feasible point refutes it
-                self._whole_bound = max(self._whole_bound, answer.bound)
+        self._schedules.run(root, limit * (BEAMS if can_dive else 1))
         return can_dive
 
     def start_from(self, x: Array) -> None:
         """Try a control that the penalties allow, and its leaf."""
         self.best.offer(self.problem.nearest_levels(x))
-        self._guess(x, 1.0 * (self.problem.switches.members @ (x != 0)))
+        self._guess(x, 1.0 * (self.problem.indicators.members @ (x != 0)))
 
     def _guess(self, x: Array, shares: Array) -> None:
-        """Try the leaf that is nearest to x, whose switches are on by these shares; or a better fit near it."""
+        """Try the leaf that is nearest to x, whose indicators are on by these shares; or a better fit near it."""
         before = self.work
         leaf = splitting.rounded(self.problem, self._root, x, shares)
         if self._fits and self._strength < STRONGER:
-            nearby = self._fits.descended(self._root, leaf.switches == ON)
-            leaf = leaf._replace(bound=nearby.bound, switches=nearby.switches)
+            nearby = self._fits.descended(self._root, leaf.states == ON)
+            leaf = leaf._replace(bound=nearby.bound, states=nearby.states)
         if leaf.bound < self.best.cutoff:
             self._solve_leaf(leaf)
         self._guessing_work += self.work - before
 
-    def _parts(self, node: Node) -> list[Node]:
+    def _parts(self, node: TreeNode) -> list[TreeNode]:
         """Return the parts of a node that may hold a better point, with the most promising last."""
         problem = self.problem
         fit = self._fits.fit(node) if self._fits else None
         if fit and fit.bound >= self.best.cutoff:
             return []
         if problem.is_leaf(node) and problem.is_discrete:
-            self._close(self._solve_leaf(node))
+            self._end(node, self._solve_leaf(node))
             return []
         by_fit = None
-        if self._fits and fit and not node.switches.all():
+        if self._fits and fit and not node.states.all():
             by_fit = self._fits.parts(node, fit, self.best.cutoff)
             if not by_fit or (self._strength < STRONGER and self._trying_work > TRYING * self.work):
                 return by_fit
@@ -157,6 +151,9 @@ class Tree:
 
         before = self.work
         relaxed = self._relaxed(node, is_last=problem.is_leaf(node))
+        if relaxed.is_ruled_out and self.best.x is None:  # otherwise its leaves may do better than a reach
+            self._end(node, self._within_reaches(relaxed))
+            return []
         if by_fit and math.isfinite(self.best.cutoff):
             self._trying_work += self.work - before
             share = np.clip((relaxed.bound - node.bound) / (self.best.cutoff - node.bound), 0, 1)
@@ -172,44 +169,52 @@ class Tree:
             return []
         if by_fit and self._strength < STRONGER:
             return [part._replace(bound=max(part.bound, node.bound)) for part in by_fit]
-        parts = splitting.halves(problem, node, relaxed)
+        if not self._fits and (by_tally := splitting.by_tally(problem, node, relaxed)):
+            return by_tally
+        narrower = splitting.narrowed(problem, node, relaxed, self.best.cutoff)
+        parts = splitting.halves(problem, narrower, relaxed) or ([narrower] if narrower is not node else [])
         if not parts:
-            self._close(node.bound)
+            self._end(node, self._within_reaches(relaxed))
         return parts
 
-    def _close(self, bound: float) -> None:
-        if bound < self.best.cutoff:
-            self._unresolved = min(self._unresolved, bound)
+    def _end(self, node: TreeNode, bounds: Array | float) -> None:
+        self._ended = np.minimum(self._ended, np.maximum(node.bound, bounds))
 
-    def _relaxed(self, node: Node, is_last: bool) -> Relaxed:
+    def _within_reaches(self, relaxed: Relaxed) -> Array | float:
+        is_enough = relaxed.bound >= self.best.cutoff
+        return relaxed.bound if is_enough else within_reaches(self.problem, relaxed.bound_within)
+
+    def _relaxed(self, node: TreeNode, is_last: bool) -> Relaxed:
         if self._tangents:
             accuracy = self.best.accuracy / 2 if is_last else None
-            relaxed = self._tangents.solve(self._relaxation, node, self.best.cutoff, accuracy)
+            relaxed = self._tangents.solve(self._solver, node, self.best.cutoff, accuracy)
         else:
-            relaxed = self._relaxation.solve(node, self.best.cutoff)
+            relaxed = self._solver.solve(node, self.best.cutoff)
         self._conic_work += relaxed.work
-        if relaxed.bound == math.inf and relaxed.multipliers.any():
+        if relaxed.is_ruled_out and relaxed.multipliers.any():
             self.blamed += abs(relaxed.multipliers) / abs(relaxed.multipliers).sum()
         return relaxed
 
-    def _solve_leaf(self, leaf: Node) -> float:
-        """Return its bound. If it is the best so far, go on to its neighbours for as long as they are better."""
+    def _solve_leaf(self, leaf: TreeNode) -> Array | float:
+        """Return its bounds. If it is the best so far, go on to its neighbours for as long as they are better."""
         f = self.best.f
-        bound = self._leaf_bound(leaf)
+        bounds = self._leaf_bounds(leaf)
         while self._fits and self.best.f < f:
             f = self.best.f
-            for other in self._fits.neighbours(self._root, leaf.switches == ON, self.best.cutoff):
-                leaf = leaf._replace(switches=other.switches)
-                self._leaf_bound(leaf)
+            for other in self._fits.neighbours(self._root, leaf.states == ON, self.best.cutoff):
+                leaf = leaf._replace(states=other.states)
+                self._leaf_bounds(leaf)
                 if self.best.f < f:
                     break
-        return bound
+        return bounds
 
-    def _leaf_bound(self, leaf: Node) -> float:
-        key = leaf.switches.tobytes() + leaf.lower.tobytes()
+    def _leaf_bounds(self, leaf: TreeNode) -> Array | float:
+        key = leaf.states.tobytes() + leaf.lower.tobytes()
         if key not in self._solved:
-            relaxed = self._relaxed(leaf, is_last=True)
-            self._solved[key] = relaxed.bound
-            if relaxed.bound < self.best.cutoff:
+            if len(self._solved) > self._most_nodes:
+                self._solved.clear()
+            relaxed = self._relaxed(leaf._replace(fewest=-math.inf, most=math.inf), is_last=True)
+            if relaxed.bound < self.best.cutoff and not relaxed.is_ruled_out:
                 self.best.offer(relaxed.x, relaxed.multipliers)
+            self._solved[key] = self._within_reaches(relaxed)
         return self._solved[key]

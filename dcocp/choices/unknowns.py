@@ -15,7 +15,7 @@ class Unknowns:
 
     Attributes
     ----------
-    series : ndarray
+    actuators : ndarray
         As in `DenseProblem`.
     """
 
@@ -29,7 +29,8 @@ class Unknowns:
         steps = np.concatenate([np.arange(len(field.spaces)) for field in layout.fields])
         self.order = np.lexsort([component, *points.T[::-1], part, steps[part]])
         fields = np.repeat(np.arange(len(layout.fields)), [len(field.spaces) for field in layout.fields])
-        self.series = np.unique(np.c_[fields[part], points, component][self.order], axis=0, return_inverse=True)[1]
+        places = np.c_[fields[part], points, component][self.order]
+        self.actuators = np.unique(places, axis=0, return_inverse=True)[1]
         first = first_entry(layout)
         self._own = np.argsort(self.order)[first : first + len(layout.weights)]
 

@@ -6,22 +6,22 @@ import numpy as np
 from scipy import sparse
 
 from dcocp.aliases import Array, Nodal
-from dcocp.checker.dense_problem import Norms, Switches
+from dcocp.checker.dense_problem import Indicators, NormSum
 from dcocp.choices.unknowns import Unknowns
 from dcocp.penalties.profile import Elementwise, Minorants
 from dcocp.penalties.regulariser import Regulariser
 from dcocp.penalties.terms import Term
 
 
-class Terms(NamedTuple):
+class PenaltyParts(NamedTuple):
     """The fields are those of `DenseProblem`. `sizes` and `ps` have an item for each concave term."""
 
     l1: Array
     l2: Array
-    norms: Norms
-    switches: Switches
+    norms: NormSum
+    indicators: Indicators
     levels: Array
-    sizes: list[Norms]
+    sizes: list[NormSum]
     ps: list[Elementwise]
 
 
@@ -35,7 +35,7 @@ def is_discrete(family: Minorants) -> bool:
     return family.is_discontinuous or family.levels is not None
 
 
-def read(regulariser: Regulariser, unknowns: Unknowns) -> Terms:
+def penalty_parts(regulariser: Regulariser, unknowns: Unknowns) -> PenaltyParts:
     n = unknowns.size
     weights = unknowns.whole(regulariser.layout.weights)
     nonconvex = nonconvex_terms(regulariser)
@@ -44,16 +44,16 @@ def read(regulariser: Regulariser, unknowns: Unknowns) -> Terms:
     norms = [_sizes(unknowns, term, term.penalty.weight) for term in convex.terms if term.over]
     norms += [_edges(convex, unknowns)] if convex.variation else []
 
-    switches = [_switches(unknowns, term, family) for term, family in nonconvex if family.is_discontinuous]
+    indicators = [_indicators(unknowns, term, family) for term, family in nonconvex if family.is_discontinuous]
     concave = [(term, family.profile(0.0)) for term, family in nonconvex if not (is_discrete(family) or term in l2)]
-    return Terms(
+    return PenaltyParts(
         l1=weights * unknowns.whole(convex.weight),
         l2=np.sqrt(weights) * np.reshape(list(l2.values()), (-1, n)),
         norms=joined(norms, n),
-        switches=Switches(
-            np.vstack([np.empty((0, n), dtype=bool), *(each.members for each in switches)]),
-            np.concatenate([np.empty(0), *(each.prices for each in switches)]),
-            sparse.block_diag([each.shares for each in switches]).toarray() if switches else np.empty((0, 0)),
+        indicators=Indicators(
+            np.vstack([np.empty((0, n), dtype=bool), *(each.members for each in indicators)]),
+            np.concatenate([np.empty(0), *(each.prices for each in indicators)]),
+            sparse.block_diag([each.shares for each in indicators]).toarray() if indicators else np.empty((0, 0)),
         ),
         levels=_levels(regulariser, unknowns),
         sizes=[_sizes(unknowns, term, profile.beta) for term, profile in concave],
@@ -61,10 +61,10 @@ def read(regulariser: Regulariser, unknowns: Unknowns) -> Terms:
     )
 
 
-def joined(parts: list[Norms], n: int) -> Norms:
+def joined(parts: list[NormSum], n: int) -> NormSum:
     firsts = np.cumsum([0, *(len(part.weights) for part in parts)])
     labels = [first + part.labels for first, part in zip(firsts, parts, strict=False)]
-    return Norms(
+    return NormSum(
         np.vstack([np.empty((0, n)), *(part.rows for part in parts)]),
         np.concatenate([np.empty(0, dtype=np.intp), *labels]),
         np.concatenate([np.empty(0), *(part.weights for part in parts)]),
@@ -75,17 +75,17 @@ def _at_entries(unknowns: Unknowns, term: Term, of_groups: Nodal) -> Array:
     return unknowns.within(term.entries, term.groups.spread(of_groups + np.zeros_like(term.groups.weights)))
 
 
-def _sizes(unknowns: Unknowns, term: Term, beta: Nodal) -> Norms:
+def _sizes(unknowns: Unknowns, term: Term, beta: Nodal) -> NormSum:
     """Return the sizes of a term's groups, each with the weight beta times its measure."""
     members, firsts = unknowns.groups(term.entries, term.groups)
     weights = _at_entries(unknowns, term, beta * term.groups.weights)[firsts]
     measures = _at_entries(unknowns, term, term.groups.weights)
     labels, entries = np.nonzero(members[weights > 0])
     shares = unknowns.whole(unknowns.layout.weights)[entries] / measures[entries]
-    return Norms(np.sqrt(shares)[:, None] * np.eye(unknowns.size)[entries], labels, weights[weights > 0])
+    return NormSum(np.sqrt(shares)[:, None] * np.eye(unknowns.size)[entries], labels, weights[weights > 0])
 
 
-def _edges(regulariser: Regulariser, unknowns: Unknowns) -> Norms:
+def _edges(regulariser: Regulariser, unknowns: Unknowns) -> NormSum:
     assert regulariser.variation
     comm = regulariser.layout.comm
     differences = regulariser.variation.differences
@@ -94,16 +94,16 @@ def _edges(regulariser: Regulariser, unknowns: Unknowns) -> Norms:
     edges = np.arange(len(rows)) // differences.width
     kept = rows.any(axis=1) & (weights[edges] > 0)
     distinct, labels = np.unique(edges[kept], return_inverse=True)
-    return Norms(rows[kept], labels, weights[distinct])
+    return NormSum(rows[kept], labels, weights[distinct])
 
 
-def _switches(unknowns: Unknowns, term: Term, family: Minorants) -> Switches:
+def _indicators(unknowns: Unknowns, term: Term, family: Minorants) -> Indicators:
     """A budget counts a vector's node once, whereas a price is for each component."""
     has_budget = np.isfinite(family.budget)
     members, firsts = unknowns.groups(term.entries, term.groups, term.groups.components if has_budget else 1)
     measures = _at_entries(unknowns, term, term.groups.weights)[firsts]
     prices = measures * _at_entries(unknowns, term, family.profile(0.0).beta)[firsts]
-    return Switches(members, prices, (measures / family.budget)[None][: int(has_budget)])
+    return Indicators(members, prices, (measures / family.budget)[None][: int(has_budget)])
 
 
 def _levels(regulariser: Regulariser, unknowns: Unknowns) -> Array:

@@ -1,0 +1,121 @@
+"""Choices that branch and bound makes: what it finds, what it proves, and the CPU seconds of the whole solve.
+
+./run benchmarks/choosing.py [a part of a row's name]
+"""
+
+import sys
+import time
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from firedrake import *
+
+import dcocp
+
+
+def bumps(mesh: MeshGeometry, centres: np.ndarray, width: float) -> Function:
+    """Return a Function with a component for each centre, which is a Gaussian whose integral is 1."""
+    offsets = mesh.coordinates.dat.data_ro[:, None, :] - centres
+    heights = np.exp(-np.sum(offsets**2, axis=2) / (2 * width**2))
+    areas = assemble(TestFunction(FunctionSpace(mesh, "CG", 1)) * dx).dat.data_ro
+    return Function(VectorFunctionSpace(mesh, "CG", 1, dim=len(centres)), val=heights / (areas @ heights))
+
+
+def heaters(count: int, penalty: dcocp.Penalty) -> dcocp.ControlProblem:
+    """Heaters at random places are to give a plate a lopsided temperature."""
+    mesh = UnitSquareMesh(24, 24)
+    x, z = SpatialCoordinate(mesh)
+    V = FunctionSpace(mesh, "CG", 1)
+    plate = dcocp.elliptic(V, Function(V).interpolate(sin(pi * x) * sin(pi * z) * (1 + 2 * x * z)))
+    shapes = bumps(mesh, np.random.default_rng(1).uniform(0.1, 0.9, (count, 2)), 0.05)
+    R = VectorFunctionSpace(mesh, "R", 0, dim=count)
+    return dcocp.ControlProblem(lambda u: plate(dot(u, shapes)), R, alpha=1e-8, bounds=(0, 20), penalty=penalty)
+
+
+def wells(price: float, seed: int = 0) -> dcocp.ControlProblem:
+    """Keep a pit in a confined aquifer dry. Each of 48 wells has a price, and so has the water. Units are SI."""
+    count = 48
+    mesh = RectangleMesh(24, 16, 1200, 800)
+    V = FunctionSpace(mesh, "CG", 1)
+    cells = FunctionSpace(mesh, "DG", 0)
+    random = np.random.default_rng(seed)
+    transmissivity = Function(cells, val=5e-3 * random.lognormal(size=cells.dim()))
+    screens = bumps(mesh, random.uniform((430, 240), (870, 560), (count, 2)), 30)
+    x, z = mesh.coordinates.dat.data_ro.T
+    in_pit = (abs(x - 660) < 130) & (abs(z - 390) < 70)
+    highest = Function(V, val=np.where(in_pit, 24, np.inf))
+    mean = Constant(1 / (1200 * 800)) * dx(mesh)
+    tariffs = Constant(np.full(count, 2.52e6 / (1200 * 800)))
+
+    def model(rates: Function) -> tuple[float, Function]:
+        head = Function(V)
+        v = TestFunction(V)
+        flow = transmissivity * inner(grad(TrialFunction(V)), grad(v)) * dx
+        banks = [DirichletBC(V, 32, 1), DirichletBC(V, 29, 2)]
+        solve(flow == (6e-9 - dot(rates, screens)) * v * dx, head, banks)
+        return assemble(dot(tariffs, rates) * dx), head
+
+    R = VectorFunctionSpace(mesh, "R", 0, dim=count)
+    dry = dcocp.Constraint(lambda rates, head: head, upper=highest)
+    settings = {"alpha": 0, "bounds": (0, 0.012), "measure": mean, "constraints": [dry]}
+    return dcocp.ControlProblem(model, R, penalty=dcocp.L0(price), **settings)
+
+
+def schedule(count: int, steps: int) -> dcocp.ControlProblem:
+    """On/off heaters keep their parts of a rod within a band, while the tariff swings. Each switching has a price."""
+    mesh = IntervalMesh(8 * count, count)
+    V = FunctionSpace(mesh, "CG", 1)
+    cells = FunctionSpace(mesh, "DG", 0)
+    middles = Function(cells).interpolate(SpatialCoordinate(mesh)[0]).dat.data_ro
+    parts = [Function(cells, val=1.0 * (np.floor(middles) == i)) for i in range(count)]
+
+    def model(controls: list[Function]) -> tuple[float, list[Function]]:
+        v = TestFunction(V)
+        w = TrialFunction(V)
+        states = [Function(V).assign(0.5)]
+        cost = 0
+        for k, u in enumerate(controls):
+            heat = dot(u, as_vector(parts))
+            y = Function(V)
+            solve((11 * w * v + 0.2 * w.dx(0) * v.dx(0)) * dx == (10 * states[-1] + 1.2 * heat) * v * dx, y)
+            cost += float(1 + np.sin(k / 3) / 2) * assemble(heat * dx)
+            states.append(y)
+        return cost, states[1:]
+
+    band = dcocp.Constraint(lambda u, states: [assemble(part * y * dx) for y in states for part in parts], 0.4, 0.7)
+    penalty = dcocp.Levels([0, 1]) + dcocp.TV(0.1 / count, over="time")
+    space = [VectorFunctionSpace(mesh, "R", 0, dim=count)] * steps
+    return dcocp.ControlProblem(model, space, alpha=0, penalty=penalty, constraints=[band])
+
+
+ROWS: dict[str, Callable[[], dcocp.ControlProblem]] = {
+    "5 of 16 heaters": partial(heaters, 16, dcocp.SupportBudget(5 / 16)),
+    "5 of 36 heaters": partial(heaters, 36, dcocp.SupportBudget(5 / 36)),
+    "8 of 30 heaters": partial(heaters, 30, dcocp.SupportBudget(8 / 30)),
+    "16 heaters, each with a price": partial(heaters, 16, dcocp.L0(3e-4)),
+    "48 wells at 1,000 each": partial(wells, 1e3),
+    "48 wells at 10,000 each": partial(wells, 1e4),
+    "48 wells at 100,000 each": partial(wells, 1e5),
+    "A schedule of 40 steps": partial(schedule, 1, 40),
+    "2 schedules of 16 steps": partial(schedule, 2, 16),
+    "3 schedules of 40 steps": partial(schedule, 3, 40),
+}
+
+
+def row(name: str) -> str:
+    problem = ROWS[name]()
+    problem.solve(max_iterations=1, initial=0)  # so that no kernel is compiled in the time that is measured
+    began = time.process_time()
+    result = problem.solve("relaxation")
+    seconds = time.process_time() - began
+    gap = (result.objective - result.lower_bound) / abs(result.objective)
+    proof = "proved" if result.optimality == "global minimum" else f"a gap of {100 * gap:.2g} %"
+    return f"| {name} | {result.objective:.7g} | {proof if result.converged else result.status} | {seconds:.2f} |"
+
+
+if __name__ == "__main__":
+    print("| Choice | f | Minimum | Seconds |\n|---|---|---|---|")
+    for name in ROWS:
+        if "".join(sys.argv[1:]) in name:
+            print(row(name), flush=True)
