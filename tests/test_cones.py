@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dcocp.subproblem.cones import Bounds, Equations, Scales
-from dcocp.subproblem.norm_cones import Blocks, LocalNorms, Norms, Scaling, identity
+from dcocp.subproblem.cones import BoundCones, EquationCones, Scales
+from dcocp.subproblem.norm_cones import Blocks, LocalNormCones, NesterovTodd, NormCones, identity
 
 SEEDS = st.integers(0, 10**6)
 WIDTHS = pytest.mark.parametrize("width", [1, 2, 3])
@@ -19,7 +19,7 @@ def close(expected):
 
 
 def random_scales(random):
-    return Scales(*random.uniform(0.2, 2, (3, ENTRIES)), energy=random.uniform(0.5, 2))
+    return Scales(*random.uniform(0.2, 2, (3, ENTRIES)), typical_f=random.uniform(0.5, 2))
 
 
 class Box:
@@ -32,7 +32,7 @@ class Box:
         self.sign = sign
         self.own = scales.at(AT)
         self.delta = regularisation * self.own.sizes / self.own.multipliers
-        self.cone = Bounds(AT, sign, self.room, guess, MU, scales, regularisation)
+        self.cone = BoundCones(AT, sign, self.room, guess, MU, scales, regularisation)
 
     @property
     def z(self):
@@ -80,9 +80,9 @@ def test_a_step_of_bounds_knows_the_boundary(sign, regularisation, seed):
     cone, s, z = box.cone, box.s, box.z
     dv = box.random.normal(size=ENTRIES)
     step = cone.step(cone.target(0), dv)
-    assert np.r_[1 + step.ds / s / step.urgency, 1 + step.dz / z / step.urgency].min() == close(0)
+    assert np.r_[1 + step.ds / s / step.inverse_length, 1 + step.dz / z / step.inverse_length].min() == close(0)
 
-    length = min(1, 0.9 / step.urgency)
+    length = min(1, 0.9 / step.inverse_length)
     predicted = cone.complementarity(step, length)
     cone.advance(step, length)
     assert np.r_[box.s, box.z] == close(np.r_[s + length * step.ds, z + length * step.dz])
@@ -105,14 +105,14 @@ def test_equations_are_an_augmented_lagrangian(seed):
     random = np.random.default_rng(seed)
     scales = random_scales(random)
     residual, guess, dv = random.normal(size=(3, ENTRIES))
-    cone = Equations(AT, residual, guess, scales, 0.1)
+    cone = EquationCones(AT, residual, guess, scales, 0.1)
     gamma = scales.multipliers / (0.1 * scales.sizes)
     target = cone.target(MU)
     assert cone.offset(target) + cone.hessian(dv) == close(AT * gamma * (dv - residual))
     step = cone.step(target, dv)
     cone.advance(step, 1)
     assert cone.multipliers() == close(AT * (guess + gamma * (dv - residual)))
-    assert (step.urgency, cone.complementarity()) == (0, 0)
+    assert (step.inverse_length, cone.complementarity()) == (0, 0)
     assert cone.infeasibility() == close(scales.shares @ (AT * (dv - residual) / scales.sizes) ** 2)
 
 
@@ -165,9 +165,9 @@ def dense(scaling, width, power=1):
 def off_the_path(random, width, delta):
     """Return cones that a long step has taken off the central path, and their x."""
     blocks, (x, dx) = random_blocks(random, width), random.normal(size=(2, ENTRIES))
-    cone = Norms(blocks, blocks.forward(x), in_the_ball(random, width), MU, delta)
+    cone = NormCones(blocks, blocks.forward(x), in_the_ball(random, width), MU, delta)
     step = cone.step(cone.target(MU), dx)
-    length = min(0.8, 0.8 / step.urgency)
+    length = min(0.8, 0.8 / step.inverse_length)
     cone.advance(step, length)
     return cone, x + length * dx
 
@@ -178,7 +178,7 @@ def test_the_nesterov_todd_identities(width, seed):
     random = np.random.default_rng(seed)
     t, p = 10 ** random.uniform(-2, 2, BLOCKS), in_the_ball(random, width)
     y = t[:, None] * in_the_ball(random, width)
-    scaling = Scaling(random_blocks(random, width), t, y, p)
+    scaling = NesterovTodd(random_blocks(random, width), t, y, p)
     J = np.diag([1] + [-1] * width)
     for k, (W, inverse) in enumerate(zip(dense(scaling, width), dense(scaling, width, -1), strict=True)):
         s, z, w = np.r_[t[k], y[k]], np.r_[1, -p[k]], np.r_[scaling.w0[k], scaling.w1[k]]
@@ -200,7 +200,7 @@ def test_norms_start_on_the_central_path(width, seed):
     y *= np.where(zero, 0, random.uniform(2, 9, BLOCKS) / np.linalg.norm(y, axis=1))[:, None]
     p = np.where(zero[:, None], 0.9 * in_the_ball(random, width), blocks.unit(y))
     mu = 1e-4
-    cone = Norms(blocks, y, p, mu)
+    cone = NormCones(blocks, y, p, mu)
     for s, z, product in zip(slacks(cone), duals(cone), mu * blocks.shares / blocks.weights, strict=True):
         assert arrow(s) @ z == close(np.r_[product, np.zeros(width)])
     assert cone.y[~zero] == close(y[~zero])
@@ -214,7 +214,7 @@ def test_norms_start_on_the_central_path(width, seed):
 def test_norms_start_inside_from_any_guess(width, seed, mu):
     random = np.random.default_rng(seed)
     y, p = random.normal(size=(2, BLOCKS, width)) * random.choice([0, 1e-9, 1, 1e3], (2, BLOCKS, 1))
-    cone = Norms(random_blocks(random, width), y, p, mu)
+    cone = NormCones(random_blocks(random, width), y, p, mu)
     assert margin(slacks(cone)).min() > 0
     assert margin(duals(cone)).min() > 0
 
@@ -254,11 +254,11 @@ def test_a_step_of_norms_knows_the_boundary(width, seed):
     cone, _ = off_the_path(random, width, 0.0)
     step = cone.step(cone.target(0), random.normal(size=ENTRIES))
     here = np.r_[slacks(cone), duals(cone)]
-    direction = np.r_[np.c_[step.dt, step.dy], np.c_[np.zeros(BLOCKS), -step.dp]] / step.urgency
+    direction = np.r_[np.c_[step.dt, step.dy], np.c_[np.zeros(BLOCKS), -step.dp]] / step.inverse_length
     assert margin(here + (1 - 1e-6) * direction).min() > 0 > margin(here + (1 + 1e-6) * direction).min()
 
-    predicted = cone.complementarity(step, 0.5 / step.urgency)
-    cone.advance(step, 0.5 / step.urgency)
+    predicted = cone.complementarity(step, 0.5 / step.inverse_length)
+    cone.advance(step, 0.5 / step.inverse_length)
     assert np.r_[slacks(cone), duals(cone)] == close(here + direction / 2)
     assert cone.complementarity() == close(predicted)
 
@@ -268,7 +268,7 @@ def test_the_l1_terms_hessian_is_its_diagonal(seed):
     random = np.random.default_rng(seed)
     weights, shares, sizes = random.uniform(0.2, 2, (3, ENTRIES))
     y, p, dv = random.uniform(-1, 1, (3, ENTRIES))
-    cone = LocalNorms(Blocks(weights, shares, sizes, identity, lambda p: weights * p, identity, identity), y, p, MU)
+    cone = LocalNormCones(Blocks(weights, shares, sizes, identity, lambda p: weights * p, identity, identity), y, p, MU)
     assert cone.hessian(dv) == close(cone.diagonal() * dv)
 
 
@@ -281,13 +281,13 @@ def test_the_central_path_ends_at_the_soft_threshold(width, seed):
     blocks.weights[0] = 0
     b = blocks.unit(random.normal(size=(BLOCKS, width))) * np.c_[[1, 0.5, 2, 3] * blocks.weights + [1, 0, 0, 0]]
     x = np.zeros(len(eye))
-    cone = Norms(blocks, blocks.forward(x), blocks.forward(x), 1.0)
+    cone = NormCones(blocks, blocks.forward(x), blocks.forward(x), 1.0)
     for _ in range(16):
         target = cone.target(0.2 * cone.complementarity() / cone.shares.sum())
         matrix = eye + [cone.hessian(unit) for unit in eye]
         dx = np.linalg.solve(matrix, b.ravel() - x - cone.gradient() - cone.offset(target))
         step = cone.step(target, dx)
-        length = 1 / max(1, step.urgency / 0.9)
+        length = 1 / max(1, step.inverse_length / 0.9)
         cone.advance(step, length)
         x += length * dx
     assert blocks.forward(x) == pytest.approx(b * np.c_[[1, 0, 1 / 2, 2 / 3]], abs=1e-7)

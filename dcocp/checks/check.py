@@ -112,11 +112,11 @@ def _taylor(F: Functional, at: Control, direction: Array, action: Array) -> tupl
     value = at.misfit
     gradient = at.gradient
     slope = F.layout.inner(gradient, direction)
-    bend = F.layout.inner(action, direction)
+    curvature = F.layout.inner(action, direction)
     noise = probe.taylor_noise(F) * _size(F, at, direction)
     steps = (1 / TAYLOR_FACTOR) ** np.arange(1, TAYLOR_STEPS + 1)
     first = np.array([F.value(at.like(at.values + step * direction)) - value - step * slope for step in steps])
-    return _order(first, noise), _order(first - steps**2 / 2 * bend, noise)
+    return _order(first, noise), _order(first - steps**2 / 2 * curvature, noise)
 
 
 def check(F: Functional, regulariser: Regulariser) -> Check:
@@ -138,7 +138,7 @@ def check(F: Functional, regulariser: Regulariser) -> Check:
         pairs = ((gradient, replay.gradient(u)), (action, replay.hessian(u, direction)))
         errors = [layout.norm(mine - theirs) / (layout.norm(theirs) or 1) for mine, theirs in pairs]
         replay_error = max(abs(replay.value(u) - value) / (size or 1), *errors)
-    if not F.original.unable:
+    if not F.original.cannot_judge:
         rerun_error = abs(F.plain_run(u.parts()).cost - value) / (size or 1)
     of_penalty = penalty.penalty_errors(regulariser, u.values) or ()
     return Check(*orders, replay_error, rerun_error, *of_penalty)

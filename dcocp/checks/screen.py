@@ -53,7 +53,7 @@ def screen(F: Functional, regulariser: Regulariser) -> None:
     layout = F.layout
     warn_of_cell_measures(F)
     warn_of_repeats(F)
-    if not (F.recording.doubtful or F.may_be_incompatible):
+    if not (F.recording.may_miss_steps or F.may_be_incompatible):
         return
     try:
         F.evaluate(Control(layout, regulariser.clip(F.taped_at)))
@@ -73,7 +73,7 @@ def screen(F: Functional, regulariser: Regulariser) -> None:
         # A missed step alters F's change from the start. Verification judges the finer differences.
         if miss <= LOOSEST_AGREEMENT * abs(value - start.misfit) + probe.refusable(F) * abs(value):
             return
-    cause = F.recording.suspect or (UNFAITHFUL if F.recording.doubtful else INCOMPATIBLE)
+    cause = F.recording.likely_cause or (UNFAITHFUL if F.recording.may_miss_steps else INCOMPATIBLE)
     raise Refusal(cause + F.explanation(point.parts()))
 
 

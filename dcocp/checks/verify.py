@@ -14,7 +14,7 @@ from dcocp.interrupts import quorum
 from dcocp.penalties.regulariser import Regulariser
 from dcocp.space import Control
 from dcocp.tape.functional import Functional
-from dcocp.tape.originals import Run
+from dcocp.tape.originals import ModelRun
 from dcocp.tolerances import LOOSEST_AGREEMENT, agreement
 
 SLOPE = 1e-4  # the relative error allowed in the Taylor test
@@ -35,8 +35,8 @@ NOT_ASKED = Verdict(None, "verify is False")
 
 def verify(F: Functional, regulariser: Regulariser, at: Control) -> Verdict:
     """Judge F and its gradient at a feasible control."""
-    if F.original.unable:
-        return Verdict(None, F.original.unable)
+    if F.original.cannot_judge:
+        return Verdict(None, F.original.cannot_judge)
     with quorum(F.layout.comm) as is_unanimous:
         try:
             return _judge(F, regulariser, at)
@@ -57,7 +57,7 @@ def _judge(F: Functional, regulariser: Regulariser, at: Control) -> Verdict:
     return (verdict.verified and _judge_slope(F, at, near)) or verdict
 
 
-def _judge_value(F: Functional, at: Control, near: Control, theirs: Run) -> Verdict:
+def _judge_value(F: Functional, at: Control, near: Control, theirs: ModelRun) -> Verdict:
     allowed = probe.size(F, near) * min(agreement(F.tolerance, F.error), LOOSEST_AGREEMENT)
 
     def agree(value: float, cost: float) -> bool:

@@ -9,8 +9,8 @@ from firedrake.petsc import PETSc
 
 from dcocp.aliases import Array, FunctionSpace
 from dcocp.privates import is_plain
+from dcocp.tolerances import ROUND_OFF
 
-SYMMETRIC = 1e-13  # of a matrix's size: a skew part below this is round-off
 WHOLE = 1e-3  # how far a copied entry's number may lie from a whole one
 
 
@@ -167,4 +167,4 @@ def is_symmetric(matrix: PETSc.Mat, scale: PETSc.Vec | None = None) -> bool:
     if scale is not None:
         skew.pointwiseMult(skew, scale)
     size = matrix.norm(PETSc.NormType.INFINITY) if scale is None else 1
-    return bool(skew.norm(PETSc.NormType.INFINITY) <= SYMMETRIC * size)
+    return bool(skew.norm(PETSc.NormType.INFINITY) <= ROUND_OFF * size)

@@ -16,7 +16,7 @@ from dcocp.compiler.storage import Storage
 from dcocp.errors import Refusal
 
 
-def pattern(step: g.Step) -> Hashable:
+def pattern(step: g.ModelStep) -> Hashable:
     """Return what the steps that repeat this one have in common: a form, and which of its placeholders vary."""
     if not isinstance(step, g.Assembly | g.Solve):
         return step
@@ -25,16 +25,16 @@ def pattern(step: g.Step) -> Hashable:
 
 
 class Builder:
-    def __init__(self, steps: list[g.Step], storage: Storage, library: Library) -> None:
+    def __init__(self, steps: list[g.ModelStep], storage: Storage, library: Library) -> None:
         self.storage, self.library = storage, library
-        self._repeats: dict[Hashable, list[g.Step]] = {}
+        self._repeats: dict[Hashable, list[g.ModelStep]] = {}
         for step in steps:
             self._repeats.setdefault(pattern(step), []).append(step)
         self._derivatives: dict[Hashable, Derivatives] = {}
         self._solvers: dict[g.Equation, UsersSolver] = {}
 
     @contextmanager
-    def attempt(self, step: g.Step) -> Iterator[None]:
+    def attempt(self, step: g.ModelStep) -> Iterator[None]:
         """Give up on a step and its repeats if UFL or Firedrake cannot make what its node needs."""
         try:
             yield
@@ -44,17 +44,17 @@ class Builder:
             origins = [other.origin for other in self._repeats[pattern(step)]]
             raise g.NotCompiled(f"compiling a step raises {error!r}", origins) from error
 
-    def node(self, step: g.Step, differentiated: bool = True) -> nodes.Node:
+    def node(self, step: g.ModelStep, differentiated: bool = True) -> nodes.Node:
         slots, library = self.storage.slot, self.library
         match step:
             case g.Linear():
                 return (nodes.NumberSum if step.output.space is None else nodes.VectorSum)(step, slots)
             case g.Formula():
-                return nodes.Formula(step, slots)
-            case g.Scaling():
-                return nodes.Scaling(step, slots)
+                return nodes.FormulaNode(step, slots)
+            case g.Multiple():
+                return nodes.MultipleNode(step, slots)
             case g.Pairing():
-                return nodes.Pairing(step, slots)
+                return nodes.PairingNode(step, slots)
             case g.Foreign():
                 return step.node(lambda x: self._value(step.operands.get(x, x)), library.counts)
             case g.Assembly() if not differentiated:
@@ -62,7 +62,7 @@ class Builder:
             case g.Assembly():
                 parts = slots(step.output), self._differentiate(step), self._values(step), library
                 if step.output.space is not None:
-                    return nodes.Field(*parts)
+                    return nodes.VectorAssembly(*parts)
                 # Beside Newton's method for a PDE, the assembly of a slope costs nothing.
                 return nodes.Integral(*parts, by_hessian=not self._solvers)
         assert isinstance(step, g.Solve)
@@ -74,13 +74,13 @@ class Builder:
             self._solvers[equation] = UsersSolver(equation, derivatives.slopes[equation.unknown], library)
         return NonlinearSolve(*common, self._solvers[equation])
 
-    def in_operator(self, step: g.Step) -> list[g.Source]:
+    def in_operator(self, step: g.ModelStep) -> list[g.Source]:
         """Return what a solve's matrix reads."""
         if not isinstance(step, g.Solve):
             return []
         return _read(step, [self._differentiate(step).slopes[step.equation.unknown]])
 
-    def in_hessian(self, step: g.Step) -> list[g.Source | float | None]:
+    def in_hessian(self, step: g.ModelStep) -> list[g.Source | float | None]:
         """Return what a step of a quadratic cost may bring into its Hessian."""
         if not isinstance(step, g.Assembly | g.Solve):
             return [] if isinstance(step, g.Linear) else list(step.sources())

@@ -15,7 +15,7 @@ from dcocp.compiler import graph as g
 from dcocp.compiler.building import pattern
 from dcocp.compiler.degree import degree, degree_from
 from dcocp.compiler.formulas import expressions
-from dcocp.compiler.ranges import SELECTIONS, Pointwise, Ranges, factors, operands, unseen
+from dcocp.compiler.ranges import SELECTIONS, ExpressionRanges, Ranges, factors, operands, unseen
 from dcocp.elements import has_positive_basis, takes_point_values
 
 SUMS = (*SELECTIONS, c.Sum, c.IndexSum, c.Trace)
@@ -63,7 +63,7 @@ class _Prover:
         self._ranges = Ranges(graph)
         self._known: dict[Hashable, Shape] = {}
 
-    def shape(self, step: g.Step) -> Shape:
+    def shape(self, step: g.ModelStep) -> Shape:
         inputs = [self.shapes[x] for x in step.inputs]
         affine = all(shape == AFFINE for shape in inputs)
         if isinstance(step, g.Linear):
@@ -99,7 +99,7 @@ class _Prover:
         ranges = self._ranges.placeholders(binding)
         key = pattern(step), *shapes.values(), *ranges.values()
         if key not in self._known:
-            shape = _sum(map(_Expressions(shapes, Pointwise(ranges)).shape, parts))
+            shape = _sum(map(_Expressions(shapes, ExpressionRanges(ranges)).shape, parts))
             if isinstance(step, g.Assembly) and isinstance(step.form, fd.Interpolate) and shape.degree > 1:
                 shape = shape.times(takes_point_values(step.form.target_space))
             self._known[key] = shape
@@ -112,7 +112,7 @@ class _Prover:
 class _Expressions:
     """The shapes of expressions, given those of the placeholders that vary."""
 
-    def __init__(self, shapes: dict[g.Data, Shape], ranges: Pointwise) -> None:
+    def __init__(self, shapes: dict[g.Data, Shape], ranges: ExpressionRanges) -> None:
         self._known, self._range = dict(shapes), ranges
 
     def shape(self, root: c.Expr) -> Shape:

@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 from dcocp.aliases import Array
 from dcocp.compiler.algebra import product
-from dcocp.compiler.system import Solve, Terms
+from dcocp.compiler.system import AddedTerms, SystemSolver
 from dcocp.errors import SolveFailure
 
 LARGEST_DENSE_SYSTEM = 64  # numbers; more cost too many sweeps in each Newton step, if the quantities are not affine
@@ -28,7 +28,7 @@ class DenseSystem:
         self._jacobian = Q
         self.has_row = np.ones(len(self._jacobian), dtype=bool)
 
-    def factorise(self, terms: Terms, lumped: bool) -> Solve:
+    def factorise(self, terms: AddedTerms, lumped: bool) -> SystemSolver:
         """Return the solver with these terms for D."""
         comm = self.comm
         Q = self._jacobian

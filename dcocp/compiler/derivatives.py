@@ -72,12 +72,12 @@ class Derivatives:
         return {(x, z): form for x, z in pairs if (form := derivative(slopes[x], z)) is not None}
 
     @cached_property
-    def bends(self) -> list[tuple[fd.Function, fd.Function, fd.Function, fd.Interpolate]]:
+    def second_slopes(self) -> list[tuple[fd.Function, fd.Function, fd.Function, fd.Interpolate]]:
         """For an interpolation: z, x, a placeholder dx, and the derivative by z of the slope along dx."""
         directions = {x: fd.Function(x.function_space()) for x in self.slopes}
         along = {x: derivative(self.form, x, dx) for x, dx in directions.items()}
         found = ((z, x, directions[x], derivative(along[x], z)) for x in along for z in along)
-        return [bend for bend in found if bend[3] is not None]
+        return [each for each in found if each[3] is not None]
 
 
 class Linearisation:
@@ -91,7 +91,7 @@ class Linearisation:
             for x, form in derivatives.slopes.items()
             if isinstance(slot := values[x], Slot) and slot is not unknown
         ]
-        self._curvature: list[Block] = []
+        self._curvature: list[HessianBlock] = []
 
     def expansion(self, at: Values | None = None) -> tuple[Tensor | None, list[tuple[Slot, Tensor]]]:
         """Return r's remainder, and the matrices of the affine variables. `at` may give the first of them a value."""
@@ -132,7 +132,7 @@ class Linearisation:
             return
         if isinstance(known.form, fd.Interpolate):
             slots = {x: slot for x, slot, _ in self.slopes}
-            for z, x, dx, form in known.bends:
+            for z, x, dx, form in known.second_slopes:
                 placeholders = [p for p in self.library.kernel(form).placeholders if p is not dx]
                 self.library.load(placeholders, [values[p] for p in placeholders])
                 algebra.load(dx, slots[x].direction)
@@ -145,7 +145,7 @@ class Linearisation:
         return [(slope().copy(), slot) for _, slot, slope in self.slopes if slot in among]
 
 
-class Block:
+class HessianBlock:
     """A block of a Hessian. One below the diagonal is the transpose of one above it."""
 
     def __init__(self, row: Slot, column: Slot, tensor: Tensor, transposed: bool) -> None:
@@ -156,11 +156,11 @@ class Block:
         return self._tensor().transpose(PETSc.Mat()) if self._transposed else self._tensor().copy()
 
 
-def hessian_blocks(derivatives: Derivatives, values: Values, library: Library) -> list[Block]:
+def hessian_blocks(derivatives: Derivatives, values: Values, library: Library) -> list[HessianBlock]:
     blocks = []
     for (x, z), form in derivatives.curvature.items():
         row, column, tensor = values[x], values[z], library.tensor(form, values)
         tensor.serves_gradient = False
         assert isinstance(row, Slot) and isinstance(column, Slot)
-        blocks += [Block(row, column, tensor, False)] + [Block(column, row, tensor, True)] * (x is not z)
+        blocks += [HessianBlock(row, column, tensor, False)] + [HessianBlock(column, row, tensor, True)] * (x is not z)
     return blocks

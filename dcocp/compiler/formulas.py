@@ -11,7 +11,7 @@ import ufl.classes as c
 from dcocp.compiler import graph as g
 from dcocp.compiler.degree import integrands
 
-FUNCTIONS = {
+UFL_FUNCTIONS = {
     sympy.Add: lambda *terms: sum(terms),
     sympy.Mul: lambda *factors: math.prod(factors),
     sympy.Pow: pow,
@@ -22,7 +22,7 @@ FUNCTIONS = {
 }
 
 
-def expressions(step: g.Step) -> tuple[list[c.Expr], g.Binding]:
+def expressions(step: g.ModelStep) -> tuple[list[c.Expr], g.Binding]:
     """Return what a step evaluates point by point, or nothing if that is not known, and the placeholders' sources."""
     if isinstance(step, g.Assembly):
         return integrands(step.form), step.binding
@@ -48,7 +48,7 @@ def _translation(expression: sympy.Expr) -> tuple[list[c.Expr], dict[int, fd.Con
             return ufl.as_ufl(int(e) if e.is_Integer else float(e))
         if isinstance(e, sympy.Piecewise) and len(e.args) == 2:
             return selection(e.args[0].cond, e.args[0].expr, e.args[1].expr)
-        return FUNCTIONS[e.func](*map(translated, e.args))
+        return UFL_FUNCTIONS[e.func](*map(translated, e.args))
 
     def selection(condition: sympy.Rel, first: sympy.Expr, second: sympy.Expr) -> c.Expr:
         """pyadjoint writes abs, maximum and minimum as a choice between two values."""

@@ -40,7 +40,7 @@ Rename: TypeAlias = Callable[[Any], Any]  # gives what is to stand for a source,
 
 
 @dataclass(eq=False)
-class Step:
+class ModelStep:
     """Computes `output`. `origin` numbers the line of the user's model that it comes from."""
 
     output: Variable
@@ -57,13 +57,13 @@ class Step:
     def sources(self) -> Iterable[Source | float | None]:
         raise NotImplementedError
 
-    def reading(self, new: Rename) -> "Step":
+    def reading(self, new: Rename) -> "ModelStep":
         """Return the same step with other sources."""
         raise NotImplementedError
 
 
 @dataclass(eq=False)
-class Linear(Step):
+class Linear(ModelStep):
     """output = the sum of factor * source. A factor is a number or a matrix."""
 
     terms: list[tuple[float | PETSc.Mat, Source | float]]
@@ -71,12 +71,12 @@ class Linear(Step):
     def sources(self) -> Iterable[Source | float]:
         return (source for _, source in self.terms)
 
-    def reading(self, new: Rename) -> Step:
+    def reading(self, new: Rename) -> ModelStep:
         return replace(self, terms=[(factor, new(x)) for factor, x in self.terms])
 
 
 @dataclass(eq=False)
-class Formula(Step):
+class Formula(ModelStep):
     """output = a smooth function of numbers. `derivative(indices)` gives it, or a partial derivative of it."""
 
     operands: list[Variable | fd.Constant | float]
@@ -86,12 +86,12 @@ class Formula(Step):
     def sources(self) -> Iterable[Source | float]:
         return self.operands
 
-    def reading(self, new: Rename) -> Step:
+    def reading(self, new: Rename) -> ModelStep:
         return replace(self, operands=list(map(new, self.operands)))
 
 
 @dataclass(eq=False)
-class Scaling(Step):
+class Multiple(ModelStep):
     """output = number * vector."""
 
     number: Source
@@ -100,12 +100,12 @@ class Scaling(Step):
     def sources(self) -> Iterable[Source]:
         return self.number, self.vector
 
-    def reading(self, new: Rename) -> Step:
+    def reading(self, new: Rename) -> ModelStep:
         return replace(self, number=new(self.number), vector=new(self.vector))
 
 
 @dataclass(eq=False)
-class Pairing(Step):
+class Pairing(ModelStep):
     """output = the sum of the products of two vectors' entries."""
 
     left: Source
@@ -114,12 +114,12 @@ class Pairing(Step):
     def sources(self) -> Iterable[Source]:
         return self.left, self.right
 
-    def reading(self, new: Rename) -> Step:
+    def reading(self, new: Rename) -> ModelStep:
         return replace(self, left=new(self.left), right=new(self.right))
 
 
 @dataclass(eq=False)
-class Assembly(Step):
+class Assembly(ModelStep):
     """output = an integral, a linear form, or an interpolation whose nodes each get one value."""
 
     form: ufl.Form | fd.Interpolate
@@ -128,7 +128,7 @@ class Assembly(Step):
     def sources(self) -> Iterable[Source]:
         return self.binding.values()
 
-    def reading(self, new: Rename) -> Step:
+    def reading(self, new: Rename) -> ModelStep:
         return replace(self, binding=_renamed(self.binding, new))
 
 
@@ -144,7 +144,7 @@ class Equation:
 
 
 @dataclass(eq=False)
-class Solve(Step):
+class Solve(ModelStep):
     """output solves the equation, with `load` on its right, and is `boundary` on the fixed nodes. None is zero."""
 
     equation: Equation
@@ -156,13 +156,13 @@ class Solve(Step):
     def sources(self) -> Iterable[Source | None]:
         return *self.binding.values(), self.load, self.boundary, self.guess
 
-    def reading(self, new: Rename) -> Step:
+    def reading(self, new: Rename) -> ModelStep:
         vectors = {"load": new(self.load), "boundary": new(self.boundary), "guess": new(self.guess)}
         return replace(self, binding=_renamed(self.binding, new), **vectors)
 
 
 @dataclass(eq=False)
-class Foreign(Step):
+class Foreign(ModelStep):
     """A step that brings its own node, of which nothing is proved. `node(values, counts)` builds that."""
 
     others: list[Variable]  # further outputs
@@ -178,7 +178,7 @@ class Foreign(Step):
     def sources(self) -> Iterable[Source]:
         return self.operands.values()
 
-    def reading(self, new: Rename) -> Step:
+    def reading(self, new: Rename) -> ModelStep:
         return replace(self, operands=_renamed(self.operands, new), binding=_renamed(self.binding, new))
 
 
@@ -194,16 +194,16 @@ class Graph:
     """
 
     controls: list[Variable]
-    steps: list[Step]
+    steps: list[ModelStep]
     cost: Variable
-    epilogue: list[Step]
+    epilogue: list[ModelStep]
     states: list[Source]
     quantities: list[Variable]  # that constraints bound
     parameters: list[Data] = field(default_factory=list)
-    prologue: list[tuple[Step, list[Data]]] = field(default_factory=list)
+    prologue: list[tuple[ModelStep, list[Data]]] = field(default_factory=list)
 
 
-def upstream(steps: list[Step], targets: Iterable[Source]) -> list[Step]:
+def upstream(steps: list[ModelStep], targets: Iterable[Source]) -> list[ModelStep]:
     """Return the steps on which the targets depend, in order."""
     needed, kept = {target for target in targets if isinstance(target, Variable)}, []
     for step in reversed(steps):

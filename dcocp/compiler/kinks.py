@@ -22,7 +22,7 @@ from dcocp.compiler.ranges import (
     FALSE,
     TRUE,
     ZERO,
-    Pointwise,
+    ExpressionRanges,
     Range,
     Ranges,
     are_equal,
@@ -61,12 +61,12 @@ class Kink(NamedTuple):
     order: Order
 
 
-def kinks(graph: g.Graph, controls: list[Range]) -> list[tuple[g.Step, str]]:
+def kinks(graph: g.Graph, controls: list[Range]) -> list[tuple[g.ModelStep, str]]:
     """Return the steps that have a kink within these ranges of the controls, each with the operator's name."""
-    return list(_Search(graph, controls).found())
+    return list(_KinkFinder(graph, controls).found())
 
 
-class _Search:
+class _KinkFinder:
     def __init__(self, graph: g.Graph, controls: list[Range]) -> None:
         self.graph, self.controls = graph, controls
         self._suspects: dict[Hashable, list[c.Expr]] = {}
@@ -81,20 +81,20 @@ class _Search:
         return Ranges(self.graph, [])
 
     @cached_property
-    def readers(self) -> dict[g.Variable, list[g.Step]]:
-        found: dict[g.Variable, list[g.Step]] = {}
+    def readers(self) -> dict[g.Variable, list[g.ModelStep]]:
+        found: dict[g.Variable, list[g.ModelStep]] = {}
         for step in self.graph.steps:
             for x in step.inputs:
                 found.setdefault(x, []).append(step)
         return found
 
-    def found(self) -> Iterator[tuple[g.Step, str]]:
+    def found(self) -> Iterator[tuple[g.ModelStep, str]]:
         for step in self.graph.steps:
             for kink in self._within(step):
                 if not self._is_smoothed(step, kink.order):
                     yield step, kink.name
 
-    def _within(self, step: g.Step) -> list[Kink]:
+    def _within(self, step: g.ModelStep) -> list[Kink]:
         """Return a step's own kinks. The steps of a time loop share the work."""
         parts, binding = expressions(step)
         variables = [x for x, source in binding.items() if isinstance(source, g.Variable)]
@@ -117,7 +117,7 @@ class _Search:
                         self._kinks[key].append(Kink(_name(e, parts, given), order))
         return self._kinks[key]
 
-    def _is_smoothed(self, step: g.Step, order: Order) -> bool:
+    def _is_smoothed(self, step: g.ModelStep, order: Order) -> bool:
         """Follow a value that vanishes at its kink. A later step may square it, as in numpy.maximum(J, 0)**2."""
         if order.rough > 1:
             return True
@@ -131,7 +131,7 @@ class _Search:
             self._is_smoothed(later, self._after(later, step.output, order)) for later in self.readers[step.output]
         )
 
-    def _after(self, step: g.Step, x: g.Variable, order: Order) -> Order:
+    def _after(self, step: g.ModelStep, x: g.Variable, order: Order) -> Order:
         """Return the order of a step's result, given that of one input."""
         if isinstance(step, g.Linear) and all(source is x or source == 0.0 for source in _numbers(step)):
             return order
@@ -158,7 +158,7 @@ def _may_switch(e: c.Expr, variables: list[g.Data]) -> bool:
     return isinstance(e, (*NAMES, *COMPARISONS)) and degree(e, variables) > 0
 
 
-def _exponent(e: c.Sqrt | c.Power, at: Pointwise) -> float | None:
+def _exponent(e: c.Sqrt | c.Power, at: ExpressionRanges) -> float | None:
     return 0.5 if isinstance(e, c.Sqrt) else at(e.ufl_operands[1]).number
 
 
@@ -166,7 +166,7 @@ def _neighbourhoods(
     e: c.Expr, parts: list[c.Expr], variables: list[g.Data], given: Given, free: Given
 ) -> Iterator["_Near"]:
     """Yield what is known at each place where e switches. `free` has the ranges if the control has no bounds."""
-    at, is_root = Pointwise(given), isinstance(e, c.Sqrt | c.Power)
+    at, is_root = ExpressionRanges(given), isinstance(e, c.Sqrt | c.Power)
     left, right = (e.ufl_operands[0], c.Zero()) if is_root or isinstance(e, c.Abs) else e.ufl_operands
     if not degree(left, variables):
         left, right = right, left
@@ -176,7 +176,7 @@ def _neighbourhoods(
     if is_root and ((_exponent(e, at) or 0) % 1 == 0 or _has_offset(left, variables, at)):
         return
     # A smooth function touches zero to second order. So must one under a root, unless it is on its domain's edge.
-    touches = Pointwise(free)(left).minus(at(right)).sign and not _is_rough(left, variables)
+    touches = ExpressionRanges(free)(left).minus(at(right)).sign and not _is_rough(left, variables)
     order = Order(2.0 if touches or (is_root and degree(left, variables) > 1) else 1.0)
     if right == 0:
         zeros = dict.fromkeys(_squared_in(left), Order(1.0)) | {left: order}
@@ -199,7 +199,7 @@ def _is_rough(e: c.Expr, variables: list[g.Data]) -> bool:
     return any(_may_switch(part, variables) for part in unique_post_traversal(e))
 
 
-def _has_offset(e: c.Expr, variables: list[g.Data], at: Pointwise) -> bool:
+def _has_offset(e: c.Expr, variables: list[g.Data], at: ExpressionRanges) -> bool:
     """Say whether a sum has a term of data alone, which is how a root is kept away from zero."""
     if isinstance(e, c.Sum):
         return any(_has_offset(term, variables, at) for term in e.ufl_operands)
@@ -233,7 +233,7 @@ class _Near:
         switch: Order | None = None,
         argument: c.Expr | None = None,
     ) -> None:
-        self.at, self._known = Pointwise(given), dict(zeros)
+        self.at, self._known = ExpressionRanges(given), dict(zeros)
         self.cause, self.switch, self.argument = cause, switch or Order(), argument
 
     def order(self, root: c.Expr) -> Order:
@@ -293,7 +293,7 @@ class _Near:
 
 def _name(e: c.Expr, parts: list[c.Expr], given: Given) -> str:
     if isinstance(e, c.Sqrt | c.Power):
-        p = _exponent(e, Pointwise(given))
+        p = _exponent(e, ExpressionRanges(given))
         return "sqrt" if p == 0.5 else f"the power {p:g}"
     if not isinstance(e, COMPARISONS):
         return NAMES[type(e)]

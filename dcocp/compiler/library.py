@@ -20,7 +20,7 @@ from dcocp.compiler.structure import by_value, space_key, structure
 from dcocp.errors import number
 
 BYTES_PER_NONZERO = 12
-FEW = 8  # a form with more matrices than this assembles one only for second derivatives
+FEW_MATRICES = 8  # a form with more matrices than this assembles one only for second derivatives
 
 
 def memory_limit() -> float:
@@ -100,7 +100,7 @@ class Library:
         self._kernels: dict[int, Kernel] = {}
         self._numbers: dict[Hashable, int] = {}
         self._tensors: dict[Hashable, Tensor] = {}
-        self._operators: dict[tuple[int, int], Operators] = {}
+        self._operators: dict[tuple[int, int], OperatorFamily] = {}
         self._jacobians: dict[Hashable, Jacobian] = {}
         self._placeholders: dict[int, Placeholder] = {}
         self._work: dict[Hashable, PETSc.Vec] = {}
@@ -126,7 +126,7 @@ class Library:
     def jacobian(self, equation: Equation, form: ufl.Form, values: Values) -> "Jacobian":
         if (name := (id(equation), id(form))) not in self._operators:
             options = equation.options.with_linear_solver(self.solver_parameters).for_derivatives()
-            self._operators[name] = Operators(equation, form, options, self)
+            self._operators[name] = OperatorFamily(equation, form, options, self)
         family = self._operators[name]
         sources = [values.get(placeholder) for placeholder in family.placeholders]
         if (key := (family.number, *map(id, sources))) not in self._jacobians:
@@ -213,7 +213,7 @@ def _action(form: ufl.Form) -> Callable[[PETSc.Vec], PETSc.Vec]:
     return product
 
 
-class Bound:
+class Dependent:
     """Something that is computed from the sources of some placeholders."""
 
     def __init__(self, placeholders: list[Data], sources: list[Slot | Data | None], library: Library) -> None:
@@ -239,7 +239,7 @@ class Bound:
         raise NotImplementedError
 
 
-class Tensor(Bound):
+class Tensor(Dependent):
     """A form's number, vector or matrix at the values that a step binds."""
 
     def __init__(self, kernel: Kernel, sources: list[Slot | Data | None], library: Library, constant: bool) -> None:
@@ -269,7 +269,7 @@ class Tensor(Bound):
             return fresh
         if self.kernel.rank == 0:
             self._kept = fresh
-        elif self.kernel.rank == 2 and self.users > FEW:
+        elif self.kernel.rank == 2 and self.users > FEW_MATRICES:
             self._kept = algebra.without_zeros(fresh)
         else:
             self._kept = fresh.copy()
@@ -285,7 +285,7 @@ class Tensor(Bound):
         if self.kernel.rank == 1:
             return self.library.afford(8 * tensor.size / tensor.comm.size)
         # A few matrices are no more than the model itself needs.
-        return self.kernel.tensors <= FEW or self.library.afford(_bytes(tensor))
+        return self.kernel.tensors <= FEW_MATRICES or self.library.afford(_bytes(tensor))
 
     def add(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """y += matrix x."""
@@ -310,7 +310,7 @@ class Tensor(Bound):
         version = self.version()
         if version == self._version:
             return self._kept
-        if not self.slots or self.kernel.varying <= FEW or not isinstance(self.kernel.form, ufl.Form):
+        if not self.slots or self.kernel.varying <= FEW_MATRICES or not isinstance(self.kernel.form, ufl.Form):
             return self()
         self._products = self._products + 1 if version == self._asked else 1
         self._asked = version
@@ -318,14 +318,14 @@ class Tensor(Bound):
         return self() if pays and self._keeps is not False else None
 
 
-class Operators:
+class OperatorFamily:
     """What the operators of one equation have in common. Steps that cannot afford their own take turns on `spare`."""
 
     def __init__(self, equation: Equation, form: ufl.Form, options: SolveOptions, library: Library) -> None:
         key, self.placeholders = structure(form, options.preconditioner)
         self.number = library.number((key, *map(id, equation.conditions), by_value([options.asked, options.keywords])))
         self.equation, self.form, self.options, self.library = equation, form, options, library
-        self.spare: operators.Operator | None = None
+        self.spare: operators.PdeOperator | None = None
         self.holder: Jacobian | None = None  # whose values the spare holds
         self.latest: Jacobian | None = None  # the one that was factorised last
         self._size: float | None = None
@@ -334,7 +334,7 @@ class Operators:
     def nodes(self) -> operators.Restriction:
         return operators.Restriction(self.form, self.equation.conditions)
 
-    def take(self) -> operators.Operator:
+    def take(self) -> operators.PdeOperator:
         """Return an operator for one more Jacobian. The first is always kept."""
         if self._size is None:
             self._size = _factor_bytes(self.nodes.space)
@@ -343,8 +343,8 @@ class Operators:
             return self.spare
         return self.new()
 
-    def new(self) -> operators.Operator:
-        kind: type[operators.Operator] = operators.Iterative
+    def new(self) -> operators.PdeOperator:
+        kind: type[operators.PdeOperator] = operators.Iterative
         if Pinned.suits(self.options, self.nodes.space):
             kind = Pinned
         elif self.options.direct and not {"nullspace", "transpose_nullspace"} & set(self.options.keywords):
@@ -352,15 +352,15 @@ class Operators:
         return kind(self.form, self.nodes, self.options, self.library.counts)
 
 
-class Jacobian(Bound):
+class Jacobian(Dependent):
     """An equation's operator at the values that a step binds."""
 
-    def __init__(self, family: Operators, sources: list[Slot | Data | None], library: Library) -> None:
+    def __init__(self, family: OperatorFamily, sources: list[Slot | Data | None], library: Library) -> None:
         super().__init__(family.placeholders, sources, library)
         self.family, self._version = family, -1
 
     @cached_property
-    def operator(self) -> operators.Operator:
+    def operator(self) -> operators.PdeOperator:
         operator, kernel = self.family.take(), self.library.kernel(self.family.form)
         kernel.varying += bool(self.slots) or operator is self.family.spare
         return operator
@@ -372,11 +372,11 @@ class Jacobian(Bound):
             self.operator = self.family.new()
         self._version = -1
 
-    def current(self) -> operators.Operator:
+    def current(self) -> operators.PdeOperator:
         """Return the operator, factorised at the present values."""
         return self._at(self.version())
 
-    def recent(self) -> operators.Operator:
+    def recent(self) -> operators.PdeOperator:
         """Return the operator as it was last factorised, which is good enough for Newton's method."""
         return self.current() if self._version < 0 else self._at(self._version)
 
@@ -385,7 +385,7 @@ class Jacobian(Bound):
         own = warm and self._version >= 0 and self.operator is not self.family.spare
         return self if own else self.family.latest or self
 
-    def _at(self, version: int) -> operators.Operator:
+    def _at(self, version: int) -> operators.PdeOperator:
         operator, family = self.operator, self.family
         spare = operator is family.spare
         if version != self._version or (spare and family.holder is not self):

@@ -12,15 +12,15 @@ from dcocp.compiler import graph as g
 from dcocp.compiler.derivatives import Derivatives
 from dcocp.compiler.library import Library, Values
 from dcocp.compiler.nodes import Slots
-from dcocp.compiler.operators import Operator
+from dcocp.compiler.operators import PdeOperator
 from dcocp.compiler.solves import SolveNode, entries
 from dcocp.compiler.structure import structure
 from dcocp.errors import SolveFailure
 
-ROUND_OFF = 1e-15
+LAST_DIGIT = 1e-15  # a relative step after which the solution has no more digits to gain
 STAGNATION = 1e-9  # relative steps below this that no longer shrink are noise
 SLOW = 0.1  # a rate of convergence at which a new factorisation pays
-MOST_STEPS = 40
+MOST_NEWTON_STEPS = 40
 
 
 class UsersSolver:
@@ -114,7 +114,7 @@ class NonlinearSolve(SolveNode):
     def _noise(self) -> Array | float:
         return self.library.counts.attained.noise.get(self.equation, 0.0)
 
-    def _step(self, operator: Operator) -> Array:
+    def _step(self, operator: PdeOperator) -> Array:
         """Take a step of Newton's method. Return its length in each field."""
         residual = self.residual()
         operator.solve(residual, residual)
@@ -122,20 +122,20 @@ class NonlinearSolve(SolveNode):
         self.output.version += 1
         return algebra.field_norms(self.output.space, residual)
 
-    def _newton(self, first: Callable[[], Operator], start: Array | float = 0.0) -> bool:
+    def _newton(self, first: Callable[[], PdeOperator], start: Array | float = 0.0) -> bool:
         """Iterate to round-off, and factorise again only when convergence slows. Say whether that worked."""
         V, y = self.output.space, self.output.value
         least = np.maximum(1e-4 * np.maximum(algebra.field_norms(V, y), start), 1e-300)  # in case the solution is zero
         previous = None
         try:
             operator = first()
-            for _ in range(MOST_STEPS):
+            for _ in range(MOST_NEWTON_STEPS):
                 steps = self._step(operator)
                 steps = np.where(steps <= self._noise, 0, steps)
                 with np.errstate(all="ignore"):
                     size = float(np.max(steps / np.maximum(algebra.field_norms(V, y), least)))
                 rate = 0.0 if previous is None else size / previous
-                if size * (min(rate, 1) or 1) <= ROUND_OFF or (rate > 0.5 and size <= STAGNATION):
+                if size * (min(rate, 1) or 1) <= LAST_DIGIT or (rate > 0.5 and size <= STAGNATION):
                     return True
                 if not (rate < 1 and np.isfinite(size)):
                     return False

@@ -15,7 +15,7 @@ from firedrake.petsc import PETSc
 
 from dcocp.compiler import algebra
 from dcocp.compiler import graph as g
-from dcocp.compiler.derivatives import Block, Derivatives, Linearisation, hessian_blocks
+from dcocp.compiler.derivatives import Derivatives, HessianBlock, Linearisation, hessian_blocks
 from dcocp.compiler.library import Library, Slot, Tensor, Values
 
 Slots = Callable[[g.Variable], Slot]
@@ -130,7 +130,7 @@ class NumberSum(Node):
             x.second += factor * self.output.second
 
 
-class Formula(Node):
+class FormulaNode(Node):
     def __init__(self, step: g.Formula, slots: Slots) -> None:
         self.output, self.derivative = slots(step.output), step.derivative
         self.operands = [slots(x) if isinstance(x, g.Variable) else x for x in step.operands]
@@ -153,14 +153,14 @@ class Formula(Node):
 
     def second_adjoint(self) -> None:
         for i, x in self.variables:
-            bend = sum(self._at(i, j) * z.direction for j, z in self.variables)
-            x.second += self._at(i) * self.output.second + bend * self.output.dual
+            curvature = sum(self._at(i, j) * z.direction for j, z in self.variables)
+            x.second += self._at(i) * self.output.second + curvature * self.output.dual
 
 
 class Product(Node):
     """Two factors. One that is data gets a slot too, whose direction stays zero."""
 
-    def __init__(self, step: g.Scaling | g.Pairing, slots: Slots) -> None:
+    def __init__(self, step: g.Multiple | g.Pairing, slots: Slots) -> None:
         self.output = slots(step.output)
         self.factors = [slots(x) if isinstance(x, g.Variable) else fixed(x) for x in step.sources()]
         pairs = zip(self.factors, step.sources(), strict=True)
@@ -171,8 +171,8 @@ class Product(Node):
             slot.value = _value(data)
 
 
-class Scaling(Product):
-    def __init__(self, step: g.Scaling, slots: Slots) -> None:
+class MultipleNode(Product):
+    def __init__(self, step: g.Multiple, slots: Slots) -> None:
         super().__init__(step, slots)
         self.number, self.vector = self.factors
 
@@ -193,7 +193,7 @@ class Scaling(Product):
         x.second.maxpy([c.value, c.direction], [y.second, y.dual])
 
 
-class Pairing(Product):
+class PairingNode(Product):
     def __init__(self, step: g.Pairing, slots: Slots) -> None:
         super().__init__(step, slots)
         left, right = self.factors
@@ -215,12 +215,12 @@ class Pairing(Product):
             x.second.maxpy([self.output.second, self.output.dual], [z.value, z.direction])
 
 
-class Row(NamedTuple):
+class Partials(NamedTuple):
     """An integral's derivatives by one variable."""
 
     slot: Slot
     slopes: list[Tensor]
-    blocks: list[Block]
+    blocks: list[HessianBlock]
     work: PETSc.Vec
 
 
@@ -240,7 +240,7 @@ class Integral(Node):
         slopes = [(values[x], library.tensor(form, at)) for x, form in derivatives.slopes.items()]
         # Two placeholders may stand for one slot. Its row of the Hessian must then count once.
         self.rows = [
-            Row(slot, [slope for x, slope in slopes if x is slot], [], library.work(slot.space))
+            Partials(slot, [slope for x, slope in slopes if x is slot], [], library.work(slot.space))
             for slot in dict.fromkeys(x for x, _ in slopes)
             if isinstance(slot, Slot)
         ]
@@ -289,7 +289,7 @@ class Integral(Node):
         return [(block.row, block.column, self.output.dual, block.matrix()) for block in blocks]
 
 
-class Field(Node):
+class VectorAssembly(Node):
     """An assembled linear form, or an interpolation."""
 
     def __init__(self, output: Slot, derivatives: Derivatives, values: Values, library: Library) -> None:

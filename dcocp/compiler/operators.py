@@ -15,7 +15,7 @@ from petsctools import get_external_packages
 from dcocp.aliases import Array, Options
 from dcocp.compiler import algebra
 from dcocp.compiler.conditions import Condition, free_nodes
-from dcocp.compiler.options import FACTORISATIONS, HARMLESS, SWEEPS, TIGHT, SolveOptions
+from dcocp.compiler.options import FACTORISATIONS, HARMLESS, SMOOTHERS, TIGHT, SolveOptions
 from dcocp.direct_solver import LU, MUMPS_LDL, SUPERNODAL, UMFPACK, DirectSolver, has_suitesparse
 from dcocp.errors import SolveFailure
 from dcocp.privates import private
@@ -38,7 +38,7 @@ MOST_RESTARTS = 12
 LOOSEST_RESIDUAL = 1e-6  # that is accepted when restarts no longer help
 IN_NULL_SPACE = 1e-10  # a matrix annuls a vector if it shrinks it by this much more than a random one
 
-Solve = Callable[[PETSc.Vec, PETSc.Vec], None]  # from a right-hand side into a solution
+VecSolver = Callable[[PETSc.Vec, PETSc.Vec], None]  # from a right-hand side into a solution
 
 
 @dataclass
@@ -88,7 +88,7 @@ class Restriction:
         return b
 
 
-class Operator:
+class PdeOperator:
     """A bilinear form on the free nodes. Solutions are zero on the fixed ones."""
 
     def __init__(self, form: ufl.Form, nodes: Restriction, options: SolveOptions, counts: Counts) -> None:
@@ -128,7 +128,7 @@ class Operator:
     def _restarts(
         self,
         matrix: PETSc.Mat,
-        solve: Solve,
+        solve: VecSolver,
         outside: PETSc.NullSpace | None,
         b: PETSc.Vec,
         x: PETSc.Vec,
@@ -183,7 +183,7 @@ class Operator:
         return self.null_space() if image.norm() <= IN_NULL_SPACE * size else None
 
 
-class Factorised(Operator):
+class Factorised(PdeOperator):
     """A direct solver: the user's, or else the fastest that is safe for the matrix."""
 
     matrix: PETSc.Mat = None
@@ -245,17 +245,17 @@ class Factorised(Operator):
         solve(self._residual(self.matrix, b, x), correction)
         changes, sizes = (algebra.field_norms(nodes.space, v) for v in (correction, x))
         error = float(np.max(changes / np.maximum(sizes, 1e-300)))
-        if parameters["pc_type"] in SWEEPS and not error <= UNSOLVED_ABOVE:
+        if parameters["pc_type"] in SMOOTHERS and not error <= UNSOLVED_ABOVE:
             raise _no_solver(error)
         if not error <= SINGULAR_ABOVE:
             return False
         self._refine = error > REFINE_ABOVE
         return True
 
-    def _factors(self, transpose: bool) -> Solve:
+    def _factors(self, transpose: bool) -> VecSolver:
         assert self._solver is not None
         transposes = transpose and self._solver.options["pc_type"] != "cholesky"
-        solve: Solve = self._solver.pc.applyTranspose if transposes else self._solver.pc.apply
+        solve: VecSolver = self._solver.pc.applyTranspose if transposes else self._solver.pc.apply
         return solve
 
     def _solve(self, b: PETSc.Vec, x: PETSc.Vec, transpose: bool) -> None:
@@ -266,7 +266,7 @@ class Factorised(Operator):
             x.axpy(1, self.nodes.correction)
 
 
-class Iterative(Operator):
+class Iterative(PdeOperator):
     """Firedrake's own solver, which multigrid, field splits and null spaces need. It reads the form as it solves."""
 
     def __init__(self, form: ufl.Form, nodes: Restriction, options: SolveOptions, counts: Counts) -> None:

@@ -12,7 +12,7 @@ TIGHT, TIGHTEST = 1e-12, 1e-14  # for ksp_rtol: a gradient is no better than its
 NEWTON_PREFIXES = ("snes_", "npc_", "fas_")
 FACTORISATIONS = ("lu", "cholesky")
 # Applied once, these solve diagonal and block-diagonal systems, as explicit schemes have them.
-SWEEPS = ("jacobi", "pbjacobi", "bjacobi", "ilu", "icc", "sor")
+SMOOTHERS = ("jacobi", "pbjacobi", "bjacobi", "ilu", "icc", "sor")
 # The options that are known to leave a factorisation exact. Any other sends the solve to Firedrake's own solver.
 HARMLESS = (
     "mat_type", "ksp_type", "ksp_rtol", "ksp_atol", "ksp_max_it", "pc_type", "sub_pc_type",
@@ -49,7 +49,7 @@ class SolveOptions:
     def direct(self) -> bool:
         """Whether the solver is a plain factorisation of an assembled matrix, or one sweep that stands for it."""
         get = self.asked.get
-        once = get("ksp_type") == "preonly" and get("pc_type") in SWEEPS
+        once = get("ksp_type") == "preonly" and get("pc_type") in SMOOTHERS
         return (
             (once or get("pc_type", "lu") in FACTORISATIONS)
             and get("mat_type", "aij") in ("aij", "baij")

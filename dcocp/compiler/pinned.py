@@ -18,7 +18,7 @@ from firedrake.petsc import PETSc
 from dcocp.aliases import FunctionSpace, Options
 from dcocp.compiler import algebra
 from dcocp.compiler.operators import Factorised, out_of_range
-from dcocp.compiler.options import SWEEPS, SolveOptions
+from dcocp.compiler.options import SMOOTHERS, SolveOptions
 from dcocp.direct_solver import LU
 
 ONLY_ASSEMBLE = {"mat_type": "aij", "ksp_type": "preonly", "pc_type": "none"}
@@ -39,7 +39,7 @@ class Pinned(Factorised):
 
     @staticmethod
     def suits(options: SolveOptions, V: FunctionSpace) -> bool:
-        factorises = options.direct and options.asked.get("pc_type") not in SWEEPS
+        factorises = options.direct and options.asked.get("pc_type") not in SMOOTHERS
         return options.singular and factorises and not any(map(algebra.is_real, V))
 
     @cached_property

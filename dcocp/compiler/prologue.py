@@ -27,14 +27,14 @@ from dcocp.compiler.sweeps import FAILURES, failure
 def with_prologue(graph: g.Graph, parameters: list[g.Variable]) -> g.Graph:
     """Move the steps that do not depend on the controls to the prologue, and give the others data in their place."""
     data = {x: _data(x) for x in parameters}
-    prologue: list[tuple[g.Step, list[g.Data]]] = []
+    prologue: list[tuple[g.ModelStep, list[g.Data]]] = []
     known: dict[Hashable, list[g.Data]] = {}
     results = {graph.cost, *graph.quantities}
 
     def resolved(source: g.Source) -> g.Source:
         return data.get(source, source) if isinstance(source, g.Variable) else source
 
-    def remaining(steps: list[g.Step]) -> list[g.Step]:
+    def remaining(steps: list[g.ModelStep]) -> list[g.ModelStep]:
         kept = []
         for step in steps:
             step = step.reading(resolved)
@@ -65,7 +65,7 @@ def _data(x: g.Variable) -> g.Data:
     return fd.Function(algebra.standalone(x.space))
 
 
-def _signature(step: g.Step) -> Hashable:
+def _signature(step: g.ModelStep) -> Hashable:
     """Return what is the same for steps that compute the same."""
     sources = [x if isinstance(x, float) else id(x) for x in step.sources()]
     space = None if step.output.space is None else space_key(step.output.space)
@@ -74,8 +74,8 @@ def _signature(step: g.Step) -> Hashable:
             return space, *sources, *(factor if isinstance(factor, float) else id(factor) for factor, _ in step.terms)
         case g.Assembly():
             return id(step.form), *sources
-        case g.Scaling():
-            return g.Scaling, *sources
+        case g.Multiple():
+            return g.Multiple, *sources
     return step
 
 

@@ -22,8 +22,8 @@ SELECTIONS = (
     c.Conj, c.Real, c.Restricted, c.Variable, c.Indexed, c.ComponentTensor, c.ListTensor, c.Transposed, c.CellAvg,
     c.FacetAvg,
 )  # fmt: skip
-SIZES = (c.CellVolume, c.FacetArea, c.CellDiameter, c.Circumradius)
-WAVES = (c.Sin, c.Cos, c.Tanh, c.Erf)
+CELL_SIZES = (c.CellVolume, c.FacetArea, c.CellDiameter, c.Circumradius)
+BOUNDED_BY_ONE = (c.Sin, c.Cos, c.Tanh, c.Erf)
 TINY = sys.float_info.min  # stands for a positive number of unknown size
 
 
@@ -89,7 +89,7 @@ def extent(values: Array, comm: MPI.Comm) -> Range:
     return hull([x for ends in comm.allgather(own) for x in ends] or [0.0])
 
 
-class Pointwise:
+class ExpressionRanges:
     """The ranges of expressions, given those of their placeholders or of other parts."""
 
     def __init__(self, given: dict[c.Expr, Range]) -> None:
@@ -129,7 +129,7 @@ class Pointwise:
             return parts[1] if first == TRUE else last if first == FALSE else hull([*parts[1], *last])
         if isinstance(e, c.Condition):
             return _of_condition(e, first, last)
-        return Range(-1.0, 1.0) if isinstance(e, WAVES) else Range(1.0) if isinstance(e, c.Cosh) else ANY
+        return Range(-1.0, 1.0) if isinstance(e, BOUNDED_BY_ONE) else Range(1.0) if isinstance(e, c.Cosh) else ANY
 
     def _product(self, e: c.Expr) -> Range:
         squared, others = factors(e)
@@ -144,7 +144,7 @@ def _of_terminal(e: c.Expr) -> Range:
         return ZERO if isinstance(e, c.Zero) else hull([float(e)])
     if isinstance(e, c.Identity) or (isinstance(e, c.Argument) and has_positive_basis(e.function_space())):
         return Range(0.0, 1.0)
-    return POSITIVE if isinstance(e, SIZES) else ANY
+    return POSITIVE if isinstance(e, CELL_SIZES) else ANY
 
 
 def _of_condition(e: c.Condition, left: Range, right: Range) -> Range:
@@ -182,11 +182,11 @@ def factors(e: c.Product | c.Inner | c.Dot) -> tuple[list[c.Expr], list[c.Expr]]
     squared: list[c.Expr] = []
     others: list[c.Expr] = []
     for x in (x for o in e.ufl_operands for x in _flattened(o, through_products=isinstance(e, c.Product))):
-        twin = next((i for i, other in enumerate(others) if not e.ufl_shape and are_equal(x, other)), None)
-        if twin is None:
+        equal = next((i for i, other in enumerate(others) if not e.ufl_shape and are_equal(x, other)), None)
+        if equal is None:
             others.append(x)
         else:
-            squared.append(others.pop(twin))
+            squared.append(others.pop(equal))
     return squared, others
 
 
@@ -259,7 +259,7 @@ class Ranges:
             self._factors[id(factor)] = extent(factor.getRowSum().array_r, comm) if positive else ANY
         return self._factors[id(factor)]
 
-    def _of_step(self, step: g.Step) -> Range:
+    def _of_step(self, step: g.ModelStep) -> Range:
         if isinstance(step, g.Linear):
             if any(isinstance(x, g.Variable) and self.entries(x) == ANY for x in step.sources()):
                 return ANY
@@ -267,7 +267,7 @@ class Ranges:
             for factor, x in step.terms:
                 total = total.plus(self.factor(factor).times(self.entries(x)))
             return total
-        if isinstance(step, g.Scaling):
+        if isinstance(step, g.Multiple):
             return self.entries(step.number).times(self.entries(step.vector))
         if isinstance(step, g.Pairing):
             return self.entries(step.left).times(self.entries(step.right)).summed()
@@ -277,7 +277,7 @@ class Ranges:
         given = self.placeholders(binding)
         key = *parts, id(getattr(step, "form", None)), *given.values()
         if key not in self._steps:
-            at = Pointwise(given)
+            at = ExpressionRanges(given)
             self._steps[key] = _gathered(step, hull(end for e in parts for end in at(e)) if parts else ANY)
         return self._steps[key]
 

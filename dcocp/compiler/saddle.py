@@ -18,7 +18,7 @@ from dcocp.errors import SolveFailure
 # The diagonal is safe to pivot on, although small beside its rows, unless the system has stiff terms.
 ON_THE_DIAGONAL = 1e-12
 STABLE = 1e-2
-SWEEPS = 8  # of the equilibration; each costs two products, and makes the pivots depend less on the units
+EQUILIBRATIONS = 8  # each costs two products, and makes the pivots depend less on the units
 
 
 def factorised(matrix: PETSc.Mat, borders: list[tuple[PETSc.Mat, float]], stiff: bool) -> Callable[[Array], Array]:
@@ -51,7 +51,7 @@ def _equilibrate(matrix: PETSc.Mat) -> tuple[Array, Array]:
     sizes = PETSc.Mat().createAIJ(matrix.sizes, csr=(starts, places, abs(values)), comm=matrix.comm)
     columns, rows = matrix.createVecs()
     columns.set(1)
-    for _ in range(SWEEPS):
+    for _ in range(EQUILIBRATIONS):
         sizes.mult(columns, rows)
         rows.reciprocal()
         sizes.multTranspose(rows, columns)

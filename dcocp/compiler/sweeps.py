@@ -14,7 +14,7 @@ from dcocp.aliases import Array, FunctionSpace, Options
 from dcocp.compiler import algebra
 from dcocp.compiler import graph as g
 from dcocp.compiler.building import Builder, pattern
-from dcocp.compiler.library import FEW, Library, Slot, memory_limit
+from dcocp.compiler.library import FEW_MATRICES, Library, Slot, memory_limit
 from dcocp.compiler.nodes import Node
 from dcocp.compiler.solves import SolveNode, entries
 from dcocp.compiler.storage import Storage
@@ -85,9 +85,9 @@ class Sweeps:
         """Whether many steps share each factorisation, whereas a Hessian action needs new matrices for every step."""
         solves = [node for node in self.nodes if isinstance(node, SolveNode)]
         varying = sum(node.linearisation.derivatives.degree > 1 for node in solves)
-        return varying > FEW * len({node.jacobian for node in solves})
+        return varying > FEW_MATRICES * len({node.jacobian for node in solves})
 
-    def _node(self, step: g.Step, differentiated: bool) -> Node:
+    def _node(self, step: g.ModelStep, differentiated: bool) -> Node:
         pulse.beat("compiling step")
         with self._builder.attempt(step):
             return self._builder.node(step, differentiated)
@@ -121,7 +121,7 @@ class Sweeps:
         steps = g.upstream(self.graph.steps, [self.graph.cost])
         return {id(x) for step in steps for x in self._builder.in_hessian(step)}
 
-    def walk(self, controls: list[Array]) -> Iterator[tuple[g.Step, Node]]:
+    def walk(self, controls: list[Array]) -> Iterator[tuple[g.ModelStep, Node]]:
         """Run forward, and pause after each step. A step that cannot be assembled raises NotCompiled."""
         self._set(controls)
         for step, node in zip(self.graph.steps, self.nodes, strict=True):

@@ -24,17 +24,17 @@ from dcocp.compiler.solves import SolveNode
 from dcocp.errors import SolveFailure
 
 # The most state unknowns for a factorisation of a gigabyte or so, by dimension. A time loop adds one.
-MOST_UNKNOWNS = {1: 2_000_000, 2: 300_000, 3: 30_000, 4: 5_000}
+MOST_STATE_UNKNOWNS = {1: 2_000_000, 2: 300_000, 3: 30_000, 4: 5_000}
 FILL = {1: 1, 2: 1, 3: 4 / 3, 4: 3 / 2}  # the power of the unknowns with which its memory grows
 FEW_SOLVES = 4
 LEAST_FOR_SCHUR = 5000  # unknowns; a smaller system's exact factorisation is as quick, and saves CG's steps
 
 # From the control's right-hand side r, and seeds s or None, to du for r + Q^T s, and with seeds to Q z. Q is the
 # quantities' derivative.
-Solve = Callable[[Array, Array | None], tuple[Array, Array]]
+SystemSolver = Callable[[Array, Array | None], tuple[Array, Array]]
 
 
-class Terms(NamedTuple):
+class AddedTerms(NamedTuple):
     """D = diagonal + sparse - low_rank low_rank^T + Q^T stiffness Q, on the free entries of the control.
 
     `columns` holds those rows of Q that are not sparse, transposed. Without it they are left out.
@@ -56,7 +56,7 @@ def is_affordable(nodes: list[Node], ranks: int) -> bool:
     dimension = max((node.output.space.mesh().topological_dimension for node in solves), default=1)
     dimension += len(solves) > FEW_SOLVES
     unknowns = sum(node.output.space.dim() for node in solves)
-    return unknowns <= MOST_UNKNOWNS[dimension] * ranks ** (1 / FILL[dimension])
+    return unknowns <= MOST_STATE_UNKNOWNS[dimension] * ranks ** (1 / FILL[dimension])
 
 
 class System:
@@ -172,7 +172,7 @@ class System:
         rows = (self._vector.owner_range[0] + self._entries).astype(PETSc.IntType)
         return self._stiffened(stiffness).createSubMatrix(*[PETSc.IS().createGeneral(rows, comm=self.comm)] * 2)
 
-    def factorise(self, terms: Terms, lumped: bool) -> Solve:
+    def factorise(self, terms: AddedTerms, lumped: bool) -> SystemSolver:
         """Return the solver with these terms for D. If `lumped`, it may be that of `schur.py`."""
         inverse = None
         if lumped and terms.sparse is None and terms.low_rank is None:
@@ -201,7 +201,7 @@ class System:
 
         return solve
 
-    def _inverse(self, terms: Terms) -> Callable[[Array], Array]:
+    def _inverse(self, terms: AddedTerms) -> Callable[[Array], Array]:
         """An entry that is not free gets the row and the column of the identity."""
         shift = self._vector.duplicate()
         keep = self._vector.duplicate()
@@ -242,7 +242,7 @@ class System:
         suits = picks and (masses[self._size :] > 0).all()
         return None if self.comm.tompi4py().allreduce(int(not suits)) else masses
 
-    def _lumped_inverse(self, terms: Terms) -> Callable[[Array], Array] | None:
+    def _lumped_inverse(self, terms: AddedTerms) -> Callable[[Array], Array] | None:
         if self._lumped is None:
             return None
         if self._schur is None:

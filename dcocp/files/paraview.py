@@ -10,7 +10,7 @@ import firedrake as fd
 from dcocp.aliases import Mesh, Nest
 from dcocp.files.ranks import on_first_rank
 from dcocp.space.entries import is_real
-from dcocp.space.nests import series
+from dcocp.space.nests import named_steps
 from dcocp.space.values import discontinuous, evaluable
 
 # Firedrake pastes names into its XML as they are, and encodes that as ASCII.
@@ -24,7 +24,7 @@ def write(path: Path, control: Nest[fd.Function], state: Nest[fd.Function]) -> N
     if find_spec("vtkmodules") is None:
         raise ImportError("Export to ParaView needs the vtk package. Run: pip install vtk")
     by_mesh: dict[Mesh, dict[str, list[fd.Function]]] = {}
-    for name, steps in series(control, state):
+    for name, steps in named_steps(control, state):
         by_mesh.setdefault(steps[0].function_space().mesh(), {})[UNSAFE.sub(_reference, name)] = steps
     for i, (mesh, fields) in enumerate(by_mesh.items()):
         _write_steps(path.with_stem(f"{path.stem}_{i}") if i else path, mesh, fields)

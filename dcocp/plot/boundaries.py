@@ -9,12 +9,12 @@ from matplotlib.colors import to_rgba
 
 from dcocp.aliases import Array
 from dcocp.plot.cells import Cells, extent, scalar, vertices
-from dcocp.plot.colours import ZERO, Scale
+from dcocp.plot.colours import ZERO_GREY, ColourScale
 from dcocp.plot.picture import Map, quiver
 
 HEIGHT = 0.22  # of the largest value beside a curve, relative to the curve's extent
-ARROWS = 14  # along the curve's extent
-FLAT = 1e-6  # a thickness, relative to the width
+ARROWS_ON_A_CURVE = 14  # along the curve's extent
+PLANAR = 1e-6  # a thickness, relative to the width
 AZIMUTH, ELEVATION = np.radians(-62), np.radians(24)
 AMBIENT = 0.62  # the brightness of a surface that gets no light
 
@@ -43,17 +43,17 @@ class Band(Map):
         self.zero = segments.zero & sparse
         self.grey = float(self.zero.mean())
 
-    def frame(self, axes: Axes, scale: Scale) -> None:
+    def frame(self, axes: Axes, scale: ColourScale) -> None:
         super().frame(axes, scale)
         axes.add_collection(LineCollection(list(self.outline), colors="0.3", linewidths=0.6, zorder=3), autolim=False)
 
-    def paint(self, axes: Axes, scale: Scale) -> None:
+    def paint(self, axes: Axes, scale: ColourScale) -> None:
         segments, unit = self.segments, HEIGHT * self.size / scale.limit
         points, values = segments.points, scalar(segments.values)
-        colours = np.where(self.zero[:, None], to_rgba(ZERO), scale.rgba(values.mean(axis=1)))
+        colours = np.where(self.zero[:, None], to_rgba(ZERO_GREY), scale.rgba(values.mean(axis=1)))
         if segments.values.shape[2] == 2:
             order = np.argsort(-values.mean(axis=1), kind="stable")
-            boxes = segments.centres[order] // (self.size / ARROWS)
+            boxes = segments.centres[order] // (self.size / ARROWS_ON_A_CURVE)
             chosen = order[np.unique(boxes, axis=0, return_index=True)[1]]
             quiver(axes, segments.centres[chosen], unit * segments.values[chosen].mean(axis=1), "tail")
         if segments.values.shape[2] == 2 or self.branches:
@@ -64,7 +64,7 @@ class Band(Map):
         band = np.concatenate([points, tops[:, ::-1]], axis=1)[~self.zero]
         axes.add_collection(PolyCollection(list(band), color=colours[~self.zero], linewidths=0.5), autolim=False)
         axes.add_collection(LineCollection(list(tops[~self.zero]), colors="0.15", linewidths=0.8), autolim=False)
-        axes.add_collection(LineCollection(list(points[self.zero]), colors=ZERO, linewidths=4), autolim=False)
+        axes.add_collection(LineCollection(list(points[self.zero]), colors=ZERO_GREY, linewidths=4), autolim=False)
 
 
 def _camera(azimuth: float, elevation: float) -> Array:
@@ -87,7 +87,7 @@ class Surface(Map):
         points, self.edges = triangles.points.reshape(-1, 3), np.zeros((0, 2, 3))
         spread = np.linalg.svd(points - points.mean(axis=0), compute_uv=False)
         self.cameras = [_camera(AZIMUTH, ELEVATION), _camera(AZIMUTH + np.pi, -ELEVATION)]
-        self.cameras = self.cameras[: 1 if spread[-1] < FLAT * spread[0] else 2]
+        self.cameras = self.cameras[: 1 if spread[-1] < PLANAR * spread[0] else 2]
         if around is not None:
             points = np.array(list(itertools.product(*((x.min(), x.max()) for x in around.reshape(-1, 3).T))))
             self.edges = points[[(i, i | bit) for i in range(8) for bit in (1, 2, 4) if not i & bit]]
@@ -100,7 +100,7 @@ class Surface(Map):
     def _seen(self, points: Array, view: int) -> Array:
         return (points - self.centre) @ self.cameras[view] + [view * self.shift, 0, 0]
 
-    def frame(self, axes: Axes, scale: Scale) -> None:
+    def frame(self, axes: Axes, scale: ColourScale) -> None:
         super().frame(axes, scale)
         axes.set(xticks=[], yticks=[], xlabel="", ylabel="", frame_on=False)
         for view, camera in enumerate(self.cameras):
@@ -113,9 +113,9 @@ class Surface(Map):
                 x, y = origin + direction * (1 + 0.4 * length / np.linalg.norm(direction))
                 axes.text(x, y, name, size="x-small", ha="center", va="center")
 
-    def paint(self, axes: Axes, scale: Scale) -> None:
+    def paint(self, axes: Axes, scale: ColourScale) -> None:
         triangles = self.triangles
-        colours = np.where(self.zero[:, None], to_rgba(ZERO), scale.rgba(scalar(triangles.values).mean(axis=1)))
+        colours = np.where(self.zero[:, None], to_rgba(ZERO_GREY), scale.rgba(scalar(triangles.values).mean(axis=1)))
         for view, camera in enumerate(self.cameras):
             seen = self._seen(triangles.points, view)
             normals = np.cross(seen[:, 1] - seen[:, 0], seen[:, 2] - seen[:, 0])

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from dcocp.aliases import Array, Mask
 
 Index = NDArray[np.intp]
-SAME_PLACE = 1e-9  # a distance, relative to the extent of all points
+SAME_VERTEX = 1e-9  # a distance, relative to the extent of all points
 # The corners of each facet, by the dimension of the cell and its number of corners. Quadrilaterals are in tensor order.
 FACETS: dict[tuple[int, int], list[list[tuple[int, ...]]]] = {
     (2, 3): [[(0, 1), (1, 2), (2, 0)]],
@@ -34,7 +34,7 @@ def vertices(points: Array) -> Index:
     if not len(flat):
         return np.zeros(points.shape[:-1], dtype=np.intp)
     # The shift keeps the round coordinates of a structured mesh away from where rounding jumps.
-    grid = np.floor((flat - flat.min(axis=0)) / (SAME_PLACE * extent(flat).max() or 1.0) + 1 / np.pi)
+    grid = np.floor((flat - flat.min(axis=0)) / (SAME_VERTEX * extent(flat).max() or 1.0) + 1 / np.pi)
     return _distinct(grid).reshape(points.shape[:-1])
 
 

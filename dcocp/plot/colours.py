@@ -12,19 +12,19 @@ from matplotlib.colors import CenteredNorm, ListedColormap, Normalize
 from dcocp.aliases import Array
 from dcocp.plot.cells import scalar
 
-ZERO, ACTIVE = "0.76", "#00a040"  # a grey and a green that the colour map does not hold
-GREY = ListedColormap([ZERO])
+ZERO_GREY, ACTIVE = "0.76", "#00a040"  # a grey and a green that the colour map does not hold
+GREY = ListedColormap([ZERO_GREY])
 DIVERGING = colormaps["RdBu_r"]
 POSITIVE, NEGATIVE = (ListedColormap(DIVERGING(np.linspace(start, start + 0.5, 128))) for start in (0.5, 0))
-FAR = 0.2  # a field that stays above this share of its largest size gets colours for its own range
+OFFSET = 0.2  # a field that stays above this share of its largest size gets colours for its own range
 PALE = 0.6  # the share of the colours that the length of a vector uses
-CONSTANT = 1e-9  # a relative range that is round-off
+UNIFORM = 1e-9  # a relative range that is round-off
 BAR_GAP, BAR_WIDTH = 0.08, 0.11  # inches
 PLAIN_POWERS = (-3, 5)  # numbers beyond these powers of ten share an exponent
 
 
 @dataclass(frozen=True)
-class Scale:
+class ColourScale:
     """The range of values that some pictures share."""
 
     low: float
@@ -32,13 +32,13 @@ class Scale:
     pale: bool = False  # so that arrows can be seen on it
 
     @classmethod
-    def of(cls, values: Array) -> "Scale":
+    def of(cls, values: Array) -> "ColourScale":
         """Components are along the last axis."""
         finite = (shown := scalar(values))[np.isfinite(shown)]
         return cls(float(finite.min()), float(finite.max()), values.shape[-1] > 1) if finite.size else cls(0, 0)
 
-    def __or__(self, other: "Scale") -> "Scale":
-        return Scale(min(self.low, other.low), max(self.high, other.high), self.pale or other.pale)
+    def __or__(self, other: "ColourScale") -> "ColourScale":
+        return ColourScale(min(self.low, other.low), max(self.high, other.high), self.pale or other.pale)
 
     @property
     def limit(self) -> float:
@@ -46,7 +46,7 @@ class Scale:
 
     @property
     def _far_from_zero(self) -> bool:
-        return max(self.low, -self.high) > FAR * self.limit and self.high - self.low > CONSTANT * self.limit
+        return max(self.low, -self.high) > OFFSET * self.limit and self.high - self.low > UNIFORM * self.limit
 
     @property
     def shown(self) -> tuple[float, float]:

@@ -8,7 +8,7 @@ from matplotlib.ticker import MaxNLocator
 
 from dcocp.aliases import Array, Options
 from dcocp.plot.cells import Cells, Index, extent
-from dcocp.plot.colours import DIVERGING, PLAIN_POWERS, ZERO, Scale
+from dcocp.plot.colours import DIVERGING, PLAIN_POWERS, ZERO_GREY, ColourScale
 from dcocp.plot.maps import Image, spikes
 from dcocp.plot.picture import Picture
 
@@ -24,7 +24,7 @@ def _plain(text: str) -> str:
     return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
 
 
-def _value_axis(axes: Axes, scale: Scale, margin: float = 0.06) -> None:
+def _value_axis(axes: Axes, scale: ColourScale, margin: float = 0.06) -> None:
     low, high = scale.shown
     axes.set_ylim(low - margin * (high - low), high + margin * (high - low))
     axes.ticklabel_format(axis="y", scilimits=PLAIN_POWERS)
@@ -50,7 +50,7 @@ class Line(Picture):
         places, self.peaks = spikes(segments) if sparse else (segments.centres[:0], np.zeros(0))
         self.places = places[:, axis]
 
-    def frame(self, axes: Axes, scale: Scale) -> None:
+    def frame(self, axes: Axes, scale: ColourScale) -> None:
         axes.set(xlabel=self.label, xlim=(self.x.min(), self.x.max()))
         _value_axis(axes, scale)
 
@@ -58,7 +58,7 @@ class Line(Picture):
         """Return the segments that begin away from the end of the one before."""
         return 1 + np.flatnonzero(self.x[1:, 0] - self.x[:-1, 1] > STRAIGHT * np.ptp(self.x))
 
-    def paint(self, axes: Axes, scale: Scale) -> None:
+    def paint(self, axes: Axes, scale: ColourScale) -> None:
         breaks = 2 * self._gaps()
         x = np.insert(self.x.ravel(), breaks, np.nan)
         curves = np.insert(self.values.reshape(self.x.size, -1), breaks, np.nan, axis=0).T
@@ -75,7 +75,7 @@ class Line(Picture):
             axes.plot(self.places, self.peaks, "o", color="0.15")
         if self.grey:
             zero = np.insert(self.zero.repeat(2), breaks, False)
-            axes.fill_between(x, 0, 1, where=zero, color=ZERO, linewidth=0, transform=axes.get_xaxis_transform())
+            axes.fill_between(x, 0, 1, where=zero, color=ZERO_GREY, linewidth=0, transform=axes.get_xaxis_transform())
 
 
 def space_time(steps: list[Line], sparse: bool) -> Image | None:
@@ -107,7 +107,7 @@ class Bars(Picture):
         if (longest := max(len(names[i]) for i in self.named)) > room:
             self.label_height = max(0.7 * longest * LETTER - 0.3, 0.01)  # they are tilted
 
-    def frame(self, axes: Axes, scale: Scale) -> None:
+    def frame(self, axes: Axes, scale: ColourScale) -> None:
         count, named = len(self.names), self.named
         tilted: Options = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
         axes.set_xticks(named, [_plain(self.names[i]) for i in named], **(tilted if self.label_height else {}))
@@ -115,10 +115,10 @@ class Bars(Picture):
         axes.axhline(0, color="0.3", linewidth=0.8)
         _value_axis(axes, scale, 0.12)
 
-    def paint(self, axes: Axes, scale: Scale) -> None:
+    def paint(self, axes: Axes, scale: ColourScale) -> None:
         places, zero = np.arange(len(self.values)), self.values == 0
         bars = axes.bar(places, self.values, 0.6, color=[RED if value > 0 else BLUE for value in self.values])
-        axes.plot(places[zero], self.values[zero], "o", color=ZERO, markersize=4)
+        axes.plot(places[zero], self.values[zero], "o", color=ZERO_GREY, markersize=4)
         if np.count_nonzero(self.values) <= MAX_LABELS:
             axes.bar_label(bars, [f"{value:.3g}" if value else "" for value in self.values], fontsize="small")
 
@@ -134,7 +134,7 @@ class Amplitudes(Picture):
         if len(names) > 1 and 0 < len(self.used) <= MAX_LABELS:
             self.key_width = 0.4 + LETTER * max(len(names[i]) for i in self.used)
 
-    def frame(self, axes: Axes, scale: Scale) -> None:
+    def frame(self, axes: Axes, scale: ColourScale) -> None:
         steps, used = len(self.values), self.used
         k = np.arange(steps + 1) + 0.5 if self.sparse else np.arange(steps) + 1
         values = np.vstack([self.values, self.values[-1:]]) if self.sparse else self.values
@@ -143,7 +143,7 @@ class Amplitudes(Picture):
             "linewidth": 1.5 if len(used) <= MAX_LABELS else 0.7,
         }
         if self.grey:
-            axes.axhline(0, color=ZERO, linewidth=4, zorder=1)
+            axes.axhline(0, color=ZERO_GREY, linewidth=4, zorder=1)
         for i in used:
             axes.plot(
                 k,
@@ -158,6 +158,6 @@ class Amplitudes(Picture):
         if self.key_width:
             axes.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), frameon=False, handlelength=1)
 
-    def paint(self, axes: Axes, scale: Scale) -> None:
+    def paint(self, axes: Axes, scale: ColourScale) -> None:
         if self.now is not None:
             axes.axvline(self.now + 1, color="0.15", linewidth=1)

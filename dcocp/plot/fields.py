@@ -16,14 +16,14 @@ from dcocp.plot.curves import Line, axis_of
 from dcocp.plot.maps import SPIKY, Dots, Plane, Slice
 from dcocp.plot.picture import Picture
 from dcocp.space.entries import is_real
-from dcocp.space.nests import leaves, series
+from dcocp.space.nests import leaves, named_steps
 from dcocp.space.values import discontinuous
 
 CONTROL, STATE, EXTRA = "control", "state", "extra"
 
 
 @dataclass
-class Field:
+class PlottedField:
     """A control, a state or one of the user's extra fields: a Function for each time step, or plain numbers."""
 
     name: str
@@ -52,10 +52,12 @@ class Scene:
         multipliers: list[Nest[fd.Function | float]],
         extras: dict[str, Nest[Expression]] | None = None,
     ) -> None:
-        controls = dict(series(control, None))
+        controls = dict(named_steps(control, None))
         own = [
-            Field(name, CONTROL if name in controls else STATE, steps, regions.get(name) if name in controls else None)
-            for name, steps in series(control, state)
+            PlottedField(
+                name, CONTROL if name in controls else STATE, steps, regions.get(name) if name in controls else None
+            )
+            for name, steps in named_steps(control, state)
         ]
         self.fields = _merged([_as_numbers(each) or each for each in (*own, *_extras(extras))])
         functions = (steps for steps in map(leaves, multipliers) if isinstance(steps[0], fd.Function))
@@ -75,7 +77,7 @@ class Scene:
             self._slicers[mesh] = sampling.Slicer(mesh, self._height)
         return self._slicers[mesh]
 
-    def picture(self, of: Field, step: int) -> Picture:
+    def picture(self, of: PlottedField, step: int) -> Picture:
         """Sample one time step, and mark where constraints on its mesh, or at points in it, are active."""
         picture, mesh = self._plain(of, of.steps[step]), sampling.mesh_of(of.steps[step])
         whole = of.region is None and not sampling.lives_on_facets(of.steps[step])
@@ -87,7 +89,7 @@ class Scene:
                     picture.marks.append(activity.outline(now, self._slicers.get(own)))
         return picture
 
-    def _plain(self, of: Field, u: fd.Function) -> Picture:
+    def _plain(self, of: PlottedField, u: fd.Function) -> Picture:
         mesh, sparse = sampling.mesh_of(u), of.sparse
         if mesh.topological_dimension == 0:
             return Dots(*sampling.at_nodes(u), sparse)
@@ -122,11 +124,11 @@ def _on_cells(cells: Cells, domain: Cells, inner: Array, sparse: bool) -> Pictur
     return Dots(cells.centres, cells.values.mean(axis=1), sparse)
 
 
-def _extras(extras: dict[str, Nest[Expression]] | None) -> Iterator[Field]:
+def _extras(extras: dict[str, Nest[Expression]] | None) -> Iterator[PlottedField]:
     for name, data in instance("fields", {} if extras is None else extras, dict, "{'target': target}").items():
         if not (steps := [sampling.as_function(f"fields[{name!r}]", part) for part in leaves(data)]):
             raise ValueError(f"fields[{name!r}] is empty. Pass a Function for each time step.")
-        yield from (Field(title, EXTRA, parts) for title, parts in series({name: steps}, None))
+        yield from (PlottedField(title, EXTRA, parts) for title, parts in named_steps({name: steps}, None))
 
 
 def _on_region(u: fd.Function, region: fd.Function | None) -> tuple[Array, Array]:
@@ -135,7 +137,7 @@ def _on_region(u: fd.Function, region: fd.Function | None) -> tuple[Array, Array
     return points[inside], values[inside]
 
 
-def _as_numbers(of: Field) -> Field | None:
+def _as_numbers(of: PlottedField) -> PlottedField | None:
     """Return the field as numbers if it has no shape to show: it is Real, or at points in 1D, or at points in time."""
     first, mesh = of.steps[0], sampling.mesh_of(of.steps[0])
     at_points = mesh.topological_dimension == (0 if of.region is None else 1)
@@ -157,16 +159,16 @@ def _as_numbers(of: Field) -> Field | None:
         return None
     components = [f"[{i}]" for i in range(values.shape[2])] if first.ufl_shape else [""]
     labels = [f"{place} {component}".strip() or of.name for place in places for component in components]
-    return Field(of.name, of.role, labels=labels, numbers=values.reshape(len(of), -1))
+    return PlottedField(of.name, of.role, labels=labels, numbers=values.reshape(len(of), -1))
 
 
-def _merged(fields: list[Field]) -> list[Field]:
+def _merged(fields: list[PlottedField]) -> list[PlottedField]:
     """Put the single numbers that have the same role and the same steps into one field."""
-    found: dict[object, Field] = {}
+    found: dict[object, PlottedField] = {}
     for i, each in enumerate(fields):
         key = (each.role, len(each)) if each.labels == [each.name] else i
         if (first := found.setdefault(key, each)) is not each:
             numbers = np.c_[first.numbers, each.numbers]
             name = {CONTROL: "controls", STATE: "states", EXTRA: "numbers"}[each.role]
-            found[key] = Field(name, each.role, labels=first.labels + each.labels, numbers=numbers)
+            found[key] = PlottedField(name, each.role, labels=first.labels + each.labels, numbers=numbers)
     return list(found.values())

@@ -14,7 +14,7 @@ from dcocp.plot.panels import Item
 SIDE = 2.2  # of a square panel; other shapes get the same area
 LOWEST_CHART, CHART_WIDTH, WIDEST_CHART = 1.4, 2.3, 5.0  # a panel of no fixed shape fills its row, within these
 LEFT, RIGHT, ABOVE, BELOW = 0.66, 0.15, 0.35, 0.55  # room for the labels, at a font size of 10
-WIDEST = 14.5
+WIDEST_FIGURE = 14.5
 MAX_GROWTH = 1.5  # of the panels of a short row
 
 
@@ -43,7 +43,7 @@ def in_rows(items: Sequence[Item]) -> list[list[Item]]:
     for count in range(1, len(items) + 1):
         which = (np.cumsum(widths) - widths / 2) * count // widths.sum()
         rows = [[item for item, row in zip(items, which, strict=True) if row == i] for i in np.unique(which)]
-        if max(map(_width, rows)) <= WIDEST:
+        if max(map(_width, rows)) <= WIDEST_FIGURE:
             return rows
     return [[item] for item in items]
 

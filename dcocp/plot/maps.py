@@ -7,7 +7,7 @@ from matplotlib.tri import Triangulation
 
 from dcocp.aliases import Array
 from dcocp.plot.cells import Cells, extent, scalar
-from dcocp.plot.colours import GREY, ZERO, Scale
+from dcocp.plot.colours import GREY, ZERO_GREY, ColourScale
 from dcocp.plot.picture import Map
 
 # Of the domain, by dimension: a piece of the support that is narrower gets a marker. A slice can miss wide ones too.
@@ -31,7 +31,7 @@ def spikes(cells: Cells) -> tuple[Array, Array]:
     return np.zeros((0, cells.points.shape[2])), np.zeros(0)
 
 
-def _markers(axes: Axes, places: Array, values: Array, scale: Scale) -> None:
+def _markers(axes: Axes, places: Array, values: Array, scale: ColourScale) -> None:
     if len(values):
         sizes = 16 + 54 * abs(values) / scale.limit
         x, y = places.T[:2]
@@ -46,13 +46,13 @@ class Plane(Map):
         self.cells, self.grey = cells, sparse * float(cells.zero.mean())
         self.spikes = spikes(cells) if sparse else None
 
-    def frame(self, axes: Axes, scale: Scale) -> None:
+    def frame(self, axes: Axes, scale: ColourScale) -> None:
         super().frame(axes, scale)
         area = abs(np.linalg.det(self.cells.points[:, 1:] - self.cells.points[:, :1])).sum() / 2
         if area < FILLED * self.sides.prod():
             axes.add_collection(LineCollection(list(self.cells.border()), colors="0.3", linewidths=0.6), autolim=False)
 
-    def paint(self, axes: Axes, scale: Scale) -> None:
+    def paint(self, axes: Axes, scale: ColourScale) -> None:
         cells = self.cells
         x, y = cells.points.reshape(-1, 2).T
         triangles = np.arange(len(x)).reshape(-1, 3)
@@ -75,7 +75,7 @@ class Image(Map):
         self.x, self.y, self.values = x, y, values
         self.grey = sparse * float((scalar(values) == 0).mean())
 
-    def paint(self, axes: Axes, scale: Scale) -> None:
+    def paint(self, axes: Axes, scale: ColourScale) -> None:
         shown = scalar(self.values)
         axes.pcolormesh(self.x, self.y, shown, rasterized=True, **scale.colours())
         if self.grey:
@@ -90,9 +90,9 @@ class Slice(Image):
         self.note = f" at z = {height:.3g}"
         self.places, self.peaks = spikes(cells) if cells else (np.zeros((0, 3)), np.zeros(0))
         if len(self.peaks):
-            self.scale |= Scale.of(self.peaks[:, None])
+            self.scale |= ColourScale.of(self.peaks[:, None])
 
-    def paint(self, axes: Axes, scale: Scale) -> None:
+    def paint(self, axes: Axes, scale: ColourScale) -> None:
         super().paint(axes, scale)
         _markers(axes, self.places, self.peaks, scale)
         for x, y, z in self.places:
@@ -112,10 +112,10 @@ class Dots(Map):
         self.zero = ~values.any(axis=1) & sparse
         self.grey = float(self.zero.mean())
 
-    def paint(self, axes: Axes, scale: Scale) -> None:
+    def paint(self, axes: Axes, scale: ColourScale) -> None:
         (x, y), zero = self.points.T, self.zero
         values, points = self.values[~zero], self.points[~zero]
-        axes.scatter(x[zero], y[zero], color=ZERO, s=12)
+        axes.scatter(x[zero], y[zero], color=ZERO_GREY, s=12)
         axes.scatter(
             x[~zero], y[~zero], c=scalar(values), edgecolors="0.3", linewidths=0.4, zorder=2, **scale.colours()
         )

@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 
 from dcocp.plot import sampling
 from dcocp.plot.cells import scalar
-from dcocp.plot.colours import Scale
+from dcocp.plot.colours import ColourScale
 from dcocp.plot.curves import MAX_LABELS, Amplitudes, Bars, Line, space_time
-from dcocp.plot.fields import EXTRA, Field, Scene
+from dcocp.plot.fields import EXTRA, PlottedField, Scene
 from dcocp.plot.maps import Plane
 from dcocp.plot.picture import Picture
 from dcocp.space.entries import with_values
@@ -33,7 +33,7 @@ class Chart:
 class Panel:
     """A picture with its title and its scale."""
 
-    def __init__(self, title: str, picture: Picture, scale: Scale) -> None:
+    def __init__(self, title: str, picture: Picture, scale: ColourScale) -> None:
         self.title, self.picture, self.scale = title, picture, scale
         self.aspect, self.key_width, self.label_height = picture.aspect, picture.key_width, picture.label_height
 
@@ -62,11 +62,11 @@ def entitle(axes: Axes, title: str) -> None:
 
 def together(titles: list[str], pictures: list[Picture]) -> list[Panel]:
     """Return panels that share one scale."""
-    scale = reduce(Scale.__or__, (each.scale for each in pictures))
+    scale = reduce(ColourScale.__or__, (each.scale for each in pictures))
     return [Panel(title, picture, scale) for title, picture in zip(titles, pictures, strict=True)]
 
 
-def at_steps(scene: Scene, field: Field, steps: list[int]) -> list[Panel]:
+def at_steps(scene: Scene, field: PlottedField, steps: list[int]) -> list[Panel]:
     """Return a panel for each of these steps. Numbers show all their steps, with a line at that one."""
     if field.numbers is not None and len(field) > 1:
         pictures: list[Picture] = [Amplitudes(field.labels, field.numbers, field.sparse, k) for k in steps]
@@ -77,7 +77,7 @@ def at_steps(scene: Scene, field: Field, steps: list[int]) -> list[Panel]:
     return together(titles, [scene.picture(field, k) for k in steps])
 
 
-def still(scene: Scene, field: Field) -> list[Panel]:
+def still(scene: Scene, field: PlottedField) -> list[Panel]:
     """Return one panel that shows all time steps if there can be one, or else the first, the middle and the last."""
     if field.numbers is not None and len(field) > 1:
         return together([field.name], [Amplitudes(field.labels, field.numbers, field.sparse)])
@@ -90,7 +90,7 @@ def still(scene: Scene, field: Field) -> list[Panel]:
     return panels
 
 
-def over_time(scene: Scene, field: Field) -> list[Panel]:
+def over_time(scene: Scene, field: PlottedField) -> list[Panel]:
     """Return where a control acts at any step, and how strongly each piece of that acts at each."""
     if len({u.function_space() for u in field.steps}) > 1:
         return []
@@ -126,10 +126,10 @@ def over_time(scene: Scene, field: Field) -> list[Panel]:
     return panels + together([title], [Amplitudes(names, np.hstack(curves), sparse=True)])
 
 
-def share_scales(fields: list[Field], panels: list[list[Panel]]) -> None:
+def share_scales(fields: list[PlottedField], panels: list[list[Panel]]) -> None:
     """Give each extra field the scale of the control or state that it is most like, as a target is like a state."""
 
-    def kind(field: Field, of: list[Panel]) -> object:
+    def kind(field: PlottedField, of: list[Panel]) -> object:
         return type(of[0].picture), field.steps[0].ufl_shape if field.steps else None
 
     pairs = list(zip(fields, panels, strict=True))

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from dcocp.aliases import Array, Options
-from dcocp.plot.colours import Scale
+from dcocp.plot.colours import ColourScale
 
 THINNEST = 5.0  # true shapes are kept up to this ratio of their sides
 ARROWS = 12  # along the longer side of a picture
@@ -21,13 +21,13 @@ class Picture:
     grey = 0.0  # the share of it that shows a control at zero
 
     def __init__(self, values: Array) -> None:
-        self.scale = Scale.of(values)
+        self.scale = ColourScale.of(values)
         self.marks: list[Callable[[Axes], object]] = []  # drawn on top
 
-    def frame(self, axes: Axes, scale: Scale) -> None:
+    def frame(self, axes: Axes, scale: ColourScale) -> None:
         raise NotImplementedError
 
-    def paint(self, axes: Axes, scale: Scale) -> None:
+    def paint(self, axes: Axes, scale: ColourScale) -> None:
         raise NotImplementedError
 
 
@@ -46,13 +46,13 @@ class Map(Picture):
         self.sides = self.box[1] - self.box[0]
         self.aspect = float(np.clip(self.sides[0] / self.sides[1], 1 / THINNEST, THINNEST))
 
-    def frame(self, axes: Axes, scale: Scale) -> None:
+    def frame(self, axes: Axes, scale: ColourScale) -> None:
         axes.set(xlim=self.box[:, 0], ylim=self.box[:, 1], xlabel=self.labels[0], ylabel=self.labels[1])
         axes.set_box_aspect(1 / self.aspect)
         axes.yaxis.labelpad = 1
         scale.bar(axes)
 
-    def arrows(self, axes: Axes, points: Array, vectors: Array, scale: Scale, rank: Array | None = None) -> None:
+    def arrows(self, axes: Axes, points: Array, vectors: Array, scale: ColourScale, rank: Array | None = None) -> None:
         """Draw an arrow in each box of a coarse grid: the one nearest its middle, or that of the highest `rank`."""
         spacing = np.sqrt(self.sides.max() * np.sqrt(self.sides.prod())) / ARROWS
         size = np.linalg.norm(vectors, axis=1)

@@ -12,9 +12,9 @@ from dcocp.plot.cells import Cells, Index, extent, scalar, vertices
 from dcocp.space.positions import nearest
 from dcocp.space.values import discontinuous, evaluable
 from dcocp.space.weights import ON_FACETS, coordinates
+from dcocp.tolerances import ROUND_OFF
 
 TIE = 1e-9  # values this close to the largest, relatively, count as largest too
-ROUND_OFF = 1e-13  # of a cell's largest value: what interpolation leaves of a zero
 OUTLINE = 1e-8  # of a cell; the default tolerance of half a cell would smear the mesh's outline
 MAX_DEGREE = 4  # of the lattice on which a cell is sampled
 RESOLUTION = 160  # of a slice
@@ -65,7 +65,7 @@ def on_cells(u: fd.Function) -> Cells:
     W = discontinuous(mesh_of(u), u.ufl_shape, _degree(u))
     nodes = W.cell_node_map().arity
     points, values = (a.reshape(-1, nodes, a.shape[1]) for a in at_nodes(fd.Function(W).interpolate(evaluable(u))))
-    values[abs(values) < ROUND_OFF * abs(values).max(axis=1, keepdims=True)] = 0
+    values[abs(values) < ROUND_OFF * abs(values).max(axis=1, keepdims=True)] = 0  # as it was before interpolation
     pattern = _simplices(W) if dimension < 3 else np.arange(nodes)[None]
     points, values = (a[:, pattern].reshape(-1, pattern.shape[1], a.shape[2]) for a in (points, values))
     return Cells(points, values, dimension)

@@ -17,10 +17,10 @@ from scipy.special import factorial
 
 from dcocp.aliases import Array, FunctionSpace
 from dcocp.space.entries import count
+from dcocp.tolerances import ROUND_OFF
 
 LAGRANGE = {"Lagrange", "Discontinuous Lagrange", "Q", "DQ"}
 NO_ENTRY = 1e-12  # in a cell's matrix, below which a basis function vanishes at the node
-ROUND_OFF = 1e-13  # of the terms of a sum
 
 
 class Bernstein:

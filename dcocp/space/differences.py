@@ -15,7 +15,7 @@ from dcocp.space import ghosts
 from dcocp.space.control import Control
 from dcocp.space.geometry import Space
 
-ROUND_OFF = 1e-12  # of the control's largest value: a smaller difference may be rounding alone
+NO_JUMP = 1e-12  # of the control's largest value: a smaller difference may be rounding alone
 
 
 def petsc_matrix(rows: sparse.csr_array, columns: int, space: Space) -> PETSc.Mat:
@@ -200,4 +200,4 @@ class Variation:
         space = self.differences.space
         jumps = self.differences.of(u.values)
         excess = lengths(jumps) - (0 if u.edge_dual is None else np.einsum("ij,ij->i", jumps, u.edge_dual))
-        return space.sum(self.weights @ np.maximum(excess - ROUND_OFF * space.max(abs(u.values)), 0))
+        return space.sum(self.weights @ np.maximum(excess - NO_JUMP * space.max(abs(u.values)), 0))

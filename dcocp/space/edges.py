@@ -13,7 +13,7 @@ from dcocp.space.groups import require_steps
 from dcocp.space.values import discontinuous
 from dcocp.space.weights import integrate, is_constant, scalar_space
 
-CANCELLED = 1e-10  # of the largest entry of an edge's rows: a smaller one is round-off
+NO_DIFFERENCE = 1e-10  # of the largest entry of an edge's rows: a smaller one is round-off
 Edges = tuple[sparse.csr_array, Array]  # of one scalar function: the rows, and each edge's measure
 
 
@@ -140,12 +140,12 @@ def _in_facets(V: FunctionSpace, measure: Measure) -> Edges:
 
 def _scaled(rows: sparse.csr_array, measures: Array, width: int) -> Edges:
     """Keep the edges on the measure, and scale their rows to a largest entry of 1."""
-    inside = measures > CANCELLED**2 * measures.max(initial=0)
+    inside = measures > NO_DIFFERENCE**2 * measures.max(initial=0)
     rows = rows[np.flatnonzero(inside.repeat(width))]
     edge = np.arange(rows.shape[0]).repeat(np.diff(rows.indptr)) // width
     largest = np.zeros(np.count_nonzero(inside))
     np.maximum.at(largest, edge, abs(rows.data))
     rows.data /= largest[edge]
-    rows.data[abs(rows.data) < CANCELLED] = 0
+    rows.data[abs(rows.data) < NO_DIFFERENCE] = 0
     rows.eliminate_zeros()
     return rows, measures[inside] * largest

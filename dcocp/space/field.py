@@ -8,7 +8,7 @@ from dcocp.aliases import Array, Expression, FunctionSpace, Measure, Nest
 from dcocp.space.bernstein import Bernstein
 from dcocp.space.entries import is_real
 from dcocp.space.geometry import Space
-from dcocp.space.parts import Path, field_name, subscripted
+from dcocp.space.parts import FieldPath, field_name, subscripted
 from dcocp.space.values import nodal_values
 from dcocp.space.weights import integral_types, lumped_basis
 
@@ -26,7 +26,7 @@ class FieldSpace(Space):
         For each step, with zeros for the nodes off the measure. `inside` marks the others.
     """
 
-    def __init__(self, path: Path, space: Nest[FunctionSpace], measure: Nest[Measure]) -> None:
+    def __init__(self, path: FieldPath, space: Nest[FunctionSpace], measure: Nest[Measure]) -> None:
         self.path = path
         self.key = field_name(path)
         self.in_time = isinstance(space, list | tuple)

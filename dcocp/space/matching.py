@@ -13,10 +13,10 @@ BLOCK = 2**15  # rows; more take more memory on each rank, and fewer more calls
 # A node on a periodic seam has a position on each side, and which of them a run has saved depends on its partition.
 SIDES: list[Side] = [None, (0, 0, 0), (1, 1, 1), *(s for s in itertools.product((0, 1), repeat=3) if 0 < sum(s) < 3)]
 
-Blocks = Callable[[], Iterable[Array]]
+BlockReader = Callable[[], Iterable[Array]]
 
 
-def find(blocks: Blocks, positions: Callable[[Side], Array], comm: MPI.Comm) -> tuple[Indices, Mask]:
+def find(blocks: BlockReader, positions: Callable[[Side], Array], comm: MPI.Comm) -> tuple[Indices, Mask]:
     """Return the number of each entry's row, and whether it has one. A row begins with a position."""
     first = positions(None)
     scale = np.ones(first.shape[1])

@@ -28,7 +28,7 @@ def nested(like: Nest[Any], flat: Sequence[Any]) -> Any:
     return mapped(lambda _: next(remaining), like)
 
 
-def series(control: Nest[fd.Function], state: Nest[fd.Function]) -> list[tuple[str, list[fd.Function]]]:
+def named_steps(control: Nest[fd.Function], state: Nest[fd.Function]) -> list[tuple[str, list[fd.Function]]]:
     """Return each field of the controls and states, with a name of its own, as a list of time steps."""
     found: dict[str, list[fd.Function]] = {}
     for role, nest in (("control", control), ("state", {} if state is None else state)):

@@ -13,8 +13,8 @@ from mpi4py import MPI
 from dcocp.aliases import Array, Indices
 from dcocp.space.geometry import reduced
 
-PROBES = 256  # levels that one reduction tries; more make fewer messages, and longer ones
-SAMPLES = 64  # keys from each rank; more share the sorting out more evenly
+TRIAL_LEVELS = 256  # levels that one reduction tries; more make fewer messages, and longer ones
+SAMPLED_KEYS = 64  # keys from each rank; more share the sorting out more evenly
 
 
 def level(size: Array, weights: Array, budget: float, comm: MPI.Comm) -> float:
@@ -26,8 +26,8 @@ def level(size: Array, weights: Array, budget: float, comm: MPI.Comm) -> float:
     low = -1
     high = int(np.float64(np.inf).view(np.int64))
     while high - low > 1:
-        stride = (high - low - 1) // PROBES + 1
-        probes = low + stride * np.arange(1, (high - low - 1) // stride + 1)
+        spacing = (high - low - 1) // TRIAL_LEVELS + 1
+        probes = low + spacing * np.arange(1, (high - low - 1) // spacing + 1)
         above = reduced(comm, weight_from[np.searchsorted(bits, probes, side="right")])
         too_low = np.count_nonzero(above > budget)
         if too_low:
@@ -47,7 +47,7 @@ def places(keys: list[np.ndarray], comm: MPI.Comm) -> Indices:
     rows = np.column_stack(keys).astype(np.int64)
     order = _order(rows)
     ordered = _as_records(rows[order])
-    samples = np.concatenate(comm.allgather(rows[order[:: len(rows) // SAMPLES + 1]]))
+    samples = np.concatenate(comm.allgather(rows[order[:: len(rows) // SAMPLED_KEYS + 1]]))
     if not len(samples):
         return order
     splitters = samples[_order(samples)][np.arange(1, comm.size) * len(samples) // comm.size]

@@ -13,7 +13,7 @@ from dcocp.errors import instance
 from dcocp.space.entries import is_mixed, is_real
 from dcocp.space.nests import leaves
 
-Path: TypeAlias = tuple[str | int, ...]  # the way to a field: its key in the dict, then its place in the mixed space
+FieldPath: TypeAlias = tuple[str | int, ...]  # a field's key in the dict, then its place in the mixed space
 
 
 def kind(V: FunctionSpace) -> Hashable:
@@ -21,11 +21,11 @@ def kind(V: FunctionSpace) -> Hashable:
     return is_mixed(V), *((W.value_shape, is_real(W)) for W in V)
 
 
-def fields_of(space: Nest[FunctionSpace]) -> dict[Path, Nest[FunctionSpace]]:
+def fields_of(space: Nest[FunctionSpace]) -> dict[FieldPath, Nest[FunctionSpace]]:
     """Return each field's space, or its list of spaces."""
     if isinstance(space, dict) and not (space and all(isinstance(key, str) for key in space)):
         raise ValueError("space is a dict that is empty or has keys that are not strings. Name each control.")
-    found: dict[Path, Nest[FunctionSpace]] = {}
+    found: dict[FieldPath, Nest[FunctionSpace]] = {}
     for path, own in {(key,): own for key, own in space.items()}.items() if isinstance(space, dict) else [((), space)]:
         in_time = isinstance(own, list | tuple)
         steps = list(own) if in_time else [own]
@@ -44,13 +44,13 @@ def fields_of(space: Nest[FunctionSpace]) -> dict[Path, Nest[FunctionSpace]]:
     return found
 
 
-def field_name(path: Path) -> str | None:
+def field_name(path: FieldPath) -> str | None:
     """Return the name in pictures and summaries, or None for the only field."""
     words = ["control"] * (not path or isinstance(path[0], int)) + list(map(str, path))
     return " ".join(words) if path else None
 
 
-def subscripted(name: str, path: Path) -> str:
+def subscripted(name: str, path: FieldPath) -> str:
     return name + "".join(f"[{key!r}]" for key in path)
 
 

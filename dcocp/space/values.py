@@ -97,7 +97,7 @@ def _from_another_mesh(name: str, data: Expr, V: FunctionSpace) -> Array:
     sources = extract_domains(data)
     if len(sources) > 1 or sources[0].geometric_dimension != V.mesh().geometric_dimension:
         raise ValueError(f"{name} lives on a mesh of another dimension, or on several. Interpolate it first.")
-    if isinstance(data, fd.Function) and (values := _from_a_twin(data, V)) is not None:
+    if isinstance(data, fd.Function) and (values := _from_an_equal_mesh(data, V)) is not None:
         return values
     points = coordinates(V)
     if not is_broken(V) or V.finat_element.space_dimension() == 1:
@@ -107,7 +107,7 @@ def _from_another_mesh(name: str, data: Expr, V: FunctionSpace) -> Array:
     return 2 * near - far
 
 
-def _from_a_twin(u: fd.Function, V: FunctionSpace) -> Array | None:
+def _from_an_equal_mesh(u: fd.Function, V: FunctionSpace) -> Array | None:
     """Return u's own values if it has the same nodes as V, as a loaded control does, or else None."""
     W = u.function_space()
     comm = V.mesh().comm

@@ -12,10 +12,10 @@ from dcocp.space.bernstein import Bernstein
 from dcocp.space.entries import count, entries_of, is_mixed, is_real
 
 NO_NODE = "measure covers no node of the control space. Check its tag against the mesh's tags."
-USABLE = "Use DG, DQ, CG, Q, KMV, R or a Quadrature space, or a VectorFunctionSpace of one."
+LUMPABLE = "Use DG, DQ, CG, Q, KMV, R or a Quadrature space, or a VectorFunctionSpace of one."
 ON_FACETS = {"HDiv Trace", "Boundary Quadrature"}  # families that have no values inside a cell
 OFF_MEASURE = 1e-24  # of the largest integral of a basis function's square: below it, a node has only round-off
-CANCELLED = 1e-8  # of the node's own such integral: a weight below it has cancelled
+NO_WEIGHT = 1e-8  # of the node's own such integral: a weight below it has cancelled
 EXACT_ONE, EXACT_SQUARE = 1e-10, 1e-12  # the round-off allowed in the test for point values
 
 
@@ -59,17 +59,17 @@ def lumped_basis(V: FunctionSpace, measure: Measure) -> tuple[Array, Bernstein |
     if largest == 0:
         raise ValueError(NO_NODE)
     inside = squares > OFF_MEASURE * largest
-    cancels = comm.allreduce(bool((weights <= CANCELLED * squares)[inside].any()), MPI.LOR)
+    cancels = comm.allreduce(bool((weights <= NO_WEIGHT * squares)[inside].any()), MPI.LOR)
     weights = np.where(inside, weights, 0.0).repeat(V.block_size)[: count(V)]
     if not cancels:
         return weights, None
     if basis := None if is_constant(V) else Bernstein.of(V):
-        weights, noise = basis.integrals(weights), CANCELLED * basis.integrals(abs(weights))
+        weights, noise = basis.integrals(weights), NO_WEIGHT * basis.integrals(abs(weights))
         if not comm.allreduce(bool((weights < -noise).any()), MPI.LOR):
             return np.where(weights > noise, weights, 0.0), basis
     if basis or is_constant(V):
         raise ValueError("measure has a density that is negative somewhere. Pass a positive one.")
-    raise ValueError(f"space {V.ufl_element()} has lumped weights that are not positive on this measure. {USABLE}")
+    raise ValueError(f"space {V.ufl_element()} has lumped weights that are not positive on this measure. {LUMPABLE}")
 
 
 def positive_weights(name: str, V: FunctionSpace) -> Array:
@@ -90,7 +90,7 @@ def positive_weights(name: str, V: FunctionSpace) -> Array:
     weights = _integrate(v := fd.TestFunction(S), form)
     if not is_constant(V):
         squares = _integrate(v * fd.TrialFunction(S), form, diagonal=True)
-        if V.comm.allreduce(bool((weights <= CANCELLED * squares).any()), MPI.LOR):
+        if V.comm.allreduce(bool((weights <= NO_WEIGHT * squares).any()), MPI.LOR):
             weights = squares * V.comm.allreduce(weights.sum()) / V.comm.allreduce(squares.sum())
     return weights.repeat(V.block_size)
 
@@ -146,7 +146,7 @@ def _require_nodal(V: FunctionSpace, measure: ufl.Form) -> None:
             "Pass measure=ds(...), with the tags that the model uses."
         )
     if not is_nodal(V):
-        raise ValueError(f"space {element} is not nodal, so bounds and sparsity have no meaning in it. {USABLE}")
+        raise ValueError(f"space {element} is not nodal, so bounds and sparsity have no meaning in it. {LUMPABLE}")
 
 
 def is_nodal(V: FunctionSpace) -> bool:

@@ -35,25 +35,25 @@ from dcocp.subproblem.cg import ConjugateGradients
 from dcocp.subproblem.cones import Cone, OnEntries
 from dcocp.subproblem.conic_form import Guess, constraint_cones, control_cones, linear_part
 from dcocp.subproblem.coupled import Psi
-from dcocp.subproblem.norm_cones import Norms
+from dcocp.subproblem.norm_cones import NormCones
 from dcocp.subproblem.preconditioners import Preconditioners
 from dcocp.subproblem.protocols import AugmentedTerm, Factorisable, Operator
 from dcocp.subproblem.smooth import Smooth
 
-SHORT = 0.2  # after a shorter step, mu may have been too small for the residuals
+SHORT_LENGTH = 0.2  # after a shorter step, mu may have been too small for the residuals
 MOST_CORRECTORS = 5  # each costs a solve with the factors, and may save a part of a factorisation
-LONG = 0.9  # a step that needs no further one
+LONG_LENGTH = 0.9  # a step that needs no further one
 GAIN = 1.02  # in the step's length, for which one is kept
 LIFT = 10  # mu then rises by this factor
 FRACTIONS = 0.9, 0.995  # of the way to the cones' edge, after a short predictor and a full one; more is bolder
-CG_REDUCTION = 1e-2  # of the gap: the part that CG's residual may add to it
-CG_FLOOR = 1e-14  # of the step's energy: below it CG sees only round-off in the stiff directions
-MOST_CG_STEPS = 200
+CG_SHARE_OF_GAP = 1e-2  # of the gap: the part that CG's residual may add to it
+CG_FLOOR = 1e-14  # of the step's squared energy norm: below it CG sees only round-off in the stiff directions
+MOST_REFINEMENTS = 200
 MOST_GROWTH = 10  # of the residuals in one step, by what the linearisation leaves out; beyond it the step is halved
 MOST_HALVINGS = 30
 
 
-class Point(NamedTuple):
+class PathPoint(NamedTuple):
     """x, with grad G + J^T z' and q there."""
 
     x: Array
@@ -61,10 +61,10 @@ class Point(NamedTuple):
     q: Array
 
 
-class Step(NamedTuple):
+class NewtonStep(NamedTuple):
     """A Newton step: the change of the point, each cone's own step, and the length at which it leaves a cone."""
 
-    change: Point
+    change: PathPoint
     cones: dict[str, Any]
     longest: float
 
@@ -106,10 +106,10 @@ class CentralPath:
         self._linear = linear_part(psi.local)
         if term:
             self.u = u if x is u.values else u.like(x)
-            self.point = Point(x, u.gradient, self.F.quantities(self.u))
+            self.point = PathPoint(x, u.gradient, self.F.quantities(self.u))
         else:
             change = 0.0 if x is u.values else smooth.hessian.apply_and_update(u, x - u.values)
-            self.point = Point(x, u.gradient + change, np.empty(0))
+            self.point = PathPoint(x, u.gradient + change, np.empty(0))
         self._centre(guess.mu)
         self._make_room(guess)
 
@@ -127,7 +127,7 @@ class CentralPath:
 
     def _make_room(self, guess: Guess) -> None:
         """Raise mu, if need be, until the pairs are about as far from their kinks as the residuals will move them."""
-        needed = min(self._residuals / self.total, guess.energy)
+        needed = min(self._residuals / self.total, guess.typical_f)
         if needed > LIFT * guess.mu:
             self.guess = guess
             self._centre(needed)
@@ -149,9 +149,8 @@ class CentralPath:
     @property
     def _residuals(self) -> float:
         """The primal and the dual residuals, each squared beside its typical size, as a part of the objective."""
-        return (
-            self.smooth.metric.dual_norm(self.residual) * self.guess.size
-        ) ** 2 / self.guess.energy + self.infeasibility
+        dual = self.smooth.metric.dual_norm(self.residual) * self.guess.size
+        return dual**2 / self.guess.typical_f + self.infeasibility
 
     def _centre(self, mu: float) -> None:
         """Make the cones anew, with all pairs on the central path for mu."""
@@ -173,9 +172,9 @@ class CentralPath:
         q = self.F.quantities(self.u)
         for cone in self.on_q.values():
             cone.shift(q - self.point.q)
-        self.point = Point(x, gradient, q)
+        self.point = PathPoint(x, gradient, q)
 
-    def _mu(self, step: Step | None = None, length: float = 0.0) -> float:
+    def _mu(self, step: NewtonStep | None = None, length: float = 0.0) -> float:
         parts = (cone.complementarity(step and step.cones[name], length) for name, cone in self.cones.items())
         return self.space.sum(sum(parts)) / self.total
 
@@ -185,7 +184,7 @@ class CentralPath:
         terms = self._linear + sum(cone.gradient() for cone in self.on_x.values())
         self.residual = self.movable * (gradient + local.a * x - local.c + terms)
         self.dual_gap = self.space.inner(self.residual, self.residual / local.a) / 2
-        self.infeasibility = self.guess.energy * self.space.sum(sum(c.infeasibility() for c in self.cones.values()))
+        self.infeasibility = self.guess.typical_f * self.space.sum(sum(c.infeasibility() for c in self.cones.values()))
         multipliers = {name: cone.multipliers() for name, cone in self.on_x.items()}
         self.guess = self.guess._replace(mu=self._mu(), multipliers=multipliers | {"constraints": self.multipliers})
 
@@ -206,12 +205,12 @@ class CentralPath:
         aim = mu * min(self._mu(predictor, predicted) / mu, 1) ** 3 if mu else 0.0
         targets = self._targets(aim, predictor)
         estimate = self._estimate(targets, precondition)
-        if estimate.longest < max(SHORT, predicted / 2):  # the second-order term has misled
+        if estimate.longest < max(SHORT_LENGTH, predicted / 2):  # the second-order term has misled
             aim = max(aim, mu / 4)
             targets = self._targets(aim)
             estimate = self._estimate(targets, precondition)
         for _ in range(MOST_CORRECTORS):
-            if estimate.longest >= LONG:
+            if estimate.longest >= LONG_LENGTH:
                 break
             corrected = self._targets(aim, estimate)
             better = self._estimate(corrected, precondition)
@@ -220,22 +219,22 @@ class CentralPath:
             targets = corrected
             estimate = better
         wanted = max(self.dual_gap, aim * self.total, eps)
-        step = self._refine(targets, estimate.change.x, preconditioners, precondition, CG_REDUCTION * wanted)
+        step = self._refine(targets, estimate.change.x, preconditioners, precondition, CG_SHARE_OF_GAP * wanted)
         length = self._take(step, min(float(np.interp(predicted, (0, 1), FRACTIONS)) * step.longest, 1))
-        if length < SHORT and self.gap > 2 * self.guess.mu * self.total:
-            reach = self.guess.energy * self.smooth.metric.largest(step.change.x) / self.guess.size
+        if length < SHORT_LENGTH and self.gap > 2 * self.guess.mu * self.total:
+            reach = self.guess.typical_f * self.smooth.metric.largest(step.change.x) / self.guess.size
             if self.guess.mu < reach:
                 self._centre(LIFT * self.guess.mu)
         return length
 
-    def _take(self, step: Step, length: float) -> float:
+    def _take(self, step: NewtonStep, length: float) -> float:
         """Go so far along a step, or less if the problem is too nonlinear for that. Return the length."""
         point = self.point
         on_x = self.on_x
         on_q = self.on_q
         allowed = MOST_GROWTH * (self._residuals + self.guess.mu * self.total)
         for _ in range(MOST_HALVINGS):
-            self.point = Point(*(old + length * change for old, change in zip(point, step.change, strict=True)))
+            self.point = PathPoint(*(old + length * change for old, change in zip(point, step.change, strict=True)))
             self.on_x = {name: copy.copy(cone) for name, cone in on_x.items()}
             self.on_q = {name: copy.copy(cone) for name, cone in on_q.items()}
             for name, cone in self.cones.items():
@@ -263,7 +262,7 @@ class CentralPath:
         """Return S'."""
         return sum((cone.diagonal() for cone in self.on_q.values()), np.zeros_like(self.point.q))
 
-    def _targets(self, mu: float, predictor: Step | None = None) -> dict[str, Any]:
+    def _targets(self, mu: float, predictor: NewtonStep | None = None) -> dict[str, Any]:
         return {name: cone.target(mu, predictor and predictor.cones[name]) for name, cone in self.cones.items()}
 
     def _right_hand_side(self, targets: dict[str, Any]) -> tuple[Array, Array]:
@@ -272,7 +271,7 @@ class CentralPath:
         offset = sum((cone.offset(targets[name]) for name, cone in self.on_q.items()), np.zeros_like(self.point.q))
         return self.movable * b, offset
 
-    def _estimate(self, targets: dict[str, Any], precondition: Any) -> Step:
+    def _estimate(self, targets: dict[str, Any], precondition: Any) -> NewtonStep:
         """Return the step that the preconditioner gives. It lacks the change of the gradient."""
         b, offset = self._right_hand_side(targets)
         if self.term:
@@ -280,17 +279,17 @@ class CentralPath:
         else:
             dx = precondition(b)
             dq = offset
-        return self._substituted(targets, Point(dx, np.empty(0), dq))
+        return self._substituted(targets, PathPoint(dx, np.empty(0), dq))
 
-    def _substituted(self, targets: dict[str, Any], change: Point) -> Step:
+    def _substituted(self, targets: dict[str, Any], change: PathPoint) -> NewtonStep:
         steps = {name: cone.step(targets[name], change.x) for name, cone in self.on_x.items()}
         steps |= {name: cone.step(targets[name], change.q) for name, cone in self.on_q.items()}
-        urgency = self.space.max([0.0, *(step.urgency for step in steps.values())])
-        return Step(change, steps, 1 / urgency if urgency else np.inf)
+        inverse_length = self.space.max([0.0, *(step.inverse_length for step in steps.values())])
+        return NewtonStep(change, steps, 1 / inverse_length if inverse_length else np.inf)
 
     def _refine(
         self, targets: dict[str, Any], dx: Array, preconditioners: Preconditioners, precondition: Operator, gap: float
-    ) -> Step:
+    ) -> NewtonStep:
         """Improve dx by CG, until its residual adds no more than this to the duality gap."""
         metric = self.smooth.metric
         a = self.psi.local.a
@@ -304,9 +303,9 @@ class CentralPath:
             Hp = self._sweep(p, lambda dq: stiffness * dq)[0]
             return Hp, self.movable * (Hp + local(p))
 
-        def point(dx: Array) -> Point:
+        def point(dx: Array) -> PathPoint:
             """J^T e' and J^T S' J dx nearly cancel, so they are added before the sweep."""
-            return Point(dx, *self._sweep(dx, lambda dq: offset + stiffness * dq))
+            return PathPoint(dx, *self._sweep(dx, lambda dq: offset + stiffness * dq))
 
         change = point(dx)
         own = local(dx)
@@ -315,9 +314,9 @@ class CentralPath:
         if not cg.run(precondition, preconditioners.patience(bool(self.term)), *enough):
             if preconditioners.strengthen():
                 precondition = self._preconditioner(preconditioners)
-            cg.run(precondition, MOST_CG_STEPS, *enough)
+            cg.run(precondition, MOST_REFINEMENTS, *enough)
         if cg.d is not dx:
-            change = point(cg.d) if self.term else Point(cg.d, cg.Hd, change.q)
+            change = point(cg.d) if self.term else PathPoint(cg.d, cg.Hd, change.q)
         return self._substituted(targets, change)
 
     def rounded(self) -> Control:
@@ -329,12 +328,12 @@ class CentralPath:
         x, gradient, _ = self.point
         local = self.psi.local
         edges = self.on_x.get("edges")
-        k = self.guess.energy / self.guess.size**2 * self.smooth.metric.m
+        k = self.guess.typical_f / self.guess.size**2 * self.smooth.metric.m
         terms = self._linear + sum(cone.gradient() for cone in self.on_x.values() if cone is not edges)
         near = replace(local, a=k, c=0.0)
         values = near.minimiser(-terms - k * x)
         edge_dual = None
-        if isinstance(edges, Norms) and self.psi.variation is not None:
+        if isinstance(edges, NormCones) and self.psi.variation is not None:
             values = self.psi.variation.differences.levelled(values, edges.is_zero(), near.is_active(values))
             edge_dual = edges.p
         t = Control(self.u.layout, local.clip(values), edge_dual)

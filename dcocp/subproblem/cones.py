@@ -66,7 +66,7 @@ class Cone(ABC):
 
     @abstractmethod
     def step(self, target: Any, dv: Array) -> Any:
-        """Return ds and dz by back substitution, and their `urgency`: 1 over the length that leaves the cone."""
+        """Return ds and dz by back substitution, and `inverse_length`: 1 over the length that leaves the cone."""
 
     @abstractmethod
     def advance(self, step: Any, length: float) -> None:
@@ -76,26 +76,26 @@ class Cone(ABC):
 class Scales(NamedTuple):
     """For each entry of v: its weight in the inner product, its share of the measure and its typical size.
 
-    `energy` is the typical size of the objective, so a typical multiplier is energy share / (weight size).
+    `typical_f` is the typical size of the objective, so a typical multiplier is typical_f share / (weight size).
     """
 
     weights: Array
     shares: Array
     sizes: Array
-    energy: float
+    typical_f: float
 
     def at(self, mask: Mask) -> "Scales":
-        return Scales(self.weights[mask], self.shares[mask], self.sizes[mask], self.energy)
+        return Scales(self.weights[mask], self.shares[mask], self.sizes[mask], self.typical_f)
 
     @property
     def multipliers(self) -> Array:
-        return self.energy * self.shares / (self.weights * self.sizes)
+        return self.typical_f * self.shares / (self.weights * self.sizes)
 
 
 class LinearStep(NamedTuple):
     ds: Array
     dz: Array
-    urgency: float
+    inverse_length: float
 
 
 class OnEntries(Cone):
@@ -135,7 +135,7 @@ class OnEntries(Cone):
         return self.gradient()
 
 
-class Bounds(OnEntries):
+class BoundCones(OnEntries):
     """s = sign (v - bound) >= 0, with the residual r = sign (v - bound) - s. Newton's equations are
 
     ds = sign dv + r + delta dz,    z ds + s dz = c,    c = mu share / weight - s z.
@@ -150,7 +150,7 @@ class Bounds(OnEntries):
         self.shares = own.shares
         self._rate = own.shares / own.weights
         lead = room[at] / own.sizes - np.maximum(-sign * guess[at], 0) / own.multipliers
-        product = mu / own.energy
+        product = mu / own.typical_f
         larger = (abs(lead) + np.sqrt(lead**2 + 4 * product)) / 2
         self._s = own.sizes * np.where(lead > 0, larger, product / larger)
         self._z = mu * self._rate / self._s
@@ -185,7 +185,7 @@ class Bounds(OnEntries):
         self._residual = (1 - length) * self._residual - length * self._delta * step.dz
 
 
-class Equations(OnEntries):
+class EquationCones(OnEntries):
     """v = bound, with the residual r = bound - v and no slack. Newton's equation is 0 = -dv + r + delta dz."""
 
     def __init__(self, at: Mask, residual: Array, guess: Array, scales: Scales, regularisation: float) -> None:

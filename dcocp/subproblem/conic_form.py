@@ -8,14 +8,14 @@ import numpy as np
 from dcocp.aliases import Array, Nodal
 from dcocp.space.differences import Variation
 from dcocp.space.metric import Metric
-from dcocp.subproblem.cones import Bounds, Cone, Equations, OnEntries, Scales
+from dcocp.subproblem.cones import BoundCones, Cone, EquationCones, OnEntries, Scales
 from dcocp.subproblem.coupled import Psi
 from dcocp.subproblem.grouped import Grouped
-from dcocp.subproblem.norm_cones import Blocks, LocalNorms, Norms, identity
+from dcocp.subproblem.norm_cones import Blocks, LocalNormCones, NormCones, identity
 from dcocp.subproblem.pointwise import Pointwise
 from dcocp.subproblem.protocols import Constraints
 
-FAR = 1e6  # typical sizes: a bound that is further away gets no cone, so that it acts as none does
+FAR_BOUND = 1e6  # typical sizes: a bound that is further away gets no cone, so that it acts as none does
 # The dual regularisations. With less, a factorisation keeps too few digits; with more, the equations are met slowly.
 EDGE_REGULARISATION = 1e-12  # an edge's S is at most a over this
 REGULARISATION = 1e-10  # a constraint's J^T S J is at most f's curvature over this
@@ -28,37 +28,37 @@ class Guess(NamedTuple):
     ----------
     multipliers : dict
         By the cone's name. One that is missing counts as zero.
-    size, energy : float
+    size, typical_f : float
         The typical control, in the metric's units, and the typical objective.
     """
 
     multipliers: dict[str, Array]
     mu: float
     size: float
-    energy: float
+    typical_f: float
 
 
 def control_cones(psi: Psi, metric: Metric, x: Array, guess: Guess) -> dict[str, Cone]:
     """Return the cones of psi's terms, at a point x that need not be feasible."""
     local = psi.local
     space = metric.space
-    scales = Scales(space.weights, metric.shares, guess.size * metric.unit + np.zeros_like(x), guess.energy)
+    scales = Scales(space.weights, metric.shares, guess.size * metric.unit + np.zeros_like(x), guess.typical_f)
     zero = np.zeros_like(x)
     cones: dict[str, Cone] = {}
     if psi.variation is not None:
         cones["edges"] = _edges(psi.variation, local.a, x, guess, scales)
     if isinstance(local, Grouped):
-        cones["groups"] = LocalNorms(_groups(local, scales), x, guess.multipliers.get("groups", zero), guess.mu)
+        cones["groups"] = LocalNormCones(_groups(local, scales), x, guess.multipliers.get("groups", zero), guess.mu)
     weight = local.weight * _has_kink(local) + zero
     if space.any(weight > 0):
         adjoint = partial(np.multiply, weight)
         blocks = Blocks(space.weights * weight, scales.shares, scales.sizes, identity, adjoint, identity, identity)
-        cones["l1"] = LocalNorms(blocks, x - local.kink, guess.multipliers.get("l1", zero), guess.mu)
+        cones["l1"] = LocalNormCones(blocks, x - local.kink, guess.multipliers.get("l1", zero), guess.mu)
     for name, sign, bound in (("lower", 1, local.lower), ("upper", -1, local.upper)):
         room = sign * (x - bound)
-        at = (room < FAR * scales.sizes) & np.less(local.lower, local.upper)
+        at = (room < FAR_BOUND * scales.sizes) & np.less(local.lower, local.upper)
         if space.any(at):
-            cones[name] = Bounds(at, sign, room, guess.multipliers.get(name, zero), guess.mu, scales)
+            cones[name] = BoundCones(at, sign, room, guess.multipliers.get(name, zero), guess.mu, scales)
     return cones
 
 
@@ -84,7 +84,7 @@ def _groups(local: Grouped, scales: Scales) -> Blocks:
     )
 
 
-def _edges(variation: Variation, a: Nodal, x: Array, guess: Guess, scales: Scales) -> Norms:
+def _edges(variation: Variation, a: Nodal, x: Array, guess: Guess, scales: Scales) -> NormCones:
     differences = variation.differences
     blocks = Blocks(
         weights=variation.weights,
@@ -97,21 +97,21 @@ def _edges(variation: Variation, a: Nodal, x: Array, guess: Guess, scales: Scale
     )
     jumps = differences.of(x)
     delta = EDGE_REGULARISATION * variation.weights / differences.on_edges(a * scales.weights)
-    return Norms(blocks, jumps, guess.multipliers.get("edges", np.zeros_like(jumps)), guess.mu, delta)
+    return NormCones(blocks, jumps, guess.multipliers.get("edges", np.zeros_like(jumps)), guess.mu, delta)
 
 
 def constraint_cones(constraints: Constraints, q: Array, guess: Guess) -> dict[str, OnEntries]:
     """Return the cones of lower <= q <= upper."""
     space, lower, upper, gains, shares, curvature = constraints
-    regularisation = REGULARISATION * guess.energy / (curvature * guess.size**2)
-    scales = Scales(space.weights, shares, guess.size * gains, guess.energy)
+    regularisation = REGULARISATION * guess.typical_f / (curvature * guess.size**2)
+    scales = Scales(space.weights, shares, guess.size * gains, guess.typical_f)
     multipliers = guess.multipliers["constraints"]
     cones: dict[str, OnEntries] = {}
     for name, sign, bound in (("floor", 1, lower), ("ceiling", -1, upper)):
         room = sign * (q - bound)
-        at = (room < FAR * scales.sizes) & (lower < upper)
+        at = (room < FAR_BOUND * scales.sizes) & (lower < upper)
         if space.any(at):
-            cones[name] = Bounds(at, sign, room, multipliers, guess.mu, scales, regularisation)
+            cones[name] = BoundCones(at, sign, room, multipliers, guess.mu, scales, regularisation)
     if space.any(lower == upper):
-        cones["equations"] = Equations(lower == upper, lower - q, multipliers, scales, regularisation)
+        cones["equations"] = EquationCones(lower == upper, lower - q, multipliers, scales, regularisation)
     return cones

@@ -28,7 +28,7 @@ import numpy as np
 from dcocp.aliases import Array, Mask, Nodal
 from dcocp.subproblem.cones import Cone
 
-Linear = Callable[[np.ndarray], np.ndarray]
+LinearMap = Callable[[np.ndarray], np.ndarray]
 Pair = tuple[Array, Array]  # a vector of each cone: a number, and a block
 LEAST_PRODUCT = 1e-13  # of t: a smaller t - <y, p> would be mostly round-off
 
@@ -39,10 +39,10 @@ class Blocks(NamedTuple):
     weights: Array
     shares: Array  # of the measure
     sizes: Array  # a typical |y|
-    forward: Linear  # K
-    adjoint: Linear  # from p to the gradient, K^T (weights p)
-    total: Linear  # from the products of entries to each block's inner product
-    spread: Linear  # from a number for each block to its entries
+    forward: LinearMap  # K
+    adjoint: LinearMap  # from p to the gradient, K^T (weights p)
+    total: LinearMap  # from the products of entries to each block's inner product
+    spread: LinearMap  # from a number for each block to its entries
 
     def dot(self, one: Array, other: Array) -> Array:
         return self.total(one * other)
@@ -55,7 +55,7 @@ class Blocks(NamedTuple):
         return v / self.spread(np.where(length > 0, length, 1))
 
 
-class Scaling:
+class NesterovTodd:
     """The Nesterov-Todd scaling at one point, in the symbols above."""
 
     def __init__(self, blocks: Blocks, t: Array, y: Array, p: Array) -> None:
@@ -98,10 +98,10 @@ class NormStep(NamedTuple):
     dt: Array
     dy: Array
     dp: Array
-    urgency: float
+    inverse_length: float
 
 
-class Norms(Cone):
+class NormCones(Cone):
     """The cones of the blocks that have a weight. The others keep y = p = 0."""
 
     def __init__(self, blocks: Blocks, y: Array, p: Array, mu: float, delta: Nodal = 0.0) -> None:
@@ -116,7 +116,7 @@ class Norms(Cone):
         product = np.where(live, mu * self._rate, blocks.sizes)
         self.t, self.y, self.p = _centred(blocks, y, blocks.spread(live) * p, product)
         self._residual = y - self.y
-        self.scaling = Scaling(blocks, self.t, self.y, self.p)
+        self.scaling = NesterovTodd(blocks, self.t, self.y, self.p)
 
     def complementarity(self, step: NormStep | None = None, length: float = 0.0) -> float:
         t = self.t if step is None else self.t + length * step.dt
@@ -191,8 +191,8 @@ class Norms(Cone):
         dy = W.stretch(v, across / W.eta, along * W.k / W.eta)
         dp = target.dp + W.stretch(v, across, along)
         dt = target.dt - blocks.dot(W.l, dy)
-        primal = _urgency(W.det_s, self.t * dt - blocks.dot(self.y, dy), dt**2 - blocks.dot(dy, dy))
-        dual = _urgency(W.det_z, -blocks.dot(self.p, dp), -blocks.dot(dp, dp))
+        primal = _inverse_length(W.det_s, self.t * dt - blocks.dot(self.y, dy), dt**2 - blocks.dot(dy, dy))
+        dual = _inverse_length(W.det_z, -blocks.dot(self.p, dp), -blocks.dot(dp, dp))
         return NormStep(dt, dy, dp, float(np.max(np.maximum(primal, dual), initial=0, where=self._live)))
 
     def advance(self, step: NormStep, length: float) -> None:
@@ -204,10 +204,10 @@ class Norms(Cone):
         # Round-off must not take a pair out of its cone.
         self.t = np.maximum(self.t, (1 + LEAST_PRODUCT / 100) * self.blocks.length(self.y))
         self.p = self.p / self.blocks.spread(np.maximum((1 + LEAST_PRODUCT / 100) * self.blocks.length(self.p), 1))
-        self.scaling = Scaling(self.blocks, self.t, self.y, self.p)
+        self.scaling = NesterovTodd(self.blocks, self.t, self.y, self.p)
 
 
-class LocalNorms(Norms):
+class LocalNormCones(NormCones):
     """Norms of the control's own entries, with K = I: the groups, or the L1 term, whose blocks are single entries."""
 
     def diagonal(self) -> Array:
@@ -234,6 +234,6 @@ def _centred(blocks: Blocks, y: Array, p: Array, product: Array) -> tuple[Array,
     return t, np.where(blocks.spread(keeps_y), y, blocks.spread(t) * p), p
 
 
-def _urgency(det: Array, cross: Array, square: Array) -> Array:
+def _inverse_length(det: Array, cross: Array, square: Array) -> Array:
     """Along a step the determinant is det + 2 cross s + square s^2. Return 1 over its first root."""
     return (np.sqrt(np.maximum(cross**2 - square * det, 0)) - cross) / det

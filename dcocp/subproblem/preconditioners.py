@@ -18,12 +18,12 @@ from dcocp.subproblem.cones import Cone
 from dcocp.subproblem.coupled import Psi
 from dcocp.subproblem.edge_system import EdgeSystem
 from dcocp.subproblem.grouped import Grouped, group_columns
-from dcocp.subproblem.norm_cones import Norms
+from dcocp.subproblem.norm_cones import NormCones
 from dcocp.subproblem.protocols import Factorisable, Inverse, NewtonSystem, Operator, is_factorisable
 from dcocp.subproblem.smooth import Smooth
 
 FIXED = 1e30  # times a: the diagonal entry that holds an unknown whose bounds are equal
-GROUP_REDUCTION = 1e-5  # of the residual, in the CG for the groups; it must be nearly linear to be a preconditioner
+GROUP_RTOL = 1e-5  # of the residual, in the CG for the groups; it must be nearly linear to be a preconditioner
 MOST_GROUP_STEPS = 200
 
 
@@ -84,7 +84,7 @@ class Preconditioners:
             """The factorisation has only the diagonal of the groups' S. CG adds the rest, at no PDE solve."""
             d = inverse(r)
             cg = ConjugateGradients(self.smooth.metric, products, d, d, r - products(d)[1])
-            cg.run(inverse, MOST_GROUP_STEPS, GROUP_REDUCTION * self.smooth.metric.dual_norm(r))
+            cg.run(inverse, MOST_GROUP_STEPS, GROUP_RTOL * self.smooth.metric.dual_norm(r))
             return cg.d
 
         return with_groups if "groups" in on_x else inverse
@@ -92,7 +92,7 @@ class Preconditioners:
     def _edge_matrix(self, psi: Psi, on_x: dict[str, Cone]) -> PETSc.Mat | None:
         """Return D^T S D."""
         edges = on_x.get("edges")
-        if psi.variation is None or not isinstance(edges, Norms):
+        if psi.variation is None or not isinstance(edges, NormCones):
             return None
         self._edges = self._edges or EdgeSystem(psi.variation.differences)
         axis = edges.scaling.axis
@@ -108,7 +108,7 @@ def _diagonal(psi: Psi, on_x: dict[str, Cone], movable: Mask) -> Array:
 def _group_part(psi: Psi, on_x: dict[str, Cone]) -> PETSc.Mat | None:
     """Return the R for which the groups' S is its diagonal less R R^T."""
     cone = on_x.get("groups")
-    if not (isinstance(psi.local, Grouped) and isinstance(cone, Norms)):
+    if not (isinstance(psi.local, Grouped) and isinstance(cone, NormCones)):
         return None
     across, along = cone.eigenvalues()
     return group_columns(psi.local.groups, cone.scaling.axis, psi.local.group_weight * (across - along))

@@ -13,7 +13,7 @@ from dcocp.compiler.nodes import fixed
 from dcocp.compiler.solves import entries
 from dcocp.compiler.sweeps import Sweeps
 from dcocp.tape.entries import Entry
-from dcocp.tape.originals import Run
+from dcocp.tape.originals import ModelRun
 
 SAME_STEP = 1e-7  # the relative difference up to which two runs of one step count as equal
 # A solver's error in the solution is its tolerance times a condition number, and a direct one has round-off.
@@ -21,7 +21,7 @@ AMPLIFICATION, LEAST_SOLVER_ERROR, MOST_SOLVER_ERROR = 1e3, 1e-6, 1e-2
 
 
 def first_difference(
-    engine: Sweeps, own: list[Entry], results: dict[g.Variable, int], controls: list[Array], theirs: Run
+    engine: Sweeps, own: list[Entry], results: dict[g.Variable, int], controls: list[Array], theirs: ModelRun
 ) -> str | None:
     """Run forward, and return the first step that differs from the user's.
 
@@ -43,7 +43,7 @@ def first_difference(
     return first
 
 
-def shaken(engine: Sweeps, controls: list[Array]) -> float:
+def perturbed_cost(engine: Sweeps, controls: list[Array]) -> float:
     """Return the cost if each step errs at random, by as much as two equal runs of it may differ."""
     random = np.random.default_rng(0)
     engine.reset()

@@ -14,7 +14,7 @@ from dcocp.compiler.sweeps import Sweeps
 from dcocp.errors import Refusal, SolveFailure
 from dcocp.space import Layout
 from dcocp.tape import comparison
-from dcocp.tape.originals import CAUSES, Original, Run, Unsolvable
+from dcocp.tape.originals import CAUSES, ModelRun, Original, Unsolvable
 from dcocp.tape.parameters import Parameters
 from dcocp.tape.recording import Recording
 from dcocp.tape.translation import translate
@@ -91,7 +91,7 @@ class Compiled:
         """Return those of the cost and the quantities. Other parameters may give a weight another sign."""
         return self._shapes if parameters is self.recording.parameters else classify(self.graph(parameters))
 
-    def cost_of_changing(self, name: str, learns_hessian: bool) -> str:
+    def cost_of_changing(self, name: str, is_approximated: bool) -> str:
         """Say what has to be computed again when a parameter changes."""
         sweeps = self._sweeps
         graph = sweeps.graph
@@ -103,7 +103,7 @@ class Compiled:
             return "needs no new tape" + more
         if not changed.isdisjoint(sweeps.in_operators | self._prologue.in_operators):
             return "needs a new factorisation" + more
-        keeps_hessian = learns_hessian and changed.isdisjoint(sweeps.in_hessian)
+        keeps_hessian = is_approximated and changed.isdisjoint(sweeps.in_hessian)
         return "keeps the factorisations" + " and the learnt Hessian" * keeps_hessian + more
 
     def _rehearse(self, original: Original) -> None:
@@ -143,7 +143,7 @@ class Compiled:
         with suppress(SolveFailure), failures():
             self._sweeps.reset()
             own = self._sweeps.forward(start)
-            return miss <= abs(comparison.shaken(self._sweeps, start) - own)
+            return miss <= abs(comparison.perturbed_cost(self._sweeps, start) - own)
         return False
 
     def explanation(self, original: Original, parts: list[Array]) -> str:
@@ -154,7 +154,7 @@ class Compiled:
                 return f" The first step that differs is {step}."
         return ""
 
-    def first_difference(self, parameters: Parameters, parts: list[Array], theirs: Run) -> str | None:
+    def first_difference(self, parameters: Parameters, parts: list[Array], theirs: ModelRun) -> str | None:
         """Follow a traced run of the user's model, going on from their solutions. Name the first step that differs."""
         sweeps = self.sweeps(parameters)
         try:

@@ -9,10 +9,10 @@ import firedrake as fd
 import numpy as np
 import pyadjoint
 
-Method = Callable[..., Any]
+FiredrakeMethod = Callable[..., Any]
 
 
-def cofunction_in_place(method: Method) -> Method:
+def cofunction_in_place(method: FiredrakeMethod) -> FiredrakeMethod:
     """b += c becomes b.assign(assemble(b + c))."""
     operation = getattr(operator, method.__name__.replace("__i", "__"))
 
@@ -24,7 +24,7 @@ def cofunction_in_place(method: Method) -> Method:
     return wrapper
 
 
-def condition(apply: Method) -> Method:
+def condition(apply: FiredrakeMethod) -> FiredrakeMethod:
     """Beneath its wrapper, which hides it from the tape, bc.apply is an assignment on a subset."""
 
     def wrapper(self: fd.DirichletBC, r: fd.Function, *args: Any, **kwargs: Any) -> Any:
@@ -34,14 +34,14 @@ def condition(apply: Method) -> Method:
     return wrapper
 
 
-def constant_from_a_list(assign: Method) -> Method:
+def constant_from_a_list(assign: FiredrakeMethod) -> FiredrakeMethod:
     def wrapper(self: fd.Constant, value: Any, *args: Any, **kwargs: Any) -> Any:
         return assign(self, np.array(value, float) if isinstance(value, list | tuple) else value, *args, **kwargs)
 
     return wrapper
 
 
-def interpolator(assemble: Method) -> Method:
+def interpolator(assemble: FiredrakeMethod) -> FiredrakeMethod:
     def wrapper(self: fd.interpolation.Interpolator, tensor: Any = None, *args: Any, **kwargs: Any) -> Any:
         if not pyadjoint.annotate_tape() or self.rank != 1 or args or any(kwargs.values()):
             return assemble(self, tensor, *args, **kwargs)
@@ -50,7 +50,7 @@ def interpolator(assemble: Method) -> Method:
     return wrapper
 
 
-def projector(project: Method) -> Method:
+def projector(project: FiredrakeMethod) -> FiredrakeMethod:
     def wrapper(self: Any) -> fd.Function:
         if not pyadjoint.annotate_tape():
             return project(self)
@@ -59,7 +59,7 @@ def projector(project: Method) -> Method:
     return wrapper
 
 
-def number_in_ufl(new: Method, as_function: Callable[[pyadjoint.AdjFloat], fd.Function | None]) -> Any:
+def number_in_ufl(new: FiredrakeMethod, as_function: Callable[[pyadjoint.AdjFloat], fd.Function | None]) -> Any:
     """UFL would make a literal of a computed number, as in y - assemble(y * dx). A Real function keeps the link."""
 
     def wrapper(cls: type, value: float) -> Any:

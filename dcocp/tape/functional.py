@@ -26,8 +26,8 @@ from dcocp.space.metric import Metric
 from dcocp.space.nests import leaves, mapped, nested
 from dcocp.tape import comparison, kinks
 from dcocp.tape.compiled import Compiled, failures
-from dcocp.tape.newton_system import NewtonSystem
-from dcocp.tape.originals import Original, Run
+from dcocp.tape.newton_system import ReducedSystem
+from dcocp.tape.originals import ModelRun, Original
 from dcocp.tape.outer import Outer
 from dcocp.tape.parameters import Parameters
 from dcocp.tape.recording import Recording
@@ -126,16 +126,16 @@ class Functional:
         """Return a sentence on where the user's run and this one part, if that can be found."""
         return self._compiled.explanation(self.original, parts)
 
-    def compare(self, parts: list[Array], theirs: Run) -> tuple[float, str | None]:
+    def compare(self, parts: list[Array], theirs: ModelRun) -> tuple[float, str | None]:
         """Follow a traced run of the user's model. Return F from their solutions, and the first step that differs."""
         step = self._compiled.first_difference(self.parameters, parts, theirs)
         return self._total(self.engine.cost.value, self.engine.flat()), step
 
-    def plain_run(self, parts: list[Array], traced: bool = False) -> Run:
+    def plain_run(self, parts: list[Array], traced: bool = False) -> ModelRun:
         """Return the user's own run at the control that has these parts."""
         return self.original.run(self.layout.nodal(parts), traced)
 
-    def run(self, u: Control) -> Run:
+    def run(self, u: Control) -> ModelRun:
         """Return the user's own run at u, with F as its cost."""
         theirs = self.plain_run(u.parts())
         return theirs._replace(cost=self._total(theirs.cost, self.flat(theirs.quantities)))
@@ -295,11 +295,11 @@ class Functional:
         self.engine.reset()
         self.engine.point = None
 
-    def _forward(self, u: Control) -> "Point":
+    def _forward(self, u: Control) -> "LatestSweep":
         if self.engine.point is None or self.engine.point.u is not u:
             self.engine.point = None
             with failures():
-                point = Point(u, self.engine.forward(u.parts()), self.engine.flat())
+                point = LatestSweep(u, self.engine.forward(u.parts()), self.engine.flat())
             if not math.isfinite(point.cost):
                 raise SolveFailure(f"The cost is {point.cost}. {self.engine.first_nan()}")
             if self._shapes and self.layout.any(~np.isfinite(point.quantities)):
@@ -378,7 +378,7 @@ class Functional:
             self.gradient(u)
         return self._sweep(direction, False, seeds), self.engine.flat("direction")
 
-    def newton_system(self, u: Control) -> NewtonSystem:
+    def newton_system(self, u: Control) -> ReducedSystem:
         """Return the Gauss-Newton Hessian at u, without the outer function's curvature. F must be `factorisable`."""
         zero = np.zeros_like(u.values)
 
@@ -394,8 +394,8 @@ class Functional:
             self.stiffness(u)
             units = dense.unit_vectors(layout)
             H, Q = dense.matrices(sweep, units)
-            return NewtonSystem(DenseSystem(H, Q, units, layout.comm), layout, transposed)
-        return NewtonSystem(self._system(u, with_solves=True), layout, transposed)
+            return ReducedSystem(DenseSystem(H, Q, units, layout.comm), layout, transposed)
+        return ReducedSystem(self._system(u, with_solves=True), layout, transposed)
 
     def sparse_hessian(self, u: Control) -> PETSc.Mat | None:
         """Return the part of the Hessian that needs no PDE solve, such as an H1 term, or None. It is dual."""
@@ -429,7 +429,7 @@ class Functional:
 
 
 @dataclass
-class Point:
+class LatestSweep:
     """Where the engine last ran forward, and for which outer function it last ran back."""
 
     u: Control

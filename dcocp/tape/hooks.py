@@ -1,4 +1,4 @@
-"""Taping on and off. While dcocp tapes, it mends the places where Firedrake would lose a step."""
+"""Taping on and off. While dcocp tapes, it patches the places where Firedrake would lose a step."""
 
 import warnings
 from collections.abc import Callable, Iterator
@@ -20,7 +20,7 @@ from ufl.algorithms import extract_coefficients
 from dcocp.aliases import Options
 from dcocp.privates import private, set_private
 from dcocp.tape import detours
-from dcocp.tape.detours import Method
+from dcocp.tape.detours import FiredrakeMethod
 
 
 @contextmanager
@@ -38,7 +38,7 @@ def taping(tape: pyadjoint.Tape) -> Iterator[None]:
 
 
 @contextmanager
-def mended(
+def patched(
     overwriting: Callable[[fd.Function], Any],
     computing: Callable[[Any, Any], None],
     as_function: Callable[[float], Any],
@@ -52,12 +52,12 @@ def mended(
     """
     with ExitStack() as stack:
 
-        def patch(owner: object, name: str, wrapper: Callable[[Method], Method]) -> None:
+        def patch(owner: object, name: str, wrapper: Callable[[FiredrakeMethod], FiredrakeMethod]) -> None:
             original = private(owner, name)
             stack.callback(setattr, owner, name, vars(owner).get(name, original))
             setattr(owner, name, wrapper(original))
 
-        def in_place(method: Method) -> Method:
+        def in_place(method: FiredrakeMethod) -> FiredrakeMethod:
             def wrapper(self: fd.Function, *args: Any, **kwargs: Any) -> Any:
                 if not pyadjoint.annotate_tape() or (method.__name__ == "interpolate" and not _reads(self, *args)):
                     return method(self, *args, **kwargs)
@@ -66,21 +66,21 @@ def mended(
 
             return wrapper
 
-        def heard(method: Method) -> Method:
+        def heard(method: FiredrakeMethod) -> FiredrakeMethod:
             def wrapper(self: fd.Function) -> Any:
                 reading(self)
                 return method(self)
 
             return wrapper
 
-        def assembly(method: Method) -> Method:
+        def assembly(method: FiredrakeMethod) -> FiredrakeMethod:
             def wrapper(self: Any, tensor: Any = None, *args: Any, **kwargs: Any) -> Any:
                 computing(tensor, private(self, "_form"))
                 return method(self, tensor, *args, **kwargs)
 
             return wrapper
 
-        def projection(method: Method) -> Method:
+        def projection(method: FiredrakeMethod) -> FiredrakeMethod:
             def wrapper(self: Any, expression: Any, V: Any, output: fd.Function, *args: Any, **kwargs: Any) -> None:
                 computing(output, expression)
                 method(self, expression, V, output, *args, **kwargs)
@@ -103,7 +103,7 @@ def mended(
         patch(fd.interpolation.Interpolator, "assemble", detours.interpolator)
         patch(fd.projection.ProjectorBase, "project", detours.projector)
         patch(ufl.classes.FloatValue, "__new__", lambda new: detours.number_in_ufl(new, as_function))
-        patch(fd.NonlinearVariationalSolver, "solve", _without_twins)
+        patch(fd.NonlinearVariationalSolver, "solve", _without_replay_solvers)
         patch(fd.NonlinearVariationalSolver, "solve", _recovering)
         patch(taped_solving, "SolveLinearSystemBlock", lambda _: MatrixSolveBlock)
         # The recorder copies what it needs, which is far less than every value on the tape.
@@ -126,7 +126,7 @@ def _keep_keywords(block: fb.GenericSolveBlock, args: tuple[Any, ...], kwargs: O
     block.forward_kwargs = block.forward_kwargs or dict(kwargs)
 
 
-def _with_taped_components(sub: Method, stack: ExitStack) -> Method:
+def _with_taped_components(sub: FiredrakeMethod, stack: ExitStack) -> FiredrakeMethod:
     """Link a vector's components to it on the tape, as Firedrake does for the fields of a mixed function."""
 
     def wrapper(self: fd.Function, i: int) -> fd.Function:
@@ -147,21 +147,21 @@ def _with_taped_components(sub: Method, stack: ExitStack) -> Method:
     return wrapper
 
 
-def _without_twins(solve: Method) -> Method:
+def _without_replay_solvers(solve: FiredrakeMethod) -> FiredrakeMethod:
     """Keep a solver object from building two more for pyadjoint's replay. They are slow, and break on many forms."""
 
     def wrapper(self: fd.NonlinearVariationalSolver, *args: Any, **kwargs: Any) -> Any:
-        twins = private(self, "_ad_solvers")
-        set_private(self, _ad_solvers=dict.fromkeys(twins, True))
+        replay_solvers = private(self, "_ad_solvers")
+        set_private(self, _ad_solvers=dict.fromkeys(replay_solvers, True))
         try:
             return solve(self, *args, **kwargs)
         finally:
-            set_private(self, _ad_solvers=twins)
+            set_private(self, _ad_solvers=replay_solvers)
 
     return wrapper
 
 
-def _recovering(solve: Method) -> Method:
+def _recovering(solve: FiredrakeMethod) -> FiredrakeMethod:
     """Leave a solver object fit for another control. PETSc would go on with the factorisation that failed."""
 
     def wrapper(self: fd.NonlinearVariationalSolver, *args: Any, **kwargs: Any) -> Any:

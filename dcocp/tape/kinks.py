@@ -25,10 +25,10 @@ def phrases(graph: g.Graph, recording: Recording, controls: list[Range]) -> list
     return list(dict.fromkeys(named))
 
 
-def _parts(graph: g.Graph, recording: Recording) -> dict[g.Step, str]:
+def _parts(graph: g.Graph, recording: Recording) -> dict[g.ModelStep, str]:
     """Name each step after the first of these that needs it: a PDE, the cost, a constraint."""
 
-    def is_pde(step: g.Step) -> bool:
+    def is_pde(step: g.ModelStep) -> bool:
         request = recording.entries[step.origin].request if isinstance(step, g.Solve | g.Foreign) else None
         return request is not None and request.projection_rtol is None
 

@@ -10,7 +10,7 @@ from scipy import sparse as sp
 
 from dcocp.aliases import Array, Mask, Nodal
 from dcocp.compiler.dense_system import DenseSystem
-from dcocp.compiler.system import Solve, System, Terms
+from dcocp.compiler.system import AddedTerms, System, SystemSolver
 from dcocp.space import Layout
 from dcocp.space.differences import petsc_matrix
 
@@ -19,7 +19,7 @@ MOST_DENSE_ROWS = 200
 MOST_DENSE_ENTRIES = 2 * 10**7  # for each rank
 
 
-class NewtonSystem:
+class ReducedSystem:
     """Factorises H + diagonal + sparse - R R^T + J^T stiffness J, for the Gauss-Newton Hessian H.
 
     Attributes
@@ -59,18 +59,18 @@ class NewtonSystem:
         sparse: PETSc.Mat | None = None,
         low_rank: PETSc.Mat | None = None,
         lumped: bool = False,
-    ) -> "Inverse":
+    ) -> "ReducedInverse":
         """Return the inverse on the free entries. All but the diagonal are dual. If `lumped`, it may be approximate."""
         columns = None if stiffness is None else self._columns
-        terms = Terms(self._layout.weights * diagonal, free, stiffness, columns, sparse, low_rank)
-        return Inverse(self._system.factorise(terms, lumped), self._layout.weights)
+        terms = AddedTerms(self._layout.weights * diagonal, free, stiffness, columns, sparse, low_rank)
+        return ReducedInverse(self._system.factorise(terms, lumped), self._layout.weights)
 
 
 @dataclass
-class Inverse:
+class ReducedInverse:
     """r -> d, which is 0 at the entries that are not free."""
 
-    solve: Solve
+    solve: SystemSolver
     weights: Array
 
     def __call__(self, r: Array) -> Array:

@@ -26,7 +26,7 @@ from dcocp.tape import hooks
 from dcocp.tape.entries import Entry, in_words
 from dcocp.tape.parameters import NO_PARAMETERS, Parameters
 from dcocp.tape.recorder import Recorder, place_of
-from dcocp.tape.recording import Recording, State, downstream, refuse_hidden_links
+from dcocp.tape.recording import Recording, TapedOutput, downstream, refuse_hidden_links
 
 Keywords = dict[str, Nest[fd.Function]]
 
@@ -55,7 +55,7 @@ class Unsolvable(Refusal):
     """The model has no value at the control where it was taped. It may have one elsewhere."""
 
 
-class Run(NamedTuple):
+class ModelRun(NamedTuple):
     """What the user's model gave. A traced run also has its entries, and the value that each computed."""
 
     cost: float
@@ -69,7 +69,7 @@ class Original(ABC):
 
     quantities: list[Any] = []  # as the user's constraints give them
     parameters = NO_PARAMETERS
-    unable: str | None = None  # why it cannot judge
+    cannot_judge: str | None = None  # why it cannot judge
 
     @abstractmethod
     def with_quantities(self, quantities: list[Any]) -> "Original":
@@ -89,7 +89,7 @@ class Original(ABC):
         """Record the model with its data as that is now."""
 
     @abstractmethod
-    def run(self, controls: list[Array], traced: bool = False) -> Run:
+    def run(self, controls: list[Array], traced: bool = False) -> ModelRun:
         """Evaluate the model without dcocp."""
 
 
@@ -132,18 +132,18 @@ class ModelFunction(Original):
         found = (call_quantity(i, quantity, controls, state) for i, quantity in enumerate(self.quantities))
         return cost, copies, [tape_quantity(i, q) if taped else mapped(_copy, q) for i, q in enumerate(found)]
 
-    def run(self, controls: list[Array], traced: bool = False) -> Run:
+    def run(self, controls: list[Array], traced: bool = False) -> ModelRun:
         functions = self.functions(controls)
         keywords = self.parameters.arguments()
         if not traced:
             with hooks.untaped():
                 cost, state, quantities = self._call(functions, keywords, taped=False)
-            return Run(float(cost), None if state is None else mapped(_copy, state), [], leaves(quantities))
+            return ModelRun(float(cost), None if state is None else mapped(_copy, state), [], leaves(quantities))
         tape = Recorder([u.block_variable for u in leaves([functions, keywords])], keep_outputs=True)
         with tape.recording():
             cost = self._call(functions, keywords, taped=True)[0]
         assert tape.outputs is not None
-        return Run(float(cost), None, [(e, tape.outputs.get(e.block.get_outputs()[0])) for e in tape.entries])
+        return ModelRun(float(cost), None, [(e, tape.outputs.get(e.block.get_outputs()[0])) for e in tape.entries])
 
     def record(self) -> Recording:
         controls = self.functions(self.start)
@@ -160,7 +160,7 @@ class ModelFunction(Original):
         if not tape.floated.keys() <= downstream(tape.entries, variables):
             raise Refusal(self._floated(tape, variables, given))
         # The float of a control may only have been printed, and a run at another control will tell.
-        return replace(recording, suspect=self._floated(tape, variables, given)) if tape.floated else recording
+        return replace(recording, likely_cause=self._floated(tape, variables, given)) if tape.floated else recording
 
     def _floated(self, tape: Recorder, controls: list[BlockVariable], given: list[BlockVariable]) -> str:
         """Say where the model made a float of a parameter, or else of a control."""
@@ -203,7 +203,9 @@ class ModelFunction(Original):
         carried = any(isinstance(v.output, fd.Function) and v.output.count() < newest for v in active)
         # A number is easily read behind the tape's back.
         numbers = any(is_real(V) for u in leaves(controls) for V in u.function_space())
-        recording.doubtful |= carried or numbers or any(leaves(controls)[0].comm.allgather(tape.touched))
+        recording.may_miss_steps |= (
+            carried or numbers or any(leaves(controls)[0].comm.allgather(tape.has_untaped_writes))
+        )
         return recording
 
     @contextmanager
@@ -250,24 +252,24 @@ def _require_keywords(model: Callable[..., Any], names: list[str]) -> None:
         ) from None
 
 
-def tape_copies(state: Any) -> Nest[State] | None:
+def tape_copies(state: Any) -> Nest[TapedOutput] | None:
     """Tape a copy of each state, which also links the fields of a mixed function to the tape."""
 
-    def one(y: fd.Function) -> State:
+    def one(y: fd.Function) -> TapedOutput:
         instance("The model's state", y, fd.Function, "a Function, or a dict or list of them")
-        return State(y.name(), (twin := _copy(y)).function_space(), twin.block_variable)
+        return TapedOutput(y.name(), (duplicate := _copy(y)).function_space(), duplicate.block_variable)
 
     return None if state is None else _with_repeats(mapped(one, state), state)
 
 
-def _with_repeats(copies: Nest[State], given: Any) -> Nest[State]:
+def _with_repeats(copies: Nest[TapedOutput], given: Any) -> Nest[TapedOutput]:
     """Mark the copies of each Function that one list holds more than once."""
     if isinstance(copies, dict):
         return {key: _with_repeats(part, given[key]) for key, part in copies.items()}
     if isinstance(copies, list):
         counts = Counter(map(id, leaves(given)))
-        for twin, y in zip(leaves(copies), leaves(given), strict=True):
-            twin.repeated = isinstance(y, fd.Function) and counts[id(y)] > 1
+        for duplicate, y in zip(leaves(copies), leaves(given), strict=True):
+            duplicate.repeated = isinstance(y, fd.Function) and counts[id(y)] > 1
     return copies
 
 
@@ -293,12 +295,12 @@ def call_quantity(index: int, quantity: Callable[[Any, Any], Any], controls: Nes
     return found
 
 
-def tape_quantity(index: int, quantity: Any) -> Nest[State]:
+def tape_quantity(index: int, quantity: Any) -> Nest[TapedOutput]:
     """Tape a copy of what a constraint's quantity returned."""
 
-    def one(part: Any) -> State:
+    def one(part: Any) -> TapedOutput:
         if isinstance(part, pyadjoint.AdjFloat):
-            return State("", None, part.block_variable)
+            return TapedOutput("", None, part.block_variable)
         if isinstance(part, fd.Function):
             return leaves(tape_copies(part))[0]
         raise TypeError(
@@ -318,10 +320,12 @@ def _copy(value: fd.Function | float) -> Any:
     return fd.Function(standalone(value.function_space()), name=value.name()).assign(value)
 
 
-def final_states(copies: Nest[State] | None, active: set[BlockVariable], value: Callable[[BlockVariable], Any]) -> Any:
+def final_states(
+    copies: Nest[TapedOutput] | None, active: set[BlockVariable], value: Callable[[BlockVariable], Any]
+) -> Any:
     """Put its value in place of each copy that does not depend on the control."""
 
-    def state(output: State) -> State:
+    def state(output: TapedOutput) -> TapedOutput:
         return output if output.source in active else replace(output, source=value(output.source))
 
     return None if copies is None else mapped(state, copies)

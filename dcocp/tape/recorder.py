@@ -55,7 +55,7 @@ class Recorder(pyadjoint.Tape):
         One for each block that is active: that depends on the controls or the parameters.
     outputs : dict or None
         If it is asked for, the value of each variable as it was computed.
-    touched : bool
+    has_untaped_writes : bool
         Whether a function was written to behind the tape's back, or may have been by a solver's callback.
     floated : dict
         Each active Real function of which the model made a plain number, and where it first did.
@@ -67,7 +67,7 @@ class Recorder(pyadjoint.Tape):
         self.snapshots, self.active = Snapshots(), set(roots)
         self.entries: list[Entry] = []
         self.outputs: dict[BlockVariable, Any] | None = {} if keep_outputs else None
-        self.touched = False
+        self.has_untaped_writes = False
         self.floated: dict[BlockVariable, str] = {}
         self._mesh = roots[0].output.function_space()[0].mesh()
         self._open: list[pyadjoint.Block] = []  # active blocks that may not have their outputs yet
@@ -78,7 +78,10 @@ class Recorder(pyadjoint.Tape):
     @contextmanager
     def recording(self) -> Iterator[None]:
         try:
-            with hooks.taping(self), hooks.mended(self._overwriting, self._computing, self._as_function, self._reading):
+            with (
+                hooks.taping(self),
+                hooks.patched(self._overwriting, self._computing, self._as_function, self._reading),
+            ):
                 yield
         finally:
             # The user's functions outlive this tape, and must not take its checkpoints to another.
@@ -152,7 +155,7 @@ class Recorder(pyadjoint.Tape):
                 if v in self.active and not self._before and not isinstance(block, fb.FunctionMergeBlock):
                     self._check(v)
             entry.place = _place(frame)
-            self.touched |= _has_callbacks(entry.call.get("self"))
+            self.has_untaped_writes |= _has_callbacks(entry.call.get("self"))
             with pyadjoint.stop_annotating():
                 entry.read(self.snapshots, self.active, lambda v: before.get(id(v.output), v.output))
             self.entries.append(entry)
@@ -169,7 +172,7 @@ class Recorder(pyadjoint.Tape):
 
     def _check(self, variable: BlockVariable) -> None:
         now = _version(variable.output)
-        self.touched |= self._versions.get(variable, now) != now
+        self.has_untaped_writes |= self._versions.get(variable, now) != now
 
     def names_with_nan(self) -> list[str]:
         """Return the names of the user's data that holds NaN."""

@@ -19,7 +19,7 @@ from dcocp.tape.snapshots import Snapshots
 
 
 @dataclass
-class State:
+class TapedOutput:
     """One of the Functions that the model returns, or one of a constraint's Functions or numbers."""
 
     name: str
@@ -37,12 +37,12 @@ class Recording:
     controls: list[BlockVariable]
     cost: BlockVariable
     scale: float
-    state: Nest[State] | None
-    quantities: list[Nest[State]]
+    state: Nest[TapedOutput] | None
+    quantities: list[Nest[TapedOutput]]
     start: list[Array]  # the controls of the taped run
     value: float  # and its cost
-    doubtful: bool = False  # whether the tape may have missed a step that is invisible at the start
-    suspect: str | None = None  # the likely cause of that, with its cure
+    may_miss_steps: bool = False  # whether the tape may have missed a step that is invisible at the start
+    likely_cause: str | None = None  # the likely cause of that, with its cure
     parameters: Parameters = NO_PARAMETERS  # of the taped run
     given: list[BlockVariable] = field(default_factory=list)  # and their variables
 
@@ -69,7 +69,7 @@ class Recording:
                 self.needed.insert(0, i)
         # Work that leads nowhere was read by Python, as in float(J) or the test of a Picard loop.
         idle = set(self.entries) - {self.entries[i] for i in self.needed}
-        self.doubtful |= any(not isinstance(entry.block, COPIES) for entry in idle)
+        self.may_miss_steps |= any(not isinstance(entry.block, COPIES) for entry in idle)
         read = [v for i in self.needed for v in self.entries[i].block.get_dependencies()]
         meshes = {v for v in read if isinstance(v.output, fd.MeshGeometry)}
         made = {v for entry in self.entries for v in entry.block.get_outputs()}
@@ -80,7 +80,7 @@ class Recording:
         return str(self.entries[origin]) if origin >= 0 else "the control"
 
     @property
-    def states(self) -> list[State]:
+    def states(self) -> list[TapedOutput]:
         return [] if self.state is None else leaves(self.state)
 
 

@@ -35,10 +35,10 @@ Links = list[tuple[BlockVariable, Any]]  # a block's variables, each with its Va
 class Replayer:
     """Adds replayed steps to a graph. Things other than numbers and vectors pass between their blocks directly."""
 
-    def __init__(self, recording: Recording, quiet: bool) -> None:
+    def __init__(self, recording: Recording, warns: bool) -> None:
         self.recording = recording
         self._opaque: dict[BlockVariable, BlockVariable] = {}
-        self._quiet = quiet
+        self._warns = warns
 
     def add(self, sketch: Sketch) -> None:
         entry, inputs, outputs = sketch.entry, [], []
@@ -85,14 +85,14 @@ class Replayer:
         )
 
     def _warn_of_hessian(self, entry: Entry, error: Exception) -> None:
-        if not self._quiet and self.recording.controls[0].output.comm.rank == 0:
+        if self._warns and self.recording.controls[0].output.comm.rank == 0:
             logger.warning(
                 "The model has %s whose second derivative raises %r. Differences of the gradient stand in for the "
                 "Hessian, which is slower but leaves the result as accurate.",
                 entry,
                 error,
             )
-        self._quiet = True
+        self._warns = False
 
     def _own(self, v: BlockVariable) -> BlockVariable:
         own = BlockVariable(v.output) if _is_plain(v) else self._opaque.setdefault(v, BlockVariable(v.output))

@@ -35,7 +35,7 @@ class Sketch:
 
     def __init__(self, snapshots: Snapshots) -> None:
         self.snapshots, self.replayable = snapshots, True
-        self.steps: list[g.Step] = []
+        self.steps: list[g.ModelStep] = []
         self.values: dict[BlockVariable, g.Source] = {}
         self.powers: dict[g.Variable, tuple[g.Variable, float]] = {}  # numbers that are powers of others
         self._stand_ins: dict[int, tuple[fd.Function, g.Source]] = {}
@@ -59,7 +59,7 @@ class Sketch:
             self._made[key] = make()
         return self._made[key]
 
-    def add(self, kind: Callable[..., g.Step], space: FunctionSpace | None, *arguments: Any) -> g.Variable:
+    def add(self, kind: Callable[..., g.ModelStep], space: FunctionSpace | None, *arguments: Any) -> g.Variable:
         self.steps.append(step := kind(g.Variable(space), *arguments, origin=self.origin))
         return step.output
 

@@ -15,7 +15,7 @@ from dcocp.compiler.structure import by_value, space_key
 from dcocp.privates import private
 from dcocp.tape.sketch import Sketch, space_of
 
-Terms = list[tuple[float, g.Source | None]]  # a weighted sum, in which None is the number 1
+WeightedSum = list[tuple[float, g.Source | None]]  # a weighted sum, in which None is the number 1
 PYADJOINTS_OWN = {
     "_pyadjoint_power": sympy.Pow,
     "_pyadjoint_hypot": lambda x, y: sympy.sqrt(x**2 + y**2),
@@ -28,7 +28,7 @@ class NotLinear(g.NotCompiled):
     pass
 
 
-def terms(sketch: Sketch, e: c.Expr) -> Terms:
+def terms(sketch: Sketch, e: c.Expr) -> WeightedSum:
     """Return an expression of the kind that `assign` takes."""
     if isinstance(e, c.RealValue | c.Zero):
         return [(0.0 if isinstance(e, c.Zero) else float(e), None)]
@@ -53,19 +53,19 @@ def terms(sketch: Sketch, e: c.Expr) -> Terms:
     return [(abs(numbers[0]) if isinstance(e, c.Abs) else numbers[0] ** numbers[1], None)]
 
 
-def _product(left: Terms, right: Terms) -> Terms:
+def _product(left: WeightedSum, right: WeightedSum) -> WeightedSum:
     if any(source is not None for _, source in left):
         left, right = right, left
     return [(number(left) * factor, source) for factor, source in right]
 
 
-def number(terms: Terms) -> float:
+def number(terms: WeightedSum) -> float:
     if any(source is not None for _, source in terms):
         raise NotLinear("an assignment is not linear in the control")
     return sum(factor for factor, _ in terms)
 
 
-def weighted_sum(sketch: Sketch, V: FunctionSpace, found: Terms) -> g.Source:
+def weighted_sum(sketch: Sketch, V: FunctionSpace, found: WeightedSum) -> g.Source:
     """Return the sum in V. Numbers, Constants and Real functions stand for the same value at every node."""
 
     def spread(source: g.Source | None) -> g.Source:

@@ -18,7 +18,7 @@ from dcocp.space.bernstein import Bernstein
 from dcocp.space.entries import is_mixed
 from dcocp.space.nests import leaves
 from dcocp.tape import forms, hooks, solves, sums
-from dcocp.tape.recording import Recording, State
+from dcocp.tape.recording import Recording, TapedOutput
 from dcocp.tape.replay import Replayer
 from dcocp.tape.sketch import Sketch, space_of
 
@@ -52,7 +52,7 @@ def _assignment(sketch: Sketch) -> g.Source:
         if isinstance(source, float):
             return sums.placed(sketch, V, sketch.sum(V, [(source, sketch.ones(V))]))
         number = isinstance(first, float)
-        return sums.placed(sketch, V, sketch.add(g.Scaling, V, source, sketch.ones(V)) if number else source)
+        return sums.placed(sketch, V, sketch.add(g.Multiple, V, source, sketch.ones(V)) if number else source)
     try:
         found = sums.terms(sketch, first if expression is None else expression)
     except sums.NotLinear:  # a Real function is a factor
@@ -117,7 +117,7 @@ def translate(
 ) -> Translation:
     """Replay the `declined` entries, for the reasons given. With a reason `all_forms`, replay all that allow it."""
     sketch, reasons, results = Sketch(recording.snapshots), {}, {}
-    replayer = Replayer(recording, quiet=all_forms is not None)
+    replayer = Replayer(recording, warns=all_forms is None)
     controls = list(map(g.Variable, layout.spaces))
     for v, own in zip(recording.controls, layout.members, strict=True):
         sketch.values[v] = _argument(sketch, v.output.function_space(), [(controls[i], layout.bases[i]) for i in own])
@@ -141,7 +141,7 @@ def translate(
         if len(sketch.steps) > first and sketch.steps[-1].output is sketch.values[block.get_outputs()[0]]:
             results[sketch.steps[-1].output] = i
 
-    def source(output: State) -> g.Source:
+    def source(output: TapedOutput) -> g.Source:
         return sketch.values[output.source] if isinstance(output.source, BlockVariable) else output.source
 
     # Each quantity gets a variable of its own, even if it is data or the control itself.

@@ -17,7 +17,15 @@ from dcocp.space.nests import leaves, nested
 from dcocp.space.parts import spaces_of
 from dcocp.tape import hooks
 from dcocp.tape.entries import Entry
-from dcocp.tape.originals import Original, Run, call_quantity, final_states, require_cost, tape_copies, tape_quantity
+from dcocp.tape.originals import (
+    ModelRun,
+    Original,
+    call_quantity,
+    final_states,
+    require_cost,
+    tape_copies,
+    tape_quantity,
+)
 from dcocp.tape.recording import Recording, refuse_hidden_links
 from dcocp.tape.snapshots import Snapshots
 
@@ -90,7 +98,7 @@ class UsersTape(Original):
             conditions = [v for v in entry.block.get_dependencies() if isinstance(v.output, fd.DirichletBC)]
             if isinstance(entry.block, fb.NonlinearVariationalSolveBlock):
                 if any(v in active or _is_stale(v) for v in conditions):
-                    self.unable = "pyadjoint's replay of a solver object ignores changes in its boundary values"
+                    self.cannot_judge = "pyadjoint's replay of a solver object ignores changes in its boundary values"
         self._refuse_changing_constants(entries, snapshots)
         start = [entries_of(v.saved_output) for v in self.controls]
         outputs = self.copies, self._quantities
@@ -99,7 +107,7 @@ class UsersTape(Original):
         value = self.run(start).cost if self._replayed and self._data else self.scale * float(self.cost.saved_output)
         recording = Recording(entries, snapshots, self.controls, self.cost, self.scale, state, quantities, start, value)
         refuse_hidden_links(recording, self.blocks)
-        recording.doubtful = False  # the tape is all that there is
+        recording.may_miss_steps = False  # the tape is all that there is
         return recording
 
     def _refuse_changing_constants(self, entries: list[Entry], snapshots: Snapshots) -> None:
@@ -115,7 +123,7 @@ class UsersTape(Original):
                 listed |= {id(value) for value in (entry.request.values if entry.request else ())}
                 used |= {id(c) for c in entry.items(snapshots) if isinstance(c, fd.Constant)} - listed
 
-    def run(self, controls: list[Array], traced: bool = False) -> Run:
+    def run(self, controls: list[Array], traced: bool = False) -> ModelRun:
         entries = list(self._entries())
         with hooks.untaped(), self._borrowed():
             for v in (v for entry in entries for v in entry.block.get_outputs()):
@@ -128,14 +136,16 @@ class UsersTape(Original):
             take = Snapshots().take
             outputs = [(e, take(e.block.get_outputs()[0].saved_output)) for e in entries] if traced else []
             quantities = [take(part.source.saved_output) for part in leaves(self._quantities)]
-            return Run(self.scale * float(self.cost.saved_output), None, outputs, quantities)
+            return ModelRun(self.scale * float(self.cost.saved_output), None, outputs, quantities)
 
     @contextmanager
     def _borrowed(self) -> Iterator[None]:
         """Put back every checkpoint afterwards, and keep the solvers from holding on to a matrix."""
         saved = {v: v.checkpoint for v in (*self.controls, *self._variables())}
-        twins = [private(b, "_ad_solvers") for b in self.blocks if isinstance(b, fb.NonlinearVariationalSolveBlock)]
-        contexts = [private(twin["forward_nlvs"], "_ctx") for twin in twins]
+        replay_solvers = [
+            private(b, "_ad_solvers") for b in self.blocks if isinstance(b, fb.NonlinearVariationalSolveBlock)
+        ]
+        contexts = [private(solvers["forward_nlvs"], "_ctx") for solvers in replay_solvers]
         try:
             for v, checkpoint in self._data.items():
                 set_private(v, _checkpoint=checkpoint)
