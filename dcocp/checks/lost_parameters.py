@@ -56,7 +56,8 @@ def _largest_difference(F: Functional, u: Control) -> float:
     if theirs.state is not None:
         pairs.append((_flat(F.state(u)), _flat(theirs.state)))
     for mine, other in pairs:
-        if (largest := space.max(abs(other))) > 0:
+        largest = space.max(abs(other))
+        if largest > 0:
             found.append(space.max(abs(mine - other)) / largest)
     return max(found)
 

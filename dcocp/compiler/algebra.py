@@ -1,4 +1,4 @@
-"""Functions as PETSc's vectors and matrices."""
+"""Linear algebra between Functions, NumPy's arrays and PETSc's vectors and matrices."""
 
 from collections.abc import Callable
 from functools import partial
@@ -103,7 +103,9 @@ def selection(
 
     Firedrake's own code is run on entries that hold their numbers, so nothing is assumed of what goes where.
     """
-    into, out_of, numbers = fd.Function(target), fd.Function(source), zeros(source)
+    into = fd.Function(target)
+    out_of = fd.Function(source)
+    numbers = zeros(source)
     numbers.array[:] = 1 + np.arange(*numbers.owner_range)
     copy(into, load(out_of, numbers))
     found = vector(into)

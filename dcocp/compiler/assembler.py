@@ -1,4 +1,4 @@
-"""Forms and interpolations as numbers, vectors and matrices, again and again."""
+"""The number, vector or matrix of one form or interpolation, assembled many times with little overhead."""
 
 from collections.abc import Callable
 from typing import Any
@@ -17,9 +17,11 @@ class Assembler:
     """Assembles into one tensor, so each result lasts until the next."""
 
     def __init__(self, form: ufl.Form | fd.Interpolate) -> None:
-        self.form, self._tensor = form, None
+        self.form = form
+        self._tensor = None
         spaces = [v.function_space() for v in form.arguments()]
-        self._rank, self._real = len(spaces), any(is_real(W) for V in spaces for W in V)
+        self._rank = len(spaces)
+        self._real = any(is_real(W) for V in spaces for W in V)
         self._plain = not self._real and all(len(V) == 1 for V in spaces)
         self._again: Callable[[], Any] | None = None
         if isinstance(form, fd.Interpolate):

@@ -1,4 +1,4 @@
-"""From a graph's steps to its nodes."""
+"""The node for each step of a graph. Steps that repeat one form share its derivatives and its solver."""
 
 from collections.abc import Hashable, Iterable, Iterator
 from contextlib import contextmanager
@@ -26,7 +26,8 @@ def pattern(step: g.ModelStep) -> Hashable:
 
 class Builder:
     def __init__(self, steps: list[g.ModelStep], storage: Storage, library: Library) -> None:
-        self.storage, self.library = storage, library
+        self.storage = storage
+        self.library = library
         self._repeats: dict[Hashable, list[g.ModelStep]] = {}
         for step in steps:
             self._repeats.setdefault(pattern(step), []).append(step)
@@ -45,7 +46,8 @@ class Builder:
             raise g.NotCompiled(f"compiling a step raises {error!r}", origins) from error
 
     def node(self, step: g.ModelStep, differentiated: bool = True) -> nodes.Node:
-        slots, library = self.storage.slot, self.library
+        slots = self.storage.slot
+        library = self.library
         match step:
             case g.Linear():
                 return (nodes.NumberSum if step.output.space is None else nodes.VectorSum)(step, slots)
@@ -66,7 +68,8 @@ class Builder:
                 # Beside Newton's method for a PDE, the assembly of a slope costs nothing.
                 return nodes.Integral(*parts, by_hessian=not self._solvers)
         assert isinstance(step, g.Solve)
-        derivatives, equation = self._differentiate(step), step.equation
+        derivatives = self._differentiate(step)
+        equation = step.equation
         common = step, slots, derivatives, self._values(step), library, self.storage.spare(step.output)
         if any(x is equation.unknown for x in derivatives.affine) and not equation.options.has_callbacks:
             return LinearSolve(*common)
@@ -94,7 +97,8 @@ class Builder:
         return {x: self._value(source) for x, source in step.binding.items()}
 
     def _differentiate(self, step: g.Assembly | g.Solve) -> Derivatives:
-        if (key := pattern(step)) not in self._derivatives:
+        key = pattern(step)
+        if key not in self._derivatives:
             repeats = [other.binding for other in self._repeats[key] if isinstance(other, g.Assembly | g.Solve)]
 
             def sameness(x: fd.Function) -> int:

@@ -35,7 +35,9 @@ class Shape(NamedTuple):
         return Shape(self.degree, self.concave, self.convex) if sign else Shape(self.degree)
 
 
-CONSTANT, AFFINE, UNKNOWN = Shape(0, True, True), Shape(1, True, True), Shape()
+CONSTANT = Shape(0, True, True)
+AFFINE = Shape(1, True, True)
+UNKNOWN = Shape()
 
 
 def classify(graph: g.Graph) -> list[Shape]:
@@ -84,7 +86,8 @@ class _Prover:
         return _sum(self.shapes[x].times(self._ranges.factor(factor).sign) for factor, x in terms)
 
     def _solve(self, step: g.Solve) -> Shape:
-        key, equation = pattern(step), step.equation
+        key = pattern(step)
+        equation = step.equation
         if key not in self._known:
             variables = [x for x, source in step.binding.items() if isinstance(source, g.Variable)]
             affine = degree(equation.residual, [equation.unknown, *variables]) <= 1
@@ -113,7 +116,8 @@ class _Expressions:
     """The shapes of expressions, given those of the placeholders that vary."""
 
     def __init__(self, shapes: dict[g.Data, Shape], ranges: ExpressionRanges) -> None:
-        self._known, self._range = dict(shapes), ranges
+        self._known = dict(shapes)
+        self._range = ranges
 
     def shape(self, root: c.Expr) -> Shape:
         for e in unseen(root, self._known):
@@ -123,7 +127,8 @@ class _Expressions:
         return self._known[root]
 
     def _rule(self, e: c.Expr, parts: list[Shape]) -> Shape:
-        first, ranges = parts[0], list(map(self._range, operands(e)))
+        first = parts[0]
+        ranges = list(map(self._range, operands(e)))
         if isinstance(e, SUMS) or (isinstance(e, c.Conditional) and first == CONSTANT):
             return _sum(parts)
         if isinstance(e, c.Division) and parts[1] == CONSTANT:
@@ -153,7 +158,8 @@ class _Expressions:
 
     def _power(self, x: c.Expr, p: float) -> Shape:
         """A power that is not whole has a value only where x >= 0, which is a convex set if x is concave."""
-        shape, positive = self.shape(x), self._range(x).low >= 0
+        shape = self.shape(x)
+        positive = self._range(x).low >= 0
         if p > 0 and p % 2 == 0:
             return self._even(x)
         if p >= 1:

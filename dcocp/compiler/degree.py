@@ -1,4 +1,9 @@
-"""How an expression depends on some of its terminals, decided from its form alone."""
+"""The polynomial degree of an expression in some of its terminals, and what is left of it where they are zero.
+
+    degree(a + b) = max(degree(a), degree(b)),    degree(a b) = degree(a) + degree(b),    degree(a^p) = p degree(a)
+
+for a whole p > 0. Linear operators keep the degree, and any other function of a variable makes it infinite.
+"""
 
 import math
 from collections.abc import Callable, Collection

@@ -1,4 +1,11 @@
-"""The derivatives of a form: worked out once, and then bound to each step that repeats it."""
+"""The derivatives of a form r(x): worked out once, and then bound to each step that repeats it.
+
+    slopes       dr/dx, for each variable x
+    curvature    the second derivatives of r, or of <multiplier, r> if r is a vector
+    expansion    r = remainder + the sum of (dr/dx) x, over the variables in which r is jointly affine
+
+The expansion turns an assembly into products with matrices that are kept.
+"""
 
 import itertools
 from collections.abc import Container
@@ -41,7 +48,8 @@ class Derivatives:
     """
 
     def __init__(self, form: Form, variables: list[fd.Function]) -> None:
-        self.form, self.variables = form, variables
+        self.form = form
+        self.variables = variables
         self.degree = degree(form, variables)
         self.affine: list[fd.Function] = []
         for x in variables:
@@ -85,7 +93,9 @@ class Linearisation:
 
     def __init__(self, derivatives: Derivatives, values: Values, library: Library, unknown: Slot | None = None) -> None:
         """The slope by `unknown` is left to the caller."""
-        self.derivatives, self.values, self.library = derivatives, values, library
+        self.derivatives = derivatives
+        self.values = values
+        self.library = library
         self.slopes = [
             (x, slot, library.tensor(form, values))
             for x, form in derivatives.slopes.items()
@@ -95,10 +105,12 @@ class Linearisation:
 
     def expansion(self, at: Values | None = None) -> tuple[Tensor | None, list[tuple[Slot, Tensor]]]:
         """Return r's remainder, and the matrices of the affine variables. `at` may give the first of them a value."""
-        known, at = self.derivatives, at or {}
+        known = self.derivatives
+        at = at or {}
         affine = set(known.affine)
         products = [(slot, slope) for x, slot, slope in self.slopes if x in affine]
-        if (needed := known.remainders[bool(at)]) is None:
+        needed = known.remainders[bool(at)]
+        if needed is None:
             return None, products
         # A variable that the remainder has no need of may still be a divisor, so it must not be zero.
         values = {x: None if x in affine else source for x, source in self.values.items()} | at
@@ -127,7 +139,8 @@ class Linearisation:
 
     def add_curvature(self, multiplier: Slot) -> None:
         """Add the Hessian of <multiplier, r>, applied to the directions, to the variables' second duals."""
-        known, values = self.derivatives, self.values
+        known = self.derivatives
+        values = self.values
         if known.degree <= 1 or self.library.gauss_newton:
             return
         if isinstance(known.form, fd.Interpolate):
@@ -149,7 +162,10 @@ class HessianBlock:
     """A block of a Hessian. One below the diagonal is the transpose of one above it."""
 
     def __init__(self, row: Slot, column: Slot, tensor: Tensor, transposed: bool) -> None:
-        self.row, self.column, self._tensor, self._transposed = row, column, tensor, transposed
+        self.row = row
+        self.column = column
+        self._tensor = tensor
+        self._transposed = transposed
         self.add = tensor.add_transposed if transposed else tensor.add
 
     def matrix(self) -> PETSc.Mat:
@@ -159,7 +175,9 @@ class HessianBlock:
 def hessian_blocks(derivatives: Derivatives, values: Values, library: Library) -> list[HessianBlock]:
     blocks = []
     for (x, z), form in derivatives.curvature.items():
-        row, column, tensor = values[x], values[z], library.tensor(form, values)
+        row = values[x]
+        column = values[z]
+        tensor = library.tensor(form, values)
         tensor.serves_gradient = False
         assert isinstance(row, Slot) and isinstance(column, Slot)
         blocks += [HessianBlock(row, column, tensor, False)] + [HessianBlock(column, row, tensor, True)] * (x is not z)

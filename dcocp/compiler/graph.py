@@ -205,7 +205,8 @@ class Graph:
 
 def upstream(steps: list[ModelStep], targets: Iterable[Source]) -> list[ModelStep]:
     """Return the steps on which the targets depend, in order."""
-    needed, kept = {target for target in targets if isinstance(target, Variable)}, []
+    needed = {target for target in targets if isinstance(target, Variable)}
+    kept = []
     for step in reversed(steps):
         if not needed.isdisjoint(step.outputs):
             needed.update(step.inputs)

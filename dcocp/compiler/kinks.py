@@ -68,7 +68,8 @@ def kinks(graph: g.Graph, controls: list[Range]) -> list[tuple[g.ModelStep, str]
 
 class _KinkFinder:
     def __init__(self, graph: g.Graph, controls: list[Range]) -> None:
-        self.graph, self.controls = graph, controls
+        self.graph = graph
+        self.controls = controls
         self._suspects: dict[Hashable, list[c.Expr]] = {}
         self._kinks: dict[Hashable, list[Kink]] = {}
 
@@ -166,7 +167,8 @@ def _neighbourhoods(
     e: c.Expr, parts: list[c.Expr], variables: list[g.Data], given: Given, free: Given
 ) -> Iterator["_Near"]:
     """Yield what is known at each place where e switches. `free` has the ranges if the control has no bounds."""
-    at, is_root = ExpressionRanges(given), isinstance(e, c.Sqrt | c.Power)
+    at = ExpressionRanges(given)
+    is_root = isinstance(e, c.Sqrt | c.Power)
     left, right = (e.ufl_operands[0], c.Zero()) if is_root or isinstance(e, c.Abs) else e.ufl_operands
     if not degree(left, variables):
         left, right = right, left
@@ -233,8 +235,11 @@ class _Near:
         switch: Order | None = None,
         argument: c.Expr | None = None,
     ) -> None:
-        self.at, self._known = ExpressionRanges(given), dict(zeros)
-        self.cause, self.switch, self.argument = cause, switch or Order(), argument
+        self.at = ExpressionRanges(given)
+        self._known = dict(zeros)
+        self.cause = cause
+        self.switch = switch or Order()
+        self.argument = argument
 
     def order(self, root: c.Expr) -> Order:
         for e in unseen(root, self._known):
@@ -287,7 +292,8 @@ class _Near:
         return 1 + self._are_equal(*slopes)
 
     def _are_equal(self, first: c.Expr, second: c.Expr) -> bool:
-        a, b = self.at(first).number, self.at(second).number
+        a = self.at(first).number
+        b = self.at(second).number
         return a is not None and b is not None and math.isclose(a, b, rel_tol=SAME)
 
 

@@ -1,4 +1,9 @@
-"""Matrices, vectors and factorisations. Steps with the same form and inputs share one, kept while memory allows."""
+"""The numbers, vectors, matrices and factorisations of forms, each computed only when its inputs have changed.
+
+A `Kernel` is a form on placeholders. A `Tensor` is its value, and a `Jacobian` its factorisation, for what one step
+puts in their place. Both are current while the sum of their slots' versions stays the same. Steps with the same form
+and inputs share one, which is kept while memory allows.
+"""
 
 import math
 import os
@@ -42,7 +47,9 @@ class Slot:
 
     def __init__(self, space: FunctionSpace | None, vectors: list[PETSc.Vec] | None = None) -> None:
         self.space: FunctionSpace = space  # None for a number
-        self.version, self.needs_direction, self.shared = 0, False, vectors is not None
+        self.version = 0
+        self.needs_direction = False
+        self.shared = vectors is not None
         self.value, self.direction, self.dual, self.second = vectors or self.storage(space)
 
     @staticmethod
@@ -94,7 +101,9 @@ class Library:
     """All that the nodes of one graph share."""
 
     def __init__(self, solver_parameters: Options | None, budget: float) -> None:
-        self.solver_parameters, self.budget, self.counts = solver_parameters, budget, operators.Counts()
+        self.solver_parameters = solver_parameters
+        self.budget = budget
+        self.counts = operators.Counts()
         self.gauss_newton = False  # whether second adjoints leave out the curvature of vector-valued steps
         self.most_actions = 0  # products at one point, beyond the gradient's, that do without the matrix
         self._kernels: dict[int, Kernel] = {}
@@ -118,24 +127,28 @@ class Library:
         """`constant` says that the variables in the form make no difference."""
         kernel = self.kernel(form)
         sources = [values.get(placeholder) for placeholder in kernel.placeholders]
-        if (key := (kernel.number, *map(id, sources))) not in self._tensors:
+        key = (kernel.number, *map(id, sources))
+        if key not in self._tensors:
             self._tensors[key] = Tensor(kernel, sources, self, constant)
         self._tensors[key].users += 1
         return self._tensors[key]
 
     def jacobian(self, equation: Equation, form: ufl.Form, values: Values) -> "Jacobian":
-        if (name := (id(equation), id(form))) not in self._operators:
+        name = (id(equation), id(form))
+        if name not in self._operators:
             options = equation.options.with_linear_solver(self.solver_parameters).for_derivatives()
             self._operators[name] = OperatorFamily(equation, form, options, self)
         family = self._operators[name]
         sources = [values.get(placeholder) for placeholder in family.placeholders]
-        if (key := (family.number, *map(id, sources))) not in self._jacobians:
+        key = (family.number, *map(id, sources))
+        if key not in self._jacobians:
             self._jacobians[key] = Jacobian(family, sources, self)
         return self._jacobians[key]
 
     def work(self, space: FunctionSpace) -> PETSc.Vec:
         """Return a vector that any node may overwrite."""
-        if (key := space_key(space)) not in self._work:
+        key = space_key(space)
+        if key not in self._work:
             self._work[key] = algebra.zeros(space)
         return self._work[key]
 
@@ -184,7 +197,9 @@ class Kernel:
 
     def __init__(self, form: ufl.Form | fd.Interpolate, library: Library) -> None:
         key, self.placeholders = structure(form)
-        self.form, self.number, self.rank = form, library.number(key), len(form.arguments())
+        self.form = form
+        self.number = library.number(key)
+        self.rank = len(form.arguments())
         self.tensors = self.varying = 0  # how many it has, and how many of those have to be assembled again
 
     @cached_property
@@ -244,7 +259,9 @@ class Tensor(Dependent):
 
     def __init__(self, kernel: Kernel, sources: list[Slot | Data | None], library: Library, constant: bool) -> None:
         super().__init__(kernel.placeholders, sources, library)
-        self.kernel, self.users, self.slots = kernel, 0, [] if constant else self.slots
+        self.kernel = kernel
+        self.users = 0
+        self.slots = [] if constant else self.slots
         self.serves_gradient = True
         kernel.tensors += 1
         kernel.varying += bool(self.slots)
@@ -324,7 +341,10 @@ class OperatorFamily:
     def __init__(self, equation: Equation, form: ufl.Form, options: SolveOptions, library: Library) -> None:
         key, self.placeholders = structure(form, options.preconditioner)
         self.number = library.number((key, *map(id, equation.conditions), by_value([options.asked, options.keywords])))
-        self.equation, self.form, self.options, self.library = equation, form, options, library
+        self.equation = equation
+        self.form = form
+        self.options = options
+        self.library = library
         self.spare: operators.PdeOperator | None = None
         self.holder: Jacobian | None = None  # whose values the spare holds
         self.latest: Jacobian | None = None  # the one that was factorised last
@@ -357,11 +377,13 @@ class Jacobian(Dependent):
 
     def __init__(self, family: OperatorFamily, sources: list[Slot | Data | None], library: Library) -> None:
         super().__init__(family.placeholders, sources, library)
-        self.family, self._version = family, -1
+        self.family = family
+        self._version = -1
 
     @cached_property
     def operator(self) -> operators.PdeOperator:
-        operator, kernel = self.family.take(), self.library.kernel(self.family.form)
+        operator = self.family.take()
+        kernel = self.library.kernel(self.family.form)
         kernel.varying += bool(self.slots) or operator is self.family.spare
         return operator
 
@@ -386,13 +408,17 @@ class Jacobian(Dependent):
         return self if own else self.family.latest or self
 
     def _at(self, version: int) -> operators.PdeOperator:
-        operator, family = self.operator, self.family
+        operator = self.operator
+        family = self.family
         spare = operator is family.spare
         if version != self._version or (spare and family.holder is not self):
             self.load()
             self._version = -1
             operator.update(lambda: self.library.kernel(family.form).assemble(), final=not (self.slots or spare))
-            self._version, family.latest, family.holder = self.version(), self, self if spare else family.holder
+            self._version = self.version()
+            family.latest = self
+            if spare:
+                family.holder = self
         elif isinstance(operator, operators.Iterative):
             self.load()
         return operator

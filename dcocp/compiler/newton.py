@@ -1,4 +1,11 @@
-"""A nonlinear solve as a node. Its solution is exact to round-off, as a looser one leaves noise in the gradient."""
+"""A nonlinear PDE as a node, solved by the chord method:
+
+    K dy = R(y, x) - load,    y <- y - dy.
+
+K is the latest factorisation of dR/dy, from the last control or time step, until the rate |dy| / |previous dy| gets
+slow. The iteration ends at round-off in each field, since a looser solution leaves noise in the gradient. If it fails,
+the user's own solver finds y, and this one only polishes it.
+"""
 
 from collections.abc import Callable
 
@@ -21,21 +28,28 @@ LAST_DIGIT = 1e-15  # a relative step after which the solution has no more digit
 STAGNATION = 1e-9  # relative steps below this that no longer shrink are noise
 SLOW = 0.1  # a rate of convergence at which a new factorisation pays
 MOST_NEWTON_STEPS = 40
+NOISE_MARGIN = 100  # times a step that is known to be round-off
+LEAST_SHARE_OF_START = 1e-4  # a field that falls below this is measured against it, in case its solution is zero
 
 
 class UsersSolver:
     """Firedrake's solver with the user's options, shared by the steps of one equation."""
 
     def __init__(self, equation: g.Equation, jacobian: fd.Form, library: Library) -> None:
-        self.equation, self.jacobian, self.library = equation, jacobian, library
+        self.equation = equation
+        self.jacobian = jacobian
+        self.library = library
         self.options = equation.options.with_linear_solver(library.solver_parameters)
         self.placeholders = structure(equation.residual, self.options.jacobian, self.options.preconditioner)[1]
         V = equation.unknown.function_space()
-        self.boundary, self.load = fd.Function(V), fd.Cofunction(V.dual())
+        self.boundary = fd.Function(V)
+        self.load = fd.Cofunction(V.dual())
         self._solvers: dict[bool, fd.NonlinearVariationalSolver] = {}
 
     def solve(self, node: SolveNode) -> None:
-        y, loaded, counts = self.equation.unknown, node.load is not None, self.library.counts
+        y = self.equation.unknown
+        loaded = node.load is not None
+        counts = self.library.counts
         node.start()
         self.library.load(self.placeholders, [node.values[x] for x in self.placeholders])
         algebra.load(self.boundary, entries(node.boundary, node.work))
@@ -53,7 +67,8 @@ class UsersSolver:
         node.output.version += 1
 
     def _new(self, loaded: bool) -> fd.NonlinearVariationalSolver:
-        residual, bcs = self.equation.residual, [c.dirichlet(self.boundary) for c in self.equation.conditions]
+        residual = self.equation.residual
+        bcs = [c.dirichlet(self.boundary) for c in self.equation.conditions]
         residual = residual - self.load if loaded else residual
         return self.options.nonlinear_solver(residual, self.equation.unknown, bcs, self.jacobian)
 
@@ -72,14 +87,17 @@ class NonlinearSolve(SolveNode):
         solver: UsersSolver,
     ) -> None:
         super().__init__(step, slots, derivatives, values, library, spare)
-        self.solver, self._warm = solver, False
+        self.solver = solver
+        self._warm = False
 
     def reset(self) -> None:
-        self._warm, self.jacobian.family.latest = False, None
+        self._warm = False
+        self.jacobian.family.latest = None
 
     def forward(self) -> None:
         """Try Newton's method from the last solution, then from the user's guess, then the user's own solver."""
-        warm, self._warm = self._warm and not self.output.shared, False
+        warm = self._warm and not self.output.shared
+        self._warm = False
         if self.solver.options.has_callbacks:
             self.solver.solve(self)  # they may change the residual, so nothing else can judge the solution
             return
@@ -108,29 +126,30 @@ class NonlinearSolve(SolveNode):
         steps = [self._step(self.jacobian.current()) for _ in range(3)][-1]
         if not (steps <= STAGNATION * algebra.field_norms(self.output.space, self.output.value)).any():
             raise SolveFailure("Newton's method does not converge for the PDE.")
-        self.library.counts.attained.noise[self.equation] = np.maximum(self._noise, 100 * steps)
+        self.library.counts.attained.noise[self.equation] = np.maximum(self._noise, NOISE_MARGIN * steps)
 
     @property
     def _noise(self) -> Array | float:
         return self.library.counts.attained.noise.get(self.equation, 0.0)
 
-    def _step(self, operator: PdeOperator) -> Array:
+    def _step(self, K: PdeOperator) -> Array:
         """Take a step of Newton's method. Return its length in each field."""
-        residual = self.residual()
-        operator.solve(residual, residual)
-        self.output.value.axpy(-1, residual)
+        dy = self.residual()
+        K.solve(dy, dy)
+        self.output.value.axpy(-1, dy)
         self.output.version += 1
-        return algebra.field_norms(self.output.space, residual)
+        return algebra.field_norms(self.output.space, dy)
 
     def _newton(self, first: Callable[[], PdeOperator], start: Array | float = 0.0) -> bool:
         """Iterate to round-off, and factorise again only when convergence slows. Say whether that worked."""
-        V, y = self.output.space, self.output.value
-        least = np.maximum(1e-4 * np.maximum(algebra.field_norms(V, y), start), 1e-300)  # in case the solution is zero
+        V = self.output.space
+        y = self.output.value
+        least = np.maximum(LEAST_SHARE_OF_START * np.maximum(algebra.field_norms(V, y), start), 1e-300)
         previous = None
         try:
-            operator = first()
+            K = first()
             for _ in range(MOST_NEWTON_STEPS):
-                steps = self._step(operator)
+                steps = self._step(K)
                 steps = np.where(steps <= self._noise, 0, steps)
                 with np.errstate(all="ignore"):
                     size = float(np.max(steps / np.maximum(algebra.field_norms(V, y), least)))
@@ -139,7 +158,9 @@ class NonlinearSolve(SolveNode):
                     return True
                 if not (rate < 1 and np.isfinite(size)):
                     return False
-                previous, operator = size, self.jacobian.current() if rate > SLOW else operator
+                previous = size
+                if rate > SLOW:
+                    K = self.jacobian.current()
         except (SolveFailure, fd.ConvergenceError):
             pass
         return False

@@ -1,8 +1,12 @@
-"""Steps as operations on slots, for all but the solves.
+"""A step y = f(x) and its derivatives, for all steps but the solves. Each variable has a `Slot` with four parts:
 
-A node runs forward, and then has three linear sweeps: `tangent` carries directions forward, `adjoint` carries
-duals back, and `second_adjoint` carries back their change along the directions. What it keeps of its data, it
-reads again in `reset`, which follows each change of a parameter.
+    forward           y.value = f(x.value)
+    tangent           y.direction = f' x.direction
+    adjoint           x.dual += f'^T y.dual
+    second_adjoint    x.second += f'^T y.second + <y.dual, f''> x.direction
+
+So `dual` is dF/dx, and `second` is its change along the direction. What a node keeps of its data, it reads again in
+`reset`, which follows each change of a parameter.
 """
 
 from collections.abc import Callable, Container, Iterator
@@ -67,6 +71,8 @@ def _value(data: g.Data) -> PETSc.Vec | float:
 
 
 class VectorSum(Node):
+    """y = the sum of factor x, where a factor is a number or a matrix."""
+
     def __init__(self, step: g.Linear, slots: Slots) -> None:
         self.output = slots(step.output)
         self.terms = [(factor, slots(x)) for factor, x in step.terms if isinstance(x, g.Variable)]
@@ -98,14 +104,22 @@ class VectorSum(Node):
 
 
 def _add(factor: float | PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-    y.axpy(factor, x) if isinstance(factor, float) else factor.multAdd(x, y, y)
+    if isinstance(factor, float):
+        y.axpy(factor, x)
+    else:
+        factor.multAdd(x, y, y)
 
 
 def _add_transposed(factor: float | PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-    y.axpy(factor, x) if isinstance(factor, float) else factor.multTransposeAdd(x, y, y)
+    if isinstance(factor, float):
+        y.axpy(factor, x)
+    else:
+        factor.multTransposeAdd(x, y, y)
 
 
 class NumberSum(Node):
+    """y = a constant + the sum of factor x."""
+
     def __init__(self, step: g.Linear, slots: Slots) -> None:
         self.output = slots(step.output)
         self.terms = [(factor, slots(x)) for factor, x in step.terms if isinstance(x, g.Variable)]
@@ -131,8 +145,11 @@ class NumberSum(Node):
 
 
 class FormulaNode(Node):
+    """y = f(x_0, x_1, ...), for numbers. `_at(i, j)` is f's derivative by x_i and x_j."""
+
     def __init__(self, step: g.Formula, slots: Slots) -> None:
-        self.output, self.derivative = slots(step.output), step.derivative
+        self.output = slots(step.output)
+        self.derivative = step.derivative
         self.operands = [slots(x) if isinstance(x, g.Variable) else x for x in step.operands]
         self.variables = [(i, x) for i, x in enumerate(self.operands) if isinstance(x, Slot)]
 
@@ -172,6 +189,8 @@ class Product(Node):
 
 
 class MultipleNode(Product):
+    """y = c x, for a number c and a vector x."""
+
     def __init__(self, step: g.Multiple, slots: Slots) -> None:
         super().__init__(step, slots)
         self.number, self.vector = self.factors
@@ -188,12 +207,16 @@ class MultipleNode(Product):
         self.vector.dual.axpy(self.number.value, self.output.dual)
 
     def second_adjoint(self) -> None:
-        y, c, x = self.output, self.number, self.vector
+        y = self.output
+        c = self.number
+        x = self.vector
         c.second += y.second.dot(x.value) + y.dual.dot(x.direction)
         x.second.maxpy([c.value, c.direction], [y.second, y.dual])
 
 
 class PairingNode(Product):
+    """y = <x, z>."""
+
     def __init__(self, step: g.Pairing, slots: Slots) -> None:
         super().__init__(step, slots)
         left, right = self.factors
@@ -290,19 +313,26 @@ class Integral(Node):
 
 
 class VectorAssembly(Node):
-    """An assembled linear form, or an interpolation."""
+    """y = r(x), an assembled linear form or an interpolation."""
 
     def __init__(self, output: Slot, derivatives: Derivatives, values: Values, library: Library) -> None:
-        self.output, self.linearisation = output, Linearisation(derivatives, values, library)
+        self.output = output
+        self.linearisation = Linearisation(derivatives, values, library)
         affine = derivatives.degree <= 1
-        self.remainder, self.products = (
-            self.linearisation.expansion() if affine else (library.tensor(derivatives.form, values), [])
-        )
-        self.multiplier = None if affine else Slot(output.space, [output.dual] * 4)
+        self.multiplier = None
+        if affine:
+            self.remainder, self.products = self.linearisation.expansion()
+        else:
+            self.remainder = library.tensor(derivatives.form, values)
+            self.products = []
+            self.multiplier = Slot(output.space, [output.dual] * 4)
 
     def forward(self) -> None:
         y = self.output.value
-        y.zeroEntries() if self.remainder is None else self.remainder().copy(y)
+        if self.remainder is None:
+            y.zeroEntries()
+        else:
+            self.remainder().copy(y)
         for x, slope in self.products:
             slope.add(x.value, y)
 
@@ -332,7 +362,8 @@ class Evaluation(Node):
     """An assembly whose derivatives nobody needs."""
 
     def __init__(self, output: Slot, tensor: Tensor) -> None:
-        self.output, self.tensor = output, tensor
+        self.output = output
+        self.tensor = tensor
 
     def forward(self) -> None:
         self.output.value = self.tensor() if self.output.space is None else self.tensor().copy(self.output.value)

@@ -1,4 +1,12 @@
-"""Solves with one operator and its transpose. Their accuracy is measured, never taken from the options."""
+"""Solves with a PDE's matrix on its free nodes, K x = b, and with its transpose.
+
+Their accuracy is measured, never taken from the options. A factorisation is tested once, and refined in each solve if
+it is poor. An iterative solver is restarted on the true residual,
+
+    x <- x + solve(b - K x),    until    miss = |b - K x| / |b|
+
+is small enough or falls no more. `Attained` keeps the largest miss, on which a lower bound's allowance rests.
+"""
 
 import math
 from collections.abc import Callable, Hashable, Iterator
@@ -77,7 +85,8 @@ class Restriction:
     """The nodes that no Dirichlet condition fixes."""
 
     def __init__(self, form: ufl.Form, conditions: list[Condition]) -> None:
-        self.space, self.conditions = form.arguments()[0].function_space(), conditions
+        self.space = form.arguments()[0].function_space()
+        self.conditions = conditions
         self.free = algebra.vector(free_nodes(self.space, conditions))
         self.fixed = (np.flatnonzero(self.free.array_r == 0) + self.free.owner_range[0]).astype(PETSc.IntType)
         self.rhs, self.residual, self.correction = (self.free.duplicate() for _ in range(3))
@@ -92,7 +101,10 @@ class PdeOperator:
     """A bilinear form on the free nodes. Solutions are zero on the fixed ones."""
 
     def __init__(self, form: ufl.Form, nodes: Restriction, options: SolveOptions, counts: Counts) -> None:
-        self.form, self.nodes, self.options, self.counts = form, nodes, options, counts
+        self.form = form
+        self.nodes = nodes
+        self.options = options
+        self.counts = counts
         self._asked = RESIDUAL_SLACK * (options.error or TIGHT)
 
     @property
@@ -120,14 +132,14 @@ class PdeOperator:
     def _solve(self, b: PETSc.Vec, x: PETSc.Vec, transpose: bool) -> None:
         raise NotImplementedError
 
-    def _residual(self, matrix: PETSc.Mat, b: PETSc.Vec, x: PETSc.Vec, transpose: bool = False) -> PETSc.Vec:
-        (matrix.multTranspose if transpose else matrix.mult)(x, self.nodes.residual)
+    def _residual(self, K: PETSc.Mat, b: PETSc.Vec, x: PETSc.Vec, transpose: bool = False) -> PETSc.Vec:
+        (K.multTranspose if transpose else K.mult)(x, self.nodes.residual)
         self.nodes.residual.aypx(-1, b)
         return self.nodes.residual
 
     def _restarts(
         self,
-        matrix: PETSc.Mat,
+        K: PETSc.Mat,
         solve: VecSolver,
         outside: PETSc.NullSpace | None,
         b: PETSc.Vec,
@@ -155,7 +167,7 @@ class PdeOperator:
             residual.scale(1 / (miss * size))  # so that no absolute tolerance applies
             solve(residual, self.nodes.correction)
             x.axpy(miss * size, self.nodes.correction)
-            residual = self._residual(matrix, b, x, transpose)
+            residual = self._residual(K, b, x, transpose)
 
     def _accepts(self, miss: float) -> bool:
         """Say whether what the restarts left will do, and if so note it."""
@@ -238,8 +250,10 @@ class Factorised(PdeOperator):
 
     def _is_regular(self, parameters: Options) -> bool:
         """Solve once, and see how much a step of refinement changes each field. That has no units."""
-        nodes, b = self.nodes, self.nodes.random()
-        x, correction = b.duplicate(), b.duplicate()
+        nodes = self.nodes
+        b = self.nodes.random()
+        x = b.duplicate()
+        correction = b.duplicate()
         solve = self._factors(transpose=False)
         solve(b, x)
         solve(self._residual(self.matrix, b, x), correction)
@@ -277,7 +291,8 @@ class Iterative(PdeOperator):
         self._range: PETSc.NullSpace = None  # what a right-hand side must be orthogonal to
 
     def update(self, assembled: Callable[[], PETSc.Mat], final: bool = False) -> None:
-        self._symmetric, self._ready = False, set()
+        self._symmetric = False
+        self._ready = set()
         if not self._solvers and not self.options.singular:
             self._try_out()
 
@@ -322,12 +337,11 @@ class Iterative(PdeOperator):
 
     def _set_up(self, transpose: bool) -> None:
         """Solve for zero through Firedrake, which assembles the matrix and builds the preconditioner."""
-        options, V = self.options.transposed() if transpose else self.options, self.nodes.space
+        options = self.options.transposed() if transpose else self.options
+        V = self.nodes.space
         if transpose not in self._solvers:
-            form, bcs = (
-                fd.adjoint(self.form) if transpose else self.form,
-                [c.dirichlet() for c in self.nodes.conditions],
-            )
+            form = fd.adjoint(self.form) if transpose else self.form
+            bcs = [c.dirichlet() for c in self.nodes.conditions]
             self._solvers[transpose] = options.linear_solver(form, fd.Cofunction(V.dual()), fd.Function(V), bcs)
         solver = self._solvers[transpose]
         self.counts.factorisations += 1

@@ -1,4 +1,4 @@
-"""What the user's solve asked of its solver."""
+"""What the user's solve asked of its solver, and the options that follow for its linear and adjoint solves."""
 
 from dataclasses import dataclass, field, replace
 
@@ -8,7 +8,8 @@ from petsctools import flatten_parameters
 
 from dcocp.aliases import AS_WRITTEN, Options
 
-TIGHT, TIGHTEST = 1e-12, 1e-14  # for ksp_rtol: a gradient is no better than its solves
+TIGHT = 1e-12  # the default ksp_rtol: a gradient is no better than its solves
+TIGHTEST = 1e-14  # that round-off allows
 NEWTON_PREFIXES = ("snes_", "npc_", "fas_")
 FACTORISATIONS = ("lu", "cholesky")
 # Applied once, these solve diagonal and block-diagonal systems, as explicit schemes have them.

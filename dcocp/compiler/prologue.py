@@ -138,8 +138,12 @@ class Prologue:
                     raise failure(self._name(step.origin), error) from error
             for x, data in zip(step.outputs, outputs, strict=True):
                 value = self._storage.slot(x).value
-                data.assign(value) if x.space is None else algebra.load(data, value)
-        changed, self._changed = self._changed, set()
+                if x.space is None:
+                    data.assign(value)
+                else:
+                    algebra.load(data, value)
+        changed = self._changed
+        self._changed = set()
         self.values = values
         return changed
 

@@ -16,7 +16,8 @@ from tsfc.ufl_utils import compute_form_data
 from dcocp.aliases import AS_WRITTEN, Options
 from dcocp.compiler.degree import is_polynomial
 
-DEGREE, CAP = "quadrature_degree", "max_quadrature_degree"
+DEGREE = "quadrature_degree"
+CAP = "max_quadrature_degree"
 AUTOMATIC = ("auto", "default", None, -1, "-1")
 
 
@@ -62,7 +63,8 @@ def _pinned_block(form: ufl.Form, block: ufl.Form) -> list[ufl.Integral]:
         if part.subdomain_id() == "everywhere" and not is_exact(ufl.Form([part])):
             # On a tagged region, Firedrake integrates this term with the rule of that region's own terms.
             for tag in dict.fromkeys(other.subdomain_id() for other in kin):
-                if (local := _rule(kin, tag)) != own:
+                local = _rule(kin, tag)
+                if local != own:
                     parts.append(part.reconstruct(subdomain_id=tag, metadata=part.metadata() | local))
                     parts.append(-part.reconstruct(subdomain_id=tag, metadata=part.metadata() | own))
     return parts
@@ -80,10 +82,12 @@ def _rule(parts: list[ufl.Integral], tag: Hashable) -> Options:
     form = ufl.Form(here)
     for element in _quadrature_elements(form):
         return {DEGREE: element.degree(), "quadrature_rule": element.quadrature_scheme() or "default"}
-    if (key := form.signature()) not in _degrees:
+    key = form.signature()
+    if key not in _degrees:
         data = compute_form_data(form).integral_data if here else []
         _degrees[key] = data[0].integrals[0].metadata()["estimated_polynomial_degree"] if data else None
-    if (guess := _degrees[key]) is None:
+    guess = _degrees[key]
+    if guess is None:
         return {}
     cap = here[0].metadata().get(CAP)
     return {DEGREE: cap if cap is not None and np.max(guess) > cap else guess}
@@ -98,7 +102,8 @@ def _restricted(form: ufl.Form, fields: tuple[int | None, ...]) -> ufl.Form:
     """Return one block of a mixed form, still on the mixed space."""
     masked = {}
     for v, field in zip(form.arguments(), fields, strict=True):
-        if len(V := v.function_space()) > 1:
+        V = v.function_space()
+        if len(V) > 1:
             owner = np.repeat(range(len(V)), [part.value_size for part in V])
             masked[v] = ufl.as_vector([v[i] if mine else 0 for i, mine in enumerate(owner == field)])
     return ufl.replace(form, masked)

@@ -1,4 +1,8 @@
-"""Interval arithmetic on a graph: between which numbers a value lies, whatever the control."""
+"""Interval arithmetic on a graph: a `Range` [low, high] in which a value lies, whatever the control.
+
+Each operator maps its operands' ranges to its own. A function stays within the range of its entries if its basis is
+positive, and an integral keeps only the sign of its integrand. `convexity.py` needs the signs, and `kinks.py` the ends.
+"""
 
 import math
 import sys
@@ -36,7 +40,9 @@ class Range(NamedTuple):
     @property
     def sign(self) -> int:
         """1 if it is never negative, -1 if it is never positive, and otherwise 0."""
-        return 1 if self.low >= 0 else -1 if self.high <= 0 else 0
+        if self.low >= 0:
+            return 1
+        return -1 if self.high <= 0 else 0
 
     @property
     def number(self) -> float | None:
@@ -69,13 +75,17 @@ class Range(NamedTuple):
 
     def summed(self) -> "Range":
         """Return the range of a sum of such values with positive weights, such as an integral."""
-        low = TINY if self.low > 0 else 0.0 if self.low == 0 else -math.inf
-        high = -TINY if self.high < 0 else 0.0 if self.high == 0 else math.inf
+        low = min(self.low, TINY) if self.low >= 0 else -math.inf
+        high = max(self.high, -TINY) if self.high <= 0 else math.inf
         return Range(low, high)
 
 
-ANY, ZERO, POSITIVE = Range(), Range(0.0, 0.0), Range(TINY)
-FALSE, TRUE, UNDECIDED = ZERO, Range(1.0, 1.0), Range(0.0, 1.0)
+ANY = Range()
+ZERO = Range(0.0, 0.0)
+POSITIVE = Range(TINY)
+FALSE = ZERO
+TRUE = Range(1.0, 1.0)
+UNDECIDED = Range(0.0, 1.0)
 
 
 def hull(numbers: Iterable[float]) -> Range:
@@ -103,7 +113,8 @@ class ExpressionRanges:
     def _rule(self, e: c.Expr, parts: list[Range]) -> Range:
         if not parts:
             return _of_terminal(e)
-        first, last = parts[0], parts[-1]
+        first = parts[0]
+        last = parts[-1]
         if isinstance(e, SELECTIONS):
             return hull(end for part in parts for end in part)
         if isinstance(e, c.Sum):
@@ -119,17 +130,23 @@ class ExpressionRanges:
         if isinstance(e, c.Sqrt):
             return first.power(0.5)
         if isinstance(e, c.Power):
-            return first.power(last.number) if last.number is not None else Range(0.0) if first.low >= 0 else ANY
+            if last.number is not None:
+                return first.power(last.number)
+            return Range(0.0) if first.low >= 0 else ANY
         if isinstance(e, c.Exp):
             with np.errstate(all="ignore"):
                 return hull(np.maximum(np.exp(first), TINY))
         if isinstance(e, c.MaxValue | c.MinValue):
             return hull(map(max if isinstance(e, c.MaxValue) else min, first, last))
         if isinstance(e, c.Conditional):
-            return parts[1] if first == TRUE else last if first == FALSE else hull([*parts[1], *last])
+            if first == TRUE:
+                return parts[1]
+            return last if first == FALSE else hull([*parts[1], *last])
         if isinstance(e, c.Condition):
             return _of_condition(e, first, last)
-        return Range(-1.0, 1.0) if isinstance(e, BOUNDED_BY_ONE) else Range(1.0) if isinstance(e, c.Cosh) else ANY
+        if isinstance(e, BOUNDED_BY_ONE):
+            return Range(-1.0, 1.0)
+        return Range(1.0) if isinstance(e, c.Cosh) else ANY
 
     def _product(self, e: c.Expr) -> Range:
         squared, others = factors(e)

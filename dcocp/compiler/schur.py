@@ -1,11 +1,11 @@
 """An approximate inverse of a `System` whose W is like a mass matrix, by a Cholesky factorisation a quarter its size.
 
-With W + D lumped to a positive diagonal L, and the linearised PDEs J z = 0, the unknowns z drop out:
+With W + D lumped to a positive diagonal L, and the linearised PDEs A z = 0, the unknowns z drop out:
 
-    J L^-1 J^T multiplier = J L^-1 b,    z = L^-1 (b - J^T multiplier).
+    A L^-1 A^T multiplier = A L^-1 b,    z = L^-1 (b - A^T multiplier).
 
 This Schur complement is positive definite, and its pattern never changes. Lumping errs by O(h^2) on smooth states, and
-the control's own term outweighs the rough ones, so CG needs few steps or none. A term R R^T joins J as further rows.
+the control's own term outweighs the rough ones, so CG needs few steps or none. A term R R^T joins A as further rows.
 
 References
 ----------

@@ -1,4 +1,14 @@
-"""A solve as a node, with its Dirichlet conditions and its load."""
+"""A PDE as a node: R(y, x) = load on the free nodes, and y = boundary on the others.
+
+With K = dR/dy and B = dR/dx on the free nodes, and the lifting L, which is K's columns for the fixed ones:
+
+    tangent           K dy = d load - B dx - L d boundary
+    adjoint           K^T multiplier = -y.dual,    x.dual += B^T multiplier,    load.dual -= multiplier,
+                      boundary.dual += y.dual + L^T multiplier
+    second_adjoint    the same for `second`, once that has gained <multiplier, R''> (dy, dx)
+
+`jacobian` holds K, and `linearisation` holds B and R''. If R is affine in y, one solve with K gives y itself.
+"""
 
 from collections.abc import Container
 
@@ -27,37 +37,42 @@ def entries(source: Slot | g.Data | None, into: PETSc.Vec) -> PETSc.Vec:
 
 
 class SolveNode(Node):
-    """R(y, x) = load on the free nodes, and y = boundary on the others.
-
-    To first order, K dy + sum B dx = d load, where K and B are R's derivatives. The multiplier is -K^-T dF/dy.
-    """
+    """The derivatives of a solve. A subclass finds y itself."""
 
     def __init__(
         self, step: g.Solve, slots: Slots, derivatives: Derivatives, values: Values, library: Library, spare: PETSc.Vec
     ) -> None:
         """`spare` is storage for the multiplier."""
-        self.output, self.equation, self.library = slots(step.output), step.equation, library
-        self.tolerance, y = step.equation.tolerance, step.equation.unknown
+        self.output = slots(step.output)
+        self.equation = step.equation
+        self.library = library
+        self.tolerance = step.equation.tolerance
+        y = step.equation.unknown
         self.load, self.boundary, self.guess = (
             slots(x) if isinstance(x, g.Variable) else x for x in (step.load, step.boundary, step.guess)
         )
-        self.values = values = values | {y: self.output}
+        values = values | {y: self.output}
+        self.values = values
         if y not in derivatives.slopes:
             raise SolveFailure("An equation does not hold its unknown.")
         self.linearisation = Linearisation(derivatives, values, library, self.output)
         self.jacobian = library.jacobian(step.equation, derivatives.slopes[y], values)
-        # K with its fixed columns, through which boundary values reach the free nodes.
         if isinstance(self.boundary, Slot):
             self.lifting = library.tensor(derivatives.slopes[y], values)
-        self.multiplier, self.work = Slot(self.output.space, [spare] * 4), library.work(self.output.space)
+        self.multiplier = Slot(self.output.space, [spare] * 4)
+        self.work = library.work(self.output.space)
 
     def tangent(self) -> None:
-        rhs, dy = self.work, self.output.direction
+        rhs = self.work
+        dy = self.output.direction
         rhs.zeroEntries()
         self.linearisation.add_tangent(rhs)
         if isinstance(self.boundary, Slot):
             self.lifting.add(self.boundary.direction, rhs)
-        rhs.aypx(-1, self.load.direction) if isinstance(self.load, Slot) else rhs.scale(-1)
+        if isinstance(self.load, Slot):
+            rhs.aypx(-1, self.load.direction)
+        else:
+            rhs.scale(-1)
         self.jacobian.current().solve(rhs, dy)
         if isinstance(self.boundary, Slot):
             dy.axpy(1, self.boundary.direction)
@@ -100,7 +115,8 @@ class SolveNode(Node):
 
     def residual_norms(self) -> list[float]:
         """Return the L2 norms of the Riesz representatives of the state's and the adjoint's residuals."""
-        V, state = self.output.space, self.residual().copy()
+        V = self.output.space
+        state = self.residual().copy()
         multiplier = algebra.load(fd.Function(V), self.multiplier.value)
         jacobian = self.linearisation.derivatives.slopes[self.equation.unknown]
         adjoint = Assembler(fd.action(fd.adjoint(jacobian), multiplier))() + self.output.dual
@@ -129,11 +145,13 @@ class LinearSolve(SolveNode):
         )
 
     def forward(self) -> None:
-        rhs, y, operator = self.work, self.output.value, self.jacobian.current()
+        rhs = self.work
+        y = self.output.value
+        K = self.jacobian.current()
         # Firedrake's solver leaves the guess's part in the null space as it is.
         free = None
-        if self.guess is not None and operator.options.singular:
-            free = operator.null_part(self.start())
+        if self.guess is not None and K.options.singular:
+            free = K.null_part(self.start())
         if self.remainder is None:
             rhs.zeroEntries()
         else:

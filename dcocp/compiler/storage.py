@@ -52,13 +52,16 @@ class Storage:
             if count == 1 or x.space is None or x in kept:
                 self.size += _bytes(x)
                 continue
-            taken[segment, (kind := space_key(x.space))] += 1
-            if (place := (kind, taken[segment, kind])) not in pool:
+            kind = space_key(x.space)
+            taken[segment, kind] += 1
+            place = (kind, taken[segment, kind])
+            if place not in pool:
                 pool[place] = [*Slot.storage(x.space), algebra.zeros(x.space)]
                 self.size += _bytes(x)
-            self._slots[x], self._spares[x] = Slot(x.space, pool[place][:4]), pool[place][4]
+            self._slots[x] = Slot(x.space, pool[place][:4])
+            self._spares[x] = pool[place][4]
             self.local[segment].append(self._slots[x])
-        self.kept = [slot for x in (*graph.controls, *home) if not (slot := self.slot(x)).shared]
+        self.kept = [slot for slot in map(self.slot, (*graph.controls, *home)) if not slot.shared]
 
     def slot(self, x: g.Variable) -> Slot:
         if x not in self._slots:

@@ -1,4 +1,4 @@
-"""When two forms are the same but for their data.
+"""A key that is equal for two forms just if they are the same but for their data.
 
 UFL's signature would not do: it leaves out the meshes, the subsets of cells and the spaces' numbering.
 """

@@ -1,4 +1,16 @@
-"""A graph's value, gradient and Hessian, by sweeps over its nodes."""
+"""The cost F(u), the quantities q(u) and their derivatives, by sweeps over a graph's nodes.
+
+With J the Jacobian of q, and H the Hessian of F + <seeds, q>:
+
+| Sweep | Way | Gives |
+|---|---|---|
+| `forward(u)` | forward | F and q |
+| `adjoint(seeds)` | back | dF/du + J^T seeds |
+| `tangent(du)` | forward | J du |
+| `hessian(du)` | forward, then back | H du, for the latest adjoint's seeds, plus J^T times their change |
+
+Each sweep solves each PDE once, or its transpose. `nodes.py` has the rules for one step.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
@@ -50,8 +62,11 @@ class Sweeps:
 
         `name` says what a step's origin is to the user, as in "a solve at line 20 of script.py".
         """
-        self.graph, self.quadratic, limit = graph, quadratic, memory_limit()
-        self.storage = storage = Storage(graph, limit / 2)
+        self.graph = graph
+        self.quadratic = quadratic
+        limit = memory_limit()
+        storage = Storage(graph, limit / 2)
+        self.storage = storage
         self.library = Library(solver_parameters, limit - storage.size)
         self.library.close_with(self)
         self.counts = self.library.counts
@@ -60,7 +75,8 @@ class Sweeps:
         self.epilogue = [self._node(step, False) for step in graph.epilogue]
         self._name = name
         self._steps = dict(zip(self.nodes + self.epilogue, graph.steps + graph.epilogue, strict=True))
-        self.controls, self.cost = list(map(storage.slot, graph.controls)), storage.slot(graph.cost)
+        self.controls = list(map(storage.slot, graph.controls))
+        self.cost = storage.slot(graph.cost)
         self.quantities = list(map(storage.slot, graph.quantities))
         for slot in self.quantities:
             slot.needs_direction = True
@@ -267,13 +283,16 @@ class Sweeps:
         return np.concatenate([np.empty(0), *parts])
 
     def _seed(self, dual: str, seeds: Array) -> None:
-        comm, end = self.controls[0].space.comm, 0
+        comm = self.controls[0].space.comm
+        end = 0
         for x in self.quantities:
             if x.space is None:
-                setattr(x, dual, getattr(x, dual) + comm.bcast(float(seeds[end]) if comm.rank == 0 else None))
+                seed = comm.bcast(float(seeds[end]) if comm.rank == 0 else None)
+                setattr(x, dual, getattr(x, dual) + seed)
                 end += comm.rank == 0
             else:
-                getattr(x, dual).array += seeds[end : (end := end + x.value.local_size)]
+                getattr(x, dual).array += seeds[end : end + x.value.local_size]
+                end += x.value.local_size
 
     def _start_adjoint(self, cost: float = 1.0) -> None:
         self._clear("dual", self.storage.kept)
@@ -329,8 +348,12 @@ class Sweeps:
 
     def _clear(self, dual: str, slots: list[Slot]) -> None:
         for slot in slots:
-            setattr(slot, dual, 0.0) if slot.space is None else getattr(slot, dual).zeroEntries()
-        if slots is self.storage.kept and (comm := self.controls[0].space.comm).size > 1:
+            if slot.space is None:
+                setattr(slot, dual, 0.0)
+            else:
+                getattr(slot, dual).zeroEntries()
+        comm = self.controls[0].space.comm
+        if slots is self.storage.kept and comm.size > 1:
             # petsc4py holds on to dead vectors until it is told that all ranks are done with them.
             PETSc.garbage_cleanup(comm)
 

@@ -1,8 +1,8 @@
 """Newton's equation for the control as one sparse system, with the states and the multipliers as further unknowns.
 
-With z = (du, dy), the linearised PDEs J z = 0 and the cost's Hessian W, the equation (H + D) du = r is
+With z = (du, dy), the linearised PDEs A z = 0 and the cost's Hessian W, the equation (H + D) du = r is
 
-    (W + D) z + J^T multiplier = (r, 0),    J z = 0.
+    (W + D) z + A^T multiplier = (r, 0),    A z = 0.
 
 Its factorisation is a preconditioner that no small alpha, fine mesh or stiff term can spoil.
 """
@@ -29,15 +29,15 @@ FILL = {1: 1, 2: 1, 3: 4 / 3, 4: 3 / 2}  # the power of the unknowns with which 
 FEW_SOLVES = 4
 LEAST_FOR_SCHUR = 5000  # unknowns; a smaller system's exact factorisation is as quick, and saves CG's steps
 
-# From the control's right-hand side r, and seeds s or None, to du for r + Q^T s, and with seeds to Q z. Q is the
+# From the control's right-hand side r, and seeds s or None, to du for r + J^T s, and with seeds to J z. J is the
 # quantities' derivative.
 SystemSolver = Callable[[Array, Array | None], tuple[Array, Array]]
 
 
 class AddedTerms(NamedTuple):
-    """D = diagonal + sparse - low_rank low_rank^T + Q^T stiffness Q, on the free entries of the control.
+    """D = diagonal + sparse - low_rank low_rank^T + J^T stiffness J, on the free entries of the control.
 
-    `columns` holds those rows of Q that are not sparse, transposed. Without it they are left out.
+    `columns` holds those rows of J that are not sparse, transposed. Without it they are left out.
     """
 
     diagonal: Array

@@ -48,8 +48,10 @@ def _write_steps(path: Path, mesh: Mesh, fields: dict[str, list[fd.Function]]) -
 
 def _arrays(name: str, u: fd.Function) -> list[fd.Function]:
     """Return what is written for a Function. Each number of a Real one becomes a constant field."""
-    if not is_real(V := u.function_space()):
+    V = u.function_space()
+    if not is_real(V):
         u = evaluable(u)
         return [fd.Function(u.function_space(), val=u.dat, name=name)]
-    P, numbers = discontinuous(V.mesh(), ()), enumerate(u.dat.data_ro)
+    P = discontinuous(V.mesh(), ())
+    numbers = enumerate(u.dat.data_ro)
     return [fd.Function(P, name=f"{name} {i}" if V.value_shape else name).assign(x) for i, x in numbers]

@@ -16,7 +16,8 @@ from dcocp.space.values import discontinuous
 def cells(multipliers: list[fd.Function]) -> fd.Function:
     """Return a function that is 1 on the cells with a node at which any of the multipliers is not zero."""
     V = multipliers[0].function_space()
-    P, active = discontinuous(V.mesh(), ()), with_values(V, np.any([m.dat.data_ro for m in multipliers], axis=0))
+    P = discontinuous(V.mesh(), ())
+    active = with_values(V, np.any([m.dat.data_ro for m in multipliers], axis=0))
     return with_values(P, fd.assemble(fd.inner(active, active) * fd.TestFunction(P) * fd.dx).dat.data_ro > 0)
 
 

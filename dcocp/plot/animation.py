@@ -23,8 +23,10 @@ class Film(FuncAnimation):
 
     def __init__(self, reels: list[list[Panel]]) -> None:
         """Each reel has a field's panel for each frame, or just one."""
-        firsts, frames = [reel[0] for reel in reels], max(map(len, reels))
-        self._reels, self._axes = reels, layout.new_axes(layout.in_rows(firsts), firsts)
+        firsts = [reel[0] for reel in reels]
+        frames = max(map(len, reels))
+        self._reels = reels
+        self._axes = layout.new_axes(layout.in_rows(firsts), firsts)
         self._painted: list[Artist] = []
         for axes, reel in zip(self._axes, reels, strict=True):
             reel[0].frame(axes)

@@ -15,7 +15,8 @@ from dcocp.plot.picture import Map, quiver
 HEIGHT = 0.22  # of the largest value beside a curve, relative to the curve's extent
 ARROWS_ON_A_CURVE = 14  # along the curve's extent
 PLANAR = 1e-6  # a thickness, relative to the width
-AZIMUTH, ELEVATION = np.radians(-62), np.radians(24)
+AZIMUTH = np.radians(-62)
+ELEVATION = np.radians(24)
 AMBIENT = 0.62  # the brightness of a surface that gets no light
 
 
@@ -24,19 +25,23 @@ class Band(Map):
 
     def __init__(self, segments: Cells, inner: Array, outline: Array, sparse: bool) -> None:
         """`inner` has a point on the inner side of each segment, and `outline` the segments of the domain's border."""
-        self.segments, self.outline, self.size = segments, outline, extent(segments.points).max()
+        self.segments = segments
+        self.outline = outline
+        self.size = extent(segments.points).max()
         along = segments.points[:, 1] - segments.points[:, 0]
         normals = np.c_[along[:, 1], -along[:, 0]] / np.linalg.norm(along, axis=1, keepdims=True)
         normals *= np.where(((segments.centres - inner) * normals).sum(axis=1) < 0, -1, 1)[:, None]
         # Segments that meet share their mean normal there, so that the band has no cracks.
-        numbers, sums = vertices(segments.points), np.zeros((2 * len(segments), 2))
+        numbers = vertices(segments.points)
+        sums = np.zeros((2 * len(segments), 2))
         np.add.at(sums, numbers, normals[:, None])
         smooth = np.where(
             (sums[numbers] * normals[:, None]).sum(axis=2, keepdims=True) > 0.5, sums[numbers], normals[:, None]
         )
         self.normals = smooth / np.linalg.norm(smooth, axis=2, keepdims=True)
         # Show as much of the domain as lies within the curve's own size of it, and room for the largest value.
-        own, room = segments.points.reshape(-1, 2), 1.1 * HEIGHT * self.size
+        own = segments.points.reshape(-1, 2)
+        room = 1.1 * HEIGHT * self.size
         around = np.clip(outline.reshape(-1, 2), own.min(axis=0) - self.size, own.max(axis=0) + self.size)
         super().__init__(segments.values, np.vstack([own, around, own + room * self.normals.reshape(-1, 2)]), 0.05)
         self.branches = bool(np.bincount(numbers.ravel()).max() > 2)  # as inner facets do, so a band has no room
@@ -48,8 +53,10 @@ class Band(Map):
         axes.add_collection(LineCollection(list(self.outline), colors="0.3", linewidths=0.6, zorder=3), autolim=False)
 
     def paint(self, axes: Axes, scale: ColourScale) -> None:
-        segments, unit = self.segments, HEIGHT * self.size / scale.limit
-        points, values = segments.points, scalar(segments.values)
+        segments = self.segments
+        unit = HEIGHT * self.size / scale.limit
+        points = segments.points
+        values = scalar(segments.values)
         colours = np.where(self.zero[:, None], to_rgba(ZERO_GREY), scale.rgba(values.mean(axis=1)))
         if segments.values.shape[2] == 2:
             order = np.argsort(-values.mean(axis=1), kind="stable")
@@ -82,9 +89,11 @@ class Surface(Map):
 
     def __init__(self, triangles: Cells, around: Array | None, sparse: bool) -> None:
         """A box is drawn around the points `around`, to show where on a solid the triangles lie."""
-        self.triangles, self.zero = triangles, triangles.zero & sparse
+        self.triangles = triangles
+        self.zero = triangles.zero & sparse
         self.grey = float(self.zero.mean())
-        points, self.edges = triangles.points.reshape(-1, 3), np.zeros((0, 2, 3))
+        points = triangles.points.reshape(-1, 3)
+        self.edges = np.zeros((0, 2, 3))
         spread = np.linalg.svd(points - points.mean(axis=0), compute_uv=False)
         self.cameras = [_camera(AZIMUTH, ELEVATION), _camera(AZIMUTH + np.pi, -ELEVATION)]
         self.cameras = self.cameras[: 1 if spread[-1] < PLANAR * spread[0] else 2]
@@ -107,7 +116,8 @@ class Surface(Map):
             edges = list(self._seen(self.edges, view)[..., :2])
             axes.add_collection(LineCollection(edges, colors="0.6", linewidths=0.5, zorder=0), autolim=False)
             # The directions of the axes, below the view's left corner.
-            origin, length = self.box[0] + [view * self.shift, 0], 0.11 * self.sides[1]
+            origin = self.box[0] + [view * self.shift, 0]
+            length = 0.11 * self.sides[1]
             for name, direction in zip("xyz", length * camera[:, :2], strict=True):
                 axes.plot(*np.c_[origin, origin + direction], color="0.3", linewidth=0.7, clip_on=False)
                 x, y = origin + direction * (1 + 0.4 * length / np.linalg.norm(direction))
@@ -126,5 +136,6 @@ class Surface(Map):
             polygons = PolyCollection(seen[order, :, :2], color=shaded, linewidths=0.3, rasterized=True)  # type: ignore[arg-type]
             axes.add_collection(polygons, autolim=False)
             if triangles.values.shape[2] == 3:
-                centres, vectors = seen.mean(axis=1), triangles.values.mean(axis=1) @ camera
+                centres = seen.mean(axis=1)
+                vectors = triangles.values.mean(axis=1) @ camera
                 self.arrows(axes, centres[:, :2], vectors[:, :2], scale, rank=centres[:, 2])

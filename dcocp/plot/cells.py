@@ -40,7 +40,8 @@ def vertices(points: Array) -> Index:
 
 def _distinct(rows: NDArray[np.generic]) -> Index:
     """Number the distinct rows. This is several times faster than numpy.unique."""
-    order, numbers = np.lexsort(rows.T), np.zeros(len(rows), dtype=np.intp)
+    order = np.lexsort(rows.T)
+    numbers = np.zeros(len(rows), dtype=np.intp)
     numbers[order[1:]] = np.cumsum((rows[order[1:]] != rows[order[:-1]]).any(axis=1))
     return numbers
 
@@ -69,7 +70,10 @@ class Cells:
 
     def facets(self) -> tuple["Cells", Index, Mask]:
         """Return each cell's facets as simplices, the cell of each, and whether no other cell has it."""
-        numbers, corners, cells, outer = vertices(self.points), [], [], []
+        numbers = vertices(self.points)
+        corners = []
+        cells = []
+        outer = []
         for table in map(np.array, FACETS[self.dimension, self.points.shape[1]]):
             same = _distinct(np.sort(numbers[:, table]).reshape(-1, table.shape[1]))
             for simplex in [table] if table.shape[1] < 4 else [table[:, :3], table[:, 1:]]:
@@ -98,17 +102,17 @@ class Cells:
         """Return the mean position of each piece, and its value of the largest size."""
         from scipy import ndimage
 
-        names, values = np.unique(pieces), scalar(self.values)
-        low, high = (
-            ndimage.minimum(values.min(axis=1), pieces, names),
-            ndimage.maximum(values.max(axis=1), pieces, names),
-        )
+        names = np.unique(pieces)
+        values = scalar(self.values)
+        low = ndimage.minimum(values.min(axis=1), pieces, names)
+        high = ndimage.maximum(values.max(axis=1), pieces, names)
         return np.transpose([ndimage.mean(x, pieces, names) for x in self.centres.T]), np.where(-low > high, low, high)
 
     def widths(self, pieces: Index) -> Array:
         """Return the longest side of the box around each piece."""
         from scipy import ndimage
 
-        names, labels = np.unique(pieces), pieces.repeat(self.points.shape[1])
+        names = np.unique(pieces)
+        labels = pieces.repeat(self.points.shape[1])
         columns = self.points.reshape(len(labels), -1).T
         return np.max([ndimage.maximum(x, labels, names) - ndimage.minimum(x, labels, names) for x in columns], axis=0)

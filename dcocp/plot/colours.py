@@ -15,7 +15,7 @@ from dcocp.plot.cells import scalar
 ZERO_GREY, ACTIVE = "0.76", "#00a040"  # a grey and a green that the colour map does not hold
 GREY = ListedColormap([ZERO_GREY])
 DIVERGING = colormaps["RdBu_r"]
-POSITIVE, NEGATIVE = (ListedColormap(DIVERGING(np.linspace(start, start + 0.5, 128))) for start in (0.5, 0))
+REDS, BLUES = (ListedColormap(DIVERGING(np.linspace(start, start + 0.5, 128))) for start in (0.5, 0))
 OFFSET = 0.2  # a field that stays above this share of its largest size gets colours for its own range
 PALE = 0.6  # the share of the colours that the length of a vector uses
 UNIFORM = 1e-9  # a relative range that is round-off
@@ -34,7 +34,8 @@ class ColourScale:
     @classmethod
     def of(cls, values: Array) -> "ColourScale":
         """Components are along the last axis."""
-        finite = (shown := scalar(values))[np.isfinite(shown)]
+        shown = scalar(values)
+        finite = shown[np.isfinite(shown)]
         return cls(float(finite.min()), float(finite.max()), values.shape[-1] > 1) if finite.size else cls(0, 0)
 
     def __or__(self, other: "ColourScale") -> "ColourScale":
@@ -59,7 +60,7 @@ class ColourScale:
         share = PALE if self.pale else 1
         if self._far_from_zero:
             norm = Normalize(self.low, self.low + (self.high - self.low) / share)
-            return {"cmap": POSITIVE if self.low > 0 else NEGATIVE, "norm": norm}
+            return {"cmap": REDS if self.low > 0 else BLUES, "norm": norm}
         return {"cmap": DIVERGING, "norm": CenteredNorm(halfrange=self.limit / share)}
 
     def rgba(self, values: Array) -> Array:

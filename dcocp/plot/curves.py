@@ -16,7 +16,8 @@ STRAIGHT = 1e-9  # a width, relative to the length
 MAX_LABELS = 10  # of curves; more would repeat their colours
 MAX_BARS = 12  # that have a label each; among more, those that are not zero come first
 LETTER, LETTERS = 0.068, 30  # a letter's width in inches, and how many fit below a panel
-RED, BLUE = DIVERGING(0.88), DIVERGING(0.12)
+RED = DIVERGING(0.88)
+BLUE = DIVERGING(0.12)
 
 
 def _plain(text: str) -> str:
@@ -43,7 +44,9 @@ class Line(Picture):
         super().__init__(segments.values.reshape(-1, 1))
         x = segments.points[..., axis]
         at = np.argsort(x.sum(axis=1))[:, None], np.argsort(x, axis=1)[np.argsort(x.sum(axis=1))]
-        self.x, self.values, self.zero = x[at], segments.values[at], segments.zero[at[0][:, 0]] & sparse
+        self.x = x[at]
+        self.values = segments.values[at]
+        self.zero = segments.zero[at[0][:, 0]] & sparse
         self.grey = float(self.zero.mean())
         others = [f", on {'xyz'[i]} = {place:.3g}" for i, place in enumerate(segments.points[0, 0]) if i != axis]
         self.label = "xyz"[axis] + "".join(others)
@@ -99,24 +102,29 @@ class Bars(Picture):
 
     def __init__(self, names: list[str], values: Array) -> None:
         super().__init__(np.append(values, 0)[:, None])
-        self.names, self.values = names, values
+        self.names = names
+        self.values = values
         self.named = np.arange(0, len(names), math.ceil(len(names) / MAX_BARS))
         if len(names) > MAX_BARS >= np.count_nonzero(values) > 0:
             self.named = np.flatnonzero(values)
         room = LETTERS * np.diff(self.named).min(initial=len(names)) / len(names)
-        if (longest := max(len(names[i]) for i in self.named)) > room:
+        longest = max(len(names[i]) for i in self.named)
+        if longest > room:
             self.label_height = max(0.7 * longest * LETTER - 0.3, 0.01)  # they are tilted
 
     def frame(self, axes: Axes, scale: ColourScale) -> None:
-        count, named = len(self.names), self.named
+        count = len(self.names)
+        named = self.named
         tilted: Options = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
         axes.set_xticks(named, [_plain(self.names[i]) for i in named], **(tilted if self.label_height else {}))
-        axes.set_xlim(-0.5 - (spare := max(3 - count, 0.2) / 2), count - 0.5 + spare)
+        spare = max(3 - count, 0.2) / 2
+        axes.set_xlim(-0.5 - spare, count - 0.5 + spare)
         axes.axhline(0, color="0.3", linewidth=0.8)
         _value_axis(axes, scale, 0.12)
 
     def paint(self, axes: Axes, scale: ColourScale) -> None:
-        places, zero = np.arange(len(self.values)), self.values == 0
+        places = np.arange(len(self.values))
+        zero = self.values == 0
         bars = axes.bar(places, self.values, 0.6, color=[RED if value > 0 else BLUE for value in self.values])
         axes.plot(places[zero], self.values[zero], "o", color=ZERO_GREY, markersize=4)
         if np.count_nonzero(self.values) <= MAX_LABELS:
@@ -128,14 +136,19 @@ class Amplitudes(Picture):
 
     def __init__(self, names: list[str], values: Array, sparse: bool, now: int | None = None) -> None:
         super().__init__(np.append(values, [0] * sparse)[:, None])
-        self.names, self.values, self.sparse, self.now = names, values, sparse, now
+        self.names = names
+        self.values = values
+        self.sparse = sparse
+        self.now = now
         self.zero = ~values.any(axis=0) & sparse
-        self.grey, self.used = float(self.zero.mean()), np.flatnonzero(~self.zero)
+        self.grey = float(self.zero.mean())
+        self.used = np.flatnonzero(~self.zero)
         if len(names) > 1 and 0 < len(self.used) <= MAX_LABELS:
             self.key_width = 0.4 + LETTER * max(len(names[i]) for i in self.used)
 
     def frame(self, axes: Axes, scale: ColourScale) -> None:
-        steps, used = len(self.values), self.used
+        steps = len(self.values)
+        used = self.used
         k = np.arange(steps + 1) + 0.5 if self.sparse else np.arange(steps) + 1
         values = np.vstack([self.values, self.values[-1:]]) if self.sparse else self.values
         style: Options = {

@@ -19,7 +19,9 @@ from dcocp.space.entries import is_real
 from dcocp.space.nests import leaves, named_steps
 from dcocp.space.values import discontinuous
 
-CONTROL, STATE, EXTRA = "control", "state", "extra"
+CONTROL = "control"
+STATE = "state"
+EXTRA = "extra"
 
 
 @dataclass
@@ -79,7 +81,8 @@ class Scene:
 
     def picture(self, of: PlottedField, step: int) -> Picture:
         """Sample one time step, and mark where constraints on its mesh, or at points in it, are active."""
-        picture, mesh = self._plain(of, of.steps[step]), sampling.mesh_of(of.steps[step])
+        picture = self._plain(of, of.steps[step])
+        mesh = sampling.mesh_of(of.steps[step])
         whole = of.region is None and not sampling.lives_on_facets(of.steps[step])
         if whole and mesh.topological_dimension == mesh.geometric_dimension and of.role != EXTRA:
             for steps in self._densities:
@@ -90,7 +93,8 @@ class Scene:
         return picture
 
     def _plain(self, of: PlottedField, u: fd.Function) -> Picture:
-        mesh, sparse = sampling.mesh_of(u), of.sparse
+        mesh = sampling.mesh_of(u)
+        sparse = of.sparse
         if mesh.topological_dimension == 0:
             return Dots(*sampling.at_nodes(u), sparse)
         if sampling.lives_on_facets(u) or of.region is not None:
@@ -108,7 +112,8 @@ def _on_facets(u: fd.Function, region: fd.Function | None, sparse: bool) -> Pict
         domain = sampling.on_cells(fd.Function(discontinuous(sampling.mesh_of(u), ())))
         found = sampling.at_facet_centres(domain, *_on_region(u, region))
     else:
-        found = sampling.on_facets(domain := sampling.on_cells(u), region)
+        domain = sampling.on_cells(u)
+        found = sampling.on_facets(domain, region)
     return _on_cells(found[0], domain, found[1], sparse) if found else Dots(*_on_region(u, region), sparse)
 
 
@@ -117,7 +122,8 @@ def _on_cells(cells: Cells, domain: Cells, inner: Array, sparse: bool) -> Pictur
     in_plane = cells.points.shape[2] == 2
     if cells.dimension == 2:
         return Plane(cells, sparse) if in_plane else Surface(cells, None if cells is domain else domain.points, sparse)
-    if (axis := axis_of(cells)) is not None and not (in_plane and cells.values.shape[2] == 2):
+    axis = axis_of(cells)
+    if axis is not None and not (in_plane and cells.values.shape[2] == 2):
         return Line(cells, axis, sparse)
     if in_plane:
         return Band(cells, inner, cells.points if cells is domain else domain.border(), sparse)
@@ -126,7 +132,8 @@ def _on_cells(cells: Cells, domain: Cells, inner: Array, sparse: bool) -> Pictur
 
 def _extras(extras: dict[str, Nest[Expression]] | None) -> Iterator[PlottedField]:
     for name, data in instance("fields", {} if extras is None else extras, dict, "{'target': target}").items():
-        if not (steps := [sampling.as_function(f"fields[{name!r}]", part) for part in leaves(data)]):
+        steps = [sampling.as_function(f"fields[{name!r}]", part) for part in leaves(data)]
+        if not steps:
             raise ValueError(f"fields[{name!r}] is empty. Pass a Function for each time step.")
         yield from (PlottedField(title, EXTRA, parts) for title, parts in named_steps({name: steps}, None))
 
@@ -139,10 +146,12 @@ def _on_region(u: fd.Function, region: fd.Function | None) -> tuple[Array, Array
 
 def _as_numbers(of: PlottedField) -> PlottedField | None:
     """Return the field as numbers if it has no shape to show: it is Real, or at points in 1D, or at points in time."""
-    first, mesh = of.steps[0], sampling.mesh_of(of.steps[0])
+    first = of.steps[0]
+    mesh = sampling.mesh_of(of.steps[0])
     at_points = mesh.topological_dimension == (0 if of.region is None else 1)
     if is_real(first.function_space()):
-        places, values = [""], np.array([u.dat.data_ro.reshape(1, -1) for u in of.steps])
+        places = [""]
+        values = np.array([u.dat.data_ro.reshape(1, -1) for u in of.steps])
     elif (
         at_points
         and (len(of) > 1 or mesh.geometric_dimension == 1)
@@ -167,7 +176,8 @@ def _merged(fields: list[PlottedField]) -> list[PlottedField]:
     found: dict[object, PlottedField] = {}
     for i, each in enumerate(fields):
         key = (each.role, len(each)) if each.labels == [each.name] else i
-        if (first := found.setdefault(key, each)) is not each:
+        first = found.setdefault(key, each)
+        if first is not each:
             numbers = np.c_[first.numbers, each.numbers]
             name = {CONTROL: "controls", STATE: "states", EXTRA: "numbers"}[each.role]
             found[key] = PlottedField(name, each.role, labels=first.labels + each.labels, numbers=numbers)

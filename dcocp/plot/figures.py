@@ -79,7 +79,8 @@ def trade_off(
 def _trade_off(axes: Axes, table: Table, ringed: list[int]) -> None:
     axes.plot(table.support, table.misfit, "o-", markersize=4)
     axes.scatter(table.support[ringed], table.misfit[ringed], s=90, facecolors="none", edgecolors="black")
-    labelled, room = math.inf, np.ptp(table.support) / 6 if len(table.support) else 0
+    labelled = math.inf
+    room = np.ptp(table.support) / 6 if len(table.support) else 0
     for i, (beta, support, misfit, status) in enumerate(
         zip(table.beta, table.support, table.misfit, table.status, strict=True)
     ):

@@ -52,10 +52,13 @@ def new_axes(rows: list[list[Item]], order: Sequence[Item]) -> list[Axes]:
     """Make a figure with these rows, and return its Axes in `order`."""
     from matplotlib import pyplot
 
-    width, top = max(map(_width, rows)), 0.0
+    width = max(map(_width, rows))
+    top = 0.0
     places: dict[Item, tuple[float, float, float, float]] = {}  # left, bottom, width and height
     for row in reversed(rows):
-        height, charts, spare = _height(row), sum(item.aspect is None for item in row), width - _width(row)
+        height = _height(row)
+        charts = sum(item.aspect is None for item in row)
+        spare = width - _width(row)
         if not charts:
             height *= min(1 + spare / (_width(row) - sum(map(_beside, row))), MAX_GROWTH)
         stretched = min(CHART_WIDTH + spare / max(charts, 1), WIDEST_CHART)

@@ -43,7 +43,8 @@ class Plane(Map):
 
     def __init__(self, cells: Cells, sparse: bool) -> None:
         super().__init__(cells.values, cells.points)
-        self.cells, self.grey = cells, sparse * float(cells.zero.mean())
+        self.cells = cells
+        self.grey = sparse * float(cells.zero.mean())
         self.spikes = spikes(cells) if sparse else None
 
     def frame(self, axes: Axes, scale: ColourScale) -> None:
@@ -72,7 +73,9 @@ class Image(Map):
 
     def __init__(self, x: Array, y: Array, values: Array, sparse: bool, labels: tuple[str, str] = ("x", "y")) -> None:
         super().__init__(values, np.array([[x[0], y[0]], [x[-1], y[-1]]]), labels=labels)
-        self.x, self.y, self.values = x, y, values
+        self.x = x
+        self.y = y
+        self.values = values
         self.grey = sparse * float((scalar(values) == 0).mean())
 
     def paint(self, axes: Axes, scale: ColourScale) -> None:
@@ -107,14 +110,17 @@ class Dots(Map):
 
     def __init__(self, points: Array, values: Array, sparse: bool) -> None:
         shown = np.sort(np.argsort(-extent(points), kind="stable")[:2])
-        self.points, self.values = points[:, shown], values
+        self.points = points[:, shown]
+        self.values = values
         super().__init__(values, self.points, 0.06, ("xyz"[shown[0]], "xyz"[shown[1]]))
         self.zero = ~values.any(axis=1) & sparse
         self.grey = float(self.zero.mean())
 
     def paint(self, axes: Axes, scale: ColourScale) -> None:
-        (x, y), zero = self.points.T, self.zero
-        values, points = self.values[~zero], self.points[~zero]
+        x, y = self.points.T
+        zero = self.zero
+        values = self.values[~zero]
+        points = self.points[~zero]
         axes.scatter(x[zero], y[zero], color=ZERO_GREY, s=12)
         axes.scatter(
             x[~zero], y[~zero], c=scalar(values), edgecolors="0.3", linewidths=0.4, zorder=2, **scale.colours()

@@ -34,8 +34,12 @@ class Panel:
     """A picture with its title and its scale."""
 
     def __init__(self, title: str, picture: Picture, scale: ColourScale) -> None:
-        self.title, self.picture, self.scale = title, picture, scale
-        self.aspect, self.key_width, self.label_height = picture.aspect, picture.key_width, picture.label_height
+        self.title = title
+        self.picture = picture
+        self.scale = scale
+        self.aspect = picture.aspect
+        self.key_width = picture.key_width
+        self.label_height = picture.label_height
 
     def frame(self, axes: Axes) -> None:
         self.picture.frame(axes, self.scale)
@@ -107,7 +111,8 @@ def over_time(scene: Scene, field: PlottedField) -> list[Panel]:
     strongest = strongest[np.lexsort(places[strongest].round(9).T[::-1])]
     # A node belongs to the piece of the nearest cell in use. The others are zero, and so change no peak.
     nodes, sizes = sampling.at_nodes(size)
-    piece_of = pieces[nearest(used.centres, nodes[acting := sizes[:, 0] > 0])[1]]
+    acting = sizes[:, 0] > 0
+    piece_of = pieces[nearest(used.centres, nodes[acting])[1]]
     values = np.array([scalar(sampling.gathered(u, sampling.rows(u))[acting]) for u in field.steps])
     curves = [np.pad(values[:, piece_of == piece], [(0, 0), (0, 1)]) for piece in strongest]
     curves = [np.take_along_axis(each, abs(each).argmax(axis=1, keepdims=True), axis=1) for each in curves]

@@ -40,9 +40,11 @@ class Map(Picture):
     def __init__(self, values: Array, points: Array, margin: float = 0, labels: tuple[str, str] = ("x", "y")) -> None:
         super().__init__(values)
         points = points.reshape(-1, 2)
-        low, high = points.min(axis=0), points.max(axis=0)
+        low = points.min(axis=0)
+        high = points.max(axis=0)
         room = margin * ((high - low).max() or 1.0)
-        self.box, self.labels = np.array([low - room, high + room]), labels
+        self.box = np.array([low - room, high + room])
+        self.labels = labels
         self.sides = self.box[1] - self.box[0]
         self.aspect = float(np.clip(self.sides[0] / self.sides[1], 1 / THINNEST, THINNEST))
 
@@ -64,6 +66,7 @@ class Map(Picture):
 
 def quiver(axes: Axes, points: Array, vectors: Array, pivot: str) -> None:
     """Draw arrows of these lengths in the data's units."""
-    if (shown := np.linalg.norm(vectors, axis=1) > 0).any():
+    shown = np.linalg.norm(vectors, axis=1) > 0
+    if shown.any():
         style: Options = {"units": "inches", "width": 0.013, "headwidth": 4, "minlength": 0, "zorder": 4}
         axes.quiver(*points[shown].T, *vectors[shown].T, pivot=pivot, scale_units="xy", angles="xy", scale=1, **style)

@@ -98,7 +98,8 @@ def on_facets(cells: Cells, region: fd.Function) -> tuple[Cells, Array] | None:
         chosen |= whole & ~np.isin(numbers, numbers[chosen]).all(axis=1)
     else:
         facets, owners, outer = cells.facets()
-        chosen, near = outer & inside[owners].all(axis=1), np.full(len(cells), True)
+        chosen = outer & inside[owners].all(axis=1)
+        near = np.full(len(cells), True)
         if len(np.unique(owners[chosen])) < np.count_nonzero(inside.any(axis=1)):
             return None
     return (facets[chosen], cells[near].centres[owners[chosen]]) if chosen.any() else None
@@ -110,7 +111,8 @@ def at_facet_centres(domain: Cells, points: Array, values: Array) -> tuple[Cells
     distance, found = nearest(facets.centres, points)
     if distance.max() > TIE * extent(domain.points).max():
         return None
-    corners, centres = facets.points[found], domain.centres[owners[found]]
+    corners = facets.points[found]
+    centres = domain.centres[owners[found]]
     return Cells(corners, values[:, None].repeat(corners.shape[1], axis=1), facets.dimension), centres
 
 
@@ -131,7 +133,9 @@ class Slicer:
         corners = gathered(mesh.coordinates, rows(mesh.coordinates))
         self.x, self.y = (np.linspace(side.min(), side.max(), RESOLUTION + 1) for side in corners.T[:2])
         x, y = np.meshgrid(*((edges[1:] + edges[:-1]) / 2 for edges in (self.x, self.y)))
-        self.height, self._mesh, self._points = height, mesh, np.c_[x.ravel(), y.ravel(), np.full(x.size, height)]
+        self.height = height
+        self._mesh = mesh
+        self._points = np.c_[x.ravel(), y.ravel(), np.full(x.size, height)]
         self._evaluator: fd.PointEvaluator | None = None
 
     def __call__(self, u: fd.Function) -> Array:

@@ -98,7 +98,8 @@ def _barycentric(element: Any) -> list[Array]:
 
 def _simplices(cell: Any) -> Iterator[int]:
     """Yield the dimensions of a reference cell's factors."""
-    if factors := getattr(getattr(cell, "product", cell), "cells", None):
+    factors = getattr(getattr(cell, "product", cell), "cells", None)
+    if factors:
         for factor in factors:
             yield from _simplices(factor)
     else:

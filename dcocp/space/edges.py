@@ -100,7 +100,8 @@ def _jumps(before: np.ndarray, after: np.ndarray, columns: int) -> sparse.csr_ar
 
 def _density(V: FunctionSpace, measure: Measure) -> Array:
     """Return the mean density of the measure in each of this rank's cells. V is DG0."""
-    return integrate(v := fd.TestFunction(V), measure, V) / integrate(v, fd.dx, V)
+    v = fd.TestFunction(V)
+    return integrate(v, measure, V) / integrate(v, fd.dx, V)
 
 
 def _across_facets(V: FunctionSpace, measure: Measure) -> Edges:

@@ -39,7 +39,8 @@ class FieldSpace(Space):
         steps = [known[id(V), id(dm)] for V, dm in zip(self.spaces, self.measures, strict=True)]
         self.full_weights = [weights for weights, _ in steps]
         self.bases = [basis for _, basis in steps]
-        self.is_real = is_real(first := self.spaces[0])
+        first = self.spaces[0]
+        self.is_real = is_real(first)
         self.on_facets = not self.is_real and "cell" not in integral_types(self.measures[0])
         weights = np.concatenate(self.full_weights)
         self.inside = weights > 0

@@ -60,7 +60,8 @@ def settings(name: str, setting: Any, space: Nest[FunctionSpace], *default: Any)
         given = _by_key(name, setting, list(space), default) if isinstance(setting, dict) else [setting] * len(space)
         pairs = zip(space, given, strict=True)
         return [part for key, own in pairs for part in settings(f"{name}[{key!r}]", own, space[key], *default)]
-    if not is_mixed(W := leaves(space)[0]):
+    W = leaves(space)[0]
+    if not is_mixed(W):
         if isinstance(setting, dict):
             raise TypeError(f"{name} is a dict, but there is one control. Pass the value itself.")
         return [setting]

@@ -50,7 +50,8 @@ def lumped_basis(V: FunctionSpace, measure: Measure) -> tuple[Array, Bernstein |
     comm = V.mesh().comm
     _require_nodal(V, form)
     S = scalar_space(V)
-    weights = _integrate(v := fd.TestFunction(S), form)
+    v = fd.TestFunction(S)
+    weights = _integrate(v, form)
     # The integral of v^2 tells a node off the measure from one whose weight cancels, as CG2's vertices do.
     squares = abs(weights) if is_constant(V) else abs(_integrate(v * fd.TrialFunction(S), form, diagonal=True))
     largest = comm.allreduce(squares.max(initial=0), MPI.MAX)
@@ -63,8 +64,10 @@ def lumped_basis(V: FunctionSpace, measure: Measure) -> tuple[Array, Bernstein |
     weights = np.where(inside, weights, 0.0).repeat(V.block_size)[: count(V)]
     if not cancels:
         return weights, None
-    if basis := None if is_constant(V) else Bernstein.of(V):
-        weights, noise = basis.integrals(weights), NO_WEIGHT * basis.integrals(abs(weights))
+    basis = None if is_constant(V) else Bernstein.of(V)
+    if basis:
+        noise = NO_WEIGHT * basis.integrals(abs(weights))
+        weights = basis.integrals(weights)
         if not comm.allreduce(bool((weights < -noise).any()), MPI.LOR):
             return np.where(weights > noise, weights, 0.0), basis
     if basis or is_constant(V):
@@ -87,7 +90,8 @@ def positive_weights(name: str, V: FunctionSpace) -> Array:
         )
     S = scalar_space(V)
     form = _density(fd.dx, V)
-    weights = _integrate(v := fd.TestFunction(S), form)
+    v = fd.TestFunction(S)
+    weights = _integrate(v, form)
     if not is_constant(V):
         squares = _integrate(v * fd.TrialFunction(S), form, diagonal=True)
         if V.comm.allreduce(bool((weights <= NO_WEIGHT * squares).any()), MPI.LOR):

@@ -1,4 +1,8 @@
-"""Following a traced run of the user's model, step by step."""
+"""The first step at which the sweeps part from a traced run of the user's model.
+
+Two values differ by |mine - theirs| / max(|mine|, |theirs|), in the field where that is largest. A solve may differ by
+what its tolerance explains. The sweep then goes on from the user's solution, so that such errors do not add up.
+"""
 
 import math
 
@@ -16,8 +20,9 @@ from dcocp.tape.entries import Entry
 from dcocp.tape.originals import ModelRun
 
 SAME_STEP = 1e-7  # the relative difference up to which two runs of one step count as equal
-# A solver's error in the solution is its tolerance times a condition number, and a direct one has round-off.
-AMPLIFICATION, LEAST_SOLVER_ERROR, MOST_SOLVER_ERROR = 1e3, 1e-6, 1e-2
+AMPLIFICATION = 1e3  # a solver's error in the solution is its tolerance times a condition number
+LEAST_SOLVER_ERROR = 1e-6  # a direct one has round-off
+MOST_SOLVER_ERROR = 1e-2
 
 
 def first_difference(
@@ -27,10 +32,12 @@ def first_difference(
 
     Where the two differ by no more than the user's solver may err, the run goes on from the user's solution.
     """
-    pairs, first = enumerate(zip(own, theirs.trace, strict=False)), None
+    pairs = enumerate(zip(own, theirs.trace, strict=False))
+    first = None
     alike = next((i for i, (mine, (other, _)) in pairs if not mine.is_like(other)), min(len(own), len(theirs.trace)))
     for step, node in engine.walk(controls):
-        if (i := results.get(step.output, alike)) >= alike:
+        i = results.get(step.output, alike)
+        if i >= alike:
             continue
         difference = _difference(node.output, theirs.trace[i][1])
         if (own[i].request or node.tolerance) and difference <= _allowed(node.tolerance):

@@ -1,4 +1,8 @@
-"""A recording, compiled as far as it is understood, and rehearsed. All problems from one tape share it."""
+"""The sweeps of a recording, which all problems from one tape share.
+
+The recording is translated and compiled, and a step for which that fails is replayed in its place. A rehearsal then
+repeats the taped run and takes its gradient. The model is refused unless that gives the taped cost again.
+"""
 
 import logging
 from collections.abc import Iterator
@@ -50,7 +54,8 @@ class Compiled:
                 self._proved = self._prologue
                 if replay:
                     self._proved = self._filled(translate(recording, layout, declined).graph, options)
-                cost, *quantities = self._shapes = classify(self._proved.graph)
+                self._shapes = classify(self._proved.graph)
+                cost, *quantities = self._shapes
                 quadratic = cost.degree <= 2 and all(shape.degree <= 1 for shape in quantities) and not self.reason
                 self._sweeps = Sweeps(graph, quadratic, options, recording.name)
                 self._rehearse(original)
@@ -150,7 +155,8 @@ class Compiled:
         """Return a sentence on where the user's run and this one part, if that can be found."""
         with suppress(SolveFailure, fd.ConvergenceError):
             theirs = original.run(self._layout.nodal(parts), traced=True)
-            if step := self.first_difference(original.parameters, parts, theirs):
+            step = self.first_difference(original.parameters, parts, theirs)
+            if step:
                 return f" The first step that differs is {step}."
         return ""
 

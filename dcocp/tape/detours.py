@@ -64,6 +64,7 @@ def number_in_ufl(new: FiredrakeMethod, as_function: Callable[[pyadjoint.AdjFloa
 
     def wrapper(cls: type, value: float) -> Any:
         taped = pyadjoint.annotate_tape() and isinstance(value, pyadjoint.AdjFloat)
-        return new(cls, value) if not taped or (function := as_function(value)) is None else function
+        function = as_function(value) if taped else None
+        return new(cls, value) if function is None else function
 
     return staticmethod(wrapper)

@@ -42,13 +42,14 @@ class Entry:
 
     def __post_init__(self) -> None:
         if isinstance(self.block, fb.GenericSolveBlock):
-            self.request = request = requests.read(self.block, self.call)
-            request.values = list(map(requests.value_of, request.bcs))
+            self.request = requests.read(self.block, self.call)
+            self.request.values = list(map(requests.value_of, self.request.bcs))
 
     @property
     def target(self) -> fd.Function | None:
         """The function of which the block overwrites only a part, if it does that."""
-        block, call = self.block, self.call
+        block = self.block
+        call = self.call
         if isinstance(block, fb.FunctionAssignBlock) and (call.get("subset") or call.get("allow_missing_dofs")):
             return call["self"]
         if isinstance(block, fb.AssembleBlock) and isinstance(block.form, fd.Interpolate):
@@ -85,7 +86,8 @@ class Entry:
         for item in self.items(snapshots):
             if id(item) not in self.reads:
                 self.reads[id(item)] = snapshots.take(item)
-        if request := self.request:
+        request = self.request
+        if request:
             request.conditions = list(map(snapshots.condition, request.bcs))
             then = [value(bcs[id(bc)]) if id(bc) in bcs else bc for bc in request.bcs]
             request.boundary = snapshots.boundary(request.unknown.function_space(), then)

@@ -1,4 +1,11 @@
-"""The equation that a solve really solves."""
+"""The equation that one of Firedrake's solves really solves, as a residual in a new unknown y.
+
+Newton's method solves F(y) = 0. But a linear solve takes one step of it from the unknown's old value,
+
+    J (y - old) + F(old) = 0,
+
+which is the same only if F is affine, J is its derivative, and both have the same quadrature.
+"""
 
 from collections.abc import Hashable
 from dataclasses import replace
@@ -14,7 +21,9 @@ from dcocp.compiler.quadrature import pinned
 from dcocp.compiler.structure import by_value, structure
 from dcocp.tape.requests import Request
 
-KSP_RTOL, SNES_RTOL = 1e-7, 1e-8  # Firedrake's defaults
+# Firedrake's defaults
+KSP_RTOL = 1e-7
+SNES_RTOL = 1e-8
 
 
 def equation(
@@ -26,21 +35,27 @@ def equation(
     preconditioner: ufl.Form | None,
 ) -> Equation:
     """Return the equation for a new unknown. The forms are on placeholders, and `old` is that of the user's unknown."""
-    y, settings, options = fd.Function(old.function_space()), request.quadrature, request.options
+    y = fd.Function(old.function_space())
+    settings = request.quadrature
+    options = request.options
     residual = lhs
     if len(lhs.arguments()) == 2:
-        residual, jacobian = fd.action(lhs, old) - (0 if rhs is None else rhs), lhs
+        residual = fd.action(lhs, old) - (0 if rhs is None else rhs)
+        jacobian = lhs
     exact = expand_derivatives(fd.derivative(residual, old))
     jacobian = exact if jacobian is None else expand_derivatives(jacobian)
     is_exact = _same(jacobian, exact) or _same(fd.action(jacobian, old), _terms_in(residual, old))
     affine = degree(residual, [old]) == 1
-    F, J = pinned(residual, settings), pinned(jacobian, settings)
+    F = pinned(residual, settings)
+    J = pinned(jacobian, settings)
 
     if request.one_step and not (affine and is_exact and _integrated_alike(F, J, old)):
         # One step of Newton's method, as in a == L with y itself in L. It reads the old y.
-        F, stand_in = fd.action(J, y) - fd.action(J, old) + F, None
+        F = fd.action(J, y) - fd.action(J, old) + F
+        stand_in = None
     else:
-        F, stand_in = ufl.replace(F, {old: y}), None if is_exact else ufl.replace(J, {old: y})
+        F = ufl.replace(F, {old: y})
+        stand_in = None if is_exact else ufl.replace(J, {old: y})
     if preconditioner is not None:
         preconditioner = pinned(ufl.replace(preconditioner, {} if request.one_step else {old: y}), settings)
 
@@ -63,7 +78,8 @@ def settings_of(request: Request) -> Hashable:
 
 
 def _same(first: ufl.Form, second: ufl.Form) -> bool:
-    (key, data), (other_key, other_data) = structure(first), structure(second)
+    key, data = structure(first)
+    other_key, other_data = structure(second)
     return key == other_key and all(x is z for x, z in zip(data, other_data, strict=True))
 
 

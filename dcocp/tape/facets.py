@@ -13,16 +13,19 @@ from dcocp.tape.recording import Recording
 
 def only_on_facets(recording: Recording, control: int, part: int | None) -> bool:
     """Follow a control, or one part of a mixed one, through copies and interpolations to the forms that read it."""
-    carriers, on_facets = {recording.controls[control]: part}, False  # with the part of each that holds the control
+    carriers = {recording.controls[control]: part}  # with the part of each that holds the control
+    on_facets = False
     for entry in (recording.entries[i] for i in recording.needed):
         block = entry.block
         for v in (v for v in block.get_dependencies() if v in carriers):
             if isinstance(block, fb.FunctionAssignBlock):
                 carriers[block.get_outputs()[0]] = carriers[v]
             elif isinstance(block, fb.SubfunctionBlock):
-                carriers |= {block.get_outputs()[0]: None} if carriers[v] in (None, block.sub_idx) else {}
+                if carriers[v] in (None, block.sub_idx):
+                    carriers[block.get_outputs()[0]] = None
             elif isinstance(block, fb.AssembleBlock) and _is_pointwise(block.form):
-                carriers |= {block.get_outputs()[0]: None} if _holds(block.form, v.output, carriers[v]) else {}
+                if _holds(block.form, v.output, carriers[v]):
+                    carriers[block.get_outputs()[0]] = None
             elif isinstance(block, fb.DirichletBCBlock):
                 on_facets = True
             elif entry.request or isinstance(block, fb.AssembleBlock):
@@ -58,7 +61,8 @@ def _holds(term: Any, u: fd.Function, part: int | None) -> bool:
     if part is None:
         return True
     # Put a marker in place of that part alone. UFL drops the components that the term does not pick.
-    marker, places = fd.Function(u.function_space()), enumerate(u.function_space())
+    marker = fd.Function(u.function_space())
+    places = enumerate(u.function_space())
     owners = [i for i, V in places for _ in range(V.value_size)]
     marked = fd.as_vector([(marker if i == part else u)[k] for k, i in enumerate(owners)])
     return marker in extract_coefficients(ufl.replace(term, {u: marked}))

@@ -37,7 +37,8 @@ def assembled(sketch: Sketch, form: Any, quadrature: Options) -> g.Source:
         return interpolated(sketch, form.ufl_operands[0], form.target_space, vars(form.options))
     sketch.replayable = False
     if isinstance(form, fd.Interpolate):
-        dual, operand = assembled(sketch, form.argument_slots()[0], quadrature), form.ufl_operands[0]
+        dual = assembled(sketch, form.argument_slots()[0], quadrature)
+        operand = form.ufl_operands[0]
         if form.arguments():
             return sketch.sum(_range(form), [(_transposed(sketch, form, space_of(dual).dual()), dual)])
         return sketch.add(g.Pairing, None, dual, interpolated(sketch, operand, space_of(dual).dual(), {}))
@@ -115,10 +116,14 @@ def _numbers(sketch: Sketch, expression: c.Expr, V: FunctionSpace) -> g.Source:
     reals = [x for x in traverse_unique_terminals(expression) if extract_domains(x)]
     if not all(isinstance(x, fd.Function) and all(map(algebra.is_real, x.function_space())) for x in reals):
         raise g.NotCompiled("the model interpolates a field into a Real space")
-    R, dx, terms = sketch.real(V), fd.dx(V.mesh(), degree=0), []
-    volume, sketch.replayable = sketch.once(("volume", V.mesh()), lambda: float(fd.assemble(1 * dx))), False
+    R = sketch.real(V)
+    dx = fd.dx(V.mesh(), degree=0)
+    terms = []
+    volume = sketch.once(("volume", V.mesh()), lambda: float(fd.assemble(1 * dx)))
+    sketch.replayable = False
     for i, index in enumerate(np.ndindex(V.value_shape)):
-        if not isinstance(component := expression[index] if expression.ufl_shape else expression, c.Zero):
+        component = expression[index] if expression.ufl_shape else expression
+        if not isinstance(component, c.Zero):
             mean = sketch.sum(R, [(1 / volume, assembled(sketch, component * fd.TestFunction(R) * dx, {}))])
             terms.append((1.0, sketch.placed_number(V, i, mean)))
     return sketch.sum(V, terms)
@@ -144,7 +149,8 @@ def _by_parts(sketch: Sketch, form: Any, chosen: Callable[[fd.Function], bool]) 
     for w in sketch.snapshots.structure(form)[1]:
         if isinstance(w, fd.Function) and chosen(w) and isinstance(source := sketch.source(w), g.Variable):
             flat = ufl.as_vector(sketch.once(("components", source), partial(components, source)))
-            found[w], sketch.replayable = reshaped(flat, 0, w.ufl_shape), False
+            found[w] = reshaped(flat, 0, w.ufl_shape)
+            sketch.replayable = False
     return ufl.replace(form, found) if found else form
 
 
@@ -155,7 +161,8 @@ def _plan(expression: c.Expr, V: FunctionSpace, options: Options) -> tuple[fd.In
     So each cell gets nodes of its own, and Firedrake is then left to choose among them.
     """
     missing = {"allow_missing_dofs": True} if options.get("allow_missing_dofs") else {}
-    interpolator = fd.get_interpolator(form := fd.interpolate(expression, V, **missing))
+    form = fd.interpolate(expression, V, **missing)
+    interpolator = fd.get_interpolator(form)
     if isinstance(interpolator, CrossMeshInterpolator):
         if not missing:
             return form, None

@@ -1,4 +1,13 @@
-"""F at controls: its value and derivatives from the compiled sweeps, and what is known of it."""
+"""F and its derivatives at controls, from the compiled sweeps, and what is known of F.
+
+With the model's quantities q, their Jacobian J, an outer function phi for the constraints, and the lumped weights W:
+
+    F = cost + phi(q),
+    gradient = W^-1 (d cost / du + J^T seeds),                  seeds = phi'(q),
+    hessian(direction) = W^-1 (H + J^T stiffness J) direction,  stiffness = phi''(q),
+
+where H is the Hessian of cost + <seeds, q>. The sweeps give dual vectors, and W^-1 makes them primal.
+"""
 
 import copy
 import functools
@@ -244,8 +253,11 @@ class Functional:
 
     def plus(self, outer: Outer | None) -> "Functional":
         """Return the cost plus a function of the quantities, sharing the factorisations."""
-        other, shapes = copy.copy(self), iter(self._shapes)
-        other.outer, other.quadratic, other.convex_outer = outer, self._cost.degree <= 2, True
+        other = copy.copy(self)
+        shapes = iter(self._shapes)
+        other.outer = outer
+        other.quadratic = self._cost.degree <= 2
+        other.convex_outer = True
         if outer is not None:
             other.quadratic &= outer.degree <= 2 and self.affine
             for quantity, rising, falling in zip(self.recording.quantities, outer.rising, outer.falling, strict=True):
@@ -319,12 +331,14 @@ class Functional:
         """Return the L2 gradient, which is primal."""
         point = self._forward(u)
         if point.gradient is None or point.outer is not self.outer:
-            point.gradient, seeds = None, None if self.outer is None else self.outer.slope(point.quantities)
+            point.gradient = None
+            seeds = None if self.outer is None else self.outer.slope(point.quantities)
             with failures():
                 gradient = self._primal(self.engine.adjoint(seeds))
             if self.layout.any(~np.isfinite(gradient)):
                 raise SolveFailure(f"The gradient is not finite. {self.engine.first_nan_in_adjoint()}")
-            point.gradient, point.outer = gradient, self.outer
+            point.gradient = gradient
+            point.outer = self.outer
             point.stiffness = None if self.outer is None else self.outer.curvature(point.quantities)
         return point.gradient
 
@@ -393,8 +407,8 @@ class Functional:
         if self.only_numbers and layout.size <= LARGEST_DENSE_SYSTEM:
             self.stiffness(u)
             units = dense.unit_vectors(layout)
-            H, Q = dense.matrices(sweep, units)
-            return ReducedSystem(DenseSystem(H, Q, units, layout.comm), layout, transposed)
+            H, J = dense.matrices(sweep, units)
+            return ReducedSystem(DenseSystem(H, J, units, layout.comm), layout, transposed)
         return ReducedSystem(self._system(u, with_solves=True), layout, transposed)
 
     def sparse_hessian(self, u: Control) -> PETSc.Mat | None:

@@ -182,6 +182,7 @@ class MatrixSolveBlock(fb.SolveVarFormBlock):
     """solve(A, x, b) with an assembled matrix, on which Firedrake's own block breaks."""
 
     def __init__(self, A: fd.MatrixBase, x: fd.Function, b: fd.Cofunction, **kwargs: Any) -> None:
-        if (P := kwargs.pop("P", None)) is not None:
+        P = kwargs.pop("P", None)
+        if P is not None:
             kwargs["Jp"] = P.a
         super().__init__(A.a == b, x, list(A.bcs), form_compiler_parameters=A.form_compiler_parameters, **kwargs)

@@ -1,4 +1,10 @@
-"""The compiler's Newton system in the control's own terms: flat arrays, and the L2 inner product."""
+"""The inverse of the reduced Newton matrix on the control's free entries, for flat arrays in the L2 inner product:
+
+    (H + W diagonal + sparse - R R^T + J^T stiffness J) d = W r + J^T seeds.
+
+H is the Gauss-Newton Hessian, W holds the lumped weights, R is `low_rank`, and J is the quantities' Jacobian. The
+compiler's `System` factorises it. The rows of J that are not sparse there are found here, by one adjoint each.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass

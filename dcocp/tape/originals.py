@@ -257,7 +257,8 @@ def tape_copies(state: Any) -> Nest[TapedOutput] | None:
 
     def one(y: fd.Function) -> TapedOutput:
         instance("The model's state", y, fd.Function, "a Function, or a dict or list of them")
-        return TapedOutput(y.name(), (duplicate := _copy(y)).function_space(), duplicate.block_variable)
+        duplicate = _copy(y)
+        return TapedOutput(y.name(), duplicate.function_space(), duplicate.block_variable)
 
     return None if state is None else _with_repeats(mapped(one, state), state)
 

@@ -1,4 +1,4 @@
-"""The data that a model gets as keywords, and that can change after it has been taped."""
+"""The data that a model gets as keywords, and that can change after it has been taped: checked and copied."""
 
 import numbers
 from collections.abc import Collection

@@ -64,7 +64,8 @@ class Recorder(pyadjoint.Tape):
     def __init__(self, roots: list[BlockVariable], keep_outputs: bool = False) -> None:
         """`roots` are the controls, and then the parameters."""
         super().__init__()
-        self.snapshots, self.active = Snapshots(), set(roots)
+        self.snapshots = Snapshots()
+        self.active = set(roots)
         self.entries: list[Entry] = []
         self.outputs: dict[BlockVariable, Any] | None = {} if keep_outputs else None
         self.has_untaped_writes = False
@@ -94,7 +95,8 @@ class Recorder(pyadjoint.Tape):
     @contextmanager
     def _overwriting(self, function: fd.Function) -> Iterator[None]:
         self._settle()
-        if (v := function.block_variable) in self.active:
+        v = function.block_variable
+        if v in self.active:
             self._check(v)
         with pyadjoint.stop_annotating():
             self._before[id(function)] = self.snapshots.take(function) if v not in self.active else function

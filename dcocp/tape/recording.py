@@ -1,4 +1,7 @@
-"""The part of a tape that leads from the control to the cost and the state, frozen."""
+"""The part of a tape that leads from the control to the cost, the state and the quantities, frozen.
+
+A tape that has lost a link on that way is refused here, where that can be seen without another run.
+"""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -105,7 +108,8 @@ def refuse_hidden_links(recording: Recording, tape: list[Block]) -> None:
     read = {v for block in tape for v in block.get_dependencies()}
     holder = {key: v.output for v in roots for key in storage(v.output)}  # who wrote active values where
     for block in tape:
-        entry, outputs = entries.get(block), block.get_outputs()
+        entry = entries.get(block)
+        outputs = block.get_outputs()
         if isinstance(block, fb.NonlinearVariationalSolveBlock) and block.function_space.boundary_set:
             if outputs[0] in active - read:
                 raise Refusal(

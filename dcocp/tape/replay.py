@@ -24,6 +24,7 @@ from dcocp.compiler.quadrature import pinned
 from dcocp.errors import Refusal
 from dcocp.privates import private, set_private
 from dcocp.tape.entries import HELD, Entry, data_in
+from dcocp.tape.equations import SNES_RTOL
 from dcocp.tape.recording import Recording
 from dcocp.tape.sketch import Sketch
 
@@ -41,14 +42,17 @@ class Replayer:
         self._warns = warns
 
     def add(self, sketch: Sketch) -> None:
-        entry, inputs, outputs = sketch.entry, [], []
+        entry = sketch.entry
+        inputs = []
+        outputs = []
         if entry.target is not None or entry.conditions:
             raise Refusal(f"The model has {entry} on a subset, which can be neither compiled nor replayed.")
 
         def dependency(v: BlockVariable) -> BlockVariable:
             source = sketch.values.get(v)
             if isinstance(source, g.Variable):
-                inputs.append((own := self._own(v), source))
+                own = self._own(v)
+                inputs.append((own, source))
                 return own
             if isinstance(v.output, fd.DirichletBC) and entry.request:
                 return BlockVariable(
@@ -65,7 +69,8 @@ class Replayer:
         block = copy.copy(entry.block)
         for v in entry.block.get_outputs():
             vector = isinstance(v.output, fd.Function | fd.Cofunction)
-            sketch.values[v] = variable = g.Variable(v.output.function_space() if vector else None)
+            variable = g.Variable(v.output.function_space() if vector else None)
+            sketch.values[v] = variable
             outputs.append((self._own(v), variable))
         dependencies = list(map(dependency, _held(sketch)))
         set_private(block, _dependencies=dependencies, _outputs=[v for v, _ in outputs], adj_state=None)
@@ -106,7 +111,8 @@ def _is_plain(v: BlockVariable) -> bool:
 
 def _held(sketch: Sketch) -> list[BlockVariable]:
     """Return a block's dependencies. pyadjoint breaks on one of a solve that its two sides do not hold."""
-    entry, request = sketch.entry, sketch.entry.request
+    entry = sketch.entry
+    request = sketch.entry.request
     if request is None:
         return list(entry.block.get_dependencies())
     held = {id(x) for form in (request.lhs, request.rhs) for x in data_in(form, sketch.snapshots)}
@@ -139,7 +145,8 @@ def _freeze(block: pyadjoint.Block, sketch: Sketch) -> None:
         block.get_outputs()[0].checkpoint = block.get_dependencies()[0]
     elif isinstance(block, fb.AssembleBlock):
         block.form = pinned(block.form, entry.quadrature, even_if_exact=True)
-    elif (request := entry.request) and type(block).__module__.startswith(("firedrake", "dcocp")):
+    elif entry.request and type(block).__module__.startswith(("firedrake", "dcocp")):
+        request = entry.request
         block.__class__ = SolveBlock
         block.options = replace(request.options, preconditioner=None, jacobian=None)
         if request.options.preconditioner is not None:
@@ -224,15 +231,18 @@ class Replay(Node):
     ) -> None:
         """`no_hessian` hears why the block has no second derivative, if it has none."""
         self._no_hessian = no_hessian
-        self.block, self.counts, self.output = block, counts, outputs[0][1]
+        self.block = block
+        self.counts = counts
+        self.output = outputs[0][1]
         self.inputs = [(v, x) for v, x in inputs if _is_plain(v) and isinstance(x, Slot)]
         self.outputs = [(v, x) for v, x in outputs if _is_plain(v)]
         self.data = [(v, x) for v, x in inputs if _is_plain(v) and not isinstance(x, Slot)]  # from the parameters
         for v, x in inputs:
             v.is_control_dependent = isinstance(x, Slot)
         self.opaque = [v for v, _ in outputs if not _is_plain(v)]
-        self._solves, self._duals = isinstance(block, fb.GenericSolveBlock), [None] * len(self.opaque)
-        self.tolerance = 1e-8 * self._solves
+        self._solves = isinstance(block, fb.GenericSolveBlock)
+        self._duals = [None] * len(self.opaque)
+        self.tolerance = SNES_RTOL if self._solves else 0.0
 
     def forward(self) -> None:
         for v, x in self.inputs:
@@ -275,7 +285,8 @@ class Replay(Node):
                 v.adj_value = v.hessian_value = None
         self.counts.solves += self._solves and mine == "dual"
         for v, x in self.inputs:
-            if (found := getattr(v, theirs)) is not None and not isinstance(found, ufl.ZeroBaseForm):
+            found = getattr(v, theirs)
+            if found is not None and not isinstance(found, ufl.ZeroBaseForm):
                 if x.space is None:
                     setattr(x, mine, getattr(x, mine) + float(found))
                 elif not isinstance(found, float | int):

@@ -53,7 +53,8 @@ class Request:
 
 def read(block: fb.GenericSolveBlock, call: Options) -> Request:
     """`call` holds the arguments of the user's call, if they are known: blocks drop many of them."""
-    given, bcs = dict(block.forward_kwargs), list(block.bcs)
+    given = dict(block.forward_kwargs)
+    bcs = list(block.bcs)
     rhs = block.rhs if isinstance(block.rhs, ufl.BaseForm) else None
     if isinstance(block, fb.ProjectBlock):
         compiler = dict(call.get("form_compiler_parameters") or {})
@@ -63,20 +64,25 @@ def read(block: fb.GenericSolveBlock, call: Options) -> Request:
         bcs = listed(call.get("bcs", bcs))
         return Request(block.lhs, rhs, block.func, bcs, SolveOptions(), quadrature.in_force(compiler), True, rtol)
 
-    lhs, linear = block.lhs, False
+    lhs = block.lhs
+    linear = False
     if isinstance(block, fb.NonlinearVariationalSolveBlock):
         solver = call["self"] if call else private(block, "_ad_solvers")["forward_nlvs"]
         problem = private(solver, "_problem")
         given |= {"J": block.problem_J, "Jp": problem.Jp, "form_compiler_parameters": problem.form_compiler_parameters}
-        lhs, linear = _with_forms_for_matrices(lhs), isinstance(solver, fd.LinearVariationalSolver)
+        lhs = _with_forms_for_matrices(lhs)
+        linear = isinstance(solver, fd.LinearVariationalSolver)
     parameters = flatten_parameters(dict(given.get("solver_parameters") or {}))
-    if prefix := given.get("options_prefix"):
+    prefix = given.get("options_prefix")
+    if prefix:
         parameters |= PETSc.Options(prefix.removesuffix("_") + "_").getAll()
     one_step = parameters.get("snes_type", "ksponly" if linear else "") == "ksponly"
     if len(lhs.arguments()) == 2:
-        given["J"], one_step = None, True
+        given["J"] = None
+        one_step = True
     newton = {name: value for name, value in given.items() if name.endswith("_callback") or name == "pre_apply_bcs"}
-    if unknown := set(given) - {*LINEAR_KEYWORDS, *READ_OR_HARMLESS, *newton}:
+    unknown = set(given) - {*LINEAR_KEYWORDS, *READ_OR_HARMLESS, *newton}
+    if unknown:
         raise Refusal(f"The model's solve has the keyword {min(unknown)!r}, which dcocp does not know. Leave it out.")
     options = SolveOptions(
         parameters,
@@ -100,7 +106,9 @@ def _tensor(value: Any) -> Any:
 
 
 def listed(bcs: Any) -> list[fd.DirichletBC]:
-    return [] if bcs is None else [bcs] if isinstance(bcs, fd.DirichletBC) else list(bcs)
+    if bcs is None:
+        return []
+    return [bcs] if isinstance(bcs, fd.DirichletBC) else list(bcs)
 
 
 def _form_of(operator: ufl.BaseForm | None) -> ufl.BaseForm | None:

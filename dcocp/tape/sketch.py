@@ -1,4 +1,4 @@
-"""A graph while it is being drawn, and the steps that many kinds of block need."""
+"""A graph while it is being drawn, and the steps that many kinds of block need: sums, copies and parts."""
 
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
@@ -34,7 +34,8 @@ class Sketch:
     origin = -1
 
     def __init__(self, snapshots: Snapshots) -> None:
-        self.snapshots, self.replayable = snapshots, True
+        self.snapshots = snapshots
+        self.replayable = True
         self.steps: list[g.ModelStep] = []
         self.values: dict[BlockVariable, g.Source] = {}
         self.powers: dict[g.Variable, tuple[g.Variable, float]] = {}  # numbers that are powers of others
@@ -60,7 +61,8 @@ class Sketch:
         return self._made[key]
 
     def add(self, kind: Callable[..., g.ModelStep], space: FunctionSpace | None, *arguments: Any) -> g.Variable:
-        self.steps.append(step := kind(g.Variable(space), *arguments, origin=self.origin))
+        step = kind(g.Variable(space), *arguments, origin=self.origin)
+        self.steps.append(step)
         return step.output
 
     def sum(self, space: FunctionSpace | None, terms: list[tuple[float | PETSc.Mat, g.Source | float]]) -> g.Source:

@@ -32,7 +32,8 @@ class Snapshots:
                 self._copies[key] = fd.Constant(value.values().reshape(value.ufl_shape).copy())
         elif isinstance(value, fd.Function | fd.Cofunction):
             V = value.function_space()
-            if (key := (space_key(V), _digest(V, *(part.data_ro for part in value.dat)))) not in self._copies:
+            key = (space_key(V), _digest(V, *(part.data_ro for part in value.dat)))
+            if key not in self._copies:
                 self._copies[key] = copied(value, V, value.name())
         else:
             return float(value) if isinstance(value, float) else value
@@ -40,7 +41,9 @@ class Snapshots:
 
     def condition(self, bc: fd.DirichletBC) -> Condition:
         """Return where a condition holds, by asking it: a subclass may choose its nodes in any way."""
-        V, indices, nodes = bc.function_space(), private(bc, "_indices"), np.asarray(bc.nodes)
+        V = bc.function_space()
+        indices = private(bc, "_indices")
+        nodes = np.asarray(bc.nodes)
         key = "condition", space_key(bc.parent_function_space), indices, by_value(bc.sub_domain), _digest(V, nodes)
         if key not in self._copies:
             self._copies[key] = Condition(V, indices, nodes.copy(), bc.sub_domain)
@@ -50,7 +53,8 @@ class Snapshots:
         """Return what the conditions' own code writes into a function that is zero, or None if that is nothing."""
         if all(type(bc) is fd.DirichletBC and isinstance(bc.function_arg, ufl.classes.Zero) for bc in bcs):
             return None
-        if (key := space_key(V)) not in self._scratch:
+        key = space_key(V)
+        if key not in self._scratch:
             self._scratch[key] = fd.Function(V, name="boundary values")
         values = self._scratch[key]
         values.dat.zero()

@@ -1,4 +1,7 @@
-"""A solve as steps: its load, its boundary values, and the equation."""
+"""A taped solve as a step of the graph: residual(y) = load on the free nodes, and y = boundary on the others.
+
+The integrals make the residual. Terms that are already assembled make the load, and the conditions the boundary.
+"""
 
 from typing import Any
 
@@ -21,10 +24,13 @@ from dcocp.tape.sketch import Sketch, space_of
 def solved(sketch: Sketch) -> g.Source:
     request = sketch.entry.request
     assert request is not None
-    y, options = request.unknown, request.options
-    (lhs, moved), (rhs, loads) = _split(request.lhs), _split(request.rhs)
+    y = request.unknown
+    options = request.options
+    lhs, moved = _split(request.lhs)
+    rhs, loads = _split(request.rhs)
     if request.projection_rtol is not None:
-        rhs, loads = None, [(1, request.rhs)]
+        rhs = None
+        loads = [(1, request.rhs)]
     loads += [(-1 * weight, part) for weight, part in moved]
     given = [lhs, rhs, options.jacobian, options.preconditioner]
     if isinstance(options.jacobian, ufl.FormSum | ufl.classes.BaseFormDerivative) and moved:
@@ -42,7 +48,8 @@ def solved(sketch: Sketch) -> g.Source:
         return equation, placeholders[0], set(used), iterates
 
     (equation, old, used, iterates), binding = sketch.template([y, *given], equations.settings_of(request), build)
-    boundary, guess = _boundary(sketch, request), binding[old]
+    boundary = _boundary(sketch, request)
+    guess = binding[old]
     if old in used:
         sketch.replayable = False
         if request.conditions and options.newton_keywords.get("pre_apply_bcs", True):
@@ -54,7 +61,8 @@ def solved(sketch: Sketch) -> g.Source:
 
 
 def projected_between_meshes(sketch: Sketch) -> g.Source:
-    block, V = sketch.entry.block, sketch.entry.block.target_space
+    block = sketch.entry.block
+    V = sketch.entry.block.target_space
     load = sketch.sum(V.dual(), [(block.mixed_mass, sketch.source(block.get_dependencies()[0].output))])
 
     def mass() -> g.Equation:

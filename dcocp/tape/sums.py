@@ -1,4 +1,4 @@
-"""Assignments, and arithmetic on numbers, as steps."""
+"""Assignments and arithmetic on numbers as steps: the sum of factor * source if they are linear, or else a formula."""
 
 import functools
 from typing import Any
@@ -85,7 +85,8 @@ def placed(sketch: Sketch, V: FunctionSpace, value: g.Source) -> g.Source:
     entry = sketch.entry
     if entry.target is None and space_key(space_of(value)) == space_key(V):
         return value
-    subset, old = entry.call.get("subset"), None if entry.target is None else sketch.source(entry.target)
+    subset = entry.call.get("subset")
+    old = None if entry.target is None else sketch.source(entry.target)
 
     def assign(into: fd.Function, out_of: fd.Function) -> None:
         into.assign(out_of, subset=subset, allow_missing_dofs=True)
@@ -96,7 +97,8 @@ def placed(sketch: Sketch, V: FunctionSpace, value: g.Source) -> g.Source:
 def arithmetic(sketch: Sketch) -> g.Source:
     """Translate an operation on taped numbers."""
     block = sketch.entry.block
-    operator, operands = private(block, "_operator"), [sketch.source(v.output) for v in block.get_dependencies()]
+    operator = private(block, "_operator")
+    operands = [sketch.source(v.output) for v in block.get_dependencies()]
     varying = tuple(i for i, x in enumerate(operands) if isinstance(x, g.Variable))
     if _is_linear(operator, varying):
         at_zero = [0.0 if i in varying else x for i, x in enumerate(operands)]
@@ -104,7 +106,8 @@ def arithmetic(sketch: Sketch) -> g.Source:
         return sketch.add(g.Linear, None, [*slopes, (1.0, float(operator.codegen()(*at_zero)))])
     names = tuple(f"x{operands.index(x)}" if i in varying else x for i, x in enumerate(operands))
     expression = _expression(operator, names)
-    base, power = operands[varying[0]], float(expression.exp) if _is_power(expression) else None
+    base = operands[varying[0]]
+    power = float(expression.exp) if _is_power(expression) else None
     # norm(e)**2 is an integral, whose square root would have no derivative at zero.
     if power and base in sketch.powers and sketch.powers[base][1] < 1 and sketch.powers[base][1] * power == 1:
         return sketch.powers[base][0]

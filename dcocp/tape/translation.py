@@ -30,8 +30,10 @@ ASSEMBLY_KEYWORDS = {
 
 
 def _assembly(sketch: Sketch) -> g.Source:
-    entry, form = sketch.entry, sketch.entry.block.form
-    if unknown := {name for name, value in entry.call.items() if value is not None} - ASSEMBLY_KEYWORDS:
+    entry = sketch.entry
+    form = sketch.entry.block.form
+    unknown = {name for name, value in entry.call.items() if value is not None} - ASSEMBLY_KEYWORDS
+    if unknown:
         if (unknown, entry.call.get("zero_bc_nodes")) != ({"zero_bc_nodes"}, True):
             raise Refusal(f"The model assembles with {min(unknown)}=, which pyadjoint does not tape. Leave it out.")
     if entry.target is not None:
@@ -45,7 +47,8 @@ def _assembly(sketch: Sketch) -> g.Source:
 
 def _assignment(sketch: Sketch) -> g.Source:
     block = sketch.entry.block
-    V, first = block.get_outputs()[0].output.function_space(), block.get_dependencies()[0].output
+    V = block.get_outputs()[0].output.function_space()
+    first = block.get_dependencies()[0].output
     expression = block.expr if isinstance(block, fb.FunctionAssignBlock) else None
     if expression is None and not isinstance(first, fd.Function | fd.Constant):
         source = sketch.source(first)
@@ -116,7 +119,9 @@ def translate(
     recording: Recording, layout: Layout, declined: dict[int, str], all_forms: str | None = None
 ) -> Translation:
     """Replay the `declined` entries, for the reasons given. With a reason `all_forms`, replay all that allow it."""
-    sketch, reasons, results = Sketch(recording.snapshots), {}, {}
+    sketch = Sketch(recording.snapshots)
+    reasons = {}
+    results = {}
     replayer = Replayer(recording, warns=all_forms is None)
     controls = list(map(g.Variable, layout.spaces))
     for v, own in zip(recording.controls, layout.members, strict=True):
@@ -124,8 +129,12 @@ def translate(
     parameters = [g.Variable(v.output.function_space()) for v in recording.given]
     sketch.values.update(zip(recording.given, parameters, strict=True))
     for i in recording.needed:
-        sketch.entry, sketch.origin, sketch.replayable = (entry := recording.entries[i]), i, True
-        block, first = entry.block, len(sketch.steps)
+        entry = recording.entries[i]
+        sketch.entry = entry
+        sketch.origin = i
+        sketch.replayable = True
+        block = entry.block
+        first = len(sketch.steps)
         try:
             if i in declined or (recording.mesh_moves and isinstance(block, WITH_FORMS)):
                 raise g.NotCompiled(declined.get(i, "the mesh moves"))
@@ -147,7 +156,8 @@ def translate(
     # Each quantity gets a variable of its own, even if it is data or the control itself.
     quantities = [sketch.add(g.Linear, q.space, [(1.0, source(q))]) for q in leaves(recording.quantities)]
     cost = sketch.add(g.Linear, None, [(recording.scale, sketch.values[recording.cost])])
-    states, steps = list(map(source, recording.states)), g.upstream(sketch.steps, [cost, *quantities])
+    states = list(map(source, recording.states))
+    steps = g.upstream(sketch.steps, [cost, *quantities])
     main = set(steps)
     epilogue = [step for step in g.upstream(sketch.steps, states) if step not in main]
     graph = g.Graph(controls, steps, cost, epilogue, states, quantities)

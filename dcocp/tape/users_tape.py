@@ -42,15 +42,18 @@ class UsersTape(Original):
     ) -> None:
         """A quantity gets the controls in the shape of `nesting`."""
         require_cost(rf.functional, None)
-        self.quantities, self._arguments = list(quantities), (rf, state, nesting)
+        self.quantities = list(quantities)
+        self._arguments = (rf, state, nesting)
         self.controls = [control.block_variable for control in _varied(rf)]
-        with hooks.taping(extra := pyadjoint.Tape()):
+        extra = pyadjoint.Tape()
+        with hooks.taping(extra):
             self.copies = tape_copies(state)
             with _as_controls(self.controls) as controls:
                 found = (_evaluated(i, q, nested(nesting, controls), state) for i, q in enumerate(quantities))
                 self._quantities = [tape_quantity(i, quantity) for i, quantity in enumerate(found)]
         self.blocks = [*rf.tape.get_blocks(), *extra.get_blocks()]
-        self.cost, self.scale = rf.functional.block_variable, float(rf.scale)
+        self.cost = rf.functional.block_variable
+        self.scale = float(rf.scale)
         self._replayed = rf.tape.recompute_count > 0
         self._data: dict[BlockVariable, Any] = {}  # checkpoints that the tape lacks
         if private(rf.tape, "_checkpoint_manager") is not None:
@@ -91,7 +94,9 @@ class UsersTape(Original):
             return self._record()
 
     def _record(self) -> Recording:
-        snapshots, entries, active = Snapshots(), list(self._entries()), set(self.controls)
+        snapshots = Snapshots()
+        entries = list(self._entries())
+        active = set(self.controls)
         active.update(v for entry in entries for v in entry.block.get_outputs())
         for entry in entries:
             entry.read(snapshots, active, lambda v: v.saved_output)
@@ -111,14 +116,16 @@ class UsersTape(Original):
         return recording
 
     def _refuse_changing_constants(self, entries: list[Entry], snapshots: Snapshots) -> None:
-        by_block, used = {entry.block: entry for entry in entries}, set()
+        by_block = {entry.block: entry for entry in entries}
+        used = set()
         for block in self.blocks:
             if any(id(v.output) in used for v in block.get_outputs()):
                 raise Refusal(
                     "rf's tape changes a Constant after using it, and would replay with the last value only. "
                     "Use a Function in FunctionSpace(mesh, 'R', 0), or pass a model function to ControlProblem."
                 )
-            if entry := by_block.get(block):
+            entry = by_block.get(block)
+            if entry:
                 listed = {id(v.output) for v in block.get_dependencies()}
                 listed |= {id(value) for value in (entry.request.values if entry.request else ())}
                 used |= {id(c) for c in entry.items(snapshots) if isinstance(c, fd.Constant)} - listed
