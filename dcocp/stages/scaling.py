@@ -5,8 +5,9 @@ A block is a field, or one number of a Real vector through all time steps. Its w
     m = alpha + ||H d|| / ||d|| + |grad F| / width of its bounds,
 
 with d and H d restricted to the block. Each term is a cost per squared unit of the block, so m u^2 has no unit but f's.
-Where all three vanish, a typical size of the block stands in. So it does for a width that is far beyond that size, and
-so stands for no bound. The weights are divided by the first block's.
+Where all three vanish, a typical size of the block stands in. So it does if the cost has no curvature there, and the
+bounds or alpha would stop a move only far beyond that size: they then stand for none. The weights are divided by the
+first block's.
 """
 
 from collections.abc import Callable
@@ -24,7 +25,7 @@ from dcocp.tape.functional import Functional
 
 # Each block costs one product with the Hessian. More numbers than this that share an alpha are taken to share a unit.
 MOST_BLOCKS = 64
-FAR = 1e6  # typical sizes; with less, a poor guess at that size would overrule true bounds
+FAR = 1e3  # times the largest typical size; with less, a poor guess would overrule true bounds
 
 
 def blocks_of(regulariser: Regulariser) -> Partition:
@@ -74,28 +75,30 @@ def stiffnesses(
     slopes = blocks.norms(abs(at.gradient) + regulariser.steepest()) / np.sqrt(blocks.volumes)
     widths = blocks.largest(regulariser.upper - regulariser.lower + zero)
     widths[widths == 0] = np.inf
-    curved = blocks.largest(regulariser.alpha + zero) + curvatures
-    if curved.all():
-        return curved + slopes / widths
+    alphas = blocks.largest(regulariser.alpha + zero)
+    m = alphas + curvatures + slopes / widths
+    is_flat = (curvatures == 0) & ((alphas == 0) | bool(constraints))
+    if not is_flat.any():
+        return m
 
-    # The cost is linear in the other blocks, or ignores them. The first of these sizes that they have stands in.
-    is_flat = curved == 0
-    scale = abs(at.misfit) + float((blocks.volumes * slopes**2)[~is_flat] @ (1 / (curved + slopes / widths)[~is_flat]))
+    # The cost is linear in these blocks, or ignores them. Each may have three typical sizes.
+    scale = abs(at.misfit) + float((blocks.volumes * slopes**2)[~is_flat] @ (1 / m[~is_flat]))
     with np.errstate(divide="ignore", invalid="ignore"):
-        own_sizes = [blocks.largest(abs(at.values - regulariser.origin())), scale / (slopes * blocks.volumes)]
-        may_be_far = is_flat & ~(widths <= FAR * _first(own_sizes, otherwise=0.0))
-        reaches = _reach(F, constraints, blocks, at, may_be_far) if constraints else np.zeros_like(curved)
-    typical = _first([reaches, *own_sizes], otherwise=np.inf)
-    widths = np.where(may_be_far & (widths > FAR * typical), np.inf, widths)
-    sizes = _first([widths, typical], otherwise=1.0)
-    m = curved + slopes / widths
+        lengths = np.where(m > 0, slopes / m, np.inf)  # of the move that alpha or the bounds would stop
+        typical = [blocks.largest(abs(at.values - regulariser.origin())), scale / (slopes * blocks.volumes)]
+    may_be_far = is_flat & (lengths > FAR * _largest(typical))
+    typical.insert(0, _reach(F, constraints, blocks, at, may_be_far) if constraints else np.zeros_like(m))
+    is_far = may_be_far & (lengths > FAR * _largest(typical)) & (_largest(typical) > 0)
+    m = np.where(is_far, 0.0, m)
+    sizes = np.select([np.isfinite(each) & (each > 0) for each in typical], typical, 1.0)
+    sizes = np.where(np.isfinite(widths) & ~is_far, widths, sizes)
     scale = scale or float(blocks.volumes @ (slopes * sizes + m * sizes**2)) or 1.0
     return np.where(m > 0, m, np.where(slopes > 0, slopes / sizes, scale / (blocks.volumes * sizes**2)))
 
 
-def _first(candidates: list[Array], otherwise: float) -> Array:
-    """Return, for each block, the first of its candidates that is positive and finite."""
-    return np.select([np.isfinite(each) & (each > 0) for each in candidates], candidates, otherwise)
+def _largest(sizes: list[Array]) -> Array:
+    """Return, for each block, the largest of its sizes that is finite, or 0."""
+    return np.nan_to_num(sizes, posinf=0).max(axis=0)
 
 
 def curvatures(F: Functional, blocks: Partition, at: Control, direction: Array, poll: Callable[[], None]) -> Array:
