@@ -3,6 +3,7 @@
 A checkpoint holds the whole state but for its `bound` and its `ending`, since no claim is read from a file.
 """
 
+import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -10,7 +11,7 @@ from typing import NamedTuple
 
 import firedrake as fd
 
-from dcocp.aliases import Array, Nest
+from dcocp.aliases import Nest
 from dcocp.checker.duality import Bound
 from dcocp.checker.tangent import Witness
 from dcocp.constraints.feasibility import Feasibility, Sensitivity
@@ -26,6 +27,7 @@ from dcocp.relaxation.solver import RelaxedPoint
 from dcocp.space import Control
 from dcocp.space.metric import Metric
 from dcocp.subproblem.solver import InnerSolver
+from dcocp.subproblem.sr1 import LowRank
 from dcocp.tape.functional import Functional
 
 Callback = Callable[[Record, Nest[fd.Function]], bool | None]
@@ -34,14 +36,6 @@ Callback = Callable[[Record, Nest[fd.Function]], bool | None]
 class Work(NamedTuple):
     pde_solves: int = 0
     seconds: float = 0.0
-
-
-class LowRank(NamedTuple):
-    """The SR1 approximation of F's Hessian, as `SR1.restore` takes it."""
-
-    factors: Array
-    error: float
-    modulus: float
 
 
 class Progress(NamedTuple):
@@ -54,7 +48,6 @@ class Progress(NamedTuple):
     rho: float
     curvature: float
     betas: list[float | None]
-    hessian: LowRank | None
     reached: Control | None = None
 
 
@@ -78,8 +71,10 @@ class State:
         The scales of the control and of the constraints, and the constraints' multipliers. None until they are set.
     progress : Progress or None
         That of the iterations, or of those that one of the plan's steps takes.
-    incumbent : Control or None
-        The best control that seemed to be feasible.
+    hessian : LowRank or None
+        What the iterations, or the relaxation's steps, have learnt of F's Hessian while they are under way.
+    incumbent, incumbent_f : Control or None, and float
+        The best control that seemed to be feasible. Its f is NaN unless this job's iterations have measured it.
     witness : Witness or None
         For the relaxation's bound.
     bound : Bound or None
@@ -103,7 +98,9 @@ class State:
     sensitivity: Sensitivity | None = None
     multipliers: Multipliers | None = None
     progress: Progress | None = None
+    hessian: LowRank | None = None
     incumbent: Control | None = None
+    incumbent_f: float = math.nan
     witness: Witness | None = None
     bound: Bound | None = None
     has_lost_proof: bool = False

@@ -10,7 +10,8 @@ import numpy as np
 
 from dcocp.aliases import Array, Indices, Json
 
-PROGRESS = ("eps", "largest", "limit", "rho", "curvature", "memory_error", "memory_modulus")
+KEPT = ("value", "h", "parameters", "memory_error", "memory_modulus")
+PROGRESS = ("eps", "largest", "limit", "rho", "curvature")
 SEARCH = "branch and bound"  # among the solvers of format 3, which kept a budget's support if it had run
 
 
@@ -31,7 +32,7 @@ def migrated(old: Json, result: Json, arrays: dict[str, Array], owners: Indices,
         "u_is_incumbent": False,
         "seconds": history["time"][-1],
         "columns": ["multipliers"] if "constraints" in old else [],
-        **{name: old[name] for name in ("value", "h", "parameters") if name in old},
+        **{name: old[name] for name in KEPT if name in old},
     }
     if "trail" in arrays:
         new["progress"] = {name: old[name] for name in PROGRESS}

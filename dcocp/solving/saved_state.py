@@ -1,6 +1,5 @@
 """A `State` as the entries of a file, and back. The names here are those of format 4."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -16,7 +15,8 @@ from dcocp.relaxation.solver import RelaxedPoint
 from dcocp.solving.fingerprint import Entries
 from dcocp.space import Control
 from dcocp.stages.scaling import blocks_of, metric_of
-from dcocp.state import LowRank, Progress, State, Task, Work
+from dcocp.state import Progress, State, Task, Work
+from dcocp.subproblem.sr1 import LowRank
 
 OF_THE_ITERATES = ("eps", "largest", "limit", "restarted")
 
@@ -38,6 +38,9 @@ def entries(task: Task, state: State) -> Entries:
     if state.incumbent is not None and state.incumbent is not state.u:
         arrays["incumbent"] = state.incumbent.values
     facts["u_is_incumbent"] = state.incumbent is state.u
+    if state.hessian:
+        arrays["memory"] = state.hessian.factors.T
+        facts |= {"memory_error": state.hessian.error, "memory_modulus": state.hessian.modulus}
     if state.relaxed:
         arrays["relaxed"] = state.relaxed.values
         facts["relaxed"] = {"rho": state.relaxed.rho, "lambdas": state.relaxed.lambdas}
@@ -62,13 +65,11 @@ def _listed(fields: Json, without: str) -> Json:
 def _of_the_progress(progress: Progress) -> Entries:
     iterates = progress.iterates
     n = len(iterates.u.values)
-    hessian = progress.hessian or LowRank(np.empty((0, n)), math.inf, 0.0)
     trail = [point.values for step in iterates.trail for point in (step.w, step.u)]
     facts = {name: getattr(iterates, name) for name in OF_THE_ITERATES}
     facts |= {"records": [np.array(record).tolist() for record in iterates.records]}
     facts |= {"rho": progress.rho, "curvature": progress.curvature, "betas": progress.betas}
-    facts |= {"memory_error": hessian.error, "memory_modulus": hessian.modulus}
-    arrays = {"trail": np.reshape(trail, (len(trail), n)).T, "memory": hessian.factors.T}
+    arrays = {"trail": np.reshape(trail, (len(trail), n)).T}
     arrays |= {"reached": progress.reached.values} if progress.reached else {}
     return Entries({"progress": facts}, arrays, {})
 
@@ -96,6 +97,8 @@ def state_of(task: Task, saved: Entries, result: Json) -> State:
     )
     if "metric" in arrays or len(blocks_of(r)) == 1:
         state = replace(state, metric=metric_of(r, arrays.get("metric", 1.0)))
+    if "memory" in arrays:
+        state = replace(state, hessian=LowRank(arrays["memory"].T, facts["memory_error"], facts["memory_modulus"]))
     if "relaxed" in arrays:
         state = replace(state, relaxed=RelaxedPoint(r.clip(arrays["relaxed"]), **facts["relaxed"]))
     if "witness" in arrays:
@@ -119,6 +122,5 @@ def _progress(u: Control, facts: Json, arrays: dict[str, Array], control: Callab
     points = list(map(u.like, np.ascontiguousarray(arrays["trail"].T)))
     trail = list(map(Step, points[::2], points[1::2]))
     iterates = Iterates(u, records=records, trail=trail, **{name: facts[name] for name in OF_THE_ITERATES})
-    hessian = LowRank(arrays["memory"].T, facts["memory_error"], facts["memory_modulus"])
     reached = control(arrays["reached"]) if "reached" in arrays else None
-    return Progress(iterates, facts["rho"], facts["curvature"], facts["betas"], hessian, reached)
+    return Progress(iterates, facts["rho"], facts["curvature"], facts["betas"], reached)

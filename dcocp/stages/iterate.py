@@ -1,6 +1,7 @@
 """The third phase of a solve: I-ADCA, stage after stage, from a state to the state at its end."""
 
 import logging
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -14,7 +15,7 @@ from dcocp.stages import rules
 from dcocp.stages.damping import DampedProgram
 from dcocp.stages.multiplier_rule import MultiplierRule
 from dcocp.stages.rescaling import rescaled
-from dcocp.state import LowRank, Progress, State, Task
+from dcocp.state import Progress, State, Task
 from dcocp.subproblem.smooth import Smooth
 from dcocp.subproblem.solver import Minimise
 
@@ -54,7 +55,7 @@ class _Run:
     def __init__(self, task: Task, state: State, smooth: Smooth, minimise: Minimise) -> None:
         F = task.cost(state)
         self.task = task
-        self._first = replace(state, progress=None, incumbent=None)
+        self._first = replace(state, progress=None, hessian=None, incumbent=None)
         solves_before = F.solves - task.work(state).pde_solves
         self.program = DampedProgram(task.stage(state), task.regulariser.origin(), smooth, minimise, solves_before)
 
@@ -87,8 +88,8 @@ class _Run:
         program.curvature = progress.curvature
         program.head_start = progress.reached
         self._add_the_constraints(state)
-        if progress.hessian:
-            program.smooth.hessian.sr1.restore(*progress.hessian)
+        if state.hessian:
+            program.smooth.hessian.sr1.restore(*state.hessian)
         self.incumbent.offer(program.smooth.evaluate(state.u))
         return replace(progress.iterates.copy(), u=state.u)
 
@@ -121,19 +122,16 @@ class _Run:
         """Return the present state."""
         program = self.program
         smooth = program.smooth
-        sr1 = smooth.hessian.sr1
         iterates = self.iterates.copy()
-        # Beside a sparse part, the factors mean nothing by themselves.
-        hessian = LowRank(sr1.factors, sr1.error, sr1.modulus) if sr1.sparse is None else None
         betas = program.regulariser.budget_betas()
         return replace(
             self._first.after(*smooth.solvers),
             u=iterates.u,
             multipliers=smooth.F.outer and smooth.F.outer.dual,
-            progress=Progress(
-                iterates, program.rho, program.curvature, betas, hessian, smooth.reached or program.head_start
-            ),
+            progress=Progress(iterates, program.rho, program.curvature, betas, smooth.reached or program.head_start),
+            hessian=smooth.hessian.sr1.low_rank(),
             incumbent=self.incumbent.u,
+            incumbent_f=self.incumbent.f if self.incumbent.u else math.nan,
             ending=ending,
         )
 

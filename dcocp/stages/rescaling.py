@@ -51,7 +51,7 @@ def restarted(task: Task, state: State, curvature: float | None = None) -> State
     u = state.u.copy()
     iterates = replace(progress.iterates.copy(), u=u, largest=state.metric.norm(u.values))
     iterates.restart(task.method.accuracy.first((alpha + 2 * progress.rho) * iterates.largest**2 or 1.0))
-    return replace(state, u=u, progress=progress._replace(iterates=iterates, hessian=None, reached=None), ending=None)
+    return replace(state, u=u, progress=progress._replace(iterates=iterates, reached=None), hessian=None, ending=None)
 
 
 def rescaled(task: Task, state: State) -> State:

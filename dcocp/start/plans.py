@@ -72,7 +72,8 @@ def _take_a_step(task: Task, state: State) -> State:
     if after.ending or task.stop.is_requested:
         return replace(after, steps=state.steps)
     left = after.steps[1:]
-    return replace(after, steps=left, u=after.u if left else after.u.like(task.regulariser.admitted(after.u.values)))
+    u = after.u if left else after.u.like(task.regulariser.admitted(after.u.values))
+    return replace(after, u=u, steps=left, hessian=None)
 
 
 def proved(task: Task, state: State) -> State:
@@ -81,7 +82,7 @@ def proved(task: Task, state: State) -> State:
         return replace(state, has_lost_proof=False)
     quiet = replace(task, keep=lambda state: None)
     steps = PLANS["few choices" if searching.goes_first(task) else "field"]
-    found = replace(state, u=state.u.copy(), steps=steps, progress=None, ending=None)
+    found = replace(state, u=state.u.copy(), steps=steps, progress=None, hessian=None, ending=None)
     while found.steps and found.steps != PLANS["nonconvex"] and not (found.ending or task.stop.is_requested):
         found = _take_a_step(quiet, found)
     stopped = task.requested_ending()

@@ -50,10 +50,13 @@ def relaxed(task: Task, state: State) -> Relaxed:
     point = state.relaxed or RelaxedPoint(state.u.values)
     solver = _solver(task, state, point)
     smooth = solver.smooth
+    if state.hessian:
+        smooth.hessian.sr1.restore(*state.hessian)
 
     def so_far() -> State:
         dual = smooth.F.outer and multipliers.anew(smooth.F.outer.dual)
-        return replace(state.after(*smooth.solvers), u=solver.at, relaxed=solver.point, multipliers=dual)
+        known = replace(state.after(*smooth.solvers), hessian=smooth.hessian.sr1.low_rank())
+        return replace(known, u=solver.at, relaxed=solver.point, multipliers=dual)
 
     def observe() -> None:
         task.keep(so_far())

@@ -43,6 +43,14 @@ class Learnt(NamedTuple):
     modulus: float
 
 
+class LowRank(NamedTuple):
+    """B as a checkpoint holds it: the arguments of `SR1.restore`."""
+
+    factors: Array
+    error: float
+    modulus: float
+
+
 class SR1:
     """B = A + sum z <z, .>, where A is zero unless a sparse part of H is given.
 
@@ -86,6 +94,10 @@ class SR1:
         self.sparse = sparse
         self._rank = 0
         self.error = math.inf
+
+    def low_rank(self) -> LowRank | None:
+        """Return B, which holds until the next restart. Beside a sparse part, the factors alone mean nothing."""
+        return LowRank(self.factors, self.error, self.modulus) if self.sparse is None else None
 
     def restore(self, factors: Array, error: float, modulus: float) -> None:
         self._reserve(len(factors))

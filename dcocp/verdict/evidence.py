@@ -38,7 +38,7 @@ class Candidate(NamedTuple):
     Attributes
     ----------
     failure : str or None
-        Why the model cannot be solved there. The rest is then not known.
+        Why the model cannot be solved there. The state and the cost are then those of a warm start, or not known.
     cost, q : float and ndarray
         F and the quantities.
     allowed : ndarray
@@ -86,7 +86,17 @@ class Examination:
         """The last iterate if it is a solution, and otherwise the best feasible control, if there is one."""
         if self.fault is None:
             return self._last
-        return self._fresh((self._lowest if self.proposal is UNBOUNDED else self._best_feasible).copy())
+        best = self._lowest if self.proposal is UNBOUNDED else self._best_feasible
+        candidate = self._fresh(best.copy())
+        if candidate.failure and math.isnan(candidate.cost):  # then it is known only from the iterations, if at all
+            f = self._incumbent.f if best is self._incumbent.u else self._recorded_f(best)
+            return candidate._replace(cost=f - self.stage.value(best.values))
+        return candidate
+
+    def _recorded_f(self, u: Control) -> float:
+        """With constraints, the history's f holds the multipliers' terms."""
+        is_recorded = self.progress and u is self._lowest and not self.task.constraints
+        return self.progress.iterates.lowest()[1] if self.progress and is_recorded else math.nan
 
     @cached_property
     def _last(self) -> Candidate:
@@ -108,19 +118,20 @@ class Examination:
     @cached_property
     def _incumbent(self) -> Incumbent:
         incumbent = Incumbent(self.cost, self.task.regulariser, self.task.feasibility(self.state))
-        if self.state.incumbent is not None and self.state.incumbent is not self.state.u:
+        if self.progress and self.state.incumbent and math.isfinite(self.state.incumbent_f):
+            incumbent.u = self.state.incumbent
+            incumbent.f = self.state.incumbent_f
+        elif self.state.incumbent:
             incumbent.try_out(self.state.incumbent)
         return incumbent
 
     @cached_property
     def _best_feasible(self) -> Control:
         """The incumbent, once the last point has been offered; or that point, if nothing is feasible."""
-        incumbent = self._incumbent
         last = (self.progress and self.progress.reached) or self._lowest
         if self.state.incumbent is None or self.state.incumbent is last:
             return last
-        if self.state.incumbent is self.state.u:
-            incumbent.try_out(self.state.u)
+        incumbent = self._incumbent
         if not incumbent.try_out(last) and incumbent.u is not None:
             incumbent.salvage(last)
         return incumbent.u or last
@@ -128,14 +139,16 @@ class Examination:
     def _fresh(self, u: Control) -> Candidate:
         """Solve at u with no warm start, so that the result does not rest on what the loop carried along."""
         F = self.lagrangian
-        state = None
+        known = Candidate(u, None)
         try:
-            state = None if F.quadratic else F.state(u.like(u.values))  # in case the solve works only from a warm start
+            if not F.quadratic:  # in case the solve works only from a warm start
+                warm = u.like(u.values)
+                known = Candidate(u, F.state(warm), None, self.cost.value(warm))
             F.reset()
             state = F.state(F.evaluate(u))
             return Candidate(u, state, None, self.cost.value(u), F.quantities(u).copy(), self._allowed(u))
         except SolveFailure as failure:
-            return Candidate(u, state, str(failure))
+            return known._replace(failure=str(failure))
 
     def _allowed(self, u: Control) -> Array:
         task = self.task
@@ -233,7 +246,7 @@ class Examination:
         r = task.regulariser
         candidate = self.candidate
         u = candidate.u
-        known = Evidence(self.proposal, NOT_ASKED, candidate.failure, self.fault, self._advice)
+        known = Evidence(self.proposal, NOT_ASKED, candidate.failure, self.fault, self._advice, self._f(candidate))
         if candidate.failure or self.proposal is UNBOUNDED:
             return known
         share = max(GLOBAL_GAP, self._tol)
@@ -242,7 +255,6 @@ class Examination:
         starts = "the L1 solution" if no_relaxation(r) else 'initial="relaxation"'
         hint = f"other starts, such as {starts}" if self.lagrangian.convex else "other starts"
         return known._replace(
-            f=self._f(candidate),
             is_feasible=self._is_feasible,
             slack=self._slack(candidate),
             share=share,

@@ -45,7 +45,7 @@ class Evidence(NamedTuple):
     Attributes
     ----------
     failure : str or None
-        Why the model cannot be solved at it. The fields after `advice` then mean nothing.
+        Why the model cannot be solved at it. The fields after `f` then mean nothing.
     fault : str or None
         Why it is not a solution to within tol or round-off, or None if it is one.
     advice : str

@@ -37,10 +37,10 @@ def judged(task: Task, state: State) -> Result:
     evidence = examination.evidence()
     candidate = examination.candidate
     u = candidate.u
+    result = _result(task, state, examination.proposal, u, evidence.f)
     if candidate.failure:
-        result = unevaluated(task, state, examination.proposal)
+        result = replace(result, objective=evidence.f, misfit=candidate.cost)
     else:
-        result = _result(task, state, examination.proposal, u, evidence.f)
         result = _evaluated(result, task, state, u, candidate.cost, candidate.q, examination.multipliers)
         result = replace(result, stationarity=examination.relative_step(u))
 
