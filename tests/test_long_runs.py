@@ -2,6 +2,7 @@
 
 import json
 import resource
+import shutil
 import signal
 import subprocess
 
@@ -38,6 +39,19 @@ def test_sigterm_saves_the_best_point_and_ends_the_process(tmp_path):
     saved = dcocp.load(path)
     assert (saved.status, saved.iterations) == ("interrupted", 2)
     assert distance(example(1, 8).solve(checkpoint=path).control, example(1, 8).solve().control) < 1e-10
+
+
+def test_sigterm_ends_a_containers_first_process_too(tmp_path):
+    """The kernel drops a signal to that process, unless it has a handler."""
+    container = ["unshare", "--user", "--map-current-user", "--pid", "--fork", "--mount-proc"]
+    if not shutil.which("unshare") or subprocess.run([*container, "true"], capture_output=True).returncode:
+        pytest.skip("this system gives no namespace for processes")
+    (tmp_path / "job.py").write_text(TERMINATED)
+    done = subprocess.run(
+        [*container, *command(tmp_path / "job.py", tmp_path / "run.h5")], env=ENVIRONMENT, timeout=HANG
+    )
+    assert done.returncode == 128 + signal.SIGTERM
+    assert dcocp.load(tmp_path / "run.h5").status == "interrupted"
 
 
 def test_a_full_disk_leaves_the_old_checkpoint_and_the_solve_goes_on(tmp_path, caplog):
