@@ -1,14 +1,18 @@
 """Files hold up where batch jobs run: without locks, in deep folders, while they are replaced, and on any meshes."""
 
+import errno
+import os
 import re
 import signal
 import subprocess
+from contextlib import suppress
 
 import batch_files
 import pytest
 from helpers import ENVIRONMENT, HANG, ROOT, command, launch
 
 import dcocp
+from dcocp.files import storage
 
 TASKS = ["odd_folders", "locked", "replaced_meanwhile", "never_writable", "unstorable"]
 
@@ -71,3 +75,25 @@ def test_mpiexec_waits_for_the_last_write_if_warned_as_in_the_manual(tmp_path):
         job.communicate(timeout=HANG)
     assert job.returncode
     assert dcocp.load(tmp_path / "run.h5").status == "interrupted"
+
+
+def test_a_file_system_without_hard_links(tmp_path, monkeypatch):
+    """The file is then opened by its own name, and again if it has been replaced by the time that Firedrake has it."""
+    result = batch_files.problem().solve(checkpoint=tmp_path / "late.h5")
+    batch_files.problem().solve(checkpoint=tmp_path / "run.h5", max_iterations=1)
+    read_header = storage._version_and_header
+
+    def no_link(*_):
+        raise PermissionError(errno.EPERM, "Operation not permitted")
+
+    def read_and_replace(*given):
+        with suppress(FileNotFoundError):
+            (tmp_path / "late.h5").replace(tmp_path / "run.h5")
+        return read_header(*given)
+
+    monkeypatch.setattr(os, "link", no_link)
+    monkeypatch.setattr(storage, "_version_and_header", read_and_replace)
+    loaded = dcocp.load(tmp_path / "run.h5")
+    assert loaded.objective == result.objective
+    assert batch_files.problem().objective(loaded) == pytest.approx(result.objective, rel=1e-12)
+    assert batch_files.problem().solve(checkpoint=tmp_path / "run.h5").converged

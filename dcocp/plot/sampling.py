@@ -14,7 +14,7 @@ from dcocp.space.values import discontinuous, evaluable
 from dcocp.space.weights import ON_FACETS, coordinates
 from dcocp.tolerances import ROUND_OFF
 
-TIE = 1e-9  # values this close to the largest, relatively, count as largest too
+NEARLY_LARGEST = 1e-9  # values this close to the largest, relatively, count as largest too
 OUTLINE = 1e-8  # of a cell; the default tolerance of half a cell would smear the mesh's outline
 MAX_DEGREE = 4  # of the lattice on which a cell is sampled
 RESOLUTION = 160  # of a slice
@@ -81,16 +81,16 @@ def _simplices(W: fd.FunctionSpace) -> Index:
         order = np.argsort(lattice[:, 0])
         return np.c_[order[:-1], order[1:]]
     triangles = Delaunay(lattice).simplices
-    return triangles[abs(np.linalg.det(lattice[triangles[:, 1:]] - lattice[triangles[:, :1]])) > TIE]
+    return triangles[abs(np.linalg.det(lattice[triangles[:, 1:]] - lattice[triangles[:, :1]])) > NEARLY_LARGEST]
 
 
 def on_facets(cells: Cells, region: fd.Function) -> tuple[Cells, Array] | None:
     """Return the facets on which `region` is 1, and a point on the inner side of each; None if they are not known."""
     marked = on_cells(region)
-    inside = marked.values[..., 0] > 1 - TIE
+    inside = marked.values[..., 0] > 1 - NEARLY_LARGEST
     near = inside.sum(axis=1) > 0  # these include both cells of each marked facet
     facets, owners, outer = cells[near].facets()
-    whole = (marked[near].facets()[0].values[..., 0] > 1 - TIE).all(axis=1)
+    whole = (marked[near].facets()[0].values[..., 0] > 1 - NEARLY_LARGEST).all(axis=1)
     chosen = whole & outer
     if region.ufl_element() in ufl.H1:
         # An inner facet can join two marked nodes of the boundary. It counts only if it has a node of its own.
@@ -109,7 +109,7 @@ def at_facet_centres(domain: Cells, points: Array, values: Array) -> tuple[Cells
     """Return what `on_facets` does, for one value on each facet; None unless these points are the facets' centres."""
     facets, owners, _ = domain.facets()
     distance, found = nearest(facets.centres, points)
-    if distance.max() > TIE * extent(domain.points).max():
+    if distance.max() > NEARLY_LARGEST * extent(domain.points).max():
         return None
     corners = facets.points[found]
     centres = domain.centres[owners[found]]
@@ -122,7 +122,7 @@ def peak_height(steps: list[fd.Function]) -> float:
     points, values = at_nodes(fd.Function(discontinuous(mesh_of(u), u.ufl_shape)).interpolate(evaluable(u)))
     size = np.linalg.norm(values, axis=1)
     # A control at its bound is largest on a whole region. Take the middle height of that.
-    tied = np.sort(points[~(size < (1 - TIE) * size.max()), -1])
+    tied = np.sort(points[~(size < (1 - NEARLY_LARGEST) * size.max()), -1])
     return float(tied[len(tied) // 2])
 
 
