@@ -92,8 +92,7 @@ def _require_own_name(label: str, target: Path, spare: Path) -> None:
     """Raise if there is a file whose name no other can take. `spare` is a name beside it that may be used."""
     if not target.exists():
         return
-    folder = target.parent.stat()
-    if folder.st_mode & stat.S_ISVTX and os.geteuid() not in (0, folder.st_uid, target.stat().st_uid):
+    if _is_protected(target):
         raise ValueError(f"{label} is another user's, in a folder where only they can replace it. Name a copy of it.")
     spare.unlink()
     try:
@@ -101,6 +100,12 @@ def _require_own_name(label: str, target: Path, spare: Path) -> None:
     except OSError as error:
         if error.errno == errno.EXDEV:
             raise ValueError(f"{label} is mounted by itself, so it cannot be replaced. Mount its folder.") from None
+
+
+def _is_protected(target: Path) -> bool:
+    """Say whether this is another user's file in a folder such as /tmp, where none of its names can be removed."""
+    folder = target.parent.stat()
+    return bool(folder.st_mode & stat.S_ISVTX) and os.geteuid() not in (0, folder.st_uid, target.stat().st_uid)
 
 
 def _is_plain(path: str | Path, most_bytes: int = LONGEST_PATH) -> bool:
@@ -137,6 +142,8 @@ def held(path: Path, comm: MPI.Comm) -> Iterator[Path]:
     def link() -> Path | None:
         with suppress(OSError, RuntimeError):
             target = path.resolve()
+            if _is_protected(target):
+                return None
             name = target.with_name(f".dcocp-{uuid.uuid4().hex}.reading")
             # Linux refuses a link to a file that has just been replaced.
             for _ in range(MOST_OPENINGS):
