@@ -26,6 +26,7 @@ from dcocp.space import Control
 from dcocp.subproblem.coupled import Psi
 from dcocp.subproblem.psi import nonsmooth_part
 from dcocp.tape.functional import Functional
+from dcocp.tolerances import ROUND_OFF
 
 TOL_FACTOR = 10  # a fresh solve confirms a residual up to so many times tol
 GRADIENT_ROUND_OFF = 1e-10  # the machine's precision times a PDE's condition number
@@ -84,10 +85,21 @@ class Stationarity:
             found = max(found, curvature)
         return min(found, rho) or rho
 
-    def is_minimum(self, u: Control, gap: float) -> bool:
-        """Say whether no control of a convex problem, within NEIGHBOURHOOD sizes of u, is better by more than this."""
-        radius = NEIGHBOURHOOD * self.size(u)
-        return not radius or (gap > 0 and self._psi(u, u, gap / radius**2).gap(u.layout, u) <= gap / 2)
+    def is_minimum(self, u: Control, curvature: float, share: float) -> bool:
+        """Say whether no control of a convex problem, within NEIGHBOURHOOD sizes of u, is better but for round-off.
+
+        It may be better by this share of f's terms. `curvature` stands in for an alpha that is negligible.
+        """
+        metric = self.cost.metric
+        size = self.size(u)
+        if not size:
+            return True
+        radius = NEIGHBOURHOOD * size
+        stiffness = self.alpha + curvature
+        terms = stiffness * size**2 + metric.dual_norm(abs(u.gradient) + self.stage.steepest()) * size
+        round_off = GRADIENT_ROUND_OFF * abs(u.misfit) + ROUND_OFF * stiffness * metric.norm(u.values) * radius
+        allowed = share * terms + round_off
+        return self._psi(u, u, allowed / radius**2).gap(u.layout, u) <= allowed / 2
 
     def target(self, u: Control, w: Control, rho: float) -> tuple[Array, Mask]:
         """Return T(u), and where that is zero or at a bound."""

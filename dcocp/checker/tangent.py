@@ -54,7 +54,7 @@ class TangentBound(NamedTuple):
 
     lower: float
     size: float  # of the terms in f that hold the control
-    noise: float  # which `lower` has allowed for
+    noise: float  # which `lower` has allowed for; the error of F's own value is left to `bound_at`
     least: Array  # of q t + phi(t), at each node or group
     best: Array  # the t that attains it
 
@@ -89,10 +89,8 @@ class Separable:
 
         size = self._size(at)
         size_of_least = r.groups.integral(np.nan_to_num(np.abs(least), posinf=0))
-        from_the_model = abs(at.misfit) + self.space.integral(
-            abs(at.gradient) * (abs(at.values) + abs(best - at.values))
-        )
-        noise = relative_error(F.error) * from_the_model + ROUND_OFF * (self.alpha_constant + size + size_of_least)
+        of_the_slope = self.space.integral(abs(at.gradient) * (abs(at.values) + abs(best - at.values)))
+        noise = relative_error(F.error) * of_the_slope + ROUND_OFF * (self.alpha_constant + size + size_of_least)
 
         lower = at.misfit + self.alpha_constant + self.penalty_constant + r.groups.integral(least)
         lower = lower - self.space.inner(at.gradient, at.values) - noise
@@ -150,9 +148,8 @@ def bound_at(
     found = Separable(regulariser, profiles).bound(F, at)
     share = relative_error(F.error)
     of_multipliers = share * F.outer.terms(q) if isinstance(F.outer, Lagrangian) else 0.0
-    offset_error = share * abs(at.misfit)
-    value = found.lower + offset_error - of_multipliers
-    return Bound(value, offset_error, found.size) if value < math.inf else Bound()
+    value = found.lower - of_multipliers
+    return Bound(value, share * abs(at.misfit), found.size) if value < math.inf else Bound()
 
 
 def bound_from(F: Functional, regulariser: Regulariser, constraints: ConstraintSet, witness: Witness) -> Bound:

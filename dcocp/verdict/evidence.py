@@ -290,15 +290,8 @@ class Examination:
         return Bounds(own, relaxed, searched)
 
     def _is_minimum(self, share: float) -> bool:
-        """The gap is measured against the curvature's term and the slope's, and against the round-off in f."""
         assert self.progress
-        candidate = self.candidate
-        u = candidate.u
-        metric = self.cost.metric
-        size = self.stationarity.size(u)
-        slope = metric.dual_norm(abs(u.gradient) + self.stage.steepest())
-        terms = (self.stationarity.alpha + self.progress.curvature) * size**2 + slope * size
-        return self.stationarity.is_minimum(u, share * terms + GRADIENT_ROUND_OFF * abs(candidate.cost))
+        return self.stationarity.is_minimum(self.candidate.u, self.progress.curvature, share)
 
     @cached_property
     def _advice(self) -> str:
