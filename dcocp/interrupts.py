@@ -46,7 +46,7 @@ class Stop:
         self._deadline = time.monotonic() + time_limit
         self._terminated = False
         self._pressed = False
-        self._reserve: float | None = None  # set while requests are heeded
+        self._reserve: float | None = None  # set inside `interruptible`
         self._ours = False  # whether the signal's handler is this object's
 
     def __enter__(self) -> Self:
@@ -107,12 +107,12 @@ class Stop:
         return bool(self.comm.allreduce(self._pressed or time.monotonic() >= self._deadline - reserve, MPI.LOR))
 
     def poll(self) -> None:
-        """Raise KeyboardInterrupt on every rank, if a stop is requested and is being heeded."""
+        """Raise KeyboardInterrupt on every rank, if a stop is requested inside `interruptible`."""
         if self._reserve is not None and self._is_due(self._reserve):
             raise KeyboardInterrupt if self.pressed else OutOfTime
 
     @contextmanager
-    def heeded(self, reserve: float = 0.0) -> Iterator[None]:
+    def interruptible(self, reserve: float = 0.0) -> Iterator[None]:
         """Let a request end this block early, or the time limit so many seconds before it comes.
 
         Other work is needed for any result, and is finished first.

@@ -5,7 +5,7 @@ import json
 import pytest
 from interface import FOLDER, interface
 
-RELEASES = ["c3a9db0", "93b9017"]
+RELEASES = ["c3a9db0", "93b9017", "e111c70"]
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 # What may take the place of each kind of argument.
 WIDER = {"POSITIONAL_ONLY": "POSITIONAL_OR_KEYWORD", "KEYWORD_ONLY": "POSITIONAL_OR_KEYWORD"}

@@ -113,7 +113,7 @@ class _Run:
             return stops
 
         ending = stopping.INTERRUPTED
-        with quorum(layout.comm) as is_unanimous, task.stop.heeded():
+        with quorum(layout.comm) as is_unanimous, task.stop.interruptible():
             stages = rules.iterations(self.rules, self.program, task.method, iterates, self.incumbent)
             ending = loop.run(_guarded(stages, task.stop.poll, is_unanimous), task.method, iterates, observe)
         return (task.requested_ending() or ending) if ending is stopping.INTERRUPTED else ending

@@ -57,7 +57,7 @@ def restarted(task: Task, state: State, curvature: float | None = None) -> State
 def rescaled(task: Task, state: State) -> State:
     """Return a state without an ending if a scale is outdated."""
     assert state.progress
-    with task.stop.heeded():
+    with task.stop.interruptible():
         for renewal in RENEWALS:
             with suppress(SolveFailure):
                 renewed = renewal(task, state, state.progress)

@@ -83,7 +83,7 @@ def round_it(task: Task, state: State) -> State:
             task.stop.poll()
             return best.offer(rounded)
 
-        with task.stop.heeded():
+        with task.stop.interruptible():
             rounding.try_roundings(values, rounding.between_levels(values, r), r, offer)
         return replace(state, u=best.u.copy())
 
@@ -106,7 +106,7 @@ def round_by_models(task: Task, state: State) -> State:
         return state
     assert state.relaxed
     about = state.relaxed.values
-    with task.stop.heeded(), suppress(SolveFailure):
+    with task.stop.interruptible(), suppress(SolveFailure):
         for _ in range(MOST_MODELS):
             before = best.u
             found = DenseSearch(F, r, task.constraints or None, task.stop.poll, about).run(dense.SHORT)

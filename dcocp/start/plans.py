@@ -53,7 +53,7 @@ def _plan(task: Task, u: Control, is_from_relaxation: bool) -> str:
 
 def find_start(task: Task, state: State) -> State:
     """Measure the scales, and take the steps that are left. A state that has not reached the start has an ending."""
-    with task.stop.heeded():
+    with task.stop.interruptible():
         state = measured(task, state)
     while state.steps and not (state.ending or task.stop.is_requested):
         state = _take_a_step(task, state)

@@ -61,7 +61,7 @@ def relaxed(task: Task, state: State) -> Relaxed:
     def observe() -> None:
         task.keep(so_far())
 
-    with Tao().prepared(smooth) as minimise, task.stop.heeded():
+    with Tao().prepared(smooth) as minimise, task.stop.interruptible():
         if task.constraints:
             _find_multipliers(task, solver, minimise, observe)
         solver.run(minimise, MOST_STEPS, observe)
@@ -72,7 +72,7 @@ def relaxed(task: Task, state: State) -> Relaxed:
     rounding.try_roundings(solver.at.values, solver.relaxed_control(), r, best.offer)
     u = best.u
     f = best.f
-    with task.stop.heeded():
+    with task.stop.interruptible():
         enough = solver.lower_bound + GOOD_ENOUGH * solver.tolerance if proves else -math.inf
         u, f = local_search.improved(solver, u, f, enough)
     gap = (f - solver.lower_bound) / solver.tolerance if solver.tolerance else math.inf
@@ -120,7 +120,7 @@ def _witness(task: Task, solver: RelaxedSolver) -> Witness:
 def moved(task: Task, state: State, values: Array) -> Array:
     """Return a control that the penalties allow, improved by the local search on f plus the constraints' term."""
     solver = _solver(task, state, RelaxedPoint(values))
-    with task.stop.heeded():
+    with task.stop.interruptible():
         f = local_search.objective(solver.smooth.F, task.regulariser, solver.at)
         values = local_search.improved(solver, solver.at, f, -math.inf)[0].values
     return values

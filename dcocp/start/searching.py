@@ -84,7 +84,7 @@ def search_at_length(task: Task, state: State) -> State:
 
 def _search(task: Task, state: State) -> DenseSearch | None:
     """Return None if the solve is stopped before the matrices are built."""
-    with task.stop.heeded():
+    with task.stop.interruptible():
         return DenseSearch(task.cost(state), task.regulariser, task.constraints or None, task.stop.poll)
     return None
 
@@ -94,7 +94,7 @@ def _run(task: Task, state: State, search: DenseSearch, work: float, start: Arra
         u = state.u.like(values)
         task.keep(replace(state, u=u, incumbent=u))
 
-    with task.stop.heeded(reserve):
+    with task.stop.interruptible(reserve):
         return search.run(work, start, observe)
     raise KeyboardInterrupt  # a second Ctrl-C, since the search itself ends at a first
 

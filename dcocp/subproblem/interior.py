@@ -28,7 +28,7 @@ MOST_ROUNDINGS = 5  # in a row that do not halve the gap: round-off has set in
 MOST_IDLE = 10  # steps in a row that leave the path's own gap above IDLE times its least
 IDLE = 0.9
 LEAST_SIZE = 1e-3  # of the first typical size; one that followed a control to zero would never let it arrive
-LEAST_MU = 1e-28  # of the energy
+LEAST_MU = 1e-28  # of the first gap
 EXACT = 1e-18  # a proximal point's gap, beside the first
 MOST_STEPS = 300  # for a proximal point
 
@@ -98,14 +98,14 @@ class PathFollower:
             force = max(force, metric.dual_norm(psi.variation.largest_divergence))
         if term:  # constraints can force the control off a kink, however steep that is
             force = max(force, metric.dual_norm(local.weight + np.zeros_like(u.values)))
-        energy = force * size
+        gap_scale = force * size
         multipliers = dict(last.multipliers) if last else {}
         if term:
             multipliers["constraints"] = term.multipliers
-        mu = float(np.clip(last.mu, LEAST_MU * energy, energy)) if last else energy
+        mu = float(np.clip(last.mu, LEAST_MU * gap_scale, gap_scale)) if last else gap_scale
         # The cones are nearly centred about the last x, and not about its rounded control.
         x = u.values if self._rounding is None else u.values + np.less(local.lower, local.upper) * self._rounding
-        return CentralPath(smooth, psi, u, x, Guess(multipliers, mu, size, energy), term)
+        return CentralPath(smooth, psi, u, x, Guess(multipliers, mu, size, gap_scale), term)
 
 
 class InteriorPointModels(ProximalNewton):

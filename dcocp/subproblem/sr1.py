@@ -34,7 +34,7 @@ COMPACT = 0.5  # of the entries: for more, a copy of their columns costs more me
 LEAST_COSINE = 1e-4  # between d and e; below it the update is unstable
 
 
-class Learnt(NamedTuple):
+class Inheritance(NamedTuple):
     """What one solve hands on to another."""
 
     space: Space
@@ -106,7 +106,7 @@ class SR1:
         self.error = error
         self.modulus = modulus
 
-    def truncated(self) -> Learnt | None:
+    def truncated(self) -> Inheritance | None:
         """Return B, cut to its largest eigenvalues, for later solves with the same H.
 
         With the factors as the rows of Z, and the weights W, those are the eigenvalues of Z W Z^T.
@@ -118,13 +118,13 @@ class SR1:
         if len(factors) > USUAL_RANK:
             _, axes = np.linalg.eigh(reduced(self.space.comm, factors * self.space.weights @ factors.T))
             factors = axes[:, -USUAL_RANK:].T @ factors
-        return Learnt(self.space, factors, self.error, self.modulus)
+        return Inheritance(self.space, factors, self.error, self.modulus)
 
-    def inherit(self, learnt: Learnt) -> None:
+    def inherit(self, earlier: Inheritance) -> None:
         """Start from an earlier solve's B, with as much room as a new one has."""
-        if learnt.space is self.space:
-            self._reserve(len(learnt.factors) + USUAL_RANK)
-            self.restore(learnt.factors, learnt.error, learnt.modulus)
+        if earlier.space is self.space:
+            self._reserve(len(earlier.factors) + USUAL_RANK)
+            self.restore(earlier.factors, earlier.error, earlier.modulus)
 
     def _reserve(self, rank: int) -> None:
         if rank > len(self._rows):

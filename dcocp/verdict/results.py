@@ -26,8 +26,8 @@ LEAST_SHARE = 1e-3  # nearer to none or to all, a percentage would round to thos
 
 def settings(task: Task) -> dict[str, str]:
     """Return the problem's and the method's, in words."""
-    choices = vars(task.method) | {"inner": task.inner}
-    words = task.regulariser.describe() | {name: repr(value) for name, value in choices.items()}
+    options = vars(task.method) | {"inner": task.inner}
+    words = task.regulariser.describe() | {name: repr(value) for name, value in options.items()}
     return words | ({"constraints": task.constraints.describe()} if task.constraints else {})
 
 
