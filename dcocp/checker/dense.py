@@ -25,7 +25,7 @@ import numpy as np
 
 from dcocp.aliases import Array
 from dcocp.checker.dense_problem import OFF, ON, SLACK, DenseProblem, NormSum, Quadratic, Rows, TreeNode
-from dcocp.checker.duality import Bound, falls
+from dcocp.checker.duality import DISTANCES, Bound, falls
 from dcocp.tolerances import ROUND_OFF
 
 REACHES = np.append(np.inf, 10.0 ** np.arange(16, -1, -1))  # of |x|, for a witness that says nothing of larger ones
@@ -272,13 +272,14 @@ def within_reaches(problem: DenseProblem, bound: Callable[[float], float]) -> Ar
 def conclusion(problem: DenseProblem, bounds: Array, x: Array | None, f: float, terms: float, units: Array) -> Bound:
     """Return what a bound for each of REACHES says of the best point x, if there is one. The reach is the user's.
 
-    That is the bound on all controls, unless a gap is left which closes within a reach that x is well inside.
+    That is the bound on all controls, unless a gap is left which closes within a reach that x is inside.
     """
     farthest = np.maximum(-problem.lower, problem.upper)
     size = 0.0 if x is None else abs(x * units)[~problem.has_levels].max(initial=0)
     for bound, reach in zip(bounds, REACHES, strict=True):
         allowed = (NEARLY if reach == math.inf else CLOSED) * terms
         own = reach * units[~problem.has_levels & (farthest > reach)].min(initial=math.inf)
-        if bound >= f - allowed and own > 2 * size:
+        own = float(DISTANCES[own >= DISTANCES].max(initial=0)) if own < math.inf else math.inf
+        if bound >= f - allowed and own > size:
             return Bound(bound, terms=terms, reach=own, gap=math.inf if x is None else f - bound)
     return Bound(bounds[0], terms=terms, gap=math.inf if x is None else f - bounds[0])
