@@ -13,13 +13,33 @@ if TYPE_CHECKING:
 
 RELATIVE_GAP = 1e-8  # of the terms: a narrower gap needs more digits than the conic solver has
 FEASIBLE = 1e-9  # of what the entries that take any value add to a constraint; I-ADCA mends the rest
-SNAP = 1e-7  # an interior point that is this near to a bound or to zero lies on it
+SAME = 1e-3  # a solution that is this near to the best point lends it its multipliers
+SNAP = 1e-7  # an interior point that is this near to a bound, to zero or to a row's limit lies on it
 
 
 def tolerances(problem: DenseProblem, x: Array) -> Array:
     """Return the excess that each row, and then each quadratic, may have at a feasible x."""
     sizes = np.where(problem.is_sparse, np.minimum(abs(x), 1), ~problem.has_levels)
-    return FEASIBLE * sizes.max() + 2 * problem.excess_errors(x)
+    added = np.append(abs(problem.rows.matrix) @ sizes, np.full(len(problem.quadratics), sizes.max()))
+    return FEASIBLE * added + 2 * problem.excess_errors(x)
+
+
+def polished(problem: DenseProblem, x: Array) -> Array:
+    """Put an interior point on the bounds and zeros that it is near. Then move the other entries to the near rows."""
+    is_free = ~problem.has_levels
+    for pinned in (problem.lower, problem.upper, np.clip(0.0, problem.lower, problem.upper)):
+        is_near = is_free & (abs(x - pinned) <= SNAP)
+        x = np.where(is_near, pinned, x)
+        is_free &= ~is_near
+    rows = problem.rows
+    values = rows.matrix @ (x - problem.centre)
+    misses = np.clip(values, rows.low, rows.high) - values
+    near = np.flatnonzero(np.maximum(rows.low - values, values - rows.high) > -SNAP)
+    if not (is_free.any() and misses.any()) or abs(misses).max() > SNAP:
+        return x
+    weights = 1 / np.maximum(tolerances(problem, x)[near], np.finfo(float).eps)
+    x[is_free] += np.linalg.lstsq(weights[:, None] * rows.matrix[np.ix_(near, is_free)], weights * misses[near])[0]
+    return np.clip(x, problem.lower, problem.upper)
 
 
 class Best:
@@ -57,7 +77,9 @@ class Best:
     def offer(self, x: Array, multipliers: Array | None = None) -> bool:
         """Keep x if it is feasible and the best, and say so. It has to suit the bounds and the levels."""
         problem = self.problem
-        point = next(filter(self._is_feasible, (self._snapped(x), x)), None)
+        if self.multipliers is None and self.x is not None and abs(x - self.x).max() <= SAME:
+            self.multipliers = multipliers
+        point = next(filter(self._is_feasible, (polished(problem, x), x)), None)
         if point is None:
             return False
         value = problem.value(point)
@@ -74,8 +96,6 @@ class Best:
             H = H + self._tangents.curvature
 
         if not value + error < self.f:
-            if self.multipliers is None and value - error <= self.f + self.accuracy:  # the same point, solved for
-                self.multipliers = multipliers
             return False
         self.improvements += value + error < self.cutoff
         self.x = point
@@ -89,10 +109,3 @@ class Best:
         problem = self.problem
         fits = problem.indicators.fit(problem.indicators.members @ (x != 0))
         return fits and bool((problem.excess(x) <= tolerances(problem, x)).all())
-
-    def _snapped(self, x: Array) -> Array:
-        problem = self.problem
-        snapped = x
-        for pinned in (problem.lower, problem.upper, np.clip(0.0, problem.lower, problem.upper)):
-            snapped = np.where((abs(x - pinned) <= SNAP) & ~problem.has_levels, pinned, snapped)
-        return snapped
