@@ -131,6 +131,14 @@ class TreeNode(NamedTuple):
     most: float = math.inf
 
 
+class LackingCost(NamedTuple):
+    """What is known at one point of a cost that the problem lacks. H need only be roughly right."""
+
+    owed: float  # its change if the sparse entries become zero
+    slope: Array
+    H: Array
+
+
 @dataclass(frozen=True)
 class DenseProblem:
     """The terms of the problem above.
@@ -207,14 +215,20 @@ class DenseProblem:
         d = x - self.centre
         return np.append(self.rows.excess(d), [each.excess(d) for each in self.quadratics])
 
-    def terms(self, x: Array, slope: Array, H: Array) -> float:
-        """Return the size of the terms of f that change with the control, given the cost's derivatives at x.
+    def terms(self, x: Array, lacking: LackingCost | None = None) -> float:
+        """Return the size of the terms of f that change with the control, at x.
 
         These are the penalty; what the cost owes to the sparse entries; and what it could gain if the entries with
         levels were free to move as far as their next level. None of them knows of a constant or a shift.
         """
-        to_zero = x * self.is_sparse
-        owed = abs(slope @ to_zero) + abs(to_zero @ H @ to_zero) / 2
+        slope = self.slope(x)
+        H = self.H
+        sparse = x * self.is_sparse
+        owed = abs(slope @ sparse) + abs(sparse @ H @ sparse) / 2
+        if lacking:
+            owed += abs(lacking.owed)
+            slope = slope + lacking.slope
+            H = H + lacking.H
 
         curvatures = H.diagonal()
         steps = _least_positive(abs(self.levels - x[:, None]))

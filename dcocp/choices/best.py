@@ -11,7 +11,7 @@ from dcocp.checker.dense_problem import DenseProblem
 if TYPE_CHECKING:
     from dcocp.choices.tangents import Tangents
 
-RELATIVE_GAP = 1e-8  # of the terms: a narrower gap needs more digits than the conic solver has
+RELATIVE_GAP = 1e-9  # of the terms: a narrower gap needs more digits than the conic solver has
 FEASIBLE = 1e-9  # of what the entries that take any value add to a constraint; I-ADCA mends the rest
 SAME = 1e-3  # a solution that is this near to the best point lends it its multipliers
 SNAP = 1e-7  # an interior point that is this near to a bound, to zero or to a row's limit lies on it
@@ -84,23 +84,21 @@ class Best:
             return False
         value = problem.value(point)
         error = problem.error(point)
-        slope = problem.slope(point)
-        H = problem.H
+        tangent = None
         if self._tangents:
             tangent = self._tangents.at(point)
             if tangent is None or not tangent.is_feasible:
                 return False
             value += tangent.cost
             error += tangent.error
-            slope = slope + tangent.gradient
-            H = H + self._tangents.curvature
 
         if not value + error < self.f:
             return False
+        lacking = self._tangents.lacking(point, tangent) if self._tangents and tangent else None
         self.improvements += value + error < self.cutoff
         self.x = point
         self.f = value + error
-        self.terms = problem.terms(point, slope, H)
+        self.terms = problem.terms(point, lacking)
         self.cutoff = min(self.cutoff, value - 2 * error - RELATIVE_GAP * self.terms)
         self.multipliers = multipliers
         return True

@@ -99,11 +99,12 @@ class NodeSolver:
         if (ray := conic.plain_ray(posed.program)) and (plain := self._checked(posed, ray)).is_ruled_out:
             return plain
         if proximal:
-            return self._unchecked(posed, conic.solve(self._perspective.near(posed.program, proximal), self._pause))
+            return self._unchecked(posed, conic.solve(self._perspective.near(posed, proximal), self._pause))
 
         first = self._checked(posed, conic.solve(posed.program, self._pause))
         is_tight = first.value - first.bound <= SHORTFALL * max(abs(first.value), 1)
-        if first.is_ruled_out or first.bound >= cutoff or is_tight:
+        is_early = cuts is not None and first.value < cutoff and first.value - first.bound < 1  # more cuts will follow
+        if first.is_ruled_out or first.bound >= cutoff or is_tight or is_early:
             return first
         tilt = TILT * np.nan_to_num(first.lagrangians[0].slope_errors, posinf=0).clip(max=SHORTFALL * TILT)
         second = self._checked(posed, conic.solve(self._perspective.eased(posed, tilt, WIDENING), self._pause))

@@ -42,10 +42,11 @@ class Posed(NamedTuple):
 
 
 class Proximal(NamedTuple):
-    """1/2 (x - centre).B(x - centre)."""
+    """1/2 (x - centre).B(x - centre), and a tilt as in `Perspective.eased`."""
 
     B: Array
     centre: Array
+    tilt: Array
 
 
 class Perspective:
@@ -131,8 +132,9 @@ class Perspective:
         program = ConicProgram(P, q, constant, lower - shift, upper - shift, A, np.hstack(low), np.hstack(high), cones)
         return Posed(program, node, working.copy(), cuts, is_free)
 
-    def near(self, program: ConicProgram, proximal: Proximal) -> ConicProgram:
+    def near(self, posed: Posed, proximal: Proximal) -> ConicProgram:
         """Add a proximal term."""
+        program = self.eased(posed, proximal.tilt, 0.0)
         P = program.P.copy()
         P[np.ix_(self._x, self._x)] += proximal.B
         return program._replace(P=P, q=program.q - self._widened(proximal.B @ (proximal.centre - self.problem.centre)))

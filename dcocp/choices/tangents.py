@@ -21,7 +21,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dcocp.aliases import Array
-from dcocp.checker.dense_problem import DenseProblem, Rows, TreeNode
+from dcocp.checker.dense_problem import DenseProblem, LackingCost, Rows, TreeNode
 from dcocp.choices.node_solver import NodeSolver, Relaxed
 from dcocp.choices.perspective import Proximal
 
@@ -32,6 +32,7 @@ MET = 1e-8  # a point that violates no constraint by more is feasible; I-ADCA me
 NEARLY_MET = 1e-3  # enough to see that a node cannot be cut off
 LEAST_CURVATURE = 1e-8  # of B, whose diagonal is about 1
 RETREATS = 8  # halvings of a step at which the model cannot be solved
+OVERSHOOT = 1e-5  # a slope that is far above the errors, and far below those that matter
 SEEN = 1e-8  # a multiplier below this is the interior point method's zero
 
 
@@ -69,12 +70,17 @@ class Tangents:
         self._ages = np.empty(0)  # solves since each was last active
         self._x = problem.centre
         self._latest: Tangent | None = None
-        self.at(problem.centre)
+        self._zeroed = (problem.centre, self.at(problem.centre))
 
-    @property
-    def curvature(self) -> Array | float:
-        """About the Hessian of the cost that the problem lacks, near the latest point."""
-        return 0.0 if self._B is None else self._B
+    def lacking(self, x: Array, tangent: Tangent) -> LackingCost | None:
+        """Return what the terms at x need to know of the cost, given its tangent there."""
+        if self._B is None:
+            return None
+        zeroed = x * ~self.problem.is_sparse
+        if not np.array_equal(zeroed, self._zeroed[0]):
+            self._zeroed = (zeroed, tangent if np.array_equal(zeroed, x) else self._evaluate(zeroed))
+        other = self._zeroed[1] or tangent
+        return LackingCost(other.cost - tangent.cost, tangent.gradient, self._B)
 
     def at(self, x: Array) -> Tangent | None:
         """Evaluate the model, and keep its cuts."""
@@ -113,18 +119,21 @@ class Tangents:
         bound = -math.inf
         lagrangians = []
         centre = self._x
-        for _ in range(MOST_ROUNDS):
+        for k in range(MOST_ROUNDS):
             relaxed = self._relaxed(solver, node, cutoff, None)
+            is_bounded = relaxed.value - relaxed.bound < 1
             if relaxed.bound >= bound or relaxed.is_ruled_out:
                 bound = max(bound, relaxed.bound)
                 lagrangians = relaxed.lagrangians
             if relaxed.is_ruled_out:
                 best = None
                 break
-            if bound >= cutoff or (best and accuracy and best.value - bound <= accuracy):
+            if bound >= cutoff or (best and accuracy and is_bounded and best.value - relaxed.value <= accuracy):
                 break
             if self._B is not None:
-                relaxed = self._relaxed(solver, node, math.inf, Proximal(self._B, centre))
+                # Tangents from one side of the minimum leave no bound towards infinity. A tilt goes past it.
+                tilt = np.maximum(self.problem.l1 / 2, OVERSHOOT) * (k % 2 and not is_bounded)
+                relaxed = self._relaxed(solver, node, math.inf, Proximal(self._B, centre, tilt))
             below = self._model(relaxed.x)
             tangent = self.at(relaxed.x)
             if tangent is None:
