@@ -7,6 +7,7 @@ import sys
 import time
 from collections.abc import Callable
 from functools import partial
+from logging import getLogger
 
 import numpy as np
 from firedrake import *
@@ -115,6 +116,7 @@ def row(name: str) -> str:
 
 
 if __name__ == "__main__":
+    getLogger("dcocp").setLevel("ERROR")  # the solves that only compile would warn
     print("| Choice | f | Minimum | Seconds |\n|---|---|---|---|")
     for name in ROWS:
         if "".join(sys.argv[1:]) in name:

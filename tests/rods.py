@@ -88,7 +88,9 @@ def numbers(result):
 
 
 def assert_is_proved(result, least):
-    assert result.converged and result.verified and result.optimality == "global minimum"
+    assert result.converged
+    assert result.verified
+    assert result.optimality == "global minimum"
     assert "branch and bound" in result.solvers
     assert abs(result.objective - least) <= 1e-7 * abs(least)
     assert least - 1e-5 * abs(least) <= result.lower_bound <= least

@@ -47,7 +47,8 @@ def test_another_start_says_that_a_far_better_choice_may_exist(tmp_path):
     local = problem.solve()
     local.save(tmp_path / "local.h5")
     for result in (local, dcocp.load(tmp_path / "local.h5"), problem.replace(alpha=0).solve()):
-        assert result.converged and "A FAR BETTER CHOICE MAY EXIST" in repr(result).splitlines()[1]
+        assert result.converged
+        assert "A FAR BETTER CHOICE MAY EXIST" in repr(result).splitlines()[1]
     assert "FAR BETTER" not in repr(problem.solve("relaxation"))
 
 
@@ -65,7 +66,7 @@ def test_neither_the_choice_nor_the_work_depends_on_units():
     assert max(work) < 1.2 * min(work)  # I-ADCA starts at the solution, so round-off decides its few steps
 
 
-@slow
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("over", ["time", "space"])
 def test_groups_are_chosen_exactly(over, tmp_path):
     rod = Rod(2, steps=6, seed=3)
@@ -75,7 +76,8 @@ def test_groups_are_chosen_exactly(over, tmp_path):
     least = rod.best_support(1e-5, (0, 3), groups, most)[0]
     assert_is_proved(problem.solve("relaxation", checkpoint=tmp_path / "run.h5"), least)
     resumed = problem.solve("relaxation", checkpoint=tmp_path / "run.h5", tol=1e-9)
-    assert resumed.converged and resumed.lower_bound <= least == pytest.approx(resumed.objective)
+    assert resumed.converged
+    assert resumed.lower_bound <= least == pytest.approx(resumed.objective)
 
 
 @functools.cache
@@ -97,18 +99,16 @@ def within(low, high, beta):
     return problem, (costs + beta * switchings)[feasible].min(initial=np.inf)
 
 
-@slow
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize("low, high, beta", [(0, 1, 0), (0.1, 0.3, 2e-3), (0.12, 0.26, 1e-2)])
 def test_a_schedule_within_a_band_is_exact(low, high, beta):
     problem, least = within(low, high, beta)
     assert_is_proved(problem.solve(), least)
 
 
-@slow
-@pytest.mark.parametrize("penalty", [Levels([0, 1, 2]) + TV(0.01, "time"), L0(0.1)], ids=str)
-def test_a_linear_cost_is_exact_too(penalty, monkeypatch):
-    monkeypatch.setattr(schedules, "FIRST_WIDTH", 1)
-    monkeypatch.setattr(schedules, "MOST_BEAM_ENTRIES", 1)
+@pytest.mark.quick_cases(1)
+@pytest.mark.parametrize("penalty", [L0(0.1), Levels([0, 1, 2]) + TV(0.01, "time")], ids=str)
+def test_a_linear_cost_is_exact_too_and_prints_nothing(penalty, capfd):
     rod = Rod(2, steps=4, seed=5)
     mean = rod.mass.sum(axis=0) @ rod.responses
     cost = np.arange(1, 5) @ mean
@@ -129,20 +129,23 @@ def test_a_linear_cost_is_exact_too(penalty, monkeypatch):
     band = Constraint(means, 0.1, 0.3)
     problem = dcocp.ControlProblem(model, rod.space, alpha=0, bounds=(0, 2), penalty=penalty, constraints=[band])
     assert_is_proved(problem.solve(), least)
+    assert capfd.readouterr() == ("", "")
 
 
-@slow
 def test_infeasible_is_said_of_a_band_only_if_no_schedule_keeps_it():
     problem, least = within(0.17, 0.2, 0)
-    assert least == np.inf and problem.replace(penalty=None, bounds=(0, 2)).solve().converged
+    assert least == np.inf
+    assert problem.replace(penalty=None, bounds=(0, 2)).solve().converged
     result = problem.solve()
-    assert result.status == "infeasible" and "every choice" in result.message and "(means)" in result.message
+    assert result.status == "infeasible"
+    assert "every choice" in result.message
+    assert "(means)" in result.message
     from_a_start = within(0.12, 0.26, 0)[0].solve(initial=2)
     assert from_a_start.status != "infeasible"
 
 
-@slow
-@pytest.mark.parametrize("work", [0, 30, 100, 300])
+@pytest.mark.quick_cases(1)
+@pytest.mark.parametrize("work", [30, 0, 100, 300])
 def test_a_search_that_is_cut_short_has_an_honest_gap(work, monkeypatch):
     monkeypatch.setattr(search, "LONG", work + 1)
     monkeypatch.setattr(schedules, "FIRST_WIDTH", 1)
@@ -150,7 +153,8 @@ def test_a_search_that_is_cut_short_has_an_honest_gap(work, monkeypatch):
     actuators = rod.problem(alpha=1e-9, penalty=SupportBudget(3 / HEATERS)), rod.best_support(1e-9, FREE, SINGLE, 3)[0]
     for problem, least in (actuators, within(0.1, 0.3, 2e-3)):
         result = problem.solve("relaxation")
-        assert result.converged and result.lower_bound <= least <= result.objective * (1 + 1e-9)
+        assert result.converged
+        assert result.lower_bound <= least <= result.objective * (1 + 1e-9)
         assert result.optimality != "global minimum" or result.objective == pytest.approx(least)
         assert work or "within" in result.optimality
 
@@ -166,8 +170,97 @@ def test_the_bar_shows_the_search_and_ctrl_c_keeps_its_best_point(monkeypatch):
     problem = rod.problem(alpha=1e-9, bounds=(0, 0.4), penalty=SupportBudget(3 / HEATERS))
     monkeypatch.setattr(sys, "stderr", Terminal())
     result = problem.solve("relaxation", progress=True)
-    assert result.status == "interrupted" and np.count_nonzero(numbers(result)) == 3
+    assert result.status == "interrupted"
+    assert np.count_nonzero(numbers(result)) == 3
     assert result.lower_bound <= rod.best_support(1e-9, (0, 0.4), SINGLE, 3)[0] <= result.objective * (1 + 1e-9)
+
+
+@pytest.mark.parametrize("levels", [[0, 0.5, 1], [0, 1, 1e6], [0, 1e-8, 1]], ids=str)
+@pytest.mark.quick_cases(2)
+def test_neither_a_shift_of_the_levels_nor_a_constant_changes_the_proof(levels):
+    rod = Rod(6, seed=2)
+    A, b = rod.least_squares(0)
+    every = np.array(list(itertools.product(levels, repeat=6)))
+    costs = np.sum((every @ A.T - b) ** 2, axis=1) / 2
+    zero = Constant(np.zeros(6))
+    for shift, constant in [(0, 0), (1024, 0), (0, 1e6), (-65536, -1e3)]:
+        zero.assign(np.full(6, shift))
+
+        def model(u, constant=constant):
+            return rod.model(u - zero)[0] + constant
+
+        result = dcocp.ControlProblem(model, rod.space, alpha=0, penalty=Levels(np.add(levels, shift))).solve()
+        assert result.optimality == "global minimum"
+        assert numbers(result) - shift == pytest.approx(every[costs.argmin()], abs=1e-10)
+        assert costs.min() - 1e-4 <= result.lower_bound - constant <= costs.min() + 1e-10
+
+
+@pytest.mark.parametrize("power", [1, 2, 4])
+@pytest.mark.quick_cases(1)
+def test_a_far_bound_is_as_good_as_none(power):
+    rod = Rod(6, seed=4, power=power)
+    settings = {"alpha": 0, "penalty": SupportBudget(2 / 6) + dcocp.L1(0.3 if power == 1 else 1e-4)}
+    problem = rod.problem(**settings, constraints=[Constraint(means, lower=0.35)])
+    results = [problem.replace(bounds=(-bound, bound)).solve("relaxation") for bound in (50, 1e9, 1e20, np.inf)]
+    for result in results:
+        assert result.optimality == "global minimum"
+        assert numbers(result) == pytest.approx(numbers(results[0]), rel=1e-4)
+
+
+@pytest.mark.parametrize("alpha", [0, 0.1])
+@pytest.mark.quick_cases(1)
+def test_more_equalities_than_heaters_do_not_lift_the_bound(alpha):
+    """Such multipliers can be of any size."""
+    for seed in range(4):
+        rod = Rod(HEATERS, seed=seed, power=1)
+        random = np.random.default_rng(seed)
+        known = rod.control(random.uniform(0.2, 1, HEATERS) * (random.permutation(HEATERS) < 2))
+        state = rod.model(known)[1][0]
+        measured = Constraint(lambda u, states: states[0], state, state)
+        problem = rod.problem(alpha=alpha, bounds=(0, 9), penalty=L0(1), constraints=[measured])
+        result = problem.solve()
+        assert result.optimality == "global minimum"
+        assert result.lower_bound <= problem.objective(known) == pytest.approx(result.objective)
+
+
+@pytest.mark.parametrize("bound", [1e20, np.inf])
+def test_what_is_ruled_out_only_up_to_a_size_is_said_with_that_size(bound):
+    rod = Rod(3)
+    too_high = Constraint(lambda u, states: assemble(states[0] * dx), lower=1)
+    too_low = Constraint(lambda u, states: assemble(Constant(1 / 3) * states[0] * dx), upper=0.3)
+    problem = rod.problem(alpha=1e-3, bounds=(-bound, bound), penalty=L0(1e-3), constraints=[too_high, too_low])
+    result = problem.solve()
+    assert result.status == "infeasible"
+    assert "with values up to 1e+" in result.message
+    assert "every choice" in problem.replace(bounds=(-99, 99)).solve().message
+
+
+def test_a_search_keeps_its_start_and_reports_each_better_point():
+    rod = Rod(HEATERS)
+    problem = rod.problem(alpha=1e-9, bounds=(0, 0.4), penalty=SupportBudget(3 / HEATERS))
+    least = rod.best_support(1e-9, (0, 0.4), SINGLE, 3)[0]
+    start = 0.3 * (np.arange(HEATERS) < 3)
+    deadline = [np.inf]
+
+    def poll():
+        deadline[0] -= 1
+        if deadline[0] < 0:
+            raise KeyboardInterrupt
+
+    dense = search.DenseSearch(problem._functional, problem._regulariser, None, poll)
+    deadline[0] = 0
+    stopped = dense.run(1e8, start)
+    assert np.array_equal(stopped.values, start)
+    assert not stopped.is_exhausted
+    assert stopped.bound.lower_bound <= least
+
+    deadline[0] = np.inf
+    reported = []
+    found = dense.run(1e8, observe=reported.append)
+    assert found.is_exhausted
+    assert found.bound.closes(least, 1e-6)
+    assert problem.objective(rod.control(found.values)) == pytest.approx(least)
+    assert least * (1 - 1e-9) <= problem.objective(rod.control(reported[-1])) <= problem.objective(rod.control(start))
 
 
 def gauss_rule(rod):
@@ -181,8 +274,8 @@ def gauss_rule(rod):
     return np.transpose(states), target, np.outer(np.diff(x[order]) / 2, weights).ravel()
 
 
-@slow
-@pytest.mark.parametrize("power, limited", [(2, 2), (2, 4), (4, 2)])
+@pytest.mark.quick_cases(1)
+@pytest.mark.parametrize("power, limited", [(4, 2), (2, 2), (2, 4)])
 def test_costs_and_constraints_that_are_convex_but_not_linear(power, limited):
     rod = Rod(HEATERS, seed=4, power=power, cost_unit=10**power)
     S, target, weights = gauss_rule(rod)
@@ -211,7 +304,8 @@ def test_a_travelling_wave_is_switched_as_dynamic_programming_says():
 
     problem = dcocp.ControlProblem(model, FunctionSpace(mesh, "DG", 0), alpha=0, penalty=Levels([0, 1]) + TV(0.0075))
     result = problem.solve()
-    assert result.converged and result.objective == pytest.approx(3 / 16 - 1 / (2 * np.pi) + 0.03, rel=1e-9)
+    assert result.converged
+    assert result.objective == pytest.approx(3 / 16 - 1 / (2 * np.pi) + 0.03, rel=1e-9)
 
 
 @slow
@@ -228,13 +322,18 @@ def test_a_design_with_a_cubic_law_is_rounded_within_its_volume():
     problem = dcocp.ControlProblem(model, U, alpha=0, penalty=Levels([0, 1]), constraints=[volume])
     stripes = Function(U).interpolate(conditional(cos(6 * pi * (SpatialCoordinate(mesh)[1] - 1 / 6)) > 0.5, 1, 0))
     assert assemble(stripes * dx) <= 0.35
+    grey = problem.replace(penalty=None, bounds=(0, 1)).solve(0.35)
     for start in (None, 0.35):
         result = problem.solve(start)
-        assert result.converged and set(result.control.dat.data_ro) == {0, 1} and result.lower_bound == -np.inf
-        assert assemble(result.control * dx) <= 0.35 and result.objective < 2 * model(stripes)[0]
+        assert result.converged
+        assert set(result.control.dat.data_ro) == {0, 1}
+        assert result.lower_bound == -np.inf
+        assert assemble(result.control * dx) <= 0.35
+        assert result.objective < 0.5 * model(stripes)[0]
+        assert result.objective < 1.6 * grey.objective
 
 
-@slow
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("penalty", [Levels([0, 2]), L0(2e-3)], ids=str)
 def test_a_schedule_for_a_cost_that_is_not_convex_keeps_its_band(penalty):
     rod = Rod(2, steps=6, seed=5)
@@ -247,7 +346,9 @@ def test_a_schedule_for_a_cost_that_is_not_convex_keeps_its_band(penalty):
     problem = dcocp.ControlProblem(model, rod.space, alpha=0, bounds=(0, 2), penalty=penalty, constraints=[band])
     result = problem.solve()
     convex = heating()[0].replace(bounds=(0, 2), penalty=penalty, constraints=[band]).solve()
-    assert result.converged and result.lower_bound == -np.inf and "global" not in result.optimality
+    assert result.converged
+    assert result.lower_bound == -np.inf
+    assert "global" not in result.optimality
     assert result.objective == pytest.approx(convex.objective, abs=1e-6)
 
 

@@ -7,12 +7,13 @@ import numpy as np
 import pytest
 from firedrake import *
 from helpers import Plate, values
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import dcocp
 
 EDGE = 3e-4
+LOOSE_SEED = 0  # for which the relaxation of each nonconvex kind leaves a gap
 CELLS, LEVELS = 4, np.array([-5.0, -1.5, 0, 2, 7])
 
 
@@ -103,23 +104,31 @@ def enumerated(kind, f, lower, upper):
 
 
 def judge(kind, seed):
-    """Check every way to a bound. Return by how much the result and its bound miss the minimum."""
+    """Check every way to a bound. Return the result."""
     problem, f, lower, upper, field = random_problem(kind, seed)
     result = problem.solve("relaxation")
-    assert result.converged and result.objective == pytest.approx(f(values(result.control)), rel=1e-9, abs=1e-12)
+    assert result.converged
+    assert result.objective == pytest.approx(f(values(result.control)), rel=1e-9, abs=1e-12)
     least = min(enumerated(kind, f, lower, upper), f(values(result.control)))
     early = problem.solve("relaxation", time_limit=0)
     elsewhere = problem.solve(field(np.random.default_rng(seed).normal(0, 5, CELLS)), max_iterations=1)
-    assert -np.inf < result.lower_bound <= least and max(early.lower_bound, elsewhere.lower_bound) <= least
-    return result.objective - least, least - result.lower_bound
+    assert -np.inf < result.lower_bound <= least
+    assert early.lower_bound <= least
+    assert elsewhere.lower_bound <= least
+    return result
 
 
 @pytest.mark.parametrize("kind", KINDS)
 @settings(max_examples=6)
 @given(seed=st.integers(0, 10**6))
+@example(seed=LOOSE_SEED)
 @pytest.mark.quick_cases(3)
 def test_no_bound_is_above_the_minimum_and_branching_closes_the_gap(kind, seed):
-    miss, (_, _, lower, upper, _) = max(judge(kind, seed)), random_problem(kind, seed)
-    # With an infinite bound, the envelope of these two may rest on a spike that no cut removes.
-    if kind not in ("L1MinusL2", "Concave") or np.isfinite(upper - lower).all():
-        assert miss < 1e-3  # F(0) is 0.15
+    result = judge(kind, seed)
+    gap = result.objective - result.lower_bound  # F(0) is 0.15
+    lower, upper = random_problem(kind, seed)[2:4]
+    if "branch and bound" in result.solvers or seed == LOOSE_SEED:
+        assert result.optimality == "global minimum"
+        assert gap < 1e-8
+    elif kind != "L1MinusL2" or np.isfinite(upper - lower).all():  # its chords need finite bounds
+        assert gap < 5e-5  # the relaxation has left too little for a search

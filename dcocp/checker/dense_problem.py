@@ -25,7 +25,7 @@ OFF = -1
 OPEN = 0
 ON = 1
 SLACK = 1e-12  # of a budget, so that indicators that fill it exactly fit in spite of round-off
-TIE = 1e-3  # of the least price, or curvature's cost of a step between levels: an exact fit has no other terms
+TIE = 1e-3  # that share in `terms`: with less, round-off would keep a tie between two choices open
 
 
 class NormSum(NamedTuple):
@@ -220,6 +220,7 @@ class DenseProblem:
 
         These are the penalty; what the cost owes to the sparse entries; and what it could gain if the entries with
         levels were free to move as far as their next level. None of them knows of a constant or a shift.
+        An exact fit, or a control of zero, has none. So a share of the least that one choice is worth is added.
         """
         slope = self.slope(x)
         H = self.H
@@ -239,7 +240,9 @@ class DenseProblem:
         gain = descent**2 / (2 * bend) if bend > descent else descent - bend / 2
 
         of_steps = curvatures * _least_positive(np.diff(self.levels)) ** 2 / 2
-        least_choice = _least_positive(np.append(of_steps, self.indicators.prices))
+        is_unused = self.is_sparse & (x == 0) & (curvatures > self.alpha)
+        of_unused = slope[is_unused] ** 2 / (2 * curvatures[is_unused])
+        least_choice = _least_positive(np.concatenate([of_steps, of_unused, self.indicators.prices]))
         return float(self._penalty(x) + owed + gain + TIE * least_choice)
 
     # How far these may be from the model's own
