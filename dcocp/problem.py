@@ -45,8 +45,8 @@ if TYPE_CHECKING:
 logger = logging.getLogger("dcocp")
 SETTINGS = ("alpha", "penalty", "bounds", "reference", "measure")
 STANDARD = Method(1e-8, 500, Anderson(), Adaptive(), "relative")  # for the solves that the user does not see
-Bounds = tuple[Nest[Expression | None], Nest[Expression | None]]
-Start = Nest[Expression] | Result | str | None
+BoundPair = tuple[Nest[Expression | None], Nest[Expression | None]]
+Initial = Nest[Expression] | Result | str | None
 
 
 class ControlProblem(Summary):
@@ -94,7 +94,7 @@ class ControlProblem(Summary):
         *,
         alpha: float | dict[str, float],
         penalty: Penalty | dict[str, Penalty | None] | None = None,
-        bounds: Bounds | dict[str, Bounds | None] | None = None,
+        bounds: BoundPair | dict[str, BoundPair | None] | None = None,
         reference: Nest[Expression] = 0,
         measure: Nest[Measure] = fd.dx,
         constraints: Iterable[Constraint] | None = None,
@@ -118,7 +118,7 @@ class ControlProblem(Summary):
         state: Nest[fd.Function] | None = None,
         alpha: float | dict[str, float],
         penalty: Penalty | dict[str, Penalty | None] | None = None,
-        bounds: Bounds | dict[str, Bounds | None] | None = None,
+        bounds: BoundPair | dict[str, BoundPair | None] | None = None,
         reference: Nest[Expression] = 0,
         measure: Nest[Measure] = fd.dx,
         constraints: Iterable[Constraint] | None = None,
@@ -216,7 +216,7 @@ class ControlProblem(Summary):
     @untaped()
     def solve(
         self,
-        initial: Start = None,
+        initial: Initial = None,
         *,
         tol: float = 1e-8,
         max_iterations: int = 500,
@@ -403,7 +403,7 @@ class ControlProblem(Summary):
             With ``lower_bound``, ``objective``, their difference ``gap``, ``reason``, ``verified`` and ``pde_solves``.
         """
         known = self._lower_bounds.get(result) if isinstance(result, Result) else None
-        method = Method(certifying.NEARLY_MET, 0, None, Adaptive(), "relative")
+        method = Method(certifying.CERTIFIED_TOL, 0, None, Adaptive(), "relative")
         task = self._task(method, Tao(), Stop(self._regulariser.layout.comm))
         return certifying.certificate(task, self._within_bounds(result), known)
 
@@ -411,7 +411,7 @@ class ControlProblem(Summary):
     def path(
         self,
         betas: Iterable[float] | None = None,
-        initial: Start = None,
+        initial: Initial = None,
         *,
         misfit: float | None = None,
         time_limit: float | None = None,
@@ -499,7 +499,7 @@ class ControlProblem(Summary):
         }
 
 
-def _data(u: Start) -> Nest[Expression] | str:
+def _data(u: Initial) -> Nest[Expression] | str:
     return u.control if isinstance(u, Result) else 0 if u is None else u
 
 

@@ -27,19 +27,19 @@ from dcocp.space import Control
 from dcocp.subproblem.interior import proximal_point
 from dcocp.subproblem.psi import nonsmooth_part
 from dcocp.tape.functional import Functional
+from dcocp.tolerances import ROUND_OFF
 
 LARGER = 10  # the growth of a total variation's beta: more would save solves, and make the last one harder
 MOST_SOLVES = 12  # before no beta is taken to be enough
-FLAT = 1e-9  # of the most that a total variation could be for a control of this size: any less is no edge
+NO_EDGE = 1e-9  # of the most that a total variation could be for a control of this size: any less is no edge
 RESIDUAL = 1e-7  # of the gradient's terms: what a solve leaves of G' in the directions that R does not see
-ROUND_OFF = 1e-13  # of R's terms: a smaller R' is none
-SETTLED = 1e-9  # the relative rise of the ratio at which Dinkelbach's method ends
-MOST_STEPS = 100  # of that method, which takes about ten
+LEAST_RISE = 1e-9  # the relative rise of the ratio at which Dinkelbach's method ends
+MOST_DINKELBACH_STEPS = 100  # of that method, which takes about ten
 
-Solve = Callable[[Regulariser], Array]
+Minimiser = Callable[[Regulariser], Array]
 
 
-def critical_beta(F: Functional, regulariser: Regulariser, solve: Solve) -> float:
+def critical_beta(F: Functional, regulariser: Regulariser, solve: Minimiser) -> float:
     """Return the critical beta. `solve` gives the best control for another regulariser, or raises."""
     R, G = regulariser.split_at_swept_terms()
     F.reset()
@@ -62,7 +62,7 @@ def _fixed(regulariser: Regulariser, terms: list[Term]) -> Regulariser:
     return regulariser.within(lower, upper)
 
 
-def _flattest(F: Functional, G: Regulariser, variations: list[Term], start: Control, solve: Solve) -> Array:
+def _flattest(F: Functional, G: Regulariser, variations: list[Term], start: Control, solve: Minimiser) -> Array:
     """Return the minimiser of G among those of the total variations. Any large enough betas give it exactly."""
     thresholds = G.thresholds(start.gradient)
     betas = {}
@@ -90,7 +90,7 @@ def _edges(term: Term) -> float:
 def _is_least(F: Functional, G: Regulariser, term: Term, u: Array) -> bool:
     """Say whether u minimises a total variation. If no constant fits the bounds, its proximal map has to tell."""
     variation = term.value(u)
-    noise = FLAT * _edges(term) * term.groups.max(abs(u[term.entries]))
+    noise = NO_EDGE * _edges(term) * term.groups.max(abs(u[term.entries]))
     if variation <= noise:
         return True
     u = _only(term, u)
@@ -144,13 +144,13 @@ def _dinkelbach(F: Functional, G: Regulariser, R: list[Term], u: Array, q: Array
     space = F.layout
     swept = G.with_terms(R)
     beta = 0.0
-    for _ in range(MOST_STEPS):
+    for _ in range(MOST_DINKELBACH_STEPS):
         t = _proximal_step(F, G.with_terms(G.terms + [term.swept(beta) for term in R]), u, q, rho)
         fall = -space.inner(q, t - u) - nonsmooth_part(G).change(space, u, t)
         rise = nonsmooth_part(swept).change(space, u, t)
         if rho * space.norm(t - u) <= noise or rise <= ROUND_OFF * space.integral(swept.steepest() * abs(t)):
             return beta
-        if fall <= (1 + SETTLED) * beta * rise:
+        if fall <= (1 + LEAST_RISE) * beta * rise:
             return beta
         beta = fall / rise
     raise ValueError(f"The control still changes at beta = {beta:.3g}, so there is no critical one. Check the bounds.")

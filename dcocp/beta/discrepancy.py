@@ -24,10 +24,12 @@ from dcocp.result import GLOBAL, Result
 
 PRECISION = math.log(1.01)  # of x
 FIRST_STEP = math.log(10)
-GROWTH = 2  # of the longest step allowed, each time; more reaches a far root sooner, and overshoots a near one by more
+STEP_GROWTH = (
+    2  # of the longest step allowed, each time; more reaches a far root sooner, and overshoots a near one by more
+)
 OVERSHOOT = 1.5  # of a secant step, since the misfit levels off towards small betas and the step is to pass the root
 DIP = 1e-3  # of the least misfit: if the smallest beta's is no higher than by this, that is the solves' error
-REACH = 1e12  # the factor from the critical beta beyond which the misfit no longer changes
+BETA_RANGE = 1e12  # the factor from the critical beta beyond which the misfit no longer changes
 USABLE = ("converged", "max_iterations", "stalled", "stopped")  # after any other status, the search ends
 
 SolveAt = Callable[[float, Result | None], Result]
@@ -57,7 +59,7 @@ def scale(regulariser: Regulariser, critical_beta: Callable[[], float], is_const
         critical = 0.0
     first = critical or 1.0
     is_exact = critical and regulariser.is_convex and not is_constrained  # then no larger beta changes the control
-    return Scale(first if is_exact else first * REACH, first, first / REACH)
+    return Scale(first if is_exact else first * BETA_RANGE, first, first / BETA_RANGE)
 
 
 class _Ended(Exception):
@@ -148,7 +150,7 @@ class BetaSearch:
         misfit = self.results[x].misfit
         if self.target <= 0:  # a cost need not be a sum of squares
             return misfit - self.target
-        return math.log(max(misfit / self.target, 1 / REACH))
+        return math.log(max(misfit / self.target, 1 / BETA_RANGE))
 
     def _bracket(self) -> tuple[float, float] | None:
         """Walk from the first number until r changes its sign. Return None if it never does."""
@@ -162,7 +164,7 @@ class BetaSearch:
             if (new_r > 0) != (r > 0):
                 return x, new
             slope = (new_r - r) / (new - x)
-            longest *= GROWTH
+            longest *= STEP_GROWTH
             step = min(OVERSHOOT * abs(new_r) / slope + PRECISION, longest) if slope > 0 else longest
             x = new
             r = new_r

@@ -24,11 +24,11 @@ from typing import NamedTuple
 import numpy as np
 
 from dcocp.aliases import Array, Mask
-from dcocp.checker.scalar_phi import ACCURACY, ScalarPhi
+from dcocp.checker.scalar_phi import PHI_ACCURACY, ScalarPhi
 from dcocp.space.groups import Groups
 from dcocp.subproblem.grouped import soft_thresholded
 
-MOST_CUTS = 16  # each quarters the error; the value is a lower bound whenever they stop
+MOST_KELLEY_CUTS = 16  # each quarters the error; the value is a lower bound whenever they stop
 # Any tau gives a true cut, so these trade only the work for one cut against its depth.
 MOST_TAU_STEPS = 8
 SIZE_TOLERANCE = 1e-3  # relative, in the square of the size
@@ -87,9 +87,9 @@ class GroupPhi:
         least = best_value.copy()
         sizes = np.zeros_like(least)
         is_open = np.ones(len(least), dtype=bool)  # the groups whose bound is still short of their best value
-        for _ in range(MOST_CUTS):
+        for _ in range(MOST_KELLEY_CUTS):
             least[is_open], sizes[is_open] = _minimum_on_cuts(self.radial, cuts, is_open)
-            is_open &= np.isfinite(least) & (least < best_value - ACCURACY * r_size * sizes) & (sizes > 0)
+            is_open &= np.isfinite(least) & (least < best_value - PHI_ACCURACY * r_size * sizes) & (sizes > 0)
             if not groups.any(is_open):
                 break
 

@@ -18,9 +18,9 @@ import numpy as np
 from dcocp.aliases import Array, Indices, Mask
 from dcocp.penalties.profile import Profile
 
-FAR = 1e100  # a size at which p has its last slope
+LAST_SIZE = 1e100  # a size at which p has its last slope
 SLOPE_MARGIN = 1e-6  # the share by which c - q has to be below that slope, for fear of its error, if phi is `unbounded`
-ACCURACY = 1e-8  # of a least value, relative to its terms: finer takes more bisections, and is below any gap
+PHI_ACCURACY = 1e-8  # of a least value, relative to its terms: finer takes more bisections, and is below any gap
 MOST_BISECTIONS = 24  # fewer would loosen the bound, but it is true whenever they stop
 
 
@@ -68,7 +68,7 @@ class ScalarPhi:
         return ScalarPhi(self.profile, *(array[nodes] for array in arrays))
 
     def minimum(self, q: Array) -> tuple[Array, Array]:
-        """Return a lower bound on q t + phi(t) that is exact but for ACCURACY, and the best t that was met."""
+        """Return a lower bound on q t + phi(t) that is exact but for PHI_ACCURACY, and the best t that was met."""
         if self.profile.levels is not None:
             return self._minimum_on_levels(q, self.profile.levels)
         # The penalty is even, so the best t has the sign of c - q, unless the parabola opens downwards.
@@ -149,7 +149,7 @@ class ScalarPhi:
             np.minimum.at(best_value, nodes, value)
             is_best = value == best_value[nodes]
             best_size[nodes[is_best]] = s[is_best]
-            split = (bound < best_value[nodes] - ACCURACY * b * s) & (bisections_left > 0)
+            split = (bound < best_value[nodes] - PHI_ACCURACY * b * s) & (bisections_left > 0)
             np.minimum.at(least, nodes[~split], bound[~split])
             if not split.any():
                 break
@@ -163,4 +163,4 @@ class ScalarPhi:
 def last_slope(profile: Profile) -> float:
     """Return the slope that p tends to."""
     with np.errstate(all="ignore"):
-        return float(np.nan_to_num(np.min(profile.slope(np.array([FAR])))))
+        return float(np.nan_to_num(np.min(profile.slope(np.array([LAST_SIZE])))))

@@ -23,7 +23,7 @@ from dcocp.tape.functional import Functional
 
 # To make the last iterate of an unfinished solve feasible. More steps keep more of its decrease, at a PDE solve each.
 MOST_PROJECTIONS = 8
-BISECTIONS = 10
+SEGMENT_BISECTIONS = 10
 
 
 class Incumbent:
@@ -99,7 +99,7 @@ class Incumbent:
             return
         inside = self.u.values
         outside = u.values
-        for _ in range(BISECTIONS):
+        for _ in range(SEGMENT_BISECTIONS):
             middle = (inside + outside) / 2
             if self.offer(u.like(self.regulariser.admitted(middle))):
                 inside = middle

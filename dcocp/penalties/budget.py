@@ -25,8 +25,8 @@ FIRST_BETA = 1e-2  # of the critical weight; small, so that the support shrinks 
 KEEPING_BETA = 2  # of the weight that holds every node, for a start that fits already
 LEAST_PRICE = 1e-2  # of the largest gain; a first price near 0 would never get going
 ROUNDED_SHARE = 1e-12  # `Space.support` rounds by less
-GROWTH = 1.5  # of beta, from one stage to the next: more saves stages, but fixes the support sooner
-SLACK = 1e-13  # of the budget, so that cells that fill it exactly fit in spite of round-off
+BETA_GROWTH = 1.5  # of beta, from one stage to the next: more saves stages, but fixes the support sooner
+BUDGET_SLACK = 1e-13  # of the budget, so that cells that fill it exactly fit in spite of round-off
 
 
 class SupportBudget(Penalty):
@@ -68,7 +68,7 @@ class SupportBudget(Penalty):
         Controls tie on whole regions: at their bounds, and at zero. Sharing there leaves much of the budget unused.
         """
         size = space.magnitude(u)
-        budget = self.share * space.volume * (1 + SLACK)
+        budget = self.share * space.volume * (1 + BUDGET_SLACK)
         level = _level(size, space.nodes, budget)
         above = size > level
         tied = size == level
@@ -91,7 +91,7 @@ class SupportBudget(Penalty):
         if self._fits(u, space):
             return u
         size = np.where(space.magnitude(sparsest) > 0, np.finfo(float).max, space.magnitude(u))
-        kept = size > _level(size, space.nodes, self.share * space.volume * (1 + SLACK))
+        kept = size > _level(size, space.nodes, self.share * space.volume * (1 + BUDGET_SLACK))
         return np.where(kept.repeat(space.components), u, sparsest)
 
     def swept(self, value: float) -> Self:
@@ -108,7 +108,7 @@ class SupportBudget(Penalty):
     def next_beta(self, u: Array, sigma: float, space: Space) -> float | None:
         if self._fits(u, space):
             return None
-        return GROWTH * self.beta or FIRST_BETA * sigma * space.max(abs(u))
+        return BETA_GROWTH * self.beta or FIRST_BETA * sigma * space.max(abs(u))
 
     def held(self) -> Penalty:
         return _Chosen(0.0)

@@ -10,7 +10,7 @@ from dcocp.penalties.folded import Folded
 
 SIZES = np.append(0, np.geomspace(1e-12, 1e12, 24_001))  # at which the functions are checked, 0.23 % apart
 # The relative round-off that the user's functions may have. More would let a wrong formula pass.
-VALUE_NOISE = 1e-12
+P_NOISE = 1e-12
 SLOPE_NOISE = 1e-9
 
 
@@ -60,7 +60,7 @@ def _sampled(name: str, f: Callable[[Array], Array]) -> Array:
 def _check(p: Array, slope: Array) -> None:
     # A p such as log(1 + t) has the round-off of its typical value, also where it is tiny.
     halved = np.flatnonzero(slope <= slope[0] / 2)
-    noise = VALUE_NOISE * (abs(p) + abs(p[halved[0]] if len(halved) else slope[0]))
+    noise = P_NOISE * (abs(p) + abs(p[halved[0]] if len(halved) else slope[0]))
     if abs(p[0]) > noise[0]:
         raise ValueError(f"p(0) is {p[0]:g}. Subtract that, so that p(0) = 0.")
     widths = np.diff(SIZES)

@@ -47,14 +47,14 @@ from dcocp.subproblem.solver import Minimise
 TOLERANCE = 2e-6
 
 # rho, relative to F's curvature. A large one makes a step cheap, and short.
-FIRST_RHO = 0.3
+FIRST_RELAXED_RHO = 0.3
 LEAST_RHO = 1e-7
 MOST_RHO = 1e6  # if the model fails even for steps this short, the solver ends
 RHO_AFTER_DUAL_STEP = 2  # its rise then, since the minimiser has moved
 RHO_AFTER_FAILURE = 10  # its rise when the model cannot be solved
 # Many loose steps cost fewer solves than a few exact ones, because the quasi-Newton Hessian keeps up with them.
 RHO_FACTOR = 1.4  # by which rho falls after each step
-COSTLY = 40  # sweeps in one step; a smaller rho would add more to the next than it saves in steps
+COSTLY_SWEEPS = 40  # sweeps in one step; a smaller rho would add more to the next than it saves in steps
 NEWTON_RHO = 1e-3  # once the interior point method takes the steps, for which a long one is no dearer
 GAP_REDUCTION = 5  # by which a step's own gap has to fall
 
@@ -69,11 +69,11 @@ GROUP_PROGRESS = 0.8  # to this share
 
 # Dual steps.
 NEAR_LEAST = 10  # lambda's height above the least falls by at most this factor, since the bound collapses there
-WIDENING = 4  # with no upper bracket yet, the steps grow by this factor: more brackets sooner, and more widely
+BRACKET_GROWTH = 4  # with no upper bracket yet, the steps grow by this factor: more brackets sooner, and more widely
 
 # Envelopes.
-REACH = 4  # times as far as the first gradient would move any node; further makes their grid coarser
-MARGIN = 1e-4  # the share by which an `unbounded` phi's penalty is lowered, and so about the gap that is left
+ENVELOPE_RANGE = 4  # times as far as the first gradient would move any node; further makes their grid coarser
+DISCOUNT = 1e-4  # the share by which an `unbounded` phi's penalty is lowered, and so about the gap that is left
 
 
 class RelaxedPoint(NamedTuple):
@@ -119,7 +119,7 @@ class RelaxedSolver:
         self.witness = start
         self.witness_term = smooth.F.outer
         self.tolerance = 0.0
-        self._rho = (saved and saved.rho) or FIRST_RHO * curvature
+        self._rho = (saved and saved.rho) or FIRST_RELAXED_RHO * curvature
         self._first_misfit = start.misfit
         self._latest_bound: TangentBound | None = None
         self._previous = start.values  # where the last step ended, before its momentum
@@ -214,7 +214,7 @@ class RelaxedSolver:
                 idle = idle + 1 if gain < IDLE_GAIN * self.tolerance else 0
             elif dual.gain > tolerance:
                 self._take(dual)
-                self._rho = min(RHO_AFTER_DUAL_STEP * self._rho, FIRST_RHO * self.curvature)
+                self._rho = min(RHO_AFTER_DUAL_STEP * self._rho, FIRST_RELAXED_RHO * self.curvature)
                 idle = 0
                 gaps = []
             else:
@@ -224,7 +224,7 @@ class RelaxedSolver:
         """Lower it after a step, unless that has been costly."""
         if is_newton:
             self._rho = min(self._rho / RHO_FACTOR, NEWTON_RHO * self.curvature)
-        elif sweeps <= COSTLY:
+        elif sweeps <= COSTLY_SWEEPS:
             self._rho /= RHO_FACTOR
         self._rho = max(self._rho, LEAST_RHO * self.curvature)
 
@@ -245,7 +245,7 @@ class RelaxedSolver:
         lowered = []
         for phi, form in zip(self.separable.phis, forms, strict=True):
             lowered.append(phi.radial.unbounded * phi.radial.penalty(form.sizes))
-        margin = MARGIN * self.regulariser.groups.integral(np.concatenate(lowered))
+        margin = DISCOUNT * self.regulariser.groups.integral(np.concatenate(lowered))
         return TOLERANCE * size + bound.noise + 2 * margin
 
     def _gap(self, bound: TangentBound, forms: list[RadialForm]) -> float:
@@ -323,10 +323,10 @@ class RelaxedSolver:
 def _envelope(phi: ScalarPhi, descent: float, least_curvature: float, field: Space) -> Envelope:
     """Return the envelope for all values that a gradient of the size `descent` could lead to."""
     # An unbounded phi gives a finite bound only if the gradient is below the penalty's slope. So aim a little lower.
-    share = 1 - MARGIN * phi.unbounded
+    share = 1 - DISCOUNT * phi.unbounded
     phi = replace(phi, beta=share * phi.beta, l1=share * phi.l1)
     a = -field.max(-phi.a)
-    reach = REACH * descent / (a if a > 0 else least_curvature)
+    reach = ENVELOPE_RANGE * descent / (a if a > 0 else least_curvature)
     # Where the parabola is not convex, a segment can span all of the bounds.
     widths = np.nan_to_num(phi.upper - phi.lower, posinf=0)
     widest = field.max(np.where(phi.a > 0, 0, widths))
@@ -368,7 +368,7 @@ class _Lambda(NamedTuple):
         last_value, last_residual = self.last or (value, residual)
         if last_residual != residual:
             new = value - residual * (value - last_value) / (residual - last_residual)
-            widened = WIDENING * (value - last_value)
+            widened = BRACKET_GROWTH * (value - last_value)
         if not low < new < high:
             new = max(update, value + widened) if math.isinf(high) else (low + high) / 2
         new = max(new, self.least + (value - self.least) / NEAR_LEAST)

@@ -17,7 +17,7 @@ from dcocp.verdict.certificate import Certificate
 from dcocp.verdict.evidence import GLOBAL_GAP, verified
 from dcocp.verdict.judge import Bounds, refutation
 
-NEARLY_MET = 1e-6  # the tol to which a control has to meet the constraints, for a certificate
+CERTIFIED_TOL = 1e-6  # the tol to which a control has to meet the constraints, for a certificate
 NO_FINITE_BOUND = "alpha is 0 and a bound is infinite, and no control was found whose gradient stays below beta"
 
 
@@ -73,7 +73,7 @@ def _not_feasible(task: Task, state: State) -> str | None:
     if state.sensitivity:
         F = task.cost(state)
         excess = abs(constraints.excess(F.quantities(u)))
-        allowed = feasible.allowed_errors(F, r, constraints, u, 0 * excess, state.sensitivity.at_origin, NEARLY_MET)
+        allowed = feasible.allowed_errors(F, r, constraints, u, 0 * excess, state.sensitivity.at_origin, CERTIFIED_TOL)
         violations = constraints.largest(excess * (excess > constraints.items.spread(allowed)))
         for i in np.flatnonzero(violations):
             return f"the control violates {constraints.each[i].name} by {violations[i]:.3g}"

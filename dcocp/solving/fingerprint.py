@@ -20,7 +20,7 @@ from dcocp.tolerances import CONDITION
 
 SAME_DATA = 1e-9  # a relative difference
 SAME_MODEL = 1e-6  # the same for the model's values, which hold the PDE solver's error too
-SETTINGS = ("alpha", "penalty", "constraints")
+IN_WORDS = ("alpha", "penalty", "constraints")
 
 Require = Callable[[bool, str], None]  # raises, and names the thing, unless it is the same
 
@@ -76,7 +76,7 @@ def at_the_iterate(stage: Regulariser, u: Control) -> Entries:
 
 
 def require_the_same_words(saved: Json, settings: dict[str, str], require: Require) -> None:
-    for name in SETTINGS:
+    for name in IN_WORDS:
         require(saved.get(name) == settings.get(name), name)
 
 

@@ -15,7 +15,7 @@ logger = logging.getLogger("dcocp")
 BAR_DELAY = 0.3  # seconds; a quicker solve shows no bar unless one is asked for
 
 
-class Progress:
+class ProgressBar:
     """Shows the latest iteration, and counts the pieces of work since."""
 
     def __init__(self, space: Space, bar: Any) -> None:
@@ -43,13 +43,13 @@ class Progress:
 
 
 @contextmanager
-def progress(space: Space, wanted: bool | None, title: str = "I-ADCA: iteration {n}") -> Iterator[Progress]:
+def progress(space: Space, wanted: bool | None, title: str = "I-ADCA: iteration {n}") -> Iterator[ProgressBar]:
     """Show a bar while the block runs, on the first rank only."""
     bar = None
     if space.comm.rank == 0 and (_is_watched() if wanted is None else wanted):
         bar = _bar(title, delay=0 if wanted else BAR_DELAY)
     try:
-        shown = Progress(space, bar)
+        shown = ProgressBar(space, bar)
         with pulse.heard_by(shown.beat):
             yield shown
     finally:

@@ -13,7 +13,7 @@ import numpy as np
 from dcocp.aliases import Array, Nodal
 from dcocp.space.geometry import Space, reduced
 
-LEAST_SHARE = 1e-6  # of a control's norm; beside a smaller size, the default tol would ask for less than round-off
+LEAST_OF_NORM = 1e-6  # of a control's norm; beside a smaller size, the default tol would ask for less than round-off
 
 
 class Metric:
@@ -53,7 +53,7 @@ class Metric:
     def size(self, u: Array, origin: Nodal) -> float:
         """Return the size that tol is relative to: ||u||, or ||u - origin|| if that is less."""
         whole, own = map(math.sqrt, self.inners([(u, u), (u - origin, u - origin)]))
-        return min(whole, max(own, LEAST_SHARE * whole))
+        return min(whole, max(own, LEAST_OF_NORM * whole))
 
     def dual_norm(self, r: Array) -> float:
         return self.norm(r / self.m) if isinstance(self.m, np.ndarray) else self.space.norm(r) / math.sqrt(self.m)

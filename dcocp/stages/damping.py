@@ -28,10 +28,10 @@ MOST_DAMPING = 1e8  # a step that still fails at this is given up
 
 DOUBT = 100  # the factor by which a free guess of the curvature may be too low
 FACTOR = 4  # by which rho grows and shrinks; more saves iterations, but starts each subproblem further away
-NEGLIGIBLE = 1e-2  # a rho below this share of alpha, or of the standard rho, is not worth shrinking further
+NEGLIGIBLE_RHO = 1e-2  # a rho below this share of alpha, or of the standard rho, is not worth shrinking further
 FAST = 0.25  # steps that shrink by this factor need no smaller rho
-FAR = 1e-3  # of the control's norm: a longer step is far from the end
-COSTLY = 12  # inner iterations; a smaller rho would make a nonconvex subproblem harder still
+FAR_STEP = 1e-3  # of the control's norm: a longer step is far from the end
+COSTLY_ITERATIONS = 12  # inner iterations; a smaller rho would make a nonconvex subproblem harder still
 LEAST_STIFFNESS = 1e-4  # however small rho is, a step that ends the run is at most tol over this
 DESCENT_NOISE = 1e-14  # the relative round-off in a change of f
 
@@ -111,11 +111,11 @@ class DampedProgram(ControlProgram):
             return  # Step 3 could not meet the constraints, and a shorter step would not either
         if stopping.missed(record):
             self._damp(iterates.u)
-        elif self.smooth.F.convex or not far or record.inner_iterations <= COSTLY:
+        elif self.smooth.F.convex or not far or record.inner_iterations <= COSTLY_ITERATIONS:
             self._ease(slow=not record.step < FAST * before.step, far=far)
 
     def _is_far(self, iterates: Iterates) -> bool:
-        return not iterates.records[-1].step <= FAR * self.size(iterates.u)
+        return not iterates.records[-1].step <= FAR_STEP * self.size(iterates.u)
 
     def _descend(self, method: Method, iterates: Iterates) -> Step:
         """Iterate, and repeat that from the same w until f falls as it would if g were convex."""
@@ -148,5 +148,5 @@ class DampedProgram(ControlProgram):
 
     def _ease(self, slow: bool, far: bool) -> None:
         # Near the end, a tiny rho would ask for gaps below round-off.
-        if not self.curvature or (slow and (far or self.rho > NEGLIGIBLE * self.standard_rho)):
-            self.rho = self.rho / FACTOR if self.rho > NEGLIGIBLE * self.alpha else 0.0
+        if not self.curvature or (slow and (far or self.rho > NEGLIGIBLE_RHO * self.standard_rho)):
+            self.rho = self.rho / FACTOR if self.rho > NEGLIGIBLE_RHO * self.alpha else 0.0

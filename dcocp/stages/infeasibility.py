@@ -19,7 +19,7 @@ from dcocp.space import Control
 from dcocp.stages.scaling import blocks_of
 from dcocp.tolerances import ROUND_OFF
 
-MARGIN = 0.5  # of phi(u): the most that a move may seem to gain, which leaves room for the checker's allowance
+MOST_FALL = 0.5  # of phi(u): the most that a move may seem to gain, which leaves room for the checker's allowance
 LONG_WAY = 1e3  # typical controls
 VANISHED = 1e-6  # of its terms: a g that small counts as zero; with less, it takes more stages
 NUDGE = 1e-2  # of a typical control: enough to show, and little enough for the PDE to bear
@@ -74,11 +74,11 @@ class Infeasibility:
         long_way = LONG_WAY * self._typical(u) * F.metric.unit
 
         def holds_within(distance: Nodal) -> bool:
-            return fall(regulariser, u, g, 0.0, distance) <= MARGIN * value
+            return fall(regulariser, u, g, 0.0, distance) <= MOST_FALL * value
 
         if not holds_within(long_way):
             return False, False
-        bounds_matter = space.integral(abs(g) * long_way) > MARGIN * value
+        bounds_matter = space.integral(abs(g) * long_way) > MOST_FALL * value
         if holds_within(np.inf):
             return True, bounds_matter
         # The terms of g show if the multipliers, or the control, are disturbed.

@@ -10,7 +10,7 @@ from dcocp.space import Control
 from dcocp.subproblem.protocols import FunctionalLike
 
 
-class Best:
+class BestRounding:
     """That control `u`, its `violation` and its `f`.
 
     Given the constraints' term, the least violation comes first, as it must where I-ADCA can move no node. Otherwise

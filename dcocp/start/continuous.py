@@ -31,7 +31,7 @@ from dcocp.relaxation.solver import RelaxedPoint
 from dcocp.space import Control
 from dcocp.stages.iterate import iterate
 from dcocp.start import relaxing
-from dcocp.start.best import Best
+from dcocp.start.best import BestRounding
 from dcocp.state import State, Task
 
 # The continuous solution is only rounded, so it need not be accurate. More iterations do sharpen a design.
@@ -131,12 +131,12 @@ def move_levels(task: Task, state: State) -> State:
     return replace(state, u=best.u.copy())
 
 
-def _best(task: Task, state: State, first: Array) -> Best:
+def _best(task: Task, state: State, first: Array) -> BestRounding:
     """Begin with the nearest control that the penalties allow. With levels alone, feasibility comes first."""
     F = task.cost(state)
     r = task.regulariser
     term = task.term(state)
     at = Control(r.layout, first)
-    best = Best(F, r, at, term) if dense.has_only_levels(r) else Best(F.plus(term), r, at)
+    best = BestRounding(F, r, at, term) if dense.has_only_levels(r) else BestRounding(F.plus(term), r, at)
     best.offer(best.u.values)
     return best

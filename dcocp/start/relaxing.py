@@ -21,30 +21,30 @@ from dcocp.relaxation import local_search, rounding
 from dcocp.relaxation.solver import RelaxedPoint, RelaxedSolver
 from dcocp.space import Control
 from dcocp.stages.infeasibility import Infeasibility
-from dcocp.start.best import Best
+from dcocp.start.best import BestRounding
 from dcocp.state import State, Task
 from dcocp.subproblem.options import Tao
 from dcocp.subproblem.smooth import Smooth
 from dcocp.subproblem.solver import Minimise
 
-MOST_STEPS = 300  # for one F; the witness gives a true bound whenever they stop
+MOST_RELAXED_STEPS = 300  # for one F; the witness gives a true bound whenever they stop
 MOST_STAGES = 12  # more would narrow the bound of a hard problem, at the price of a relaxed problem each
 MOST_REPAIRS = 40
 STIFFER = 2  # gamma's growth in each repair
 
 # In tolerances of the relaxed problem's solver.
-NEGLIGIBLE = 10  # a stage that would change f by less is not worth its solves
+NEGLIGIBLE_STAGE = 10  # a stage that would change f by less is not worth its solves
 GOOD_ENOUGH = 2  # a control this close to the bound is not worth a local search's solves
 
 
-class Relaxed(NamedTuple):
+class Rounded(NamedTuple):
     """The state with the rounded control, and that control's gap in tolerances of the solver."""
 
     state: State
     gap: float
 
 
-def relaxed(task: Task, state: State) -> Relaxed:
+def relaxed(task: Task, state: State) -> Rounded:
     """Take the three steps above, from the state's relaxed point or else from its control."""
     r = task.regulariser
     point = state.relaxed or RelaxedPoint(state.u.values)
@@ -64,11 +64,11 @@ def relaxed(task: Task, state: State) -> Relaxed:
     with Tao().prepared(smooth) as minimise, task.stop.interruptible():
         if task.constraints:
             _find_multipliers(task, solver, minimise, observe)
-        solver.run(minimise, MOST_STEPS, observe)
+        solver.run(minimise, MOST_RELAXED_STEPS, observe)
     proves = not obstacle(task.whole, r)
     witness = _witness(task, solver) if proves else None
 
-    best = Best(smooth.F, r, solver.at)
+    best = BestRounding(smooth.F, r, solver.at)
     rounding.try_roundings(solver.at.values, solver.relaxed_control(), r, best.offer)
     u = best.u
     f = best.f
@@ -76,7 +76,7 @@ def relaxed(task: Task, state: State) -> Relaxed:
         enough = solver.lower_bound + GOOD_ENOUGH * solver.tolerance if proves else -math.inf
         u, f = local_search.improved(solver, u, f, enough)
     gap = (f - solver.lower_bound) / solver.tolerance if solver.tolerance else math.inf
-    return Relaxed(repaired(task, replace(so_far(), u=Control(r.layout, u.values), witness=witness)), gap)
+    return Rounded(repaired(task, replace(so_far(), u=Control(r.layout, u.values), witness=witness)), gap)
 
 
 def _solver(task: Task, state: State, point: RelaxedPoint) -> RelaxedSolver:
@@ -96,14 +96,14 @@ def _find_multipliers(task: Task, solver: RelaxedSolver, minimise: Minimise, obs
     items = task.constraints.items
     infeasibility = Infeasibility(feasibility, task.regulariser)
     for _ in range(MOST_STAGES):
-        solver.run(minimise, MOST_STEPS, observe, outer_gain=lambda u: smooth.F.outer.gain(F.quantities(u)))
+        solver.run(minimise, MOST_RELAXED_STEPS, observe, outer_gain=lambda u: smooth.F.outer.gain(F.quantities(u)))
         u = solver.at
         term: Augmented = smooth.F.outer
         q = F.quantities(u)
         residual = term.residual(q)
         by_multipliers = items.integrals(abs(term.next_multipliers(q) * residual))
         by_gammas = term.dual.gammas * items.norms(residual) ** 2
-        met = np.maximum(by_multipliers, by_gammas) <= NEGLIGIBLE * solver.tolerance
+        met = np.maximum(by_multipliers, by_gammas) <= NEGLIGIBLE_STAGE * solver.tolerance
         new = multipliers.updated(term, q, met)
         if met.all() or infeasibility.by_fixed_entries(u) or infeasibility.by_a_ray(task.regulariser, u, term):
             return

@@ -19,7 +19,7 @@ from mpi4py import MPI
 
 from dcocp.aliases import Array
 
-LEAST_COSINE = 1e-6  # between s and y; a pair with less would spoil definiteness
+LEAST_PAIR_COSINE = 1e-6  # between s and y; a pair with less would spoil definiteness
 
 
 def bfgs(pairs: Iterable[tuple[Array, Array]], comm: MPI.Comm) -> Callable[[Array], Array] | None:
@@ -28,7 +28,7 @@ def bfgs(pairs: Iterable[tuple[Array, Array]], comm: MPI.Comm) -> Callable[[Arra
     def dot(x: Array, z: Array) -> float:
         return float(comm.allreduce(x @ z))
 
-    good = [(s, y) for s, y in pairs if dot(s, y) > LEAST_COSINE * math.sqrt(dot(s, s) * dot(y, y))]
+    good = [(s, y) for s, y in pairs if dot(s, y) > LEAST_PAIR_COSINE * math.sqrt(dot(s, s) * dot(y, y))]
     if not good:
         return None
     s, y = good[-1]

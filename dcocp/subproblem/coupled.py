@@ -15,7 +15,7 @@ from dcocp.space.differences import Variation
 from dcocp.subproblem.grouped import Grouped
 from dcocp.subproblem.pointwise import Pointwise
 
-MARGIN = 250  # times round-off: how near an interior point comes to the slopes at the kinks
+AT_A_KINK = 250  # times round-off: how near an interior point comes to the slopes at the kinks
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Coupled:
         return self.local.change(space, old, new) + self.variation.change(old, new)
 
     def noise(self, space: Space, u: Array, q: Array) -> float:
-        return self.local.noise(space, u, MARGIN * (abs(q) + self.variation.largest_divergence + self.local.weight))
+        return self.local.noise(space, u, AT_A_KINK * (abs(q) + self.variation.largest_divergence + self.local.weight))
 
     def clip(self, u: Array) -> Array:
         return self.local.clip(u)

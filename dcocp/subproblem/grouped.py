@@ -24,8 +24,8 @@ from dcocp.space.differences import first_entry, petsc_matrix
 from dcocp.space.groups import Groups
 from dcocp.subproblem.pointwise import Face, Pointwise, at
 
-NEARLY = 1e-10  # from this relative residual in s, one more of Newton's steps reaches round-off
-MOST_STEPS = 100
+LAST_RESIDUAL = 1e-10  # from this relative residual in s, one more of Newton's steps reaches round-off
+MOST_SIZE_STEPS = 100
 
 
 @dataclass(frozen=True)
@@ -158,7 +158,7 @@ def _clipped(groups: Groups, live: Mask, a: Array, weight: Array, r: Array, lowe
     low = np.zeros_like(weight)
     s = high = groups.sizes(np.clip(r / groups.spread(a), lower, upper))
     done = False
-    for _ in range(MOST_STEPS):
+    for _ in range(MOST_SIZE_STEPS):
         free = r * groups.spread(s / (a * s + weight))
         t = np.clip(free, lower, upper)
         if done:
@@ -171,7 +171,7 @@ def _clipped(groups: Groups, live: Mask, a: Array, weight: Array, r: Array, lowe
             slope = 1 - groups.total(t * t * (t == free)) / (size * s) * weight / (a * s + weight)
             newton = s - excess / slope
         is_inside = (low <= newton) & (newton <= high) & (newton > 0)
-        is_near = abs(excess) <= NEARLY * s
+        is_near = abs(excess) <= LAST_RESIDUAL * s
         s = np.where(is_inside, newton, np.where(is_near, s, (low + high) / 2))
         done = not groups.any(~is_near)
     return t

@@ -25,12 +25,12 @@ from dcocp.subproblem.solver import Solution
 FEW_ACTIVE = 10  # each active constraint costs TAO's CG one more step; with more, a factorisation is cheaper
 MOST_STIFFENING = 20  # of a gamma; once the method of multipliers has needed more, a factorisation is cheaper
 MOST_ROUNDINGS = 5  # in a row that do not halve the gap: round-off has set in
-MOST_IDLE = 10  # steps in a row that leave the path's own gap above IDLE times its least
+MOST_IDLE_STEPS = 10  # steps in a row that leave the path's own gap above IDLE times its least
 IDLE = 0.9
-LEAST_SIZE = 1e-3  # of the first typical size; one that followed a control to zero would never let it arrive
-LEAST_MU = 1e-28  # of the first gap
+LEAST_TYPICAL_SIZE = 1e-3  # of the first typical size; one that followed a control to zero would never let it arrive
+LEAST_MU = 1e-28  # of a typical f
 EXACT = 1e-18  # a proximal point's gap, beside the first
-MOST_STEPS = 300  # for a proximal point
+MOST_PROXIMAL_STEPS = 300  # for a proximal point
 
 
 class PathFollower:
@@ -64,7 +64,7 @@ class PathFollower:
             eps = enough(path)
             idle = 0 if path.gap < IDLE * least_estimate else idle + 1
             least_estimate = min(least_estimate, path.gap)
-            if path.gap > eps and steps < limit and idle < MOST_IDLE:
+            if path.gap > eps and steps < limit and idle < MOST_IDLE_STEPS:
                 continue
             t = path.rounded()
             gap = _gap(self.smooth, psi, t, term and cast(AugmentedTerm, t.outer))
@@ -72,7 +72,7 @@ class PathFollower:
             if best is None or gap < least:
                 best = t
                 least = gap
-            if gap <= max(eps, self.smooth.round_off(psi, t)) or roundings == MOST_ROUNDINGS or idle >= MOST_IDLE:
+            if gap <= max(eps, self.smooth.round_off(psi, t)) or roundings == MOST_ROUNDINGS or idle >= MOST_IDLE_STEPS:
                 break
             path.refresh()
         assert best is not None
@@ -89,7 +89,7 @@ class PathFollower:
         if last is None:
             stiffness = metric.modulus(local.a) + smooth.curvature(u)
             size = max(size, metric.largest((gradient - local.c) / metric.m) / stiffness) or 1.0
-            self._least_size = LEAST_SIZE * size
+            self._least_size = LEAST_TYPICAL_SIZE * size
         size = max(size, self._least_size)
         # The size of the nonsmooth terms' multipliers, as one proximal step gives them.
         force = metric.dual_norm(gradient - local.c + local.a * local.minimiser(gradient))
@@ -98,14 +98,14 @@ class PathFollower:
             force = max(force, metric.dual_norm(psi.variation.largest_divergence))
         if term:  # constraints can force the control off a kink, however steep that is
             force = max(force, metric.dual_norm(local.weight + np.zeros_like(u.values)))
-        gap_scale = force * size
+        typical_f = force * size
         multipliers = dict(last.multipliers) if last else {}
         if term:
             multipliers["constraints"] = term.multipliers
-        mu = float(np.clip(last.mu, LEAST_MU * gap_scale, gap_scale)) if last else gap_scale
+        mu = float(np.clip(last.mu, LEAST_MU * typical_f, typical_f)) if last else typical_f
         # The cones are nearly centred about the last x, and not about its rounded control.
         x = u.values if self._rounding is None else u.values + np.less(local.lower, local.upper) * self._rounding
-        return CentralPath(smooth, psi, u, x, Guess(multipliers, mu, size, gap_scale), term)
+        return CentralPath(smooth, psi, u, x, Guess(multipliers, mu, size, typical_f), term)
 
 
 class InteriorPointModels(ProximalNewton):
@@ -170,4 +170,4 @@ def proximal_point(F: FunctionalLike, psi: Psi, at: Control) -> Control:
         return at.like(psi.local.minimiser(at.gradient))
     tangent = Smooth(F).surrogate()  # whose Hessian is zero
     start = at.like(at.values).knowing(at.misfit, at.gradient, F.outer)
-    return InteriorPointModels(tangent).minimise(psi, start, EXACT * psi.gap(F.layout, at), MOST_STEPS).u
+    return InteriorPointModels(tangent).minimise(psi, start, EXACT * psi.gap(F.layout, at), MOST_PROXIMAL_STEPS).u

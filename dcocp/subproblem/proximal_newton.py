@@ -22,10 +22,10 @@ from dcocp.subproblem.solver import Solution
 
 FORCING = 0.1  # of the model's fall: a more accurate t is wasted if F is not quadratic
 MOST_SHORTENED = 6  # steps in one subproblem; beyond them it is cheaper to raise rho, and lower it by stages
-MOST_IDLE = 4  # full steps in a row that do not halve the gap of an exact model, which shows round-off
+MOST_IDLE_MODELS = 4  # full steps in a row that do not halve the gap of an exact model, which shows round-off
 MOST_BACKTRACKS = 20
-LEAST_SHARE = 1e-2  # of a step that was too long: the range of the next try
-MOST_SHARE = 0.9
+SHORTEST_SHARE = 1e-2  # of a step that was too long: the range of the next try
+LONGEST_SHARE = 0.9
 BLIND_SHARE = 0.25  # the next try, if the step's end says nothing
 
 
@@ -55,7 +55,7 @@ class ProximalNewton(ABC):
         gap = psi.gap(smooth.space, u)
         eps = eps if gap <= eps else max(eps, smooth.least_gap(psi, u))
         iterations = shortened = idle = 0
-        while gap > eps and iterations < limit and shortened < MOST_SHORTENED and idle < MOST_IDLE:
+        while gap > eps and iterations < limit and shortened < MOST_SHORTENED and idle < MOST_IDLE_MODELS:
             if not (smooth.F.quadratic or sr1.room):
                 sr1.restart()  # much of it is about points far behind
             proposal = self.propose(psi, u, eps, limit - iterations, first=iterations == 0)
@@ -119,4 +119,4 @@ def _shorter(slope: float, excess: float, bend: float) -> float:
     """
     if not bend > excess > 0:
         return BLIND_SHARE
-    return min(max(1 - 2 * excess * (bend + slope) / bend**2, LEAST_SHARE), MOST_SHARE)
+    return min(max(1 - 2 * excess * (bend + slope) / bend**2, SHORTEST_SHARE), LONGEST_SHARE)

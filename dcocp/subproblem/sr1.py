@@ -29,7 +29,7 @@ USUAL_RANK = 24  # a higher rank saves PDE solves, but its products cost as much
 LARGEST_RANK = 128  # the same, where ill-conditioning makes the PDE solves many
 LARGEST_SIZE = 2**25  # entries for each rank: 270 MB
 TRUSTED = 0.5  # of the modulus: with a larger error, Newton's method on B would not contract
-NEGLIGIBLE = 1e-3  # of the modulus: a smaller error is not worth a row
+NEGLIGIBLE_ERROR = 1e-3  # of the modulus: a smaller error is not worth a row
 COMPACT = 0.5  # of the entries: for more, a copy of their columns costs more memory than it saves time
 LEAST_COSINE = 1e-4  # between d and e; below it the update is unstable
 
@@ -169,7 +169,7 @@ class SR1:
         error = self.metric.dual_norm(e)
         curvature = self.space.inner(e, d)
         self.error = error / size
-        if self.room and self.error > NEGLIGIBLE * self.modulus and curvature > LEAST_COSINE * error * size:
+        if self.room and self.error > NEGLIGIBLE_ERROR * self.modulus and curvature > LEAST_COSINE * error * size:
             self._rows[self._rank] = e / math.sqrt(curvature)
             self._rank += 1
 

@@ -25,12 +25,12 @@ from dcocp.subproblem.solver import Solution
 
 logger = logging.getLogger("dcocp")
 MATRIX_FREE = None, "none", "lmvm", "python"  # preconditioners
-HUGE = 1e30  # larger bounds overflow inside TAO, unless they are its own infinity
+LARGEST_BOUND = 1e30  # larger bounds overflow inside TAO, unless they are its own infinity
 LOWEST = -1e100  # an objective that any line search accepts
-FAR = 30  # times the longest step that a convex subproblem could need: a longer one shows that this is not convex
+TOO_LONG = 30  # times the longest step that a convex subproblem could need: a longer one shows that this is not convex
 RESCALE = 1e-10  # once the gap has fallen by this factor, the box's scaling is out of date
-MOST_FAILURES = 3  # of TAO, that did not halve the gap
-MOST_CG_STEPS = 100
+MOST_TAO_FAILURES = 3  # of TAO, that did not halve the gap
+MOST_TAO_CG_STEPS = 100
 # CG's relative tolerances. A tighter one costs products, and a looser one Newton steps.
 RTOL_RANGE = 1e-2, 0.1
 SAFETY = 0.3  # of the reduction that would just reach eps
@@ -104,9 +104,9 @@ class TaoMethod:
     def minimise(self, psi: Psi, u: Control, eps: float, limit: int) -> Solution:
         """Minimise F + psi from the evaluated control u, in at most `limit` iterations."""
         assert isinstance(psi, Pointwise)
-        progress = _Progress(self, psi, u, eps, limit)
+        progress = _Gaps(self, psi, u, eps, limit)
         failures = 0
-        while not progress.is_over and failures < MOST_FAILURES and self.smooth.space.any(progress.t != u.values):
+        while not progress.is_over and failures < MOST_TAO_FAILURES and self.smooth.space.any(progress.t != u.values):
             gap = progress.gap
             failed = _BoxSolve(self, progress).run()
             if progress.best is u:
@@ -117,7 +117,7 @@ class TaoMethod:
         return Solution(progress.best, progress.gap, progress.iterations)
 
 
-class _Progress:
+class _Gaps:
     """The best point of one subproblem, and the work so far.
 
     Attributes
@@ -167,7 +167,7 @@ class _Progress:
 class _BoxSolve:
     """One TAO object, which cannot change its number of unknowns, and its callbacks. PETSc calls `mult` and `shift`."""
 
-    def __init__(self, method: TaoMethod, progress: _Progress) -> None:
+    def __init__(self, method: TaoMethod, progress: _Gaps) -> None:
         self.method = method
         self.smooth = method.smooth
         self.hessian = method.smooth.hessian
@@ -191,8 +191,8 @@ class _BoxSolve:
         x = PETSc.Vec().createMPI((len(self.box.lower), None), comm=comm)
         lower = x.duplicate()
         upper = x.duplicate()
-        lower.array_w[:] = np.where(self.box.lower < -HUGE, PETSc.NINFINITY, self.box.lower)
-        upper.array_w[:] = np.where(self.box.upper > HUGE, PETSc.INFINITY, self.box.upper)
+        lower.array_w[:] = np.where(self.box.lower < -LARGEST_BOUND, PETSc.NINFINITY, self.box.lower)
+        upper.array_w[:] = np.where(self.box.upper > LARGEST_BOUND, PETSc.INFINITY, self.box.upper)
         hessian = PETSc.Mat().createPython((x.sizes, x.sizes), self, comm=comm)
         hessian.setUp()
         sparse = self.method.sparse
@@ -217,7 +217,7 @@ class _BoxSolve:
 
     def _evaluated(self, x: PETSc.Vec) -> Control:
         if self.smooth.space.any(x.array_r != self._latest_x):
-            if not self.smooth.F.convex and x.norm() > FAR * self.radius:
+            if not self.smooth.F.convex and x.norm() > TOO_LONG * self.radius:
                 raise SolveFailure("The subproblem is far from convex.")
             self._latest = self.smooth.evaluate(self.box.control(x.array_r), near=self.progress.best)
             self._latest_x = x.array_r.copy()
@@ -284,7 +284,7 @@ class _BoxSolve:
             self._bfgs = bfgs((self.box.secant(*pair) for pair in self.hessian.secants), self.smooth.space.comm)
         if ksp:
             ksp.reset()  # TAO itself can miss that the number of free nodes has changed
-            most = min(MOST_CG_STEPS, self.method.patience.sweeps_in_a_step)
+            most = min(MOST_TAO_CG_STEPS, self.method.patience.sweeps_in_a_step)
             ksp.setTolerances(rtol=self._forcing(), atol=0.0, max_it=int(most))
 
     def _finish_iteration(self) -> bool:

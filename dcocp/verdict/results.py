@@ -21,7 +21,7 @@ from dcocp.verdict.judge import Judgement, judge, unclaimed
 
 logger = logging.getLogger("dcocp")
 RUNNING = Ending("running", "Saved in the middle of a solve. Solve again with this checkpoint to go on.")
-LEAST_SHARE = 1e-3  # nearer to none or to all, a percentage would round to those
+LEGIBLE_SHARE = 1e-3  # nearer to none or to all, a percentage would round to those
 
 
 def settings(task: Task) -> dict[str, str]:
@@ -143,6 +143,6 @@ def _activity(constraint: NodalConstraint, multipliers: Array, violation: float)
     share = space.integral(multipliers != 0) / space.volume
     mass = space.integral(abs(multipliers))
     count = int(space.sum(np.count_nonzero(multipliers)))
-    is_legible = space.is_field and (LEAST_SHARE <= share <= 1 - LEAST_SHARE or count == space.size)
+    is_legible = space.is_field and (LEGIBLE_SHARE <= share <= 1 - LEGIBLE_SHARE or count == space.size)
     where = f"{share:.1%}" if is_legible else f"{count:,} of {space.size:,} values"
     return f"{constraint.name} is active on {where}, with a multiplier of mass {mass:.6g}{excess}"
