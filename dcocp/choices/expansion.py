@@ -22,6 +22,7 @@ from dcocp.choices.unknowns import Unknowns
 from dcocp.errors import SolveFailure
 from dcocp.penalties.regulariser import Regulariser
 from dcocp.space import Control
+from dcocp.space.dense import matrices
 from dcocp.space.partition import Partition
 from dcocp.tape.functional import Functional
 from dcocp.tolerances import ROUND_OFF, relative_error
@@ -213,20 +214,18 @@ class Expansion:
         """Return the cost's Hessian, and the Jacobian of the dense entries. A linear cost allows fewer sweeps."""
         F = self.F
         n = self.unknowns.size
-        H = np.zeros((n, n))
         is_linear = F.degrees[0] <= 1
         if is_linear and len(self._dense) <= n:
-            return H, np.reshape([self._row(at, entry) for entry in self._dense], (-1, n))
-        J = np.zeros((len(self._dense), n))
-        for i, unit_vector in enumerate(np.eye(n)):
+            return np.zeros((n, n)), np.reshape([self._row(at, entry) for entry in self._dense], (-1, n))
+
+        def products(direction: Array) -> tuple[Array, Array]:
             self._beat()
-            direction = self.unknowns.own(unit_vector)
             if is_linear:
-                change = F.tangent(at, direction)
-            else:
-                product, change = F.lagrangian_hessian(at, direction, np.zeros_like)
-                H[i] = self._dual(product)
-            J[:, i] = self._joined(change)[self._dense]
+                return np.zeros(n), self._joined(F.tangent(at, direction))[self._dense]
+            product, change = F.lagrangian_hessian(at, direction, np.zeros_like)
+            return self._dual(product), self._joined(change)[self._dense]
+
+        H, J = matrices(products, map(self.unknowns.own, np.eye(n)))
         return (H + H.T) / 2, J
 
     def _differences(self, steps: Array) -> Array:
