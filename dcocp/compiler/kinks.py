@@ -36,7 +36,7 @@ from dcocp.elements import is_cellwise
 
 COMPARISONS = (c.LT, c.LE, c.GT, c.GE, c.EQ, c.NE)
 NAMES = {c.Abs: "abs", c.MaxValue: "max_value", c.MinValue: "min_value", c.Sqrt: "sqrt"}
-SAME = 1e-12  # the relative difference up to which a conditional's two branches meet
+BRANCHES_MEET = 1e-12  # the relative difference up to which a conditional's two branches meet
 
 Given = dict[c.Expr, Range]
 
@@ -294,7 +294,7 @@ class _Near:
     def _are_equal(self, first: c.Expr, second: c.Expr) -> bool:
         a = self.at(first).number
         b = self.at(second).number
-        return a is not None and b is not None and math.isclose(a, b, rel_tol=SAME)
+        return a is not None and b is not None and math.isclose(a, b, rel_tol=BRANCHES_MEET)
 
 
 def _name(e: c.Expr, parts: list[c.Expr], given: Given) -> str:
