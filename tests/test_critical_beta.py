@@ -146,3 +146,9 @@ def test_ctrl_c_is_not_swallowed():
     problem = scalar().replace(penalty=TV(0) + Impatient(0.1))
     with pytest.raises(KeyboardInterrupt):
         problem.critical_beta()
+
+
+def test_constraints_play_no_part_in_a_critical_beta_that_needs_a_solve():
+    problem = Plate(4).problem(penalty=dcocp.TV(1))
+    limited = problem.replace(constraints=[dcocp.Constraint(lambda u, y: y, upper=0.01)])
+    assert limited.critical_beta() == pytest.approx(problem.critical_beta(), rel=1e-9)

@@ -146,7 +146,8 @@ class Examination:
                 known = Candidate(u, F.state(warm), None, self.cost.value(warm))
             F.reset()
             state = F.state(F.evaluate(u))
-            return Candidate(u, state, None, self.cost.value(u), F.quantities(u).copy(), self._allowed(u))
+            q = F.quantities(u).copy() if self.task.constraints else np.empty(0)  # a task may leave its model's out
+            return Candidate(u, state, None, self.cost.value(u), q, self._allowed(u))
         except SolveFailure as failure:
             return known._replace(failure=str(failure))
 
