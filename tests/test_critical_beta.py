@@ -6,7 +6,7 @@ import signal
 import numpy as np
 import pytest
 from firedrake import *
-from helpers import values
+from helpers import Plate, values
 
 import dcocp
 from dcocp import L0, L1, MCP, TV, Group, Levels
