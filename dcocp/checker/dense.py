@@ -210,10 +210,10 @@ class NodeLagrangian:
         slope = quadratic.slope + root @ d @ root
         errors = problem.quadratic_slope_error(point) * reads
         error = quadratic.error + problem.noise * abs(quadratic.limit) + errors @ (abs(d) + abs(step))
-        doubt = problem.noise * len(d) * root.any(axis=0)
-        bend = (np.sum((root @ step) ** 2) + doubt @ step**2) / 2
+        blur = problem.noise * len(d) * root.any(axis=0)
+        bend = (np.sum((root @ step) ** 2) + blur @ step**2) / 2
         value = quadratic.excess(d) + slope @ step - error - BENT * bend
-        return _Affine(y * value, y * slope, y * errors), BENT * y / 2 * (root.T @ root - np.diag(doubt))
+        return _Affine(y * value, y * slope, y * errors), BENT * y / 2 * (root.T @ root - np.diag(blur))
 
     def _along(self, norms: NormSum, v: Array, longest: Array) -> _Affine:
         v = norms.shortened(v, longest)

@@ -64,8 +64,8 @@ class Bound(NamedTuple):
         """
         allowed = share * self.terms
         blur = LAST_DIGITS * abs(f)
-        doubt = -blur if self.gap <= allowed else blur
-        return bool(math.isfinite(self.value) and f - self.value + doubt <= allowed)
+        most = allowed + blur if self.gap <= allowed else allowed - blur
+        return bool(math.isfinite(self.value) and f - self.value <= most)
 
 
 def falls(slope: Array, error: Nodal, below: Nodal, above: Nodal, modulus: Nodal = 0.0) -> Array:

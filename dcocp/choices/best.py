@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 RELATIVE_GAP = 1e-9  # of the terms: a narrower gap needs more digits than the conic solver has
 FEASIBLE = 1e-9  # of what the entries that take any value add to a constraint; I-ADCA mends the rest
-SAME = 1e-3  # a solution that is this near to the best point lends it its multipliers
+SAME = 1e-3  # two points that are this near are one, but for a solver's error
 SNAP = 1e-7  # an interior point that is this near to a bound, to zero or to a row's limit lies on it
 
 
@@ -42,7 +42,7 @@ def polished(problem: DenseProblem, x: Array) -> Array:
     return np.clip(x, problem.lower, problem.upper)
 
 
-class Best:
+class BestPoint:
     """That point `x`, or None.
 
     Attributes
@@ -51,8 +51,6 @@ class Best:
         The most that f can be there, for all the problem's errors.
     terms : float
         As in a `Bound`.
-    improvements : int
-        How many points have been better than the last by more than the tolerance.
     cutoff : float
         A node whose bound is no lower than this could not improve f by more than the tolerance and those errors.
     multipliers : ndarray or None
@@ -64,7 +62,6 @@ class Best:
         self.x: Array | None = None
         self.f = math.inf
         self.terms = 0.0
-        self.improvements = 0
         self.cutoff = math.inf
         self.multipliers: Array | None = None
         self._tangents = tangents
@@ -95,7 +92,6 @@ class Best:
         if not value + error < self.f:
             return False
         lacking = self._tangents.lacking(point, tangent) if self._tangents and tangent else None
-        self.improvements += value + error < self.cutoff
         self.x = point
         self.f = value + error
         self.terms = problem.terms(point, lacking)

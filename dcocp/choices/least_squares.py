@@ -67,9 +67,8 @@ class LeastSquares:
     @classmethod
     def of(cls, problem: DenseProblem) -> "LeastSquares | None":
         """Return None if the problem has no such indicators, or no such fit."""
-        if len(set(problem.indicators.members.sum(axis=1))) != 1 or len(problem.l2) or problem.lacks_cost:
-            return None
-        if np.array_equal(problem.H, np.diag(problem.alpha)):  # a linear cost has nothing to fit
+        has_nothing_to_fit = np.array_equal(problem.H, np.diag(problem.alpha))  # the cost is linear, or is lacking
+        if len(set(problem.indicators.members.sum(axis=1))) != 1 or len(problem.l2) or has_nothing_to_fit:
             return None
         is_narrow = np.maximum(-problem.lower, problem.upper) < NARROW
         for ridge in (0 * problem.g, 4 * (LEAST_EIGENVALUE + problem.curvature_errors) * is_narrow):

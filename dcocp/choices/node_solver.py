@@ -34,7 +34,7 @@ RAY_WEIGHTS = (1e-2, 1e-5, 1e-8)  # of f beside a ray: its curvature or L1 term 
 CONVINCING = 1e6  # a ray that rules out all x up to this size ends its node, since splitting that would gain little
 
 
-class Relaxed(NamedTuple):
+class NodeSolution(NamedTuple):
     """The solution of a node's relaxation. Its `value` is the relaxation's objective there.
 
     Attributes
@@ -74,7 +74,7 @@ class NodeSolver:
 
     def solve(
         self, node: TreeNode, cutoff: float, cuts: Rows | None = None, proximal: Proximal | None = None
-    ) -> Relaxed:
+    ) -> NodeSolution:
         """Add violated rows until there are none, or the bound is above the cutoff. A proximal term gives no bound."""
         problem = self.problem
         work = 0.0
@@ -90,7 +90,7 @@ class NodeSolver:
             runs = np.array_split(violated, min(len(violated), FEW_ROWS + len(relaxed.x) // 4))
             self._working[[run[excess[run].argmax()] for run in runs]] = True
 
-    def _solve_once(self, node: TreeNode, cutoff: float, cuts: Rows | None, proximal: Proximal | None) -> Relaxed:
+    def _solve_once(self, node: TreeNode, cutoff: float, cuts: Rows | None, proximal: Proximal | None) -> NodeSolution:
         problem = self.problem
         lower, upper = problem.bounds(node)
         if (lower == upper).all() and (known := self._at_a_point(lower, node, cuts)):
@@ -111,7 +111,7 @@ class NodeSolver:
         better = second if second.bound > first.bound or second.is_ruled_out else first
         return better._replace(lagrangians=first.lagrangians + second.lagrangians, work=first.work + second.work)
 
-    def _at_a_point(self, x: Array, node: TreeNode, cuts: Rows | None) -> Relaxed | None:
+    def _at_a_point(self, x: Array, node: TreeNode, cuts: Rows | None) -> NodeSolution | None:
         """A node that is a single point needs no program, unless there are tangents."""
         bound = bound_at(self.problem, x)
         if cuts and bound < math.inf:
@@ -120,14 +120,14 @@ class NodeSolver:
         rows, quadratics = np.split(1.0 * (excess > self.problem.excess_errors(x)), [len(self._working)])
         witness = NodeWitness.at(self.problem, x)._replace(rows=rows, quadratics=quadratics)
         shares = (node.states == ON).astype(float)
-        return Relaxed(bound, bound, x, shares, witness, [], bound == math.inf, conic.SETUP_WORK / 4)
+        return NodeSolution(bound, bound, x, shares, witness, [], bound == math.inf, conic.SETUP_WORK / 4)
 
-    def _unchecked(self, posed: Posed, solution: ConicSolution) -> Relaxed:
+    def _unchecked(self, posed: Posed, solution: ConicSolution) -> NodeSolution:
         witness, shares = self._perspective.witness(posed, solution)
         value = math.inf if solution.is_ray else posed.program.value(solution.z)
-        return Relaxed(-math.inf, value, witness.x, shares, witness, [], False, solution.work)
+        return NodeSolution(-math.inf, value, witness.x, shares, witness, [], False, solution.work)
 
-    def _checked(self, posed: Posed, solution: ConicSolution) -> Relaxed:
+    def _checked(self, posed: Posed, solution: ConicSolution) -> NodeSolution:
         """Unless the program is solved, its multipliers may be a ray."""
         relaxed = self._unchecked(posed, solution)
 

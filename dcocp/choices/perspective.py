@@ -27,7 +27,7 @@ from dcocp.checker.dense_problem import ON, OPEN, SLACK, DenseProblem, NormSum, 
 from dcocp.choices.conic import LOOSE, Cones, ConicProgram, ConicSolution
 
 LEAST_DIAGONAL = 1e-4  # a smaller one adds little to a bound, and a cone to each solve
-FAINT = 1e-10  # an entry or a multiplier below this is the interior point method's zero
+NEGLIGIBLE = 1e-10  # an entry or a multiplier below this is the interior point method's zero
 MOST_CHORDS = 16  # of one entry; more levels than that lie close to their parabola
 
 
@@ -73,7 +73,7 @@ class Perspective:
 
         kinks = NormSum(np.eye(n)[self._has_kink], np.arange(len(self._kinks)), problem.l1[self._has_kink])
         epigraphs = [(problem.norms, self._t), (kinks, self._kinks), (problem.concave.sizes, self._s)]
-        blocks = [self._absolute_values(*pair) for pair in epigraphs] + [self._switched_bounds(), self._chord_rows()]
+        blocks = [self._absolute_values(*pair) for pair in epigraphs] + [self._indicated_bounds(), self._chord_rows()]
         self._rows = np.vstack([matrix for matrix, _, _ in blocks])
         self._limits = np.concatenate([limits for _, limits, _ in blocks]) - self._rows[:, :n] @ problem.centre
         self._row_owners = np.concatenate([owners for _, _, owners in blocks])
@@ -154,10 +154,10 @@ class Perspective:
         problem = self.problem
         lower, upper = problem.bounds(posed.node)
         x = np.clip(problem.centre + solution.z[self._x], lower, upper)
-        x = np.where(abs(x) < FAINT, np.clip(0.0, lower, upper), x)
+        x = np.where(abs(x) < NEGLIGIBLE, np.clip(0.0, lower, upper), x)
         plain = NodeWitness.at(problem, x)
 
-        multipliers = solution.multipliers * (abs(solution.multipliers) >= FAINT)
+        multipliers = solution.multipliers * (abs(solution.multipliers) >= NEGLIGIBLE)
         counts = [posed.working.sum(), len(posed.cuts.high) if posed.cuts else 0, len(plain.budgets), 1]
         at_working, at_cuts, at_budgets, at_tally, at_own = np.split(multipliers, np.cumsum(counts))
         rows = np.zeros(len(posed.working))
@@ -253,7 +253,7 @@ class Perspective:
         matrix[np.arange(len(owners)), owners] = -1
         return matrix, np.zeros(len(owners)), owners
 
-    def _switched_bounds(self) -> tuple[Array, Array, Indices]:
+    def _indicated_bounds(self) -> tuple[Array, Array, Indices]:
         """x <= z upper and -x <= -z lower."""
         problem = self.problem
         indicator, entry = np.tile(np.nonzero(problem.indicators.members), 2)

@@ -19,8 +19,8 @@ from dcocp.aliases import Array, Mask
 from dcocp.checker.dense import NodeWitness, bound_at
 from dcocp.checker.dense_problem import DenseProblem, NormSum
 from dcocp.choices.beam import Beam
-from dcocp.choices.best import Best
-from dcocp.choices.node_solver import NodeSolver, Relaxed
+from dcocp.choices.best import BestPoint
+from dcocp.choices.node_solver import NodeSolution, NodeSolver
 
 FIRST_WIDTH = 30
 WIDER = 8  # the factor from one beam to the next; a narrow one is cheap, and its cutoff thins out the next
@@ -44,14 +44,14 @@ class Schedules:
     work : float
     """
 
-    def __init__(self, problem: DenseProblem, best: Best, pause: Callable[[], None]) -> None:
+    def __init__(self, problem: DenseProblem, best: BestPoint, pause: Callable[[], None]) -> None:
         self.problem = problem
         self.best = best
         self.bound = -math.inf
         self.work = 0.0
         self._pause = pause
 
-    def run(self, root: Relaxed, limit: float) -> None:
+    def run(self, root: NodeSolution, limit: float) -> None:
         best = self.best
         self.bound = max(self.bound, root.bound)
         best.offer(self.problem.nearest_levels(root.x))

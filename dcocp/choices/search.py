@@ -7,6 +7,7 @@ The first rank searches. Whenever it needs the others, to ask for Ctrl-C or to s
 """
 
 import logging
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -20,6 +21,7 @@ from dcocp.aliases import Array, Indices, T
 from dcocp.checker.dense import CLOSED, conclusion
 from dcocp.checker.duality import Bound
 from dcocp.choices import penalty_parts
+from dcocp.choices.best import SAME
 from dcocp.choices.expansion import Expansion, LimitedQuantities
 from dcocp.choices.tangents import Tangent, Tangents
 from dcocp.choices.tree import Tree
@@ -183,18 +185,20 @@ class DenseSearch:
         best = tree.best
         if self._is_local or self._trees >= MOST_TREES or best.x is None or not tree.has_ended:
             return False
-        has_moved = self._trees == 1 or best.improvements > 1
+        has_moved = self._trees == 1 or abs(best.x - tree.problem.centre).max() > SAME
         return has_moved and best.f - tree.lower_bounds[0] > CLOSED * best.terms
 
     def _outcome(self) -> _Outcome:
         tree = self._tree
         earlier = self._earlier
-        if tree is None or (tree.best.x is None and earlier.u is not None):
+        if tree is None:
             return earlier
         best = tree.best
         centred = self._centred
         f, x = centred.units
         found = conclusion(centred.problem, tree.lower_bounds, best.x, best.f, best.terms, x)
+        if best.x is None and earlier.u is not None and found.value < math.inf:
+            return earlier
         value = centred.offset + f * found.value
         bound = Bound(value, centred.offset_error, f * found.terms, found.reach, f * found.gap)
         if not tree.has_ended and earlier.bound.lower_bound > bound.lower_bound:

@@ -6,7 +6,7 @@ import numpy as np
 
 from dcocp.aliases import Array
 from dcocp.checker.dense_problem import OFF, ON, OPEN, DenseProblem, TreeNode
-from dcocp.choices.node_solver import Relaxed
+from dcocp.choices.node_solver import NodeSolution
 from dcocp.choices.perspective import chord_slopes
 
 DECIDED = 1e-6  # an entry or a share that is this near to an allowed value has it, but for the solver's error
@@ -15,7 +15,7 @@ FINEST = 1e-9  # an interval of sizes that is shorter is not split
 SAMPLES = np.linspace(0, 1, 9)[1:-1]
 
 
-def halves(problem: DenseProblem, node: TreeNode, relaxed: Relaxed) -> list[TreeNode]:
+def halves(problem: DenseProblem, node: TreeNode, relaxed: NodeSolution) -> list[TreeNode]:
     """Split where the relaxed solution is furthest from being allowed. The nearer half comes last."""
     kinds = [
         (_fractionality_of_indicators(problem, node, relaxed), _at_an_indicator),
@@ -27,7 +27,7 @@ def halves(problem: DenseProblem, node: TreeNode, relaxed: Relaxed) -> list[Tree
     return split(problem, node, relaxed.x, measures.argmax()) if measures.max(initial=-1) >= 0 else []
 
 
-def by_tally(problem: DenseProblem, node: TreeNode, relaxed: Relaxed) -> list[TreeNode]:
+def by_tally(problem: DenseProblem, node: TreeNode, relaxed: NodeSolution) -> list[TreeNode]:
     """Split by how many indicators with a price are on, if the shares do not add up to a whole number.
 
     Among many alike, turning one off only moves its share to the next. But no share can make up 9.2 of them.
@@ -39,7 +39,7 @@ def by_tally(problem: DenseProblem, node: TreeNode, relaxed: Relaxed) -> list[Tr
     return [node._replace(most=fewer), node._replace(fewest=fewer + 1)]
 
 
-def narrowed(problem: DenseProblem, node: TreeNode, relaxed: Relaxed, cutoff: float) -> TreeNode:
+def narrowed(problem: DenseProblem, node: TreeNode, relaxed: NodeSolution, cutoff: float) -> TreeNode:
     """Decide the indicators whose other state has a bound above the cutoff. That is reduced cost fixing."""
     is_open = node.states == OPEN
     if not (is_open.any() and relaxed.lagrangians):
@@ -49,7 +49,7 @@ def narrowed(problem: DenseProblem, node: TreeNode, relaxed: Relaxed, cutoff: fl
     return node._replace(states=problem.indicators.settled(states)) if (states != node.states).any() else node
 
 
-def is_decided(problem: DenseProblem, node: TreeNode, relaxed: Relaxed) -> bool:
+def is_decided(problem: DenseProblem, node: TreeNode, relaxed: NodeSolution) -> bool:
     """Say whether the relaxed solution all but lies in one leaf."""
     used = problem.indicators.members @ (abs(relaxed.x) > DECIDED)
     is_paid = (relaxed.shares > 1 - DECIDED) | (problem.indicators.prices == 0)
@@ -74,7 +74,7 @@ def rounded(problem: DenseProblem, root: TreeNode, x: Array, shares: Array) -> T
 # Each of the four measures is about the rise in the bound that a split could bring, or -1 where there can be none.
 
 
-def _fractionality_of_indicators(problem: DenseProblem, node: TreeNode, relaxed: Relaxed) -> Array:
+def _fractionality_of_indicators(problem: DenseProblem, node: TreeNode, relaxed: NodeSolution) -> Array:
     fractionality = (problem.indicators.members @ relaxed.x**2) * (1 - relaxed.shares)
     return np.where(node.states == OPEN, fractionality, -1)
 

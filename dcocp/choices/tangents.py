@@ -22,7 +22,7 @@ import numpy as np
 
 from dcocp.aliases import Array
 from dcocp.checker.dense_problem import DenseProblem, LackingCost, Rows, TreeNode
-from dcocp.choices.node_solver import NodeSolver, Relaxed
+from dcocp.choices.node_solver import NodeSolution, NodeSolver
 from dcocp.choices.perspective import Proximal
 
 MOST_ROUNDS = 60  # at one node; its bound is true whenever they stop
@@ -110,7 +110,7 @@ class Tangents:
         error = tangent.error / size + self.problem.noise * abs(d).sum()
         return Rows(row[None] / size, np.array([-np.inf]), np.array([high]), np.array([error]))
 
-    def solve(self, solver: NodeSolver, node: TreeNode, cutoff: float, accuracy: float | None) -> Relaxed:
+    def solve(self, solver: NodeSolver, node: TreeNode, cutoff: float, accuracy: float | None) -> NodeSolution:
         """Add cuts until the bound is above the cutoff, or within `accuracy` of a point's value.
 
         Without an accuracy, it is enough to find a point below the cutoff.
@@ -149,7 +149,7 @@ class Tangents:
                 break
         return (best or relaxed)._replace(bound=bound, lagrangians=lagrangians, work=0.0)
 
-    def _relaxed(self, solver: NodeSolver, node: TreeNode, cutoff: float, proximal: Proximal | None) -> Relaxed:
+    def _relaxed(self, solver: NodeSolver, node: TreeNode, cutoff: float, proximal: Proximal | None) -> NodeSolution:
         relaxed = solver.solve(node, cutoff, self._cuts, proximal)
         self.work += relaxed.work
         if len(relaxed.witness.cuts):

@@ -25,9 +25,9 @@ from dcocp.aliases import Array
 from dcocp.checker.dense import REACHES, within_reaches
 from dcocp.checker.dense_problem import ON, DenseProblem, TreeNode
 from dcocp.choices import splitting
-from dcocp.choices.best import Best
+from dcocp.choices.best import BestPoint
 from dcocp.choices.least_squares import LeastSquares
-from dcocp.choices.node_solver import NodeSolver, Relaxed
+from dcocp.choices.node_solver import NodeSolution, NodeSolver
 from dcocp.choices.schedules import Schedules
 from dcocp.choices.tangents import Tangents
 
@@ -49,14 +49,14 @@ class Tree:
 
     Attributes
     ----------
-    best : Best
+    best : BestPoint
     blamed : ndarray
         How much each row, and then each quadratic, has had to do with the nodes that are infeasible.
     """
 
     def __init__(self, problem: DenseProblem, tangents: Tangents | None, pause: Callable[[], None]) -> None:
         self.problem = problem
-        self.best = Best(problem, tangents)
+        self.best = BestPoint(problem, tangents)
         self.blamed = np.zeros(len(problem.rows.high) + len(problem.quadratics))
         self._pause = pause
         self._tangents = tangents
@@ -180,11 +180,11 @@ class Tree:
     def _end(self, node: TreeNode, bounds: Array | float) -> None:
         self._ended = np.minimum(self._ended, np.maximum(node.bound, bounds))
 
-    def _within_reaches(self, relaxed: Relaxed) -> Array | float:
+    def _within_reaches(self, relaxed: NodeSolution) -> Array | float:
         is_enough = relaxed.bound >= self.best.cutoff
         return relaxed.bound if is_enough else within_reaches(self.problem, relaxed.bound_within)
 
-    def _relaxed(self, node: TreeNode, is_last: bool) -> Relaxed:
+    def _relaxed(self, node: TreeNode, is_last: bool) -> NodeSolution:
         if self._tangents:
             accuracy = self.best.accuracy / 2 if is_last else None
             relaxed = self._tangents.solve(self._solver, node, self.best.cutoff, accuracy)

@@ -59,7 +59,8 @@ def called_for(moves: Moves, jacobian: Array, excess: Array, gain: Callable[[Arr
 @np.errstate(divide="ignore", invalid="ignore", over="ignore")
 def units(moves: Moves, jacobian: Array, items: Indices, excess: Array, change: float, price: float) -> Units:
     """The units of x are powers of two, so that levels and bounds stay exact."""
-    f = max(change, _largest(moves.changes(moves.steps))) or price or 1.0
+    f = max(change, _largest(moves.changes(moves.steps))) or price
+    f = f or _largest(moves.changes(np.minimum(moves.widths, 1))) or 1.0  # nothing calls for a move, so any will do
     x = 2 * f / (moves.slopes + np.sqrt(moves.slopes**2 + 2 * moves.curvatures * f))
     x = np.where(moves.steps > 0, np.minimum(np.maximum(x, moves.steps), moves.widths), x)
 
