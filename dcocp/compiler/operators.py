@@ -203,7 +203,7 @@ class Factorised(PdeOperator):
     _refine = False
 
     def update(self, assembled: Callable[[], PETSc.Mat], final: bool = False) -> None:
-        if self.matrix is None:
+        if self._solver is None:  # also after a failure, which may have left a matrix without its zeros
             self.matrix = algebra.without_zeros(assembled()) if final else assembled().copy()
         else:
             assembled().copy(self.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
@@ -224,7 +224,8 @@ class Factorised(PdeOperator):
             self._solver = None
         if not math.isfinite(self.matrix.norm()):
             failure = "holds NaN or infinity"
-        raise SolveFailure(f"The PDE's matrix {failure}.")
+        cure = " No control changes it, so check its data, parameters and boundary conditions." if final else ""
+        raise SolveFailure(f"The PDE's matrix {failure}.{cure}")
 
     def _candidates(self, final: bool) -> list[Options]:
         asked = self.options.asked
