@@ -1,10 +1,13 @@
 """One solve of a control problem: resume, start, iterate and judge."""
 
+from collections.abc import Iterable
 from contextlib import nullcontext
 from dataclasses import replace
+from itertools import chain
 
 from dcocp.aliases import Array, Expression, FileName, Nest
 from dcocp.checker.premises import no_relaxation
+from dcocp.checks.probe import other_starts
 from dcocp.dc.stopping import ENDS_BY_ITSELF, INTERRUPTED
 from dcocp.result import Result
 from dcocp.solving import monitor
@@ -19,7 +22,7 @@ from dcocp.verdict.judge import after_ctrl_c
 Start = Nest[Expression] | str | None
 
 
-def phases(task: Task, starts: list[Array], is_from_relaxation: bool, file: Checkpoint | None) -> Result:
+def phases(task: Task, starts: Iterable[Array], is_from_relaxation: bool, file: Checkpoint | None) -> Result:
     state = file and file.resume(is_from_relaxation)
     state = state or first_state(task, starts, is_from_relaxation)
     state = find_start(task, state)
@@ -51,8 +54,9 @@ def solve(task: Task, initial: Start, checkpoint: FileName | None = None, progre
                 file.keep(state)
 
         try:
-            starts, is_from_relaxation = _starts(task, initial)
-            latest = State(Control(layout, starts[0]))
+            first, others, is_from_relaxation = _starts(task, initial)
+            starts = chain([first], others)
+            latest = State(Control(layout, first))
             file = None if checkpoint is None else Checkpoint(checkpoint, task)
             result = phases(replace(task, keep=keep, show=shown.iteration), starts, is_from_relaxation, file)
         except KeyboardInterrupt:
@@ -64,14 +68,14 @@ def solve(task: Task, initial: Start, checkpoint: FileName | None = None, progre
     return result
 
 
-def _starts(task: Task, initial: Start) -> tuple[list[Array], bool]:
-    """Return the controls to try as the first, and whether the relaxation is to follow."""
+def _starts(task: Task, initial: Start) -> tuple[Array, Iterable[Array], bool]:
+    """Return the start, those to try if the model fails there, and whether the relaxation is to follow."""
     r = task.regulariser
     if initial is not None and not isinstance(initial, str):
-        return [r.clip(r.layout.values("initial", initial, any_mesh=True))], False
+        return r.clip(r.layout.values("initial", initial, any_mesh=True)), [], False
     if initial not in (None, "relaxation"):
         raise ValueError(f'initial is {initial!r}. Pass a Function, an expression, a number or "relaxation".')
     is_from_relaxation = initial is not None or r.jumps
     if is_from_relaxation and (reason := no_relaxation(r)):
         raise ValueError(f'initial="relaxation" is not possible, because {reason}. Pass a control to start from.')
-    return [r.sparsest(), r.clip(task.F.taped_at)], is_from_relaxation
+    return r.sparsest(), chain([r.clip(task.F.taped_at)], other_starts(r)), is_from_relaxation

@@ -1,6 +1,6 @@
 """The plans for a start, and the loop that takes their steps."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 from dcocp.aliases import Array
@@ -25,20 +25,23 @@ PLANS = {
 }
 
 
-def first_state(task: Task, starts: list[Array], is_from_relaxation: bool) -> State:
+def first_state(task: Task, starts: Iterable[Array], is_from_relaxation: bool) -> State:
     """Return the state at the first of these controls at which the model can be solved, with its plan."""
     task.F.reset()
+    causes = []
     for values in starts:
         try:
             u = Smooth(task.F).evaluate(Control(task.F.layout, values))
         except SolveFailure as failure:
             task.F.reset()
-            cause = str(failure)
+            causes.append(str(failure))
             continue
         plan = _plan(task, u, is_from_relaxation)
         u = continuous.middle(task, u) if plan == "nonconvex" and is_from_relaxation else u
         return State(u, PLANS[plan], is_from_relaxation)
-    raise ValueError(f"The model cannot be solved at initial. Start elsewhere. {cause}")
+    if len(causes) > 1:
+        raise ValueError(f"The model cannot be solved at any control that was tried as initial. {causes[0]}")
+    raise ValueError(f"The model cannot be solved at initial. Start elsewhere. {causes[0]}")
 
 
 def _plan(task: Task, u: Control, is_from_relaxation: bool) -> str:
