@@ -112,8 +112,11 @@ class Examination:
 
     @cached_property
     def _lowest(self) -> Control:
+        """The iterate with the lowest f; but a ray is for the last one."""
         u = self.state.u
-        return self.progress.iterates.lowest()[0] if self.progress else u.like(self.stage.admitted(u.values))
+        if not self.progress:
+            return u.like(self.stage.admitted(u.values))
+        return u if self.proposal.witness else self.progress.iterates.lowest()[0]
 
     @cached_property
     def _incumbent(self) -> Incumbent:
