@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 from firedrake import *
-from helpers import Plate, at, state, values
+from helpers import Plate, at, state, total, values
 from rods import Rod, means
 from stopped_solves import at_moment, ctrl_c
 
@@ -178,3 +178,21 @@ def test_a_constraint_keeps_its_tolerance_when_the_metric_is_renewed():
     assert result.converged
     assert result.violation[0] < 1e-7
     assert result.objective == pytest.approx(4, rel=1e-6)
+
+
+def test_a_total_at_round_off_is_met_where_the_cost_presses_the_control_on_its_bound():
+    plate = Plate(4)
+    tiny = Constraint(total, 1e-20, 1e-20)
+    problem = plate.problem(lambda u: assemble((plate.state(u) + 1) ** 2 * dx), bounds=(0, 1), constraints=[tiny])
+    result = problem.replace(penalty=None).solve()
+    assert result.converged
+    assert result.objective == pytest.approx(1, rel=1e-12)
+
+
+@pytest.mark.parametrize("most", [1e-3, 1e-2, 1e-1])
+def test_an_infeasible_result_is_the_control_that_its_ray_is_for(most):
+    small = Constraint(lambda u, y: assemble(u**2 * dx), upper=most)
+    warm = Constraint(lambda u, y: assemble(y * dx), lower=0.1)
+    result = Plate(4).problem(penalty=dcocp.L1(1e-3), constraints=[small, warm]).solve()
+    assert result.status == "infeasible"
+    assert f"constraints[1] by {result.violation[1]:.3g}" in result.message

@@ -59,7 +59,9 @@ def allowed_errors(
     )
     is_above = u.values > regulariser.origin()
     added = response(-lengths * is_above) + response(lengths * ~is_above)
-    return np.maximum(allowed, TOL_FACTOR * np.maximum(tol * added, ROUND_OFF * response(_descent(F, regulariser, u))))
+    descent = abs(_descent(F, regulariser, u))
+    round_off = ROUND_OFF * np.maximum(response(descent), response(-descent))  # a bound may block either way
+    return np.maximum(allowed, TOL_FACTOR * np.maximum(tol * added, round_off))
 
 
 def _lengths(F: Functional, regulariser: Regulariser, u: Control, tol: float) -> Array:
