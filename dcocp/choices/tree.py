@@ -26,6 +26,7 @@ from dcocp.checker.dense import REACHES, within_reaches
 from dcocp.checker.dense_problem import ON, DenseProblem, TreeNode
 from dcocp.choices import splitting
 from dcocp.choices.best import BestPoint
+from dcocp.choices.conic import LOOSE
 from dcocp.choices.least_squares import LeastSquares
 from dcocp.choices.node_solver import NodeSolution, NodeSolver
 from dcocp.choices.schedules import Schedules
@@ -63,7 +64,9 @@ class Tree:
         self._solver = NodeSolver(problem, pause)
         self._fits = LeastSquares.of(problem)
         self._schedules = Schedules(problem, self.best, pause)
-        self._root = problem.root()
+        root = problem.root()
+        # Many splits would bring a far end of a size's interval near, and one does that for an infinite one.
+        self._root = root._replace(largest_sizes=np.where(root.largest_sizes < LOOSE, root.largest_sizes, np.inf))
         self._tickets = count()  # which break ties in the heap
         self._heap: list[tuple[float, int, TreeNode]] = []
         self._stack = [self._root]  # the open nodes that come before those of the heap, the next one last
