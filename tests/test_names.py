@@ -6,13 +6,7 @@ from collections import defaultdict
 from helpers import ROOT
 
 PACKAGE = ROOT / "dcocp"
-ROOMS = ["checks", "compiler", "files", "plot", "space", "tape"]
-FILES = [path for room in ROOMS for path in sorted((PACKAGE / room).glob("*.py"))]
-FILES += [PACKAGE / "direct_solver.py", PACKAGE / "tolerances.py"]
-FILES += [
-    PACKAGE / f"subproblem/{name}.py"
-    for name in "central_path cones conic_form dense edge_system hessian norm_cones preconditioners protocols".split()
-]
+FILES = sorted(PACKAGE.rglob("*.py"))
 
 
 def definitions(path):

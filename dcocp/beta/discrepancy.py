@@ -27,7 +27,7 @@ FIRST_STEP = math.log(10)
 STEP_GROWTH = (
     2  # of the longest step allowed, each time; more reaches a far root sooner, and overshoots a near one by more
 )
-OVERSHOOT = 1.5  # of a secant step, since the misfit levels off towards small betas and the step is to pass the root
+PAST_THE_ROOT = 1.5  # the factor on a secant step, since the misfit levels off towards small betas
 DIP = 1e-3  # of the least misfit: if the smallest beta's is no higher than by this, that is the solves' error
 BETA_RANGE = 1e12  # the factor from the critical beta beyond which the misfit no longer changes
 USABLE = ("converged", "max_iterations", "stalled", "stopped")  # after any other status, the search ends
@@ -165,7 +165,7 @@ class BetaSearch:
                 return x, new
             slope = (new_r - r) / (new - x)
             longest *= STEP_GROWTH
-            step = min(OVERSHOOT * abs(new_r) / slope + PRECISION, longest) if slope > 0 else longest
+            step = min(PAST_THE_ROOT * abs(new_r) / slope + PRECISION, longest) if slope > 0 else longest
             x = new
             r = new_r
         return None

@@ -23,8 +23,8 @@ from dcocp.checker.dense_problem import DenseProblem
 BATCH = 1e6  # the entries of the prefixes that are extended between two pauses
 
 # The work of deciding one entry, in the units of `tree.py`.
-SETUP_WORK = 1.5
-WORK_PER_ENTRY = 4e-5  # of a prefix and its sums, for each level
+BEAM_SETUP_WORK = 1.5
+BEAM_WORK_PER_ENTRY = 4e-5  # of a prefix and its sums, for each level
 SORTING = 15  # entries, that cost as much as a prefix's place in the order
 
 
@@ -50,7 +50,7 @@ class Beam:
     def __init__(self, problem: DenseProblem, witness: NodeWitness) -> None:
         n, levels = problem.levels.shape
         self._bounds = PrefixBounds(problem, witness)
-        self._works = WORK_PER_ENTRY * levels * (self._bounds.open_rows + np.arange(n) / 2 + SORTING)
+        self._works = BEAM_WORK_PER_ENTRY * levels * (self._bounds.open_rows + np.arange(n) / 2 + SORTING)
         self.entries_per_prefix = n + int(self._bounds.open_rows[0])
         self.work_per_prefix = float(self._works.sum())
 
@@ -64,7 +64,7 @@ class Beam:
             for batch in batches:
                 pause()
                 candidates.append(self._bounds.of_extensions(batch))
-                work += SETUP_WORK + len(batch.bounds) * work_per_prefix
+                work += BEAM_SETUP_WORK + len(batch.bounds) * work_per_prefix
 
             is_kept, least_dropped = _least(np.concatenate(candidates), width, cutoff)
             dropped = min(dropped, least_dropped)

@@ -30,9 +30,9 @@ NARROW = 1e3  # the farthest bound that may lend H some curvature; the fit pays 
 FALL = 1e-9  # a fit that falls by less is the same
 
 # The work of a fit, in the units of `tree.py`.
-SETUP_WORK = 1.5
-WORK_PER_FLOP = 3e-6
-WORK_PER_ENTRY = 2e-4  # of the matrix of a leaf, when many are fitted at once
+FIT_SETUP_WORK = 1.5
+FIT_WORK_PER_FLOP = 3e-6
+FIT_WORK_PER_ENTRY = 2e-4  # of the matrix of a leaf, when many are fitted at once
 
 ENUMERATION = 25  # the work up to which all leaves of a node are fitted at once, which saves the nodes in between
 MOST_LEAVES = 30  # that may pass; if more do, their nodes are worth a conic solve
@@ -99,7 +99,7 @@ class LeastSquares:
         bounds = self._bounds.of_nodes(witnesses, entries, free, on)
 
         order = np.argsort(-bounds[:-1])
-        self.work += SETUP_WORK + WORK_PER_FLOP * len(entries) ** 3
+        self.work += FIT_SETUP_WORK + FIT_WORK_PER_FLOP * len(entries) ** 3
         return Fit(bounds[-1], np.flatnonzero(is_open)[order], bounds[order])
 
     def parts(self, node: TreeNode, fit: Fit, cutoff: float) -> list[TreeNode]:
@@ -168,7 +168,9 @@ class LeastSquares:
 
     def _work(self, count: int, length: int) -> float:
         size = len(self._always) + length * self._members.shape[1]
-        return SETUP_WORK / 4 + min(count, 10**9) * (WORK_PER_FLOP * size**3 / 3 + WORK_PER_ENTRY * (size + 2) ** 2)
+        return FIT_SETUP_WORK / 4 + min(count, 10**9) * (
+            FIT_WORK_PER_FLOP * size**3 / 3 + FIT_WORK_PER_ENTRY * (size + 2) ** 2
+        )
 
     def _leaves(self, node: TreeNode, found: list[tuple[float, Indices]]) -> list[TreeNode]:
         """Return the node with each of these supports, the best last."""
