@@ -71,6 +71,7 @@ class Counts:
 
     solves: int = 0
     factorisations: int = 0
+    rescues: int = 0  # nonlinear solves that damped steps have finished, since the user's solver failed
     attained: Attained = field(default_factory=Attained)
     used: dict[str, bool] = field(default_factory=dict)  # whether PETSc has read each of the user's options
 

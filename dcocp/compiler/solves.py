@@ -123,9 +123,9 @@ class SolveNode(Node):
         duals = (algebra.load(fd.Cofunction(V.dual()), r * self.jacobian.family.nodes.free) for r in (state, adjoint))
         return [float(fd.norm(dual.riesz_representation("L2"))) for dual in duals]
 
-    def start(self) -> PETSc.Vec:
-        """Set the output to the user's guess, with its boundary values."""
-        y = entries(self.guess, self.output.value)
+    def start(self, guess: PETSc.Vec | None = None) -> PETSc.Vec:
+        """Set the output to a guess, by default the user's, with its boundary values."""
+        y = entries(self.guess, self.output.value) if guess is None else guess.copy(self.output.value)
         y.pointwiseMult(y, self.jacobian.family.nodes.free)
         y.axpy(1, entries(self.boundary, self.work))
         self.output.version += 1

@@ -12,6 +12,7 @@ With J the Jacobian of q, and H the Hessian of F + <seeds, q>:
 Each sweep solves each PDE once, or its transpose. `nodes.py` has the rules for one step.
 """
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 from typing import Any
@@ -27,6 +28,7 @@ from dcocp.compiler import algebra
 from dcocp.compiler import graph as g
 from dcocp.compiler.building import Builder, pattern
 from dcocp.compiler.library import FEW_MATRICES, Library, Slot, memory_limit
+from dcocp.compiler.newton import NonlinearSolve
 from dcocp.compiler.nodes import Node
 from dcocp.compiler.solves import SolveNode, entries
 from dcocp.compiler.storage import Storage
@@ -73,6 +75,7 @@ class Sweeps:
         self._builder = Builder(graph.steps + graph.epilogue, storage, self.library)
         self.nodes = [self._node(step, True) for step in graph.steps]
         self.epilogue = [self._node(step, False) for step in graph.epilogue]
+        self._nonlinear = [node for node in self.nodes if isinstance(node, NonlinearSolve)]
         self._name = name
         self._steps = dict(zip(self.nodes + self.epilogue, graph.steps + graph.epilogue, strict=True))
         self.controls = list(map(storage.slot, graph.controls))
@@ -111,6 +114,14 @@ class Sweeps:
     def reset(self) -> None:
         for node in self.nodes + self.epilogue:
             node.reset()
+
+    def distrust(self) -> None:
+        """Reset, but keep the last solutions for the PDEs whose own guess fails."""
+        for node in self.nodes + self.epilogue:
+            if isinstance(node, NonlinearSolve):
+                node.distrust()
+            else:
+                node.reset()
 
     def forget(self, data: set[int]) -> None:
         """Drop all that was computed from the data with these ids."""
@@ -174,6 +185,9 @@ class Sweeps:
                     raise failure from error
                 raise SolveFailure(self.first_nan()) from failure
             node.output.version += 1
+        if math.isfinite(self.cost.value):  # a sweep that fails leaves no trace in the next one's starts
+            for solve in self._nonlinear:
+                solve.keep()
         return float(self.cost.value)
 
     def first_nan(self) -> str:

@@ -224,6 +224,11 @@ class Functional:
     def solves(self) -> int:
         return self.engine.counts.solves
 
+    @property
+    def rescues(self) -> int:
+        """How many PDEs have been solved in short steps so far, since the model's own solver failed."""
+        return self.engine.counts.rescues
+
     def on(self, layout: Layout) -> "Functional":
         """Return the same F for another problem, sharing the factorisations unless its measure needs another basis.
 
@@ -301,10 +306,15 @@ class Functional:
 
         Every call is right without this, up to round-off, if the PDE has one solution. It is due once before work
         whose outcome must not depend on what this problem, or another from its tape, has evaluated before: at the start
-        of each public call, and after a failure or a jump to an unrelated control. Between nearby controls it only
-        loses the warm start, and may change the branch of a PDE that has several.
+        of each public call, and after a failure or a jump to an unrelated control. Between nearby controls it loses
+        the warm start, and the states to go on from where the model's own guess fails.
         """
         self.engine.reset()
+        self.engine.point = None
+
+    def distrust(self) -> None:
+        """Reset, but keep the last states for the PDEs that the model cannot solve from its own guess."""
+        self.engine.distrust()
         self.engine.point = None
 
     def _forward(self, u: Control) -> "LatestSweep":

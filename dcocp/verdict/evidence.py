@@ -43,6 +43,8 @@ class Candidate(NamedTuple):
         F and the quantities.
     allowed : ndarray
         The error that the checker allows in each item of the constraints.
+    is_rescued : bool
+        Whether the model's own solver fails there, so that the state has been found in shorter steps.
     """
 
     u: Control
@@ -51,6 +53,7 @@ class Candidate(NamedTuple):
     cost: float = math.nan
     q: Array = np.empty(0)
     allowed: Array = np.empty(0)
+    is_rescued: bool = False
 
 
 class Examination:
@@ -140,17 +143,19 @@ class Examination:
         return incumbent.u or last
 
     def _fresh(self, u: Control) -> Candidate:
-        """Solve at u with no warm start, so that the result does not rest on what the loop carried along."""
+        """Solve at u from the model's own guess, so that the result does not rest on what the loop carried along."""
         F = self.lagrangian
         known = Candidate(u, None)
         try:
             if not F.quadratic:  # in case the solve works only from a warm start
                 warm = u.like(u.values)
                 known = Candidate(u, F.state(warm), None, self.cost.value(warm))
-            F.reset()
+            F.distrust()
+            rescues = F.rescues
             state = F.state(F.evaluate(u))
+            is_rescued = F.rescues > rescues
             q = F.quantities(u).copy() if self.task.constraints else np.empty(0)  # a task may leave its model's out
-            return Candidate(u, state, None, self.cost.value(u), q, self._allowed(u))
+            return Candidate(u, state, None, self.cost.value(u), q, self._allowed(u), is_rescued)
         except SolveFailure as failure:
             return known._replace(failure=str(failure))
 

@@ -21,6 +21,10 @@ from dcocp.verdict.judge import Judgement, judge, unclaimed
 
 logger = logging.getLogger("dcocp")
 RUNNING = Ending("running", "Saved in the middle of a solve. Solve again with this checkpoint to go on.")
+RESCUED = (
+    " The model's own solver fails at this control, so dcocp has found the state in shorter steps. "
+    "Give that solver a line search, or a better guess."
+)
 LEGIBLE_SHARE = 1e-3  # nearer to none or to all, a percentage would round to those
 
 
@@ -50,6 +54,8 @@ def judged(task: Task, state: State) -> Result:
         logger.warning("%s", judgement.warning)
     result = with_judgement(result, judgement)
     result = replace(result, state=candidate.state if verdict.state is None else verdict.state)
+    if candidate.is_rescued:
+        result = replace(result, message=result.message + RESCUED)
     if verdict.verified is not None:
         return replace(result, verified=verdict.verified)
     note = "" if verdict is NOT_ASKED else f" The result could not be verified, because {verdict.message}."
