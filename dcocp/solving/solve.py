@@ -1,6 +1,6 @@
 """One solve of a control problem: resume, start, iterate and judge."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import nullcontext
 from dataclasses import replace
 from itertools import chain
@@ -9,6 +9,7 @@ from dcocp.aliases import Array, Expression, FileName, Nest
 from dcocp.checker.premises import no_relaxation
 from dcocp.checks.probe import other_starts
 from dcocp.dc.stopping import ENDS_BY_ITSELF, INTERRUPTED
+from dcocp.errors import SolveFailure
 from dcocp.result import Result
 from dcocp.solving import monitor
 from dcocp.solving.checkpoint import Checkpoint
@@ -78,4 +79,14 @@ def _starts(task: Task, initial: Start) -> tuple[Array, Iterable[Array], bool]:
     is_from_relaxation = initial is not None or r.jumps
     if is_from_relaxation and (reason := no_relaxation(r)):
         raise ValueError(f'initial="relaxation" is not possible, because {reason}. Pass a control to start from.')
-    return r.sparsest(), chain([r.clip(task.F.taped_at)], other_starts(r)), is_from_relaxation
+    return r.sparsest(), _further_starts(task), is_from_relaxation
+
+
+def _further_starts(task: Task) -> Iterator[Array]:
+    """Yield those that a new problem would be taped at. If only the gradient fails, the user has to hear of that."""
+    taped = task.regulariser.clip(task.F.taped_at)
+    yield taped
+    try:
+        task.F.value(Control(task.F.layout, taped))
+    except SolveFailure:
+        yield from other_starts(task.regulariser)
