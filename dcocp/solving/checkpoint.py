@@ -56,12 +56,16 @@ class Checkpoint:
         self._unsaved += 1
         is_due = self._unsaved >= SAVE_EVERY or time.monotonic() > self._saved_at + SAVE_AFTER
         if (state.progress and not state.steps) or self.layout.any(is_due):
-            self.write(running(self.task, state), state)
+            self._write(running(self.task, state), state)
 
-    def write(self, result: Result, state: State) -> None:
-        """Save a state with its result, unless the file has said all that already."""
+    def finish(self, result: Result, state: State) -> Result:
+        """Save the last state, and return its result. A job that has only verified the file's adds no work to it."""
         if self._is_finished and result.converged:
-            return
+            return replace(result, pde_solves=state.earlier.pde_solves)
+        self._write(result, state)
+        return result
+
+    def _write(self, result: Result, state: State) -> None:
         task = self.task
         u = state.u
         entries = saved_state.entries(task, state) | fingerprint.of_the_data(task) | self._at_the_probe

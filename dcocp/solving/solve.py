@@ -31,9 +31,7 @@ def phases(task: Task, starts: Iterable[Array], is_from_relaxation: bool, file: 
     if state.has_lost_proof and _has_come_to_rest(state):
         state = proved(task, state)
     result = results.judged(task, state)
-    if file:
-        file.write(result, state)
-    return result
+    return file.finish(result, state) if file else result
 
 
 def _has_come_to_rest(state: State) -> bool:
