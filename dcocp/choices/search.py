@@ -34,7 +34,7 @@ MOST_UNKNOWNS = 1000  # each costs a sweep, and a node's work grows with their c
 FEW_CHOICES = 40  # among so many nodes or groups of a field, the relaxation is still loose
 # Limits on the work, in the units of `tree.py`. A longer search closes more gaps, and makes all others wait for it.
 LONG = 5e4
-SHORT = 1e4
+SHORT = 1.6e4
 OBSERVING = 5e3  # the least work between two reports of a better point
 MOST_TREES = 6  # each new centre gains several digits, so few are ever needed
 BLAMED = 0.1  # of the most that any constraint has had to do with infeasible nodes: with less, one is not named
