@@ -25,6 +25,8 @@ SHIFTABLE = {
 PENALTIES = SHIFTABLE | {
     "L1": lambda beta, shift: dcocp.L1(beta),
     "MCP": lambda beta, shift: dcocp.MCP(beta, 1),
+    "CappedL1": lambda beta, shift: dcocp.CappedL1(beta, 1),
+    "L1MinusL2": lambda beta, shift: dcocp.L1MinusL2(beta, 0.5),
     "L0": lambda beta, shift: dcocp.L0(beta),
     "budget": lambda beta, shift: dcocp.SupportBudget(0.5),
 }
@@ -85,7 +87,7 @@ def solved(penalty, seed, statement):
         reference=statement.shift,
         constraints=limits[::-1] + limits[:1] if statement.repeats else limits,
     )
-    return problem.solve("relaxation" if penalty in ("MCP", "budget") else None)
+    return problem.solve("relaxation" if penalty in ("MCP", "CappedL1", "L1MinusL2", "budget") else None)
 
 
 def claims(result):

@@ -133,3 +133,10 @@ class Feasibility:
     def violations(self, u: Control) -> Array:
         """Return each constraint's largest excess that is not allowed."""
         return self.constraints.largest(self.beyond(u, self.constraints.excess(self.F.quantities(u))))
+
+    def typical_size(self, u: Control) -> float:
+        """Return that of a control, in the metric: the size of u, or what the cost or the constraints call for."""
+        slopes = self.sensitivity.slopes
+        excess = self.constraints.items.norms(self.constraints.excess(self.F.quantities(u)))
+        needed = np.max(excess[slopes > 0] / slopes[slopes > 0], initial=0)
+        return max(self.F.metric.largest(u.values), needed, self.sensitivity.step_length) or 1.0

@@ -71,7 +71,7 @@ class Infeasibility:
             return False, False
         seeds = phi.slope(F.quantities(u))
         g = F.pull_back(u, seeds)
-        long_way = LONG_WAY * self._typical(u) * F.metric.unit
+        long_way = LONG_WAY * self.feasibility.typical_size(u) * F.metric.unit
 
         def holds_within(distance: Nodal) -> bool:
             return fall(regulariser, u, g, 0.0, distance) <= MOST_FALL * value
@@ -129,14 +129,7 @@ class Infeasibility:
 
     def _nudged(self, u: Control) -> Control:
         random = np.random.default_rng(u.layout.comm.rank).uniform(0.5, 1.5, len(u.values))
-        nudge = NUDGE * self._typical(u) * self.F.metric.unit * random
+        nudge = NUDGE * self.feasibility.typical_size(u) * self.F.metric.unit * random
         up = self.regulariser.clip(u.values + nudge)
         down = self.regulariser.clip(u.values - nudge)
         return u.like(np.where(up - u.values >= u.values - down, up, down))
-
-    def _typical(self, u: Control) -> float:
-        """Return the size of a control: that of u, or what the cost or the constraints call for."""
-        slopes = self.feasibility.sensitivity.slopes
-        excess = self.constraints.items.norms(self.constraints.excess(self.F.quantities(u)))
-        needed = np.max(excess[slopes > 0] / slopes[slopes > 0], initial=0)
-        return max(self.F.metric.largest(u.values), needed, self.feasibility.sensitivity.step_length) or 1.0

@@ -18,7 +18,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dcocp.aliases import Array
+from dcocp.aliases import Array, Mask
 from dcocp.choices import search as dense
 from dcocp.choices.search import DenseSearch
 from dcocp.constraints import multipliers
@@ -26,6 +26,7 @@ from dcocp.dc.accuracy import Adaptive
 from dcocp.dc.extrapolation import Anderson
 from dcocp.dc.method import Method
 from dcocp.errors import SolveFailure
+from dcocp.penalties.regulariser import Regulariser
 from dcocp.relaxation import rounding
 from dcocp.relaxation.solver import RelaxedPoint
 from dcocp.space import Control
@@ -39,6 +40,11 @@ ROUGHLY = Method(tol=1e-3, max_iterations=60, extrapolation=Anderson(), accuracy
 MOST_MODELS = 4  # each costs a sweep for each unknown, and a short search
 
 
+def has_levels(regulariser: Regulariser) -> Mask:
+    families = regulariser.minorants()
+    return np.greater(regulariser.joined([float(bool(each and each.levels is not None)) for each in families]), 0)
+
+
 def middle(task: Task, u: Control) -> Control:
     """Return the continuous solve's start: midway between the levels, or between the bounds if F has no slope at u.
 
@@ -46,8 +52,7 @@ def middle(task: Task, u: Control) -> Control:
     """
     r = task.regulariser
     is_flat = not r.layout.any(task.F.gradient(u))
-    has_levels = r.joined([float(each is not None and each.levels is not None) for each in r.minorants()])
-    moves = np.isfinite(r.upper - r.lower) & (is_flat | np.greater(has_levels, 0))
+    moves = np.isfinite(r.upper - r.lower) & (is_flat | has_levels(r))
     values = np.where(moves, (np.where(moves, r.lower, 0) + np.where(moves, r.upper, 0)) / 2, u.values)
     with suppress(SolveFailure):
         return task.F.evaluate(u.like(values)) if r.layout.any(moves) else u

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 
+import numpy as np
+
 from dcocp.aliases import Array
 from dcocp.checker.premises import no_relaxation, obstacle
 from dcocp.choices import search as dense
@@ -12,6 +14,8 @@ from dcocp.stages.rescaling import measured
 from dcocp.start import continuous, relaxing, searching
 from dcocp.state import State, Task
 from dcocp.subproblem.smooth import Smooth
+
+FAR_BOUND = 1e4  # times the longest move; with less, a bound that the solution reaches might be left out
 
 # A checkpoint holds the names of the steps that are left, so they are a part of its format.
 PLANS = {
@@ -68,15 +72,46 @@ def find_start(task: Task, state: State) -> State:
 def _take_a_step(task: Task, state: State) -> State:
     """A step in which the model fails changes nothing. One that has ended the solve, or was stopped, is not done."""
     try:
-        after = STEPS[state.steps[0]](task, state)
+        after = STEPS[state.steps[0]](_without_far_bounds(task, state), state)
     except SolveFailure:
         after = state
     task.F.reset()
+    after = replace(after, u=_clipped(task, after.u), incumbent=after.incumbent and _clipped(task, after.incumbent))
     if after.ending or task.stop.is_requested:
         return replace(after, steps=state.steps)
     left = after.steps[1:]
     u = after.u if left else after.u.like(task.regulariser.admitted(after.u.values))
     return replace(after, u=u, steps=left, hessian=None)
+
+
+def _without_far_bounds(task: Task, state: State) -> Task:
+    """Return the task without the bounds that lie far beyond any move which alpha allows, or a constraint needs.
+
+    Envelopes and chords span the bounds, so these would spoil them. A bound for a wider set holds for the user's too.
+    """
+    r = task.regulariser
+    may_go = np.greater(r.alpha, 0) & ~continuous.has_levels(r)
+    if not (state.is_from_relaxation and r.layout.any(may_go & (np.isfinite(r.lower) | np.isfinite(r.upper)))):
+        return task
+    u = state.u
+    slope = task.F.evaluate(u.copy()).gradient if not u.evaluated or u.outer else u.gradient
+    moves = abs(u.values) + np.abs(r.reference) + abs(slope) / np.where(may_go, r.alpha, np.inf)
+    feasibility = task.feasibility(state)
+    if feasibility:
+        moves = moves + feasibility.typical_size(u) * feasibility.F.metric.unit
+    far = FAR_BOUND * r.joined([field.max(own) or np.inf for field, own in r.layout.split(moves)])
+    lower = np.where(may_go & np.less(r.lower, -far), -np.inf, r.lower)
+    upper = np.where(may_go & np.greater(r.upper, far), np.inf, r.upper)
+    return (
+        replace(task, regulariser=r.within(lower, upper))
+        if r.layout.any((lower < r.lower) | (upper > r.upper))
+        else task
+    )
+
+
+def _clipped(task: Task, u: Control) -> Control:
+    values = task.regulariser.clip(u.values)
+    return u.like(values) if u.layout.any(values != u.values) else u
 
 
 def proved(task: Task, state: State) -> State:
@@ -85,7 +120,9 @@ def proved(task: Task, state: State) -> State:
         return replace(state, has_lost_proof=False)
     quiet = replace(task, keep=lambda state: None)
     steps = PLANS["few choices" if searching.goes_first(task) else "field"]
-    found = replace(state, u=state.u.copy(), steps=steps, progress=None, hessian=None, ending=None)
+    found = replace(
+        state, u=state.u.copy(), steps=steps, is_from_relaxation=True, progress=None, hessian=None, ending=None
+    )
     while found.steps and found.steps != PLANS["nonconvex"] and not (found.ending or task.stop.is_requested):
         found = _take_a_step(quiet, found)
     stopped = task.requested_ending()
