@@ -1,6 +1,6 @@
 """What the phases of a solve pass on: the `Task`, which stays the same, and the `State`, of which each makes a new one.
 
-A checkpoint holds the whole state but for its `bound` and its `ending`, since no claim is read from a file.
+A checkpoint holds the whole state but for its `bound`, since no proof is read from a file.
 """
 
 import math

@@ -15,7 +15,7 @@ import h5py
 import numpy as np
 import pytest
 from firedrake import *
-from helpers import ENVIRONMENT, HANG, ROOT, Plate, command, example, state, total, values
+from helpers import ENVIRONMENT, HANG, ROOT, Arctan, Plate, command, example, state, total, values
 from rods import Rod, means
 from stopped_solves import KINDS, at_moment, ctrl_c, kind, run_out_of_time
 
@@ -106,6 +106,23 @@ def test_a_certificate_does_not_keep_an_interrupted_bound():
     with at_moment(3, ctrl_c):
         early = problem.solve(**options)
     assert problem.certify(early).lower_bound == problem.certify(early.control).lower_bound > early.lower_bound
+
+
+def test_a_ray_is_checked_again_although_no_iteration_is_left(tmp_path):
+    problem = Plate(4).problem(penalty=None, constraints=[Constraint(total, lower=25)])
+    first = problem.solve(checkpoint=tmp_path / "run.h5")
+    again = problem.solve(checkpoint=tmp_path / "run.h5", max_iterations=first.iterations)
+    assert (first.status, again.status, again.message) == ("infeasible", "infeasible", first.message)
+
+
+def test_what_a_penalty_keeps_to_itself_is_no_part_of_the_problem(tmp_path):
+    class Remembering(Arctan):
+        def h(self, u, space):
+            self._latest = super().h(u, space)
+            return self._latest
+
+    Plate(4).problem(penalty=Remembering(1e-3)).solve(checkpoint=tmp_path / "run.h5", max_iterations=2)
+    assert Plate(4).problem(penalty=Remembering(1e-3)).solve(checkpoint=tmp_path / "run.h5").converged
 
 
 # The time limit
@@ -236,7 +253,7 @@ def test_what_slips_through_is_only_a_start(tmp_path):
     assert resumed.optimality != "global minimum" or resumed.objective == pytest.approx(best.objective)
 
 
-# Files that the release with format 3 wrote
+# Files of released formats
 
 
 @pytest.mark.parametrize("name", ["relaxation", "search", "infeasible search"])
@@ -246,3 +263,10 @@ def test_a_version_3_file_resumes_and_is_proved_again(name, tmp_path):
     path.write_bytes((ROOT / f"tests/data/version_3_{name.replace(' ', '_')}.h5").read_bytes())
     assert dcocp.load(path).status == {"relaxation": "running", "search": "converged"}.get(name, "infeasible")
     assert_resumes(name, path)
+
+
+def test_a_version_4_file_resumes_in_the_middle_of_its_plan(tmp_path):
+    path = tmp_path / "run.h5"
+    path.write_bytes((ROOT / "tests/data/version_4_relaxation_with_a_limit.h5").read_bytes())
+    assert (dcocp.load(path).status, dcocp.load(path).iterations) == ("interrupted", 0)
+    assert_resumes("relaxation with a limit", path)

@@ -238,10 +238,14 @@ def two_fields():
 
 @pytest.mark.parametrize(
     "name, objective, solvers",
-    [("version_2_fields", 0.017972193096926402, []), ("version_3", 0.01806948056179304, ["tao"])],
+    [
+        ("version_2_fields", 0.017972193096926402, []),
+        ("version_3", 0.01806948056179304, ["tao"]),
+        ("version_4", 0.01806948056179304, ["tao"]),
+    ],
 )
 def test_a_file_of_two_fields_opens_and_resumes(name, objective, solvers, tmp_path):
-    """The fixtures are `two_fields` after three iterations. Only version 3 holds the scales of the fields."""
+    """The fixtures are `two_fields` after three iterations. From version 3 they hold the scales of the fields."""
     path = tmp_path / "run.h5"
     path.write_bytes((ROOT / f"tests/data/{name}.h5").read_bytes())
     problem = two_fields()

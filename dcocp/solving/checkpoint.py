@@ -2,7 +2,6 @@
 
 import logging
 import time
-from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
@@ -10,7 +9,7 @@ import numpy as np
 
 from dcocp.aliases import FileName, Json
 from dcocp.constraints.lagrangians import Augmented, Multipliers
-from dcocp.dc.stopping import CONVERGED
+from dcocp.dc.stopping import CONVERGED, Ending
 from dcocp.errors import SolveFailure
 from dcocp.files import migration, storage
 from dcocp.result import Result, contents
@@ -22,6 +21,7 @@ from dcocp.start.plans import first_state
 from dcocp.state import State, Task
 from dcocp.subproblem.smooth import Smooth
 from dcocp.verdict.evidence import Examination
+from dcocp.verdict.judge import judge
 from dcocp.verdict.results import running, settings
 
 logger = logging.getLogger("dcocp")
@@ -115,7 +115,7 @@ class Checkpoint:
                 f"checkpoint {str(self.path)!r} holds a control at which the model cannot be solved. {failure} "
                 "Name another file, or delete this one."
             ) from None
-        state = self._going_on(scaled, result)
+        state = self._going_on(scaled, result, saved_state.ending_of(task, saved, result))
         self._is_finished = state.ending is CONVERGED
         return state
 
@@ -161,8 +161,8 @@ class Checkpoint:
         own = fingerprint.at_the_iterate(task.stage(state) if progress else task.regulariser, u)
         fingerprint.require_the_same_at_the_iterate(task, saved, own, balanced, typical_f, self._require)
 
-    def _going_on(self, state: State, result: Json) -> State:
-        """Return the state for this solve's options. If it had converged, and still passes, it has its ending."""
+    def _going_on(self, state: State, result: Json, ending: Ending | None) -> State:
+        """Return the state for this solve's options. It has the file's ending only if the judge confirms that."""
         task = self.task
         progress = state.progress
         if state.steps or not progress:
@@ -173,11 +173,10 @@ class Checkpoint:
             sigma = task.cost(state).metric.modulus(task.regulariser.alpha) + 2 * progress.rho
             iterates = replace(progress.iterates, eps=task.method.accuracy.first(sigma * progress.iterates.largest**2))
             state = replace(state, progress=progress._replace(iterates=iterates))
-        with suppress(SolveFailure):
-            finished = replace(state, ending=CONVERGED)
-            if result["status"] == "converged" and is_same["tol"] and is_same["stopping"]:
-                return state if Examination(task, finished).fault else finished
-        return state
+        if ending is None or not (is_same["tol"] and is_same["stopping"]):
+            return state
+        finished = replace(state, ending=ending)
+        return finished if judge(Examination(task, finished).evidence()).status == ending.status else state
 
     def _require(self, same: bool, what: str) -> None:
         if not same:

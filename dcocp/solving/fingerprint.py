@@ -44,7 +44,8 @@ def of_the_data(task: Task) -> Entries:
     betas = np.zeros((len(layout.weights), len(r.terms)))
     for k, term in enumerate(r.terms):
         betas[term.entries, k] = term.groups.spread(term.penalty.beta + np.zeros_like(term.groups.weights))
-    numbers = [x for term in r.terms for _, x in sorted(vars(term.penalty).items()) if isinstance(x, float)]
+    attributes = [pair for term in r.terms for pair in sorted(vars(term.penalty).items())]
+    numbers = [x for name, x in attributes if isinstance(x, float) and not name.startswith("_")]  # as its repr shows
     return Entries(
         {"parameters": task.F.parameters.moments(), "penalty_numbers": numbers},
         arrays | {"weights": layout.weights, "betas": betas},

@@ -8,9 +8,10 @@ import numpy as np
 from dcocp.aliases import Array, Json
 from dcocp.checker.tangent import Witness
 from dcocp.constraints.feasibility import Sensitivity
-from dcocp.constraints.lagrangians import Multipliers
+from dcocp.constraints.lagrangians import Lagrangian, Multipliers
 from dcocp.dc.history import Record
 from dcocp.dc.iterates import Iterates, Step
+from dcocp.dc.stopping import CONVERGED, Ending
 from dcocp.relaxation.solver import RelaxedPoint
 from dcocp.solving.fingerprint import Entries
 from dcocp.space import Control
@@ -48,6 +49,9 @@ def entries(task: Task, state: State) -> Entries:
         arrays["witness"] = witness.u.values
         columns["witness"] = witness.multipliers
         facts["witness"] = witness.parameters
+    if state.ending and state.ending.witness:
+        columns["ray"] = state.ending.witness.multipliers
+        facts["culprits"] = state.ending.message
     if state.sensitivity:
         facts["sensitivity"] = _listed(state.sensitivity._asdict(), without="at_origin")
         columns["at_origin"] = state.sensitivity.at_origin
@@ -110,6 +114,13 @@ def state_of(task: Task, saved: Entries, result: Json) -> State:
     if "multipliers" in facts:
         state = replace(state, multipliers=Multipliers(columns["multipliers"], **_arrayed(facts["multipliers"])))
     return replace(state, progress=_progress(u, facts["progress"], arrays, control)) if "progress" in facts else state
+
+
+def ending_of(task: Task, saved: Entries, result: Json) -> Ending | None:
+    """Return the ending that the file proposes, if the solve had come to one that more work would not change."""
+    if "ray" in saved.columns:
+        return Ending("infeasible", saved.facts["culprits"], Lagrangian(task.constraints, saved.columns["ray"]))
+    return CONVERGED if result["status"] == "converged" else None
 
 
 def _arrayed(fields: Json) -> Json:
