@@ -104,6 +104,7 @@ CASES = [
 
 @pytest.mark.parametrize("name, penalty, seed", CASES)
 @pytest.mark.quick_cases(12)
+@pytest.mark.filterwarnings("error::RuntimeWarning:dcocp.*")
 def test_another_statement_of_a_problem_has_the_same_answer_and_claims(name, penalty, seed):
     statement = STATEMENTS[name]
     expected = solved(penalty, seed, Statement())

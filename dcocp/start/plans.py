@@ -130,6 +130,13 @@ def proved(task: Task, state: State) -> State:
     return replace(state, has_lost_proof=bool(stopped), ending=found.ending or stopped or state.ending)
 
 
+def _search_first(task: Task, state: State) -> State:
+    """Without its far bounds, a penalty may have no chords to search by. Then the relaxation goes first after all."""
+    if searching.goes_first(task):
+        return searching.search_first(task, state)
+    return replace(state, steps=state.steps + PLANS["field"])
+
+
 def _relax(task: Task, state: State) -> State:
     """Solve the relaxation, and choose the plan that follows it."""
     state, gap = relaxing.relaxed(task, state)
@@ -146,7 +153,7 @@ def _relax(task: Task, state: State) -> State:
 
 STEPS: dict[str, Callable[[Task, State], State]] = {
     "move nodes": relaxing.move_nodes,
-    "search first": searching.search_first,
+    "search first": _search_first,
     "relax": _relax,
     "search briefly": searching.search_briefly,
     "search at length": searching.search_at_length,

@@ -83,7 +83,9 @@ def search_at_length(task: Task, state: State) -> State:
 
 
 def _search(task: Task, state: State) -> DenseSearch | None:
-    """Return None if the solve is stopped before the matrices are built."""
+    """Return None if the search cannot take the problem, or if the solve is stopped before the matrices are built."""
+    if not count(task):
+        return None
     with task.stop.interruptible():
         return DenseSearch(task.cost(state), task.regulariser, task.constraints or None, task.stop.poll)
     return None
