@@ -4,6 +4,7 @@
     searching    the steps of branch and bound
     relaxing     those of the relaxation, and of its local search
     continuous   those for an F that is not convex: solve without the jumps, and round
+    far_bounds   which the steps are better off without
     best         the best of several roundings
 
 Each step takes a `State` and returns one. A step that is stopped returns what it has, and is taken again on resuming.

@@ -3,19 +3,15 @@
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 
-import numpy as np
-
 from dcocp.aliases import Array
 from dcocp.checker.premises import no_relaxation, obstacle
 from dcocp.choices import search as dense
 from dcocp.errors import SolveFailure
 from dcocp.space import Control
 from dcocp.stages.rescaling import measured
-from dcocp.start import continuous, relaxing, searching
+from dcocp.start import continuous, far_bounds, relaxing, searching
 from dcocp.state import State, Task
 from dcocp.subproblem.smooth import Smooth
-
-FAR_BOUND = 1e4  # times the longest move; with less, a bound that the solution reaches might be left out
 
 # A checkpoint holds the names of the steps that are left, so they are a part of its format.
 PLANS = {
@@ -52,10 +48,14 @@ def _plan(task: Task, u: Control, is_from_relaxation: bool) -> str:
     r = task.regulariser
     is_nonconvex = r.jumps and not no_relaxation(r) and not task.whole.convex
     if is_from_relaxation:
-        return "nonconvex" if is_nonconvex else "few choices" if searching.goes_first(task) else "field"
+        return "nonconvex" if is_nonconvex else _plan_that_proves(task)
     if is_nonconvex and r.layout.any(r.admitted(u.values) != u.values):  # a start that the penalty allows is kept
         return "nonconvex"
     return "given, with jumps" if r.jumps else "given"
+
+
+def _plan_that_proves(task: Task) -> str:
+    return "few choices" if searching.goes_first(task) else "field"
 
 
 def find_start(task: Task, state: State) -> State:
@@ -72,11 +72,11 @@ def find_start(task: Task, state: State) -> State:
 def _take_a_step(task: Task, state: State) -> State:
     """A step in which the model fails changes nothing. One that has ended the solve, or was stopped, is not done."""
     try:
-        after = STEPS[state.steps[0]](_without_far_bounds(task, state), state)
+        after = STEPS[state.steps[0]](far_bounds.left_out(task, state), state)
     except SolveFailure:
         after = state
     task.F.reset()
-    after = replace(after, u=_clipped(task, after.u), incumbent=after.incumbent and _clipped(task, after.incumbent))
+    after = far_bounds.put_back(task, after)
     if after.ending or task.stop.is_requested:
         return replace(after, steps=state.steps)
     left = after.steps[1:]
@@ -84,47 +84,17 @@ def _take_a_step(task: Task, state: State) -> State:
     return replace(after, u=u, steps=left, hessian=None)
 
 
-def _without_far_bounds(task: Task, state: State) -> Task:
-    """Return the task without the bounds that lie far beyond any move which alpha allows, or a constraint needs.
-
-    Envelopes and chords span the bounds, so these would spoil them. A bound for a wider set holds for the user's too.
-    """
-    r = task.regulariser
-    may_go = np.greater(r.alpha, 0) & ~continuous.has_levels(r)
-    if not (state.is_from_relaxation and r.layout.any(may_go & (np.isfinite(r.lower) | np.isfinite(r.upper)))):
-        return task
-    u = state.u
-    slope = task.F.evaluate(u.copy()).gradient if not u.evaluated or u.outer else u.gradient
-    moves = abs(u.values) + np.abs(r.reference) + abs(slope) / np.where(may_go, r.alpha, np.inf)
-    feasibility = task.feasibility(state)
-    if feasibility:
-        moves = moves + feasibility.typical_size(u) * feasibility.F.metric.unit
-    far = FAR_BOUND * r.joined([field.max(own) or np.inf for field, own in r.layout.split(moves)])
-    lower = np.where(may_go & np.less(r.lower, -far), -np.inf, r.lower)
-    upper = np.where(may_go & np.greater(r.upper, far), np.inf, r.upper)
-    return (
-        replace(task, regulariser=r.within(lower, upper))
-        if r.layout.any((lower < r.lower) | (upper > r.upper))
-        else task
-    )
-
-
-def _clipped(task: Task, u: Control) -> Control:
-    values = task.regulariser.clip(u.values)
-    return u.like(values) if u.layout.any(values != u.values) else u
-
-
 def proved(task: Task, state: State) -> State:
     """Return the state with the witness and the bound that the relaxation's plan finds from its control."""
     if obstacle(task.whole, task.regulariser):
         return replace(state, has_lost_proof=False)
-    quiet = replace(task, keep=lambda state: None)
-    steps = PLANS["few choices" if searching.goes_first(task) else "field"]
+    unsaved = replace(task, keep=lambda state: None)
+    steps = PLANS[_plan_that_proves(task)]
     found = replace(
         state, u=state.u.copy(), steps=steps, is_from_relaxation=True, progress=None, hessian=None, ending=None
     )
     while found.steps and found.steps != PLANS["nonconvex"] and not (found.ending or task.stop.is_requested):
-        found = _take_a_step(quiet, found)
+        found = _take_a_step(unsaved, found)
     stopped = task.requested_ending()
     state = replace(state, witness=found.witness, bound=found.bound, relaxed=found.relaxed)
     return replace(state, has_lost_proof=bool(stopped), ending=found.ending or stopped or state.ending)
