@@ -156,8 +156,9 @@ class NonlinearSolve(SolveNode):
         try:
             self._polish_the_users()
         except (SolveFailure, fd.ConvergenceError) as error:
-            if isinstance(error, fd.ConvergenceError) and self._in_short_steps():
-                self.library.counts.rescues += 1
+            if self._in_short_steps():
+                # Beside a fold, the user's solver may have succeeded and only the polish have failed.
+                self.library.counts.rescues += isinstance(error, fd.ConvergenceError)
                 return
             # The factors are those of a wild iterate, and could make any step look like the last.
             self.jacobian.forget()
