@@ -12,7 +12,7 @@ from dcocp.space import Control
 from dcocp.start.continuous import has_levels
 from dcocp.state import State, Task
 
-FAR_BOUND = 1e4  # times the longest move; with less, a bound that the solution reaches might be left out
+MOVES_AWAY = 1e4  # times the longest move; with less, a bound that the solution reaches might be left out
 
 
 def left_out(task: Task, state: State) -> Task:
@@ -28,7 +28,7 @@ def left_out(task: Task, state: State) -> Task:
     feasibility = task.feasibility(state)
     if feasibility:
         moves = moves + feasibility.typical_size(u) * feasibility.F.metric.unit
-    far = FAR_BOUND * r.joined([field.max(own) or np.inf for field, own in layout.split(moves)])
+    far = MOVES_AWAY * r.joined([field.max(own) or np.inf for field, own in layout.split(moves)])
 
     lower = np.where(may_go & np.less(r.lower, -far), -np.inf, r.lower)
     upper = np.where(may_go & np.greater(r.upper, far), np.inf, r.upper)
