@@ -92,6 +92,19 @@ def test_jobs_with_a_third_of_the_work_each_come_to_an_end(name, tmp_path):
     assert result.objective <= whole.objective * (1 + worse)
 
 
+def test_no_time_goes_into_saving_an_iteration_that_has_not_moved(tmp_path, monkeypatch):
+    monkeypatch.setattr("dcocp.solving.checkpoint.SAVE_AFTER", np.inf)
+    path = tmp_path / "run.h5"
+    seen = []
+    result = kind("design").problem.solve(
+        unbroken("design")[0].control,
+        checkpoint=path,
+        callback=lambda record, u: seen.append((record.step, path.exists())),
+    )
+    assert set(seen) == {(0.0, False)}
+    assert dcocp.load(path).objective == result.objective
+
+
 def test_an_interrupted_design_from_the_users_start_is_not_taken_for_done(tmp_path):
     problem, _, worse = kind("design")
     with at_moment(5, ctrl_c):

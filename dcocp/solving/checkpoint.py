@@ -26,7 +26,8 @@ from dcocp.verdict.results import running, settings
 
 logger = logging.getLogger("dcocp")
 OF_A_CONSTRAINT = "stage/multipliers_{}"  # the array of one constraint's positions and columns
-# The steps towards a start are often many, and quicker than a write. One is saved after so many steps or seconds.
+# The steps towards a start are often many, and quicker than a write, as is an iteration that leaves the control where
+# it was. These are saved after so many steps or seconds.
 SAVE_EVERY = 5
 SAVE_AFTER = 1.0
 
@@ -55,7 +56,8 @@ class Checkpoint:
         """Save a state from the middle of the solve, if that is due."""
         self._unsaved += 1
         is_due = self._unsaved >= SAVE_EVERY or time.monotonic() > self._saved_at + SAVE_AFTER
-        if (state.progress and not state.steps) or self.layout.any(is_due):
+        has_moved = state.progress and not state.steps and state.progress.iterates.records[-1].step > 0
+        if has_moved or self.layout.any(is_due):
             self._write(running(self.task, state), state)
 
     def finish(self, result: Result, state: State) -> Result:
