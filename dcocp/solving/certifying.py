@@ -46,12 +46,13 @@ def certificate(task: Task, u: Control, known: float | None) -> Certificate:
             raise KeyboardInterrupt
         relaxed = tangent.bound_from(F, r, task.constraints, state.witness) if state.witness else Bound()
         bounds = Bounds(own, relaxed, state.bound or Bound())
-    if obstacle(task.whole, r) or bounds.lower_bound == -math.inf:
-        return nothing(obstacle(task.whole, r) or NO_FINITE_BOUND)
+    if reason := obstacle(task.whole, r):  # the solvers' measured error may have grown
+        return nothing(reason)
+    if bounds.lower_bound == -math.inf:
+        return nothing(NO_FINITE_BOUND)
     # A control that only nearly meets the constraints may be a little below a true bound.
-    if not task.constraints.any(task.constraints.excess(F.quantities(u))) and bounds.are_refuted(
-        objective, 0, GLOBAL_GAP
-    ):
+    excess = task.constraints.excess(F.quantities(u))
+    if not task.constraints.any(excess) and bounds.are_refuted(objective, 0, GLOBAL_GAP):
         return nothing(f"of a contradiction. {refutation(objective, bounds.lower_bound)}")
 
     solves = task.work(state).pde_solves

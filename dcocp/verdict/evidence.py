@@ -98,8 +98,9 @@ class Examination:
 
     def _recorded_f(self, u: Control) -> float:
         """With constraints, the history's f holds the multipliers' terms."""
-        is_recorded = self.progress and u is self._lowest and not self.task.constraints
-        return self.progress.iterates.lowest()[1] if self.progress and is_recorded else math.nan
+        if self.progress and u is self._lowest and not self.task.constraints:
+            return self.progress.iterates.lowest()[1]
+        return math.nan
 
     @cached_property
     def _last(self) -> Candidate:
