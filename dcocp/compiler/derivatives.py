@@ -131,11 +131,15 @@ class Linearisation:
 
     def bind_curvature(self, multiplier: Slot) -> None:
         """Make the blocks of `add_curvature`, unless it is to leave them out."""
+        if not self.library.gauss_newton:
+            self.curvature_blocks(multiplier)
+
+    def curvature_blocks(self, multiplier: Slot) -> list["HessianBlock"]:
+        """Return those of the Hessian of <multiplier, r>. An interpolation has no forms for them."""
         known = self.derivatives
-        if known.degree <= 1 or self.library.gauss_newton or isinstance(known.form, fd.Interpolate):
-            return
-        if not self._curvature:
+        if known.degree > 1 and not isinstance(known.form, fd.Interpolate) and not self._curvature:
             self._curvature = hessian_blocks(known, self.values | {known.multiplier: multiplier}, self.library)
+        return self._curvature
 
     def add_curvature(self, multiplier: Slot) -> None:
         """Add the Hessian of <multiplier, r>, applied to the directions, to the variables' second duals."""

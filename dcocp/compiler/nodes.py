@@ -19,6 +19,7 @@ from firedrake.petsc import PETSc
 
 from dcocp.compiler import algebra
 from dcocp.compiler import graph as g
+from dcocp.compiler.curvature import curvature_of
 from dcocp.compiler.derivatives import Derivatives, HessianBlock, Linearisation, hessian_blocks
 from dcocp.compiler.library import Library, Slot, Tensor, Values
 
@@ -56,6 +57,10 @@ class Node:
 
     def hessian_matrices(self, among: Container[Slot]) -> list[tuple[Slot, Slot, float, PETSc.Mat]]:
         """Return a number's sparse part in the cost's Hessian: rows, columns, a weight and a matrix."""
+        return []
+
+    def curvature_matrices(self, among: Container[Slot]) -> list[tuple[Slot, Slot, float, PETSc.Mat]]:
+        """Return a vector's part, which Gauss and Newton leave out: <multiplier, R''> at the latest adjoint."""
         return []
 
 
@@ -145,7 +150,7 @@ class NumberSum(Node):
 
 
 class FormulaNode(Node):
-    """y = f(x_0, x_1, ...), for numbers. `_at(i, j)` is f's derivative by x_i and x_j."""
+    """y = f(x_0, x_1, ...), for numbers. `at(i, j)` is f's derivative by x_i and x_j."""
 
     def __init__(self, step: g.Formula, slots: Slots) -> None:
         self.output = slots(step.output)
@@ -153,25 +158,25 @@ class FormulaNode(Node):
         self.operands = [slots(x) if isinstance(x, g.Variable) else x for x in step.operands]
         self.variables = [(i, x) for i, x in enumerate(self.operands) if isinstance(x, Slot)]
 
-    def _at(self, *indices: int) -> float:
+    def at(self, *indices: int) -> float:
         with np.errstate(all="ignore"):
             numbers = [np.float64(x.value if isinstance(x, Slot) else float(x)) for x in self.operands]
             return float(self.derivative(indices)(*numbers))
 
     def forward(self) -> None:
-        self.output.value = self._at()
+        self.output.value = self.at()
 
     def tangent(self) -> None:
-        self.output.direction = sum(self._at(i) * x.direction for i, x in self.variables)
+        self.output.direction = sum(self.at(i) * x.direction for i, x in self.variables)
 
     def adjoint(self) -> None:
         for i, x in self.variables:
-            x.dual += self._at(i) * self.output.dual
+            x.dual += self.at(i) * self.output.dual
 
     def second_adjoint(self) -> None:
         for i, x in self.variables:
-            curvature = sum(self._at(i, j) * z.direction for j, z in self.variables)
-            x.second += self._at(i) * self.output.second + curvature * self.output.dual
+            curvature = sum(self.at(i, j) * z.direction for j, z in self.variables)
+            x.second += self.at(i) * self.output.second + curvature * self.output.dual
 
 
 class Product(Node):
@@ -256,6 +261,7 @@ class Integral(Node):
         """`by_hessian` asks for that, which is quicker than assembling the slope but compiles one more form."""
         self.output = output
         self.value = library.tensor(derivatives.form, values)
+        self.is_linear = derivatives.degree <= 1
         self._by_hessian = by_hessian and derivatives.degree <= 2
         self._bind = partial(hessian_blocks, derivatives, values, library)
         self._is_bound = False
@@ -277,7 +283,7 @@ class Integral(Node):
                 row.blocks.extend(block for block in blocks if block.row is row.slot)
             self._is_bound = True
 
-    def _slopes(self) -> Iterator[tuple[Slot, PETSc.Vec]]:
+    def slopes(self) -> Iterator[tuple[Slot, PETSc.Vec]]:
         for x, slopes, blocks, work in self.rows:
             slopes[0]().copy(work)
             for slope in slopes[1:]:
@@ -290,14 +296,14 @@ class Integral(Node):
         self.output.value = self.value()
 
     def tangent(self) -> None:
-        self.output.direction = sum(slope.dot(x.direction) for x, slope in self._slopes())
+        self.output.direction = sum(slope.dot(x.direction) for x, slope in self.slopes())
 
     def adjoint(self) -> None:
-        for x, slope in self._slopes():
+        for x, slope in self.slopes():
             x.dual.axpy(self.output.dual, slope)
 
     def second_adjoint(self) -> None:
-        for x, slope in self._slopes() if self.output.second else ():
+        for x, slope in self.slopes() if self.output.second else ():
             x.second.axpy(self.output.second, slope)
         for x, _, blocks, work in self.rows:
             if blocks:
@@ -356,6 +362,9 @@ class VectorAssembly(Node):
 
     def slope_matrices(self, among: Container[Slot]) -> list[tuple[float | PETSc.Mat, Slot]]:
         return self.linearisation.matrices(among)
+
+    def curvature_matrices(self, among: Container[Slot]) -> list[tuple[Slot, Slot, float, PETSc.Mat]]:
+        return curvature_of(self.linearisation, self.multiplier, among) if self.multiplier else []
 
 
 class Evaluation(Node):

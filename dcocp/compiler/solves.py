@@ -18,6 +18,7 @@ from firedrake.petsc import PETSc
 from dcocp.compiler import algebra
 from dcocp.compiler import graph as g
 from dcocp.compiler.assembler import Assembler
+from dcocp.compiler.curvature import curvature_of
 from dcocp.compiler.derivatives import Derivatives, Linearisation
 from dcocp.compiler.library import Library, Slot, Values
 from dcocp.compiler.nodes import Node, Slots
@@ -105,6 +106,9 @@ class SolveNode(Node):
         self.library.load(operator.placeholders, [self.values[x] for x in operator.placeholders])
         own = operator.assemble().copy(), self.output
         return [own, *self.linearisation.matrices(among), *([(-1.0, self.load)] if isinstance(self.load, Slot) else [])]
+
+    def curvature_matrices(self, among: Container[Slot]) -> list[tuple[Slot, Slot, float, PETSc.Mat]]:
+        return curvature_of(self.linearisation, self.multiplier, among)
 
     def residual(self) -> PETSc.Vec:
         """Return R - load at the output's present value."""
