@@ -357,7 +357,7 @@ class OperatorFamily:
     def take(self) -> operators.PdeOperator:
         """Return an operator for one more Jacobian. The first is always kept."""
         if self._size is None:
-            self._size = _factor_bytes(self.nodes.space)
+            self._size = BYTES_PER_NONZERO * factor_entries(self.nodes.space) + 1e5
         elif not self.library.afford(self._size):
             self.spare = self.spare or self.new()
             return self.spare
@@ -428,9 +428,9 @@ def _bytes(matrix: PETSc.Mat) -> float:
     return float(BYTES_PER_NONZERO * matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"] / matrix.comm.size)
 
 
-def _factor_bytes(V: FunctionSpace) -> float:
-    """Estimate a matrix with its factors, from the fill of nested dissection. Few packages report theirs."""
+def factor_entries(V: FunctionSpace) -> float:
+    """Estimate a matrix with its factors on one rank, by the fill of nested dissection. Few packages report theirs."""
     unknowns = max(V.dim(), 2)
     coupled = sum(W.finat_element.space_dimension() * W.block_size for W in V if not algebra.is_real(W))
     fill = {2: 2 * math.log2(unknowns), 3: 6 * unknowns ** (1 / 3)}.get(V.mesh().topological_dimension, 3)
-    return float(BYTES_PER_NONZERO * unknowns * coupled * fill / V.comm.size + 1e5)
+    return float(unknowns * coupled * fill / V.comm.size)

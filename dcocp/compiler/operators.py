@@ -18,6 +18,7 @@ import ufl
 from firedrake import dmhooks
 from firedrake.petsc import PETSc
 from firedrake.solving_utils import KSPReasons
+from mpi4py import MPI
 from petsctools import get_external_packages
 
 from dcocp.aliases import Array, Options
@@ -132,6 +133,15 @@ class PdeOperator:
 
     def _solve(self, b: PETSc.Vec, x: PETSc.Vec, transpose: bool) -> None:
         raise NotImplementedError
+
+    def solve_rows(self, rows: Array) -> Array:
+        """Return the solution for each row, which holds this rank's entries of a right-hand side. It is overwritten."""
+        x = self.nodes.free.duplicate()
+        for row in rows:
+            x.array_w[:] = row
+            self.solve(x, x)
+            row[:] = x.array_r
+        return rows
 
     def _residual(self, K: PETSc.Mat, b: PETSc.Vec, x: PETSc.Vec, transpose: bool = False) -> PETSc.Vec:
         (K.multTranspose if transpose else K.mult)(x, self.nodes.residual)
@@ -280,6 +290,38 @@ class Factorised(PdeOperator):
         if self._refine:
             solve(self._residual(self.matrix, b, x, transpose), self.nodes.correction)
             x.axpy(1, self.nodes.correction)
+
+    def solve_rows(self, rows: Array) -> Array:
+        """All at once, which spares the overhead of each solve, and reads the factors fewer times."""
+        assert self._solver is not None
+        K = self.matrix
+        rows[:, self.nodes.fixed - K.owner_range[0]] = 0
+        needed = rows.any(axis=1)
+        self.nodes.space.comm.Allreduce(MPI.IN_PLACE, needed, MPI.LOR)
+        if not needed.any():
+            return rows
+        b = rows if needed.all() else rows[needed]
+        self.counts.solves += len(b)
+        x = applied_to_rows(self._solver.pc.matApply, K, b)
+        if self._refine:
+            x += applied_to_rows(self._solver.pc.matApply, K, b - applied_to_rows(K.matMult, K, x))
+        if b is rows:
+            return x
+        rows[needed] = x
+        return rows
+
+
+def applied_to_rows(apply: Callable[[PETSc.Mat, PETSc.Mat], object], like: PETSc.Mat, rows: Array) -> Array:
+    """Return the image of each row, under a map from one dense matrix into another that has the sizes of `like`."""
+    images = np.empty((len(rows), like.local_size[0]))
+    into, given = (
+        PETSc.Mat().createDense((size, (None, len(rows))), array=array.reshape(-1), comm=like.comm)
+        for size, array in zip(like.sizes, (images, rows), strict=True)
+    )
+    apply(given, into)
+    given.destroy()
+    into.destroy()
+    return images
 
 
 class Iterative(PdeOperator):

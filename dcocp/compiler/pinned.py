@@ -15,9 +15,9 @@ from typing import NamedTuple
 import firedrake as fd
 from firedrake.petsc import PETSc
 
-from dcocp.aliases import FunctionSpace, Options
+from dcocp.aliases import Array, FunctionSpace, Options
 from dcocp.compiler import algebra
-from dcocp.compiler.operators import Factorised, out_of_range
+from dcocp.compiler.operators import Factorised, PdeOperator, out_of_range
 from dcocp.compiler.options import SMOOTHERS, SolveOptions
 from dcocp.direct_solver import LU
 
@@ -100,3 +100,7 @@ class Pinned(Factorised):
         if not self._accepts(miss):
             raise out_of_range(miss)
         x.pointwiseMult(x, self.nodes.free)
+
+    def solve_rows(self, rows: Array) -> Array:
+        """One at a time, since each is judged by its own residual."""
+        return PdeOperator.solve_rows(self, rows)

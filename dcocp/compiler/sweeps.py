@@ -55,6 +55,7 @@ class Sweeps:
 
     point: Any = None  # kept for the caller: where the last forward run was
     kept_hessian: Any = None  # and its approximation of a constant Hessian
+    kept_model: Any = None  # and its dense matrices of that, and of the quantities' derivative
     has_duals = False  # whether an adjoint has run on the present data, which even a constant Hessian needs
 
     def __init__(
@@ -129,8 +130,8 @@ class Sweeps:
         self.reset()
         self.point = None
         self.has_duals = False
-        if self.kept_hessian and not data.isdisjoint(self.in_hessian):
-            self.kept_hessian = None
+        if (self.kept_hessian or self.kept_model) and not data.isdisjoint(self.in_hessian):
+            self.kept_hessian = self.kept_model = None
 
     @property
     def has_varying_operators(self) -> bool:
@@ -144,9 +145,8 @@ class Sweeps:
 
     @cached_property
     def in_hessian(self) -> set[int]:
-        """The ids of the data on which the Hessian of a quadratic cost may depend."""
-        steps = g.upstream(self.graph.steps, [self.graph.cost])
-        return {id(x) for step in steps for x in self._builder.in_hessian(step)}
+        """The ids of the data on which the Hessian of a quadratic cost, or the slope of a quantity, may depend."""
+        return {id(x) for step in self.graph.steps for x in self._builder.in_hessian(step)}
 
     def walk(self, controls: list[Array]) -> Iterator[tuple[g.ModelStep, Node]]:
         """Run forward, and pause after each step. A step that cannot be assembled raises NotCompiled."""
@@ -180,7 +180,7 @@ class Sweeps:
             try:
                 node.forward()
             except FAILURES as error:
-                failure = self._failure("forward", node, error)
+                failure = self.failure("forward", node, error)
                 if self._are_finite(self._steps[node].inputs, "value"):
                     raise failure from error
                 raise SolveFailure(self.first_nan()) from failure
@@ -346,9 +346,9 @@ class Sweeps:
             try:
                 getattr(node, method)()
             except FAILURES as error:
-                raise self._failure(method, node, error) from error
+                raise self.failure(method, node, error) from error
 
-    def _failure(self, method: str, node: Node, error: Exception) -> SolveFailure:
+    def failure(self, method: str, node: Node, error: Exception) -> SolveFailure:
         return failure(self._subject(method, node), error)
 
     def _subject(self, method: str, node: Node) -> str:

@@ -1,0 +1,172 @@
+"""F's Hessian and the quantities' Jacobian as dense matrices, and what they cost. All of this is collective.
+
+One sweep with a block of directions gives them (`compiler/blocks.py`). If steps are replayed, or the model's values or
+the blocks do not fit into memory, each column takes an ordinary sweep. Those of a linear-quadratic F hold at every
+control, so they are kept with the sweeps until a parameter that enters them changes.
+"""
+
+import math
+from collections.abc import Callable, Hashable
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from dcocp import pulse
+from dcocp.aliases import Array, Indices
+from dcocp.compiler import blocks
+from dcocp.compiler.blocks import DenseModel, Plan
+from dcocp.compiler.library import Slot, factor_entries, memory_limit
+from dcocp.compiler.nodes import Integral, Node
+from dcocp.compiler.solves import SolveNode
+from dcocp.compiler.sweeps import Sweeps
+from dcocp.space import Control
+from dcocp.space.differences import first_entry
+from dcocp.tape.compiled import failures
+
+if TYPE_CHECKING:
+    from dcocp.tape.functional import Functional
+
+__all__ = ["DenseModel", "dense_cost", "dense_model"]
+
+LARGEST_DENSE_MODEL = 4000  # unknowns; a factorisation of the Hessian then takes about a second
+SQUARES = 6  # matrices of the Hessian's size that are held at once
+WORKING_BLOCKS = 3  # that one step makes and drops
+
+# Seconds on one core, for the estimate.
+PER_STEP = 5e-5  # Python's part in one step of a sweep
+PER_MATRIX = 3e-4  # and in the assembly and the products of a step that has a form
+PER_REPLAY = 1e-2
+PER_ENTRY = 1e-8  # of a block or of the result
+PER_FACTOR_ENTRY = 5e-10  # in a solve for one direction
+PER_PRODUCT = 1e-10  # of two numbers, in BLAS
+ITERATIVE = 30  # times as long as a solve with factors
+
+
+class _Kept(NamedTuple):
+    """A constant model, the entries for which it was made, and the residuals that its solves may have left."""
+
+    model: DenseModel
+    entries: list[Indices]
+    residuals: dict[Hashable, float]
+
+
+def dense_model(
+    F: "Functional", u: Control, poll: Callable[[], None] = lambda: None, rows: Indices | None = None
+) -> DenseModel:
+    """Return the derivatives at u, for the seeds of F's outer function but without its curvature.
+
+    The arrays must not be changed. They hold NaN or infinity where the model has no second derivative at u.
+    `poll` is called between the steps, and may raise. `rows` picks some of this rank's rows of the Jacobian.
+    """
+
+    def pause() -> None:
+        pulse.beat("dense step")
+        poll()
+
+    sweeps = F.engine
+    entries = _entries(F)
+    residuals = sweeps.counts.attained.residuals
+    kept: _Kept | None = sweeps.kept_model
+    if kept and not F.layout.any(~np.array(list(map(np.array_equal, entries, kept.entries)))):
+        model = kept.model
+        residuals |= {key: max(miss, residuals.get(key, 0.0)) for key, miss in kept.residuals.items()}
+    else:
+        F.gradient(u)
+        plan = Plan(sweeps, entries)
+        with failures():
+            if _fits(sweeps, plan):
+                model = blocks.swept(sweeps, plan, pause)
+            elif rows is None:
+                model = _by_columns(F, pause, slice(None))
+            else:  # the whole Jacobian may be what does not fit
+                return _by_columns(F, pause, rows)
+        for matrix in model:
+            if matrix is not None:
+                matrix.flags.writeable = False
+        if F.linear_quadratic:
+            sweeps.kept_model = _Kept(model, entries, dict(residuals))
+    return model if rows is None else model._replace(jacobian=model.jacobian[rows])
+
+
+def dense_cost(F: "Functional") -> float:
+    """Estimate the seconds that `dense_model` takes when none is kept. That is infinite if it would be too large."""
+    sweeps = F.engine
+    n = F.layout.size
+    if n > LARGEST_DENSE_MODEL or _result_bytes(sweeps, n) > memory_limit():
+        return math.inf
+    plan = Plan(sweeps, _entries(F))
+    seconds = PER_ENTRY * _result_bytes(sweeps, n) / 8
+    if not _fits(sweeps, plan):
+        # An ordinary sweep goes both ways, and Gauss and Newton need one of their own.
+        count = 2 * n * (1 + any(map(blocks.is_curved, sweeps.nodes))) * (1 + (len(sweeps.storage.segments) > 1))
+        return seconds + count * sum(PER_REPLAY if x.foreign else PER_STEP + _per_direction(x) for x in sweeps.nodes)
+    for node, inputs, _ in plan.steps:
+        y = node.output
+        has_curvature = blocks.is_curved(node)
+        seconds += PER_STEP + plan.width(y) * _per_direction(node)
+        if has_curvature or isinstance(node, SolveNode | Integral):
+            seconds += PER_MATRIX * (1 + has_curvature * len(inputs))
+        if has_curvature or (isinstance(node, Integral) and not node.is_linear):
+            seconds += sum(plan.width(x) * _size(x) * (PER_ENTRY + PER_PRODUCT * plan.width(x)) for x in (*inputs, y))
+    return seconds
+
+
+def _entries(F: "Functional") -> list[Indices]:
+    """Return this rank's entries of each part of the control that lie on its measure."""
+    return list(map(np.flatnonzero, F.layout.extend(np.ones_like(F.layout.weights))))
+
+
+def _size(x: Slot) -> float:
+    """Return the mean number of a variable's entries on one rank."""
+    return 1 if x.space is None else float(x.value.size / x.space.comm.size)
+
+
+def _per_direction(node: Node) -> float:
+    y = node.output
+    seconds = PER_ENTRY * _size(y)
+    if isinstance(node, SolveNode):
+        options = node.jacobian.family.options
+        solve = PER_FACTOR_ENTRY * factor_entries(y.space)
+        seconds += solve if options.direct and not options.singular else ITERATIVE * (PER_STEP + solve)
+    return seconds
+
+
+def _result_bytes(sweeps: Sweeps, n: int) -> float:
+    return 8 * n * (SQUARES * n + sum(map(_size, sweeps.quantities)))
+
+
+def _fits(sweeps: Sweeps, plan: Plan) -> bool:
+    """Say whether one sweep can carry all directions."""
+    if len(sweeps.storage.segments) > 1 or any(node.foreign for node in sweeps.nodes):
+        return False
+    held: dict[Slot, float] = {}
+    now = most = 0.0
+    for node, inputs, done in plan.steps:
+        for x in (*inputs, node.output):
+            if x not in held:
+                held[x] = 8 * plan.width(x) * _size(x)
+                now += held[x]
+        most = max(most, now + WORKING_BLOCKS * max(held[x] for x in (*inputs, node.output)))
+        now -= sum(held[x] for x in done)
+    return most + _result_bytes(sweeps, len(plan.columns)) <= memory_limit()
+
+
+def _by_columns(F: "Functional", pause: Callable[[], None], rows: Indices | slice) -> DenseModel:
+    sweeps = F.engine
+    layout = F.layout
+    n = layout.size
+    own = first_entry(layout) + np.arange(len(layout.weights))
+    jacobian = np.empty((len(sweeps.flat()[rows]), n))
+
+    def hessian(gauss_newton: bool) -> Array:
+        matrix = np.empty((len(own), n))
+        for j in range(n):
+            pause()
+            matrix[:, j] = layout.restrict(sweeps.hessian(layout.extend(1.0 * (own == j)), gauss_newton))
+            jacobian[:, j] = sweeps.flat("direction")[rows]
+        return blocks.symmetric(np.concatenate(layout.comm.allgather(matrix)))
+
+    with np.errstate(all="ignore"):
+        kept = hessian(gauss_newton=True)
+        rest = hessian(gauss_newton=False) - kept if any(map(blocks.is_curved, sweeps.nodes)) else None
+    return DenseModel(kept, rest, jacobian)
