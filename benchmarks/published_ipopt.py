@@ -1,6 +1,6 @@
 """Ipopt on the discrete problems of published_problems.py, from the same starts and with exact second derivatives.
 
-Where dense matrices would hamper it, the states are unknowns too and the program is written out, with nothing from
+Where eliminating them would hamper it, the states are unknowns too and the program is written out, with nothing from
 dcocp. Any other problem is reduced to its control, and dcocp's tape gives the derivatives. CasADi's wheel holds Ipopt.
 """
 
@@ -22,6 +22,7 @@ import dcocp
 from dcocp.constraints.lagrangians import Lagrangian
 from dcocp.errors import SolveFailure
 from dcocp.space import Control
+from dcocp.tape.dense_model import dense_model
 
 # By default Ipopt widens each bound by 1e-8 and stops at 1e-8, which would show in the table's last digits.
 OPTIONS = {"tol": 1e-9, "bound_relax_factor": 0, "print_level": 0, "sb": "yes"}
@@ -284,7 +285,10 @@ class Evaluated(ca.Callback):
 
 
 class Reduced:
-    """f and the bounded quantities as functions of x. That is u, or with an L1 penalty its two signs' parts."""
+    """f and the bounded quantities as functions of x. That is u, or with an L1 penalty its two signs' parts.
+
+    The reference must be zero, and the bounds of a control with a penalty must lie on both sides of zero.
+    """
 
     def __init__(self, problem: dcocp.ControlProblem) -> None:
         self.F = problem._functional
@@ -323,6 +327,7 @@ class Reduced:
         return [self.values(x)[0], by_control @ self.to_control + self.prices]
 
     def jacobian(self, x: np.ndarray, _: np.ndarray) -> list[Any]:
+        """Ipopt asks for it before it has the multipliers, so it cannot share the Hessian's sweep."""
         u = self.control(x)
         if len(self.rows) < self.layout.size:
             seeds = np.eye(len(self.constraints.lower))[self.rows]
@@ -345,8 +350,9 @@ class Reduced:
     def _hessian(self, u: Control, seeds: np.ndarray) -> np.ndarray:
         term = Lagrangian(self.constraints, seeds / self.constraints.weights, bounds=0 * seeds)
         F = self.F.plus(term if self.constraints else None)
-        H = np.array([self.layout.weights * F.hessian(u, unit) for unit in np.eye(self.layout.size)])
-        return H + np.diag(self.curvatures)
+        model = dense_model(F, u)
+        H = model.gauss_newton + np.diag(self.curvatures)
+        return H if model.curvature is None else H + model.curvature
 
 
 def reduced(posed: problems.Posed) -> Program:
@@ -363,7 +369,7 @@ def reduced(posed: problems.Posed) -> Program:
         "jac_g": Evaluated(r.jacobian, [n, 0], [dense(m), dense(m, n)]),
         "hess_lag": Evaluated(r.hessian, [n, 0, 1, m], [ca.Sparsity.upper(n)]),
     }
-    r.callback = values  # CasADi does not keep it alive
+    functions["grad_f"].values = values  # CasADi does not keep a callback alive
     x = ca.MX.sym("x", n)
     limits = r.constraints.lower[r.rows], r.constraints.upper[r.rows]
     options = QUADRATIC if r.F.linear_quadratic else {}
