@@ -8,6 +8,8 @@ from importlib.metadata import version
 from typing import Any
 
 import firedrake as fd
+from ufl.algorithms.analysis import extract_type
+from ufl.domain import extract_domains
 
 TESTED = {"firedrake": "2026.10", "pyadjoint-ad": "2026.10"}
 
@@ -74,6 +76,20 @@ def direct_calls(assembler: object, is_number: bool) -> list[tuple[Callable[[], 
         ]
     except (ImportError, AttributeError, UnsupportedFiredrake):
         return None
+
+
+def lend_kernels(lender: object, borrower: object) -> bool:
+    """Make a vector's assembler run the kernels of a matrix's, which has the same data. Say whether that worked."""
+    try:
+        forms = [private(assembler, "_form") for assembler in (lender, borrower)]
+        theirs, own = ((form.coefficients(), extract_type(form, fd.Constant), extract_domains(form)) for form in forms)
+        private(type(borrower), "local_kernels")
+        vars(borrower)["local_kernels"] = [
+            (kernel._replace(indices=kernel.indices[:1]), region) for kernel, region in private(lender, "local_kernels")
+        ]
+    except (AttributeError, UnsupportedFiredrake):
+        return False
+    return theirs == own
 
 
 def warn_if_untested() -> None:

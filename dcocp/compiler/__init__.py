@@ -5,7 +5,7 @@
 | The model as it is given | `graph`, `conditions`, `options`, `quadrature` |
 | F and its derivatives | `sweeps`, `prologue`, `building`, `storage`; `nodes`, `solves`, `newton`; `derivatives` |
 | The Hessian and the Jacobian as matrices | `blocks`, `curvature` |
-| Matrices and factorisations | `library`, `structure`; `assembler`, `algebra`; `operators`, `pinned` |
+| Matrices and factorisations | `library`, `structure`; `assembler`, `reals`, `algebra`; `operators`, `pinned` |
 | Newton's equation for the control | `system`, `dense_system`; `saddle`, `schur` |
 | Proofs from the forms | `convexity`, `kinks`; `ranges`, `degree`, `formulas` |
 """

@@ -27,6 +27,8 @@ def zeros(V: FunctionSpace) -> PETSc.Vec:
 def load(function: fd.Function | fd.Cofunction, entries: PETSc.Vec) -> fd.Function | fd.Cofunction:
     if is_plain(function.dat):  # ten times quicker than by its Vec
         function.dat.data_wo.reshape(-1)[: entries.local_size] = entries.array_r  # a restricted space has more
+    elif is_real(V := function.function_space()):  # every rank needs the first's numbers
+        function.dat.data_wo.reshape(-1)[:] = entries.array_r if V.comm.size == 1 else V.comm.bcast(entries.array_r)
     else:
         with function.dat.vec_wo as own:
             entries.copy(own)
@@ -70,13 +72,6 @@ def field_norms(V: FunctionSpace, entries: PETSc.Vec) -> Array:
         return np.array([entries.norm()])
     parts = np.split(entries.array_r, np.cumsum([W.dof_dset.layout_vec.local_size for W in V])[:-1])
     return np.sqrt(V.comm.allreduce(np.array([part @ part for part in parts])))
-
-
-def column(entries: PETSc.Vec, number: PETSc.Vec) -> PETSc.Mat:
-    """Return the matrix that multiplies a vector by the one entry of another."""
-    starts = np.arange(entries.local_size + 1, dtype=PETSc.IntType)
-    csr = starts, 0 * starts[1:], entries.array_r
-    return PETSc.Mat().createAIJ((entries.sizes, number.sizes), csr=csr, comm=entries.comm)
 
 
 def diagonal(entries: Array, comm: PETSc.Comm) -> PETSc.Mat:

@@ -20,6 +20,7 @@ from ufl.algorithms import expand_derivatives
 from dcocp.compiler import algebra
 from dcocp.compiler.degree import degree, left_over
 from dcocp.compiler.library import Library, Slot, Tensor, Values
+from dcocp.compiler.reals import argument
 
 Form: TypeAlias = ufl.Form | fd.Interpolate
 
@@ -27,13 +28,13 @@ Form: TypeAlias = ufl.Form | fd.Interpolate
 def derivative(form: Form, x: fd.Function, direction: ufl.core.expr.Expr | None = None) -> Form | None:
     """Return the derivative of a form or an interpolation by x, or None if it is zero."""
     if isinstance(form, fd.Interpolate):
-        direction = fd.TrialFunction(x.function_space()) if direction is None else direction
+        direction = argument(x.function_space(), 1) if direction is None else direction
         slope = expand_derivatives(ufl.derivative(form.ufl_operands[0], x, direction))
         zero = isinstance(slope, ufl.classes.Zero)
         return None if zero else fd.interpolate(slope, form.target_space, **vars(form.options))
     if x not in form.coefficients():
         return None
-    result = expand_derivatives(fd.derivative(form, x))
+    result = expand_derivatives(fd.derivative(form, x, argument(x.function_space(), len(form.arguments()))))
     return result if isinstance(result, ufl.Form) and not result.empty() else None
 
 

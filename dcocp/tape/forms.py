@@ -17,11 +17,12 @@ from dcocp.aliases import FunctionSpace, Options
 from dcocp.compiler import algebra
 from dcocp.compiler import graph as g
 from dcocp.compiler.assembler import Assembler
+from dcocp.compiler.degree import integrands
 from dcocp.compiler.quadrature import pinned
+from dcocp.compiler.reals import argument
 from dcocp.compiler.structure import by_value, space_key
 from dcocp.errors import Refusal
 from dcocp.privates import overwrites
-from dcocp.space.parts import reshaped
 from dcocp.tape import sums
 from dcocp.tape.sketch import Sketch, space_of
 
@@ -71,8 +72,9 @@ def _range(form: ufl.BaseForm) -> FunctionSpace | None:
 def plain(sketch: Sketch, form: Any, unknown: fd.Function | None = None) -> Any:
     """Return a form or an expression that Firedrake can differentiate and assemble."""
     form = _without_interpolations(sketch, form, unknown)
-    # Firedrake has no trial function for a vector of Real numbers.
-    return _by_parts(sketch, form, lambda w: w is not unknown and any(map(_has_numbers, w.function_space())))
+    # Firedrake cannot split a form in a mixed space that has a vector of Real numbers.
+    form = _by_fields(sketch, form, lambda w: w is not unknown and any(map(_has_numbers, w.function_space())))
+    return _with_picked_numbers(sketch, form)
 
 
 def _without_interpolations(sketch: Sketch, form: Any, unknown: fd.Function | None) -> Any:
@@ -102,7 +104,7 @@ def interpolated(
     if algebra.is_real(V):
         return _numbers(sketch, plain(sketch, expression), V)
     # Each field of a mixed function has a matrix of its own.
-    expression = _by_parts(sketch, plain(sketch, expression), lambda w: len(w.function_space()) > 1)
+    expression = _by_fields(sketch, plain(sketch, expression), lambda _: True)
     key = "interpolation", space_key(V), by_value(options)
     (form, how), binding = sketch.template([expression], key, lambda e: _plan(e, V, options))
     value = sketch.add(g.Assembly, form.target_space, form, binding)
@@ -116,42 +118,66 @@ def _numbers(sketch: Sketch, expression: c.Expr, V: FunctionSpace) -> g.Source:
     reals = [x for x in traverse_unique_terminals(expression) if extract_domains(x)]
     if not all(isinstance(x, fd.Function) and all(map(algebra.is_real, x.function_space())) for x in reals):
         raise g.NotCompiled("the model interpolates a field into a Real space")
-    R = sketch.real(V)
     dx = fd.dx(V.mesh(), degree=0)
-    terms = []
     volume = sketch.once(("volume", V.mesh()), lambda: float(fd.assemble(1 * dx)))
     sketch.replayable = False
-    for i, index in enumerate(np.ndindex(V.value_shape)):
-        component = expression[index] if expression.ufl_shape else expression
-        if not isinstance(component, c.Zero):
-            mean = sketch.sum(R, [(1 / volume, assembled(sketch, component * fd.TestFunction(R) * dx, {}))])
-            terms.append((1.0, sketch.placed_number(V, i, mean)))
-    return sketch.sum(V, terms)
+    if isinstance(expression, c.Zero):
+        return sketch.sum(V, [])
+    if expression.ufl_shape != V.value_shape:  # an assignment gives a scalar to each number
+        expression = expression * fd.as_tensor(np.ones(V.value_shape))
+    return sketch.add(g.Linear, V, [(1 / volume, assembled(sketch, fd.inner(expression, argument(V, 0)) * dx, {}))])
 
 
 def _has_numbers(V: FunctionSpace) -> bool:
     return algebra.is_real(V) and bool(V.value_shape)
 
 
-def _by_parts(sketch: Sketch, form: Any, chosen: Callable[[fd.Function], bool]) -> Any:
-    """Write the chosen functions that depend on the control by their fields, and Real vectors by their numbers."""
+def _variables(sketch: Sketch, form: Any) -> list[fd.Function]:
+    """Return the Functions in a form that depend on the control."""
+    data = sketch.snapshots.structure(form)[1]
+    return [w for w in data if isinstance(w, fd.Function) and isinstance(sketch.source(w), g.Variable)]
 
-    def components(source: g.Source) -> list[c.Expr]:
-        V = space_of(source)
-        if len(V) > 1:
-            return [x for i in range(len(V)) for x in components(sketch.part(source, i))]
-        if _has_numbers(V):
-            return [sketch.stand_in(sketch.number(source, i)) for i in range(V.value_size)]
-        function = sketch.stand_in(source)
-        return [function[index] for index in np.ndindex(function.ufl_shape)]
+
+def _by_fields(sketch: Sketch, form: Any, chosen: Callable[[fd.Function], bool]) -> Any:
+    """Write the chosen mixed functions that depend on the control by their fields."""
+
+    def components(source: g.Source) -> c.Expr:
+        fields = [sketch.stand_in(sketch.part(source, i)) for i in range(len(space_of(source)))]
+        return ufl.as_vector([field[index] for field in fields for index in np.ndindex(field.ufl_shape)])
 
     found = {}
-    for w in sketch.snapshots.structure(form)[1]:
-        if isinstance(w, fd.Function) and chosen(w) and isinstance(source := sketch.source(w), g.Variable):
-            flat = ufl.as_vector(sketch.once(("components", source), partial(components, source)))
-            found[w] = reshaped(flat, 0, w.ufl_shape)
+    for w in _variables(sketch, form):
+        if len(w.function_space()) > 1 and chosen(w):
+            found[w] = sketch.once(("components", sketch.source(w)), partial(components, sketch.source(w)))
             sketch.replayable = False
     return ufl.replace(form, found) if found else form
+
+
+def _with_picked_numbers(sketch: Sketch, form: Any) -> Any:
+    """Write a Real vector of which a form reads only some numbers as the vector of those.
+
+    The steps of a time loop that reads u[k] then share one form, whose matrices have one column.
+    """
+    found: dict[c.Expr, c.Expr] = {}
+    for w in _variables(sketch, form):
+        if not _has_numbers(w.function_space()):
+            continue
+        sketch.replayable = False  # pyadjoint has no derivative by it
+        reads = _single_reads(form, w)
+        places = tuple(sorted(set(reads.values())))
+        if 0 < len(places) < w.function_space().value_size:
+            source = sketch.source(w)
+            few = sketch.stand_in(sketch.once(("picked", source, places), partial(sketch.picked, source, places)))
+            found |= {read: few[places.index(place)] for read, place in reads.items()}
+    return ufl.replace(form, found) if found else form
+
+
+def _single_reads(form: Any, w: fd.Function) -> dict[c.Expr, int]:
+    """Return each w[i] of a form with its place among w's numbers, or nothing if w is read in another way too."""
+    reads = [e for root in integrands(form) for e in unique_post_traversal(root) if any(x is w for x in e.ufl_operands)]
+    if not all(isinstance(e, c.Indexed) and not e.ufl_free_indices for e in reads):
+        return {}
+    return {e: int(np.ravel_multi_index(tuple(map(int, e.ufl_operands[1])), w.ufl_shape)) for e in reads}
 
 
 def _plan(expression: c.Expr, V: FunctionSpace, options: Options) -> tuple[fd.Interpolate, Any]:

@@ -12,6 +12,7 @@ from pyadjoint.block_variable import BlockVariable
 from dcocp.aliases import FunctionSpace
 from dcocp.compiler import algebra
 from dcocp.compiler import graph as g
+from dcocp.compiler.reals import real_space
 from dcocp.compiler.structure import Symbolic, space_key
 from dcocp.tape.entries import Entry
 from dcocp.tape.snapshots import Snapshots
@@ -101,17 +102,15 @@ class Sketch:
         """Return `whole`, or zero, with one part replaced."""
         return self.copy(space, part, lambda into, out_of: into.sub(index).assign(out_of), ("merge", index), whole)
 
-    def real(self, V: FunctionSpace) -> FunctionSpace:
-        return self.once(("real", V.mesh()), lambda: fd.FunctionSpace(V.mesh(), "R", 0))
+    def picked(self, numbers: g.Source, places: tuple[int, ...]) -> g.Source:
+        """Return some entries of a vector of Real numbers, as a shorter one. Firedrake has no view of them."""
+        mesh = space_of(numbers).mesh()
+        R = self.once(("real", mesh, len(places)), lambda: real_space(mesh, (len(places),)))
 
-    def number(self, numbers: g.Source, index: int) -> g.Source:
-        """Return one entry of a vector of Real numbers, as a Real function. Firedrake has no view of it."""
-        R = self.real(space_of(numbers))
-        return self.copy(R, numbers, lambda into, out_of: into.assign(out_of.dat.data_ro[index]), ("number", index))
+        def pick(into: fd.Function, out_of: fd.Function) -> None:
+            into.dat.data_wo[...] = out_of.dat.data_ro.take(places)
 
-    def placed_number(self, V: FunctionSpace, index: int, number: g.Source) -> g.Source:
-        """Return the vector of Real numbers that has this one entry, and zeros."""
-        return self.copy(V, number, lambda into, out_of: into.dat.data.put(index, float(out_of)), ("place", index))
+        return self.copy(R, numbers, pick, ("numbers", places))
 
     def ones(self, space: FunctionSpace) -> fd.Function:
         def make() -> fd.Function:
