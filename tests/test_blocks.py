@@ -117,8 +117,11 @@ def assert_is_right(F):
     values, d, e = np.random.default_rng(0).uniform(0.5, 2, (3, layout.size))
     u = at(F, values[own])
     F.hessian(u, d[own], gauss_newton=True)
-    model = dense_model(F, u)
+    rows = np.arange(len(F.quantities(u))) % 3 == 1
+    some, model, again = (dense_model(F, u, rows=wanted) for wanted in (rows, None, rows))
     H, J = model.hessian, model.jacobian
+    assert_close(some.jacobian, J[rows], 1e-10)
+    assert_close(again.jacobian, J[rows], 1e-10)
     assert J.flags.c_contiguous and all((H.T == theirs).all() for theirs in layout.comm.allgather(H))
     outer = layout.comm.allreduce(J.T @ J)
     for matrix, gauss_newton in ((model.gauss_newton, True), (H, False)):
@@ -158,8 +161,6 @@ def test_a_model_that_does_not_fit_goes_by_columns(monkeypatch):
     F = nonlinear_loop(Plate(4))._functional
     assert len(F.engine.storage.segments) > 1 and dense_cost(F) == math.inf
     assert_is_right(F)
-    u = at(F, np.ones(F.layout.size))
-    assert_close(dense_model(F, u, rows=np.array([31, 6])).jacobian, dense_model(F, u).jacobian[[31, 6]], 1e-12)
 
 
 def test_a_direction_costs_no_solve_before_its_step():

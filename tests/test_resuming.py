@@ -27,10 +27,16 @@ draws = pytest.mark.parametrize("name, seed", [(name, seed) for seed in SEEDS fo
 WAYS = {"interrupted": (ctrl_c, None), "time_limit": (run_out_of_time, 1e6)}
 
 
+def as_a_new_job(problem):
+    """Drop the dense matrices of an earlier solve, since building them has moments too."""
+    problem._functional.engine.kept_model = None
+
+
 @functools.cache
 def unbroken(name):
     """Return the result, and the number of moments at which it could have been stopped."""
     problem, options, _ = kind(name)
+    as_a_new_job(problem)
     with at_moment(None, None) as moments:
         return problem.solve(**options), len(moments)
 
@@ -60,6 +66,7 @@ def test_a_solve_that_is_stopped_three_times_resumes(name, seed, status, tmp_pat
     act, time_limit = WAYS[status]
     random = np.random.default_rng([seed, len(name), len(status)])
     for job, moment in enumerate(random.integers(count, size=3) // [1, 2, 2]):
+        as_a_new_job(problem)
         with at_moment(moment, act) as moments:
             part = problem.solve(checkpoint=tmp_path / "run.h5", time_limit=time_limit, **options)
         assert job > 0 or len(moments) > moment

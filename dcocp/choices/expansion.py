@@ -1,7 +1,7 @@
 """From F, the regulariser and the constraints to a dense problem. All of this is collective.
 
-One tangent and one adjoint sweep for each unknown give a column of F's Hessian, and one of the quantities' Jacobian.
-A quadratic cost, affine quantities and a few quadratic ones are then known exactly. The rest is left to `tangents`.
+`dense_model` gives F's Hessian and the quantities' Jacobian. A quadratic cost, affine quantities and a few quadratic
+ones are then known exactly. The rest is left to `tangents`.
 Those matrices hold at every control, so one more sweep expands the problem about another centre.
 """
 
@@ -22,8 +22,8 @@ from dcocp.choices.unknowns import Unknowns
 from dcocp.errors import SolveFailure
 from dcocp.penalties.regulariser import Regulariser
 from dcocp.space import Control
-from dcocp.space.dense import matrices
 from dcocp.space.partition import Partition
+from dcocp.tape.dense_model import dense_model
 from dcocp.tape.functional import Functional
 from dcocp.tolerances import ROUND_OFF, relative_error
 
@@ -218,15 +218,12 @@ class Expansion:
         if is_linear and len(self._dense) <= n:
             return np.zeros((n, n)), np.reshape([self._row(at, entry) for entry in self._dense], (-1, n))
 
-        def products(direction: Array) -> tuple[Array, Array]:
-            self._beat()
-            if is_linear:
-                return np.zeros(n), self._joined(F.tangent(at, direction))[self._dense]
-            product, change = F.lagrangian_hessian(at, direction, np.zeros_like)
-            return self._dual(product), self._joined(change)[self._dense]
-
-        H, J = matrices(products, map(self.unknowns.own, np.eye(n)))
-        return (H + H.T) / 2, J
+        wanted = np.zeros(len(self._low), dtype=bool)
+        wanted[self._dense] = True
+        model = dense_model(F, at, self._poll, wanted[self._own_entries])
+        order = self.unknowns.order
+        J = self._joined(model.jacobian)[np.ix_(wanted.cumsum()[self._dense] - 1, order)]
+        return np.zeros((n, n)) if is_linear else model.hessian[np.ix_(order, order)], J
 
     def _differences(self, steps: Array) -> Array:
         """Return the Hessians of the quadratic entries, from differences of their gradients, which are exact."""

@@ -30,7 +30,7 @@ from dcocp.tape.functional import Functional
 
 logger = logging.getLogger("dcocp")
 NAME = "branch and bound"  # in `Result.solvers`
-MOST_UNKNOWNS = 1000  # each costs a sweep, and a node's work grows with their cube
+MOST_UNKNOWNS = 1000  # each costs a tangent, and a node's work grows with their cube
 FEW_CHOICES = 40  # among so many nodes or groups of a field, the relaxation is still loose
 # Limits on the work, in the units of `tree.py`. A longer search closes more gaps, and makes all others wait for it.
 LONG = 5e4

@@ -22,7 +22,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from dcocp.aliases import Array, Indices
+from dcocp.aliases import Array, Indices, Mask
 from dcocp.compiler import nodes
 from dcocp.compiler.library import Slot
 from dcocp.compiler.operators import applied_to_rows
@@ -129,31 +129,31 @@ def is_curved(node: nodes.Node) -> bool:
     return isinstance(node, SolveNode | nodes.VectorAssembly) and node.linearisation.derivatives.degree > 1
 
 
-def swept(sweeps: Sweeps, plan: Plan, pause: Callable[[], None]) -> DenseModel:
-    """Return the derivatives at the latest values and duals. `pause` is called before each step."""
+def swept(sweeps: Sweeps, plan: Plan, wanted: Mask, pause: Callable[[], None]) -> DenseModel:
+    """Return the derivatives at the latest values and duals, with the `wanted` rows of J. Pause before each step."""
     comm = sweeps.controls[0].space.comm
     n = len(plan.columns)
     gauss_newton = _HessianSum(n)
     curvature = _HessianSum(n) if any(map(is_curved, sweeps.nodes)) else None
     lengths = [int(comm.rank == 0) if x.space is None else x.value.local_size for x in sweeps.quantities]
-    jacobian = np.zeros((sum(lengths), n))
-    parts = dict(zip(sweeps.quantities, np.split(jacobian, np.cumsum(lengths)), strict=False))
+    marks = dict(zip(sweeps.quantities, np.split(wanted, np.cumsum(lengths)), strict=False))
+    jacobian = np.zeros((wanted.sum(), n))
+    parts = dict(zip(marks, np.split(jacobian, np.cumsum(list(map(np.count_nonzero, marks.values())))), strict=False))
     Z: dict[Slot, Block] = {}
     for node, inputs, done in plan.steps:
         pause()
         y = node.output
         Z |= {x: _units(x, plan) for x in inputs if x in plan.own and x not in Z and plan.width(x)}
         try:
-            with np.errstate(all="ignore"):  # NaN is passed on, as in the other sweeps
-                if plan.width(y):
-                    Z[y] = _tangent(node, plan.spans[y], Z)
-                gauss_newton.add(_second_derivatives(node, Z), Z, comm)
-                if curvature:
-                    curvature.add(node.curvature_matrices(Z), Z, comm)
+            if plan.width(y):
+                Z[y] = _tangent(node, plan.spans[y], Z)
+            gauss_newton.add(_second_derivatives(node, Z), Z, comm)
+            if curvature:
+                curvature.add(node.curvature_matrices(Z), Z, comm)
         except FAILURES as error:
             raise sweeps.failure("tangent", node, error) from error
-        if y in parts and y in Z:
-            parts[y][:, plan.columns[Z[y].span]] = Z[y].rows.T[: len(parts[y])]
+        if y in parts and y in Z and len(parts[y]):
+            parts[y][:, plan.columns[Z[y].span]] = Z[y].rows.T[marks[y]]
         for x in done:
             Z.pop(x, None)
     order = np.argsort(plan.columns)
@@ -272,10 +272,9 @@ class _HessianSum:
 
     def total(self, order: Indices, comm: MPI.Comm) -> Array:
         """Return the symmetric part of all ranks' sum, with the directions in this order."""
-        with np.errstate(all="ignore"):
-            self._flush()
-            comm.Allreduce(MPI.IN_PLACE, self._sum)
-            return symmetric(self._sum.take(order, axis=0).take(order, axis=1))
+        self._flush()
+        comm.Allreduce(MPI.IN_PLACE, self._sum)
+        return symmetric(self._sum.take(order, axis=0).take(order, axis=1))
 
 
 def symmetric(matrix: Array) -> Array:

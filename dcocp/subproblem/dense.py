@@ -1,24 +1,33 @@
 """The constant Hessian of a control that is a few numbers, as a matrix."""
 
+from collections.abc import Callable
+from typing import Protocol, TypeGuard
+
 from dcocp.aliases import Array
-from dcocp.space import Space, dense
-from dcocp.subproblem.protocols import Operator
+from dcocp.space import Control
+from dcocp.subproblem.protocols import FunctionalLike
 
 LARGEST_DENSE_HESSIAN = 1000  # numbers; the matrix then takes 8 MB
 
 
-class DenseHessian:
-    """Builds the matrix once single products have cost as much as that does, so it at most doubles their cost."""
+class OfFewNumbers(FunctionalLike, Protocol):
+    def hessian_matrix(self, u: Control, poll: Callable[[], None]) -> Array | None: ...
 
-    def __init__(self, space: Space) -> None:
-        self._space = space
+
+def has_few_numbers(F: FunctionalLike) -> TypeGuard[OfFewNumbers]:
+    return F.only_numbers and F.layout.size <= LARGEST_DENSE_HESSIAN
+
+
+class DenseHessian:
+    """Builds the matrix after as many products as it has columns, so it at most doubles their PDE solves."""
+
+    def __init__(self, poll: Callable[[], None]) -> None:
+        self._poll = poll
         self._products = 0
         self._matrix: Array | None = None  # the first rank holds all of it, as it does the numbers
 
-    def apply(self, d: Array, by_sweeps: Operator) -> Array:
+    def apply(self, F: OfFewNumbers, at: Control, d: Array) -> Array:
+        if self._products == F.layout.size:
+            self._matrix = F.hessian_matrix(at, self._poll)
         self._products += 1
-        if self._products <= self._space.size:
-            return by_sweeps(d)
-        if self._matrix is None:
-            (self._matrix,) = dense.matrices(lambda unit: [by_sweeps(unit)], dense.unit_vectors(self._space))
-        return self._matrix[:, : len(d)] @ d
+        return F.hessian(at, d) if self._matrix is None else self._matrix[:, : len(d)] @ d

@@ -12,12 +12,11 @@ A model only steers. Every test of accuracy uses the true gradient.
 
 from collections import deque
 from collections.abc import Callable
-from functools import partial
 
 from dcocp import pulse
 from dcocp.aliases import Array, Nodal
 from dcocp.space import Control
-from dcocp.subproblem.dense import LARGEST_DENSE_HESSIAN, DenseHessian
+from dcocp.subproblem.dense import DenseHessian, has_few_numbers
 from dcocp.subproblem.protocols import FunctionalLike
 from dcocp.subproblem.sr1 import SR1
 
@@ -51,7 +50,7 @@ class Hessian:
         self.norm = 0.0
         self._latest_norm = 0.0  # the same, in the present subproblem
         self.sweeps = 0
-        self._dense = DenseHessian(F.layout)
+        self._dense = DenseHessian(self.poll)
         self._far = False
         self._misled = False
 
@@ -81,7 +80,7 @@ class Hessian:
         if not same_hessian:
             self.sr1.restart()
             self.norm = 0.0
-            self._dense = DenseHessian(F.layout)
+            self._dense = DenseHessian(self.poll)
 
     def begin(self, a: Nodal) -> None:
         """Prepare for a subproblem whose psi has the curvature a."""
@@ -99,8 +98,8 @@ class Hessian:
     def apply(self, at: Control, d: Array, exact: bool = False) -> Array:
         """Return the exact or the Gauss-Newton product."""
         self.sweep()
-        if self.constant and self.F.only_numbers and self.F.layout.size <= LARGEST_DENSE_HESSIAN:
-            product = self._dense.apply(d, partial(self.F.hessian, at))
+        if self.constant and has_few_numbers(self.F):
+            product = self._dense.apply(self.F, at, d)
         else:
             product = self.F.hessian(at, d, self.uses_gauss_newton and not exact)
         size = self.F.metric.norm(d)

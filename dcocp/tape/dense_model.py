@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from dcocp import pulse
-from dcocp.aliases import Array, Indices
+from dcocp.aliases import Array, Indices, Mask
 from dcocp.compiler import blocks
 from dcocp.compiler.blocks import DenseModel, Plan
 from dcocp.compiler.library import Slot, factor_entries, memory_limit
@@ -43,20 +43,24 @@ ITERATIVE = 30  # times as long as a solve with factors
 
 
 class _Kept(NamedTuple):
-    """A constant model, the entries for which it was made, and the residuals that its solves may have left."""
+    """A constant model, the control's entries and the rows that it has, and the residuals that its solves may leave."""
 
     model: DenseModel
     entries: list[Indices]
+    rows: Mask
     residuals: dict[Hashable, float]
+
+    def serves(self, entries: list[Indices], rows: Mask) -> bool:
+        return all(map(np.array_equal, entries, self.entries)) and bool(self.rows[rows].all())
 
 
 def dense_model(
-    F: "Functional", u: Control, poll: Callable[[], None] = lambda: None, rows: Indices | None = None
+    F: "Functional", u: Control, poll: Callable[[], None] = lambda: None, rows: Mask | None = None
 ) -> DenseModel:
     """Return the derivatives at u, for the seeds of F's outer function but without its curvature.
 
-    The arrays must not be changed. They hold NaN or infinity where the model has no second derivative at u.
-    `poll` is called between the steps, and may raise. `rows` picks some of this rank's rows of the Jacobian.
+    The arrays are read-only. They hold NaN or infinity where the model has no second derivative at u.
+    `poll` is called between the steps, and may raise. `rows` marks those of the Jacobian that are wanted, if not all.
     """
 
     def pause() -> None:
@@ -65,38 +69,38 @@ def dense_model(
 
     sweeps = F.engine
     entries = _entries(F)
+    rows = np.ones(len(sweeps.flat()), dtype=bool) if rows is None else rows
     residuals = sweeps.counts.attained.residuals
     kept: _Kept | None = sweeps.kept_model
-    if kept and not F.layout.any(~np.array(list(map(np.array_equal, entries, kept.entries)))):
-        model = kept.model
+    if kept and not F.layout.any(not kept.serves(entries, rows)):
+        # Another problem may have made it, and this one's claims must allow for its error too.
         residuals |= {key: max(miss, residuals.get(key, 0.0)) for key, miss in kept.residuals.items()}
-    else:
-        F.gradient(u)
-        plan = Plan(sweeps, entries)
-        with failures():
-            if _fits(sweeps, plan):
-                model = blocks.swept(sweeps, plan, pause)
-            elif rows is None:
-                model = _by_columns(F, pause, slice(None))
-            else:  # the whole Jacobian may be what does not fit
-                return _by_columns(F, pause, rows)
-        for matrix in model:
-            if matrix is not None:
-                matrix.flags.writeable = False
-        if F.linear_quadratic:
-            sweeps.kept_model = _Kept(model, entries, dict(residuals))
-    return model if rows is None else model._replace(jacobian=model.jacobian[rows])
+        picked = rows[kept.rows]
+        return kept.model if picked.all() else kept.model._replace(jacobian=kept.model.jacobian[picked])
+    sweeps.kept_model = None
+    F.gradient(u)
+    plan = Plan(sweeps, entries)
+    fits = _fits(sweeps, plan, F.layout.comm.allreduce(rows.sum()) / F.layout.comm.size)
+    with failures(), np.errstate(all="ignore"):  # NaN is passed on, as in the other sweeps
+        model = blocks.swept(sweeps, plan, rows, pause) if fits else _by_columns(F, rows, pause)
+    for matrix in model:
+        if matrix is not None:
+            matrix.flags.writeable = False
+    if F.linear_quadratic:
+        sweeps.kept_model = _Kept(model, entries, rows.copy(), dict(residuals))
+    return model
 
 
 def dense_cost(F: "Functional") -> float:
     """Estimate the seconds that `dense_model` takes when none is kept. That is infinite if it would be too large."""
     sweeps = F.engine
     n = F.layout.size
-    if n > LARGEST_DENSE_MODEL or _result_bytes(sweeps, n) > memory_limit():
+    height = sum(map(_size, sweeps.quantities))
+    if n > LARGEST_DENSE_MODEL or _result_bytes(n, height) > memory_limit():
         return math.inf
     plan = Plan(sweeps, _entries(F))
-    seconds = PER_ENTRY * _result_bytes(sweeps, n) / 8
-    if not _fits(sweeps, plan):
+    seconds = PER_ENTRY * _result_bytes(n, height) / 8
+    if not _fits(sweeps, plan, height):
         # An ordinary sweep goes both ways, and Gauss and Newton need one of their own.
         count = 2 * n * (1 + any(map(blocks.is_curved, sweeps.nodes))) * (1 + (len(sweeps.storage.segments) > 1))
         return seconds + count * sum(PER_REPLAY if x.foreign else PER_STEP + _per_direction(x) for x in sweeps.nodes)
@@ -131,12 +135,12 @@ def _per_direction(node: Node) -> float:
     return seconds
 
 
-def _result_bytes(sweeps: Sweeps, n: int) -> float:
-    return 8 * n * (SQUARES * n + sum(map(_size, sweeps.quantities)))
+def _result_bytes(n: int, height: float) -> float:
+    return 8 * n * (SQUARES * n + height)
 
 
-def _fits(sweeps: Sweeps, plan: Plan) -> bool:
-    """Say whether one sweep can carry all directions."""
+def _fits(sweeps: Sweeps, plan: Plan, height: float) -> bool:
+    """Say whether one sweep can carry all directions, beside a Jacobian with so many rows on each rank."""
     if len(sweeps.storage.segments) > 1 or any(node.foreign for node in sweeps.nodes):
         return False
     held: dict[Slot, float] = {}
@@ -148,25 +152,29 @@ def _fits(sweeps: Sweeps, plan: Plan) -> bool:
                 now += held[x]
         most = max(most, now + WORKING_BLOCKS * max(held[x] for x in (*inputs, node.output)))
         now -= sum(held[x] for x in done)
-    return most + _result_bytes(sweeps, len(plan.columns)) <= memory_limit()
+    return most + _result_bytes(len(plan.columns), height) <= memory_limit()
 
 
-def _by_columns(F: "Functional", pause: Callable[[], None], rows: Indices | slice) -> DenseModel:
+def _by_columns(F: "Functional", rows: Mask, pause: Callable[[], None]) -> DenseModel:
     sweeps = F.engine
     layout = F.layout
     n = layout.size
     own = first_entry(layout) + np.arange(len(layout.weights))
-    jacobian = np.empty((len(sweeps.flat()[rows]), n))
+    jacobian = np.empty((rows.sum(), n))
+    is_linear = F.degrees[0] <= 1 and (F.outer is None or F.affine)
 
     def hessian(gauss_newton: bool) -> Array:
-        matrix = np.empty((len(own), n))
+        matrix = np.zeros((len(own), n))
         for j in range(n):
             pause()
-            matrix[:, j] = layout.restrict(sweeps.hessian(layout.extend(1.0 * (own == j)), gauss_newton))
+            unit = layout.extend(1.0 * (own == j))
+            if is_linear:
+                sweeps.tangent(unit)
+            else:
+                matrix[:, j] = layout.restrict(sweeps.hessian(unit, gauss_newton))
             jacobian[:, j] = sweeps.flat("direction")[rows]
         return blocks.symmetric(np.concatenate(layout.comm.allgather(matrix)))
 
-    with np.errstate(all="ignore"):
-        kept = hessian(gauss_newton=True)
-        rest = hessian(gauss_newton=False) - kept if any(map(blocks.is_curved, sweeps.nodes)) else None
+    kept = hessian(gauss_newton=True)
+    rest = hessian(gauss_newton=False) - kept if any(map(blocks.is_curved, sweeps.nodes)) else None
     return DenseModel(kept, rest, jacobian)

@@ -30,11 +30,13 @@ from dcocp.compiler.sweeps import Sweeps
 from dcocp.compiler.system import System, is_affordable
 from dcocp.errors import SolveFailure, petsc_options, warn_of_unused
 from dcocp.space import Control, Layout, dense
+from dcocp.space.differences import first_entry
 from dcocp.space.entries import entries_of
 from dcocp.space.metric import Metric
 from dcocp.space.nests import leaves, mapped, nested
 from dcocp.tape import comparison, kinks
 from dcocp.tape.compiled import Compiled, failures
+from dcocp.tape.dense_model import dense_cost, dense_model
 from dcocp.tape.newton_system import ReducedSystem
 from dcocp.tape.originals import ModelRun, Original
 from dcocp.tape.outer import Outer
@@ -384,6 +386,18 @@ class Functional:
         h = DIFFERENCE * (self.metric.norm(u.values) or size) / size
         gradient = self.gradient(u)
         return (self.gradient(u.like(u.values + h * direction)) - gradient) / h
+
+    def hessian_matrix(self, u: Control, poll: Callable[[], None]) -> Array | None:
+        """Return this rank's rows of the matrix that `hessian` applies, or None if that is too large to build."""
+        if math.isinf(dense_cost(self)):
+            return None
+        layout = self.layout
+        stiffness = self.stiffness(u)
+        model = dense_model(self, u, poll, np.full(len(self.engine.flat()), stiffness is not None))
+        H, J = model.hessian, model.jacobian
+        if stiffness is not None:
+            H = H + layout.comm.allreduce(J.T * stiffness @ J)
+        return H[first_entry(layout) :][: len(layout.weights)] / layout.weights[:, None]
 
     def _sweep(self, direction: Array, gauss_newton: bool, seeds: Callable[[Array], Array] | None) -> Array:
         with failures():
