@@ -163,6 +163,22 @@ def test_a_model_that_does_not_fit_goes_by_columns(monkeypatch):
     assert_is_right(F)
 
 
+def test_poor_factors_are_refined():
+    """Without pivoting, the tiny diagonal of this saddle point system loses half of the digits."""
+    plate = Plate(4)
+    W = plate.U * plate.U
+
+    def model(u):
+        w = Function(W)
+        (y, z), (v, t) = split(w), TestFunctions(W)
+        equations = ((Constant(1e-10) * y + z - u) * v + (y + z - 3 * u) * t) * dx
+        solve(equations == 0, w, solver_parameters={"ksp_type": "preonly", "pc_type": "lu"})
+        return plate.cost(y)[0], w.sub(0)
+
+    F = plate.problem(model, constraints=[dcocp.Constraint(state, upper=1)], verify=False)._functional
+    assert_close(dense_model(F, at(F, np.ones(32))).jacobian, 2 * np.eye(32) / (1 - 1e-10), 1e-11)
+
+
 def test_a_direction_costs_no_solve_before_its_step():
     F = linear_loop(Plate(4))._functional
     u = F.evaluate(at(F, np.ones(F.layout.size)))

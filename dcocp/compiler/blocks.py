@@ -30,6 +30,7 @@ from dcocp.compiler.solves import SolveNode
 from dcocp.compiler.sweeps import FAILURES, Sweeps
 
 LEAST_RANK = 128  # a term of less waits for others, since BLAS would only be moving the sum through memory
+TINY_MATRIX = 1024  # entries; NumPy multiplies so many sooner than PETSc wraps the blocks
 
 # A derivative. That of a number by a vector, or of a vector by a number, is a Vec.
 Factor: TypeAlias = float | PETSc.Vec | PETSc.Mat
@@ -187,6 +188,9 @@ def _tangent(node: nodes.Node, span: slice, Z: dict[Slot, Block]) -> Block:
 def _times(factor: Factor, x: Slot, rows: Array) -> Array:
     """Return a derivative by x, times x's block. Of a product of two vectors, that is only this rank's share."""
     if isinstance(factor, PETSc.Mat):
+        height, width = factor.getSize()
+        if height * width <= TINY_MATRIX and x.space.comm.size == 1:
+            return rows @ factor.getValues(*(np.arange(k, dtype=PETSc.IntType) for k in (height, width))).T
         return applied_to_rows(factor.matMult, factor, rows)
     if isinstance(factor, PETSc.Vec):
         return rows * factor.array_r if x.space is None else rows @ factor.array_r[:, None]

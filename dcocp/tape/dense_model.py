@@ -33,12 +33,12 @@ SQUARES = 6  # matrices of the Hessian's size that are held at once
 WORKING_BLOCKS = 3  # that one step makes and drops
 
 # Seconds on one core, for the estimate.
-PER_STEP = 5e-5  # Python's part in one step of a sweep
-PER_MATRIX = 3e-4  # and in the assembly and the products of a step that has a form
+PER_STEP = 2e-5  # Python's part in one step of a sweep
+PER_MATRIX = 1e-4  # and in a step that has matrices, or in a solve for one direction alone
 PER_REPLAY = 1e-2
-PER_ENTRY = 1e-8  # of a block or of the result
-PER_FACTOR_ENTRY = 5e-10  # in a solve for one direction
-PER_PRODUCT = 1e-10  # of two numbers, in BLAS
+PER_ENTRY = 5e-9  # of a block or of the result
+PER_FACTOR_ENTRY = 3e-10  # in a solve for one direction
+PER_PRODUCT = 6e-11  # of two numbers, in BLAS
 ITERATIVE = 30  # times as long as a solve with factors
 
 
@@ -108,9 +108,10 @@ def dense_cost(F: "Functional") -> float:
         y = node.output
         has_curvature = blocks.is_curved(node)
         seconds += PER_STEP + plan.width(y) * _per_direction(node)
-        if has_curvature or isinstance(node, SolveNode | Integral):
+        is_bent = has_curvature or (isinstance(node, Integral) and not node.is_linear)
+        if is_bent or isinstance(node, SolveNode):
             seconds += PER_MATRIX * (1 + has_curvature * len(inputs))
-        if has_curvature or (isinstance(node, Integral) and not node.is_linear):
+        if is_bent:
             seconds += sum(plan.width(x) * _size(x) * (PER_ENTRY + PER_PRODUCT * plan.width(x)) for x in (*inputs, y))
     return seconds
 
@@ -130,8 +131,8 @@ def _per_direction(node: Node) -> float:
     seconds = PER_ENTRY * _size(y)
     if isinstance(node, SolveNode):
         options = node.jacobian.family.options
-        solve = PER_FACTOR_ENTRY * factor_entries(y.space)
-        seconds += solve if options.direct and not options.singular else ITERATIVE * (PER_STEP + solve)
+        seconds += PER_FACTOR_ENTRY * factor_entries(y.space) * (1 if options.direct else ITERATIVE)
+        seconds += PER_MATRIX * (options.singular or not options.direct)
     return seconds
 
 
