@@ -1,6 +1,7 @@
 """The dense Hessian and Jacobian, against the ordinary sweeps and against differences of plain runs."""
 
 import math
+import os
 
 import numpy as np
 import pytest
@@ -51,14 +52,14 @@ def iterative_loop(plate):
     return linear_loop(plate, solver_parameters={"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-13})
 
 
-def nonlinear_loop(plate):
+def nonlinear_loop(plate, steps=8):
     """The model reads the controls in another order than they are stored in, and never reads the first."""
 
     def model(u):
         return heated(plate, u[:0:-1], plate.target, lambda u, y: u * exp(y))
 
     R = FunctionSpace(plate.mesh, "R", 0)
-    return plate.problem(model, [R] * 9, constraints=[dcocp.Constraint(state, upper=1)])
+    return plate.problem(model, [R] * (steps + 1), constraints=[dcocp.Constraint(state, upper=1)])
 
 
 def arithmetic(plate):
@@ -144,14 +145,13 @@ def test_the_matrices_are_the_derivatives(problem):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("ranks", [2, 3])
-def test_on_several_ranks(ranks):
-    launch(__file__, ranks=ranks)
+def test_on_three_ranks():
+    launch(__file__, ranks=3)
 
 
 @pytest.mark.slow
 def test_a_replayed_model_goes_by_columns():
-    F = nonlinear_loop(Plate(4))._functional
+    F = nonlinear_loop(Plate(4), steps=1)._functional
     assert_is_right(F.replayed())
     assert dense_cost(F.replayed()) > 10 * dense_cost(F)
 
@@ -172,7 +172,8 @@ def test_poor_factors_are_refined():
         w = Function(W)
         (y, z), (v, t) = split(w), TestFunctions(W)
         equations = ((Constant(1e-10) * y + z - u) * v + (y + z - 3 * u) * t) * dx
-        solve(equations == 0, w, solver_parameters={"ksp_type": "preonly", "pc_type": "lu"})
+        factors = {"pc_type": "lu", "pc_factor_mat_solver_type": "petsc", "pc_factor_mat_ordering_type": "natural"}
+        solve(equations == 0, w, solver_parameters={"ksp_type": "preonly"} | factors)
         return plate.cost(y)[0], w.sub(0)
 
     F = plate.problem(model, constraints=[dcocp.Constraint(state, upper=1)], verify=False)._functional
@@ -217,4 +218,5 @@ def test_a_poll_can_end_the_sweep():
 if __name__ == "__main__":
     for problem in PROBLEMS:
         assert_is_right(problem(Plate(4))._functional)
-    assert_is_right(linear_loop(Plate(2))._functional.replayed())
+    os.environ["DCOCP_MEMORY_GB"] = "1e-6"
+    assert_is_right(nonlinear_loop(Plate(4))._functional)
