@@ -5,8 +5,8 @@ y <- y+, and an item's gamma grows unless its residual has fallen enough. The fi
 
     gamma = stiffness * curvature of f / slope^2,
 
-which gives the item so many times f's curvature. I-ADCA's stages and the relaxation's share this update. For a convex
-problem, Step 3's interior point method may return the exact multipliers of its subproblem instead.
+which gives the item so many times f's curvature. I-ADCA's stages and the relaxation's share this update. Where Step 3's
+interior point method runs, it returns the exact multipliers of its subproblem instead.
 
 References
 ----------
@@ -54,12 +54,14 @@ def first(feasibility: Feasibility, cost: float, q: Array) -> Multipliers:
     scales = feasibility.sensitivity
     stiffness = _schedules(feasibility)[0]
     sizes = constraints.sizes(q)
+    nearest = np.where(abs(q - constraints.lower) < abs(q - constraints.upper), constraints.lower, constraints.upper)
+    has_size = (sizes > 0) & constraints.items.any(nearest != 0)  # a limit of zero is small wherever it is nearly met
     gain = scales.curvature * scales.step_length**2  # about how far the cost can fall
     with np.errstate(divide="ignore", invalid="ignore"):
         gammas = stiffness * scales.curvature / scales.slopes**2
         if not feasibility.F.plus(Sides(constraints)).convex_outer:
             # Such a slope may be huge far away. Breaking the limit by its own size must still cost all that gain.
-            gammas = np.fmax(gammas, np.where(sizes > 0, gain / sizes**2, 0))
+            gammas = np.fmax(gammas, np.where(has_size, gain / sizes**2, 0))
         gammas = np.fmin(gammas, stiffness * STIFFEST * (abs(cost) + gain or np.nan) / sizes**2)
     gammas = np.where(np.isfinite(gammas), gammas, 1.0)
     return Multipliers(np.zeros_like(q), gammas, gammas, np.full_like(gammas, math.inf))
