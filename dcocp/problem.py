@@ -5,6 +5,7 @@ import logging
 import math
 import time
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 from weakref import WeakKeyDictionary
 
@@ -252,7 +253,8 @@ class ControlProblem(Summary):
             "paper" stops when ||u^{k+1} - u^k|| <= tol max(||u^k||, 1).
         callback : callable, optional
             ``callback(record, control)`` runs after each iteration, with that row of the history and a copy
-            of the control. If it returns true, the solve stops.
+            of the control. If it returns true, the solve stops. Within a long iteration it also runs after every
+            fifth step of the interior point method, with a row for that step's point, whose `gap` is NaN.
         progress : bool, optional
             Whether to show a bar. By default there is one in terminals and notebooks.
         checkpoint : str or Path, optional
@@ -272,6 +274,8 @@ class ControlProblem(Summary):
             function("callback", callback, "callback(record, control)")
         stop = Stop(self._regulariser.layout.comm, _seconds(time_limit))
         task = self._task(method, inner, stop, callback)
+        if isinstance(initial, Result) and initial.converged:
+            task = replace(task, first_multipliers=self._constraints.entries_of(initial.multipliers))
         result = solve(task, None if initial is None else _data(initial), checkpoint, progress)
         is_from_relaxation = isinstance(initial, str) or (initial is None and self._regulariser.jumps)
         has_searched = is_from_relaxation and checkpoint is None and result.converged

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import firedrake as fd
 
-from dcocp.aliases import Nest
+from dcocp.aliases import Array, Nest
 from dcocp.checker.duality import Bound
 from dcocp.checker.tangent import Witness
 from dcocp.constraints.feasibility import Feasibility, Sensitivity
@@ -123,6 +123,8 @@ class Task:
 
     Attributes
     ----------
+    first_multipliers : ndarray or None
+        Those of the result that is the start.
     keep : callable
         Is given each state from which the solve could resume.
     show : callable
@@ -140,6 +142,7 @@ class Task:
     began: Work
     verify: bool = False
     callback: Callback | None = None
+    first_multipliers: Array | None = None
     keep: Callable[[State], None] = field(default=lambda state: None)
     show: Callable[[Record], None] = field(default=lambda record: None)
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -96,6 +97,15 @@ class ConstraintSet(Space):
         room = -items.largest(-np.minimum(abs(q - self.lower), abs(self.upper - q)), -math.inf)
         room = items.spread(np.where(np.isfinite(room), room, 0))
         return items.norms(np.maximum(abs(self.excess(q)), np.maximum(abs(q), room)))
+
+    def entries_of(self, multipliers: list[Any]) -> Array | None:
+        """Return those of a result's multipliers, or None if they are for other quantities."""
+        try:
+            pairs = zip(self.each, multipliers, strict=True)
+            y = np.concatenate([np.empty(0), *(each.space.values("initial", own, 0.0) for each, own in pairs)])
+        except (TypeError, ValueError):
+            return None
+        return y * np.isfinite(np.where(y > 0, self.upper, self.lower))
 
     def describe(self) -> str:
         def extent(space: Space, values: Array) -> str:

@@ -35,7 +35,7 @@ def measured(task: Task, state: State) -> State:
         scales = task.feasibility(state)
         assert scales
         new = multipliers.first(scales, at.misfit, q)
-        old = state.multipliers or new
+        old = state.multipliers or new._replace(y=new.y if task.first_multipliers is None else task.first_multipliers)
         state = replace(state, multipliers=new._replace(y=old.y, gammas=np.maximum(old.gammas, new.gammas)))
     return state
 
