@@ -20,6 +20,10 @@ class SolveFailure(RuntimeError):
     """The model has no value at the control that was tried: a PDE solve failed or gave NaN."""
 
 
+class Indefinite(SolveFailure):
+    """A Newton matrix is not positive definite."""
+
+
 class Refusal(ValueError):
     """dcocp cannot take this model. The message gives the cause and the cure."""
 

@@ -110,3 +110,10 @@ def clean_tape():
         assert pyadjoint.get_working_tape() is tape
         assert not tape.get_blocks()
     pyplot.close("all")
+
+
+@pytest.fixture
+def too_large_to_factorise(monkeypatch):
+    """Lower the limits on size, so that a small problem takes the way of a large one."""
+    monkeypatch.setattr("dcocp.tape.dense_model.LARGEST_DENSE_MODEL", 0)
+    monkeypatch.setattr("dcocp.compiler.system.MOST_STATE_UNKNOWNS", dict.fromkeys(range(1, 5), 0))

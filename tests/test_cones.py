@@ -80,11 +80,11 @@ def test_a_step_of_bounds_knows_the_boundary(sign, regularisation, seed):
     cone, s, z = box.cone, box.s, box.z
     dv = box.random.normal(size=ENTRIES)
     step = cone.step(cone.target(0), dv)
-    assert np.r_[1 + step.ds / s / step.inverse_length, 1 + step.dz / z / step.inverse_length].min() == close(0)
+    assert step.inverse_lengths == close((max(0, *-step.ds / s), max(0, *-step.dz / z)))
 
-    length = min(1, 0.9 / step.inverse_length)
+    length = min(1, 0.9 / max(step.inverse_lengths))
     predicted = cone.complementarity(step, length)
-    cone.advance(step, length)
+    cone.advance(step, length, length)
     assert np.r_[box.s, box.z] == close(np.r_[s + length * step.ds, z + length * step.dz])
     assert cone.complementarity() == close(predicted)
     residual = (box.room + length * sign * dv)[AT] - box.s
@@ -110,9 +110,9 @@ def test_equations_are_an_augmented_lagrangian(seed):
     target = cone.target(MU)
     assert cone.offset(target) + cone.hessian(dv) == close(AT * gamma * (dv - residual))
     step = cone.step(target, dv)
-    cone.advance(step, 1)
+    cone.advance(step, 1, 1)
     assert cone.multipliers() == close(AT * (guess + gamma * (dv - residual)))
-    assert (step.inverse_length, cone.complementarity()) == (0, 0)
+    assert (step.inverse_lengths, cone.complementarity()) == ((0, 0), 0)
     assert cone.infeasibility() == close(scales.shares @ (AT * (dv - residual) / scales.sizes) ** 2)
 
 
@@ -167,8 +167,8 @@ def off_the_path(random, width, delta):
     blocks, (x, dx) = random_blocks(random, width), random.normal(size=(2, ENTRIES))
     cone = NormCones(blocks, blocks.forward(x), in_the_ball(random, width), MU, delta)
     step = cone.step(cone.target(MU), dx)
-    length = min(0.8, 0.8 / step.inverse_length)
-    cone.advance(step, length)
+    length = min(0.8, 0.8 / max(step.inverse_lengths))
+    cone.advance(step, length, length)
     return cone, x + length * dx
 
 
@@ -253,14 +253,44 @@ def test_a_step_of_norms_knows_the_boundary(width, seed):
     random = np.random.default_rng(seed)
     cone, _ = off_the_path(random, width, 0.0)
     step = cone.step(cone.target(0), random.normal(size=ENTRIES))
-    here = np.r_[slacks(cone), duals(cone)]
-    direction = np.r_[np.c_[step.dt, step.dy], np.c_[np.zeros(BLOCKS), -step.dp]] / step.inverse_length
-    assert margin(here + (1 - 1e-6) * direction).min() > 0 > margin(here + (1 + 1e-6) * direction).min()
+    blocks = cone.blocks
+    for here, direction, inverse in (
+        (slacks(cone), np.c_[step.dt, along(blocks, cone.y, step.dy)], step.inverse_lengths[0]),
+        (duals(cone), np.c_[np.zeros(BLOCKS), -along(blocks, cone.p, step.dp)], step.inverse_lengths[1]),
+    ):
+        if inverse > 0:
+            inside, outside = (margin(here + share * direction / inverse).min() for share in (1 - 1e-6, 1 + 1e-6))
+            assert inside > 0 > outside
 
-    predicted = cone.complementarity(step, 0.5 / step.inverse_length)
-    cone.advance(step, 0.5 / step.inverse_length)
-    assert np.r_[slacks(cone), duals(cone)] == close(here + direction / 2)
+    length = 0.99 / max(step.inverse_lengths)
+    predicted, y = cone.complementarity(step, length), cone.y
+    cone.advance(step, length, length)
+    assert margin(np.r_[slacks(cone), duals(cone)]).min() > 0
+    assert cone.y == close(y + length * step.dy)
     assert cone.complementarity() == close(predicted)
+
+
+def along(blocks, v, dv):
+    return blocks.unit(v) * blocks.dot(blocks.unit(v), dv)[:, None]
+
+
+@WIDTHS
+@given(seed=SEEDS)
+def test_the_barrier_of_norms_changes_as_its_formula(width, seed):
+    random = np.random.default_rng(seed)
+    cone, x = off_the_path(random, width, 0.3)
+    blocks, p, dx = cone.blocks, cone.p, random.normal(size=ENTRIES)
+
+    def barrier(x):
+        r = blocks.forward(x) - cone.y
+        own = cone.t + blocks.dot(p, r) + blocks.dot(r, r) / (2 * 0.3)
+        return blocks.weights @ own - MU / 2 * blocks.shares @ np.log(cone.t**2 - blocks.dot(cone.y, cone.y))
+
+    step = cone.step(cone.target(MU), dx)
+    length = min(1, 0.9 / max(step.inverse_lengths))
+    before, change = barrier(x), cone.barrier_change(MU, step, length)
+    cone.advance(step, length, length)
+    assert barrier(x + length * dx) - before == pytest.approx(change, rel=1e-7, abs=1e-9)
 
 
 @given(seed=SEEDS)
@@ -287,8 +317,8 @@ def test_the_central_path_ends_at_the_soft_threshold(width, seed):
         matrix = eye + [cone.hessian(unit) for unit in eye]
         dx = np.linalg.solve(matrix, b.ravel() - x - cone.gradient() - cone.offset(target))
         step = cone.step(target, dx)
-        length = 1 / max(1, step.inverse_length / 0.9)
-        cone.advance(step, length)
+        length = 1 / max(1, max(step.inverse_lengths) / 0.9)
+        cone.advance(step, length, length)
         x += length * dx
     assert blocks.forward(x) == pytest.approx(b * np.c_[[1, 0, 1 / 2, 2 / 3]], abs=1e-7)
     assert list(cone.is_zero()) == [False, True, False, False]

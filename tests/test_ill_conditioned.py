@@ -86,7 +86,7 @@ def test_an_h1_term_gives_the_answer_of_unpreconditioned_newton(cubic):
     assert values(result.control) == pytest.approx(values(plain.control), abs=1e-5)
 
 
-def test_compliance_is_not_left_to_gauss_and_newton(monkeypatch):
+def test_compliance_is_not_left_to_gauss_and_newton(monkeypatch, too_large_to_factorise):
     """A cost that is linear in the state has no curvature but the PDE's, which their Hessian leaves out."""
     plate = Plate(16)
 

@@ -98,15 +98,16 @@ def test_iterates_that_tend_to_zero_end_there():
 
 @pytest.mark.parametrize("bound", [None, 1e20])
 def test_a_ray_that_reaches_only_so_far_says_how_far(bound):
-    """The second number has to be 1e7."""
+    """The second number has to be 1e7, which the method of multipliers does not reach."""
     limits = [Constraint(weighted(1, 1), 1, 1), Constraint(weighted(1, 1 + 1e-7), 2, 2)]
     problem = dcocp.ControlProblem(
         weighted(0, 0.0), PAIR, alpha=1e-6, bounds=(bound and -bound, bound), constraints=limits
     )
-    result = problem.solve()
+    assert "No control meets the constraints." in problem.replace(bounds=(-1e5, 1e5)).solve().message
+    assert problem.solve().control.dat.data_ro[1] == pytest.approx(1e7, rel=1e-3)
+    result = problem.solve(inner=dcocp.ActiveSet())
     assert result.status == "infeasible"
     assert "No control with values up to 1e+06 meets the constraints, but a larger one may." in result.message
-    assert "No control meets the constraints." in problem.replace(bounds=(-1e5, 1e5)).solve().message
 
 
 def test_a_fold_of_the_pde_is_no_critical_point():

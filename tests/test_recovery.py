@@ -230,7 +230,8 @@ def test_a_failure_at_a_trial_point_only_shortens_the_step(inner):
     problem = bratu(Plate(6), 3.2)
     result = problem.solve(inner=inner)
     assert result.converged and (np.diff(result.history.f) < 1e-14).all()
-    assert result.history.sigma[1] > 1e-4 == result.history.sigma[-1]
+    is_damped = result.history.sigma[1] > 1e-4 == result.history.sigma[-1]
+    assert is_damped if isinstance(inner, dcocp.ActiveSet) else result.solvers == ["tao", "interior point"]
     assert result.objective == pytest.approx(problem.solve(0.9 * result.control).objective, rel=1e-10)
 
 

@@ -1,66 +1,120 @@
-"""Newton's equation (H + D) du = r of `system.py`, for a control that is a few numbers.
+"""Newton's equation (H + D) du = r of `system.py`, by dense matrices. Each rank holds H, and its own rows of J.
 
-One sweep for each number gives a column of H, and one of the quantities' derivative J. That is far less work than a
-factorisation with the PDEs in it, which such a control would fill, since each number acts on many nodes.
+D has the term J^T S J, whose S spans twenty orders of magnitude. A row that is negligible is left out. The stiff rows
+would drown H in round-off, so they stay apart, as the border B = sqrt(S) J of
+
+    [ A   B^T ]
+    [ B   -I  ],    for the sum A of all other terms.
+
+This matrix has just one negative eigenvalue for each row of B, if and only if H + D is definite.
 """
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
+from firedrake.petsc import PETSc
 from mpi4py import MPI
+from scipy import sparse
+from scipy.linalg import lapack
 
 from dcocp.aliases import Array
-from dcocp.compiler.algebra import product
 from dcocp.compiler.system import AddedTerms, SystemSolver
-from dcocp.errors import SolveFailure
+from dcocp.errors import Indefinite, SolveFailure
 
-LARGEST_DENSE_SYSTEM = 64  # numbers; more cost too many sweeps in each Newton step, if the quantities are not affine
+# A row's S |J|^2, when the other terms have a unit diagonal.
+NEGLIGIBLE_ROW = 1e-12
+STIFF_ROW = 1e4
+ROWS_AT_ONCE = 512  # so that their copies stay in the cache, and take no memory to speak of
 
 
 class DenseSystem:
-    """The first rank holds the numbers, and each rank its own rows of J."""
+    """The unknowns are numbered rank after rank."""
 
-    def __init__(self, H: Array, J: Array, units: Array, comm: MPI.Comm) -> None:
-        """H is dual. `units` holds this rank's entries of the unit vectors, as rows."""
+    def __init__(self, H: Array, J: Array, own: int, comm: MPI.Comm) -> None:
+        """H is dual. `own` is the number of this rank's unknowns."""
+        first = sum(comm.allgather(own)[: comm.rank])
         self.comm = comm
-        self._units = units
-        self._hessian = H.T
-        self._jacobian = J
-        self.has_row = np.ones(len(self._jacobian), dtype=bool)
+        self.has_row = np.ones(len(J), dtype=bool)
+        self._H = H
+        self._J = J
+        self._own = slice(first, first + own)
+
+    def product(self, du: Array, seeds: Callable[[Array], Array] | None) -> tuple[Array, Array]:
+        """Return H du + J^T seeds(J du), and J du."""
+        whole = self._gathered(du)
+        dq = self._J @ whole
+        product = self._H[self._own] @ whole
+        return product if seeds is None else product + self.comm.allreduce(seeds(dq) @ self._J)[self._own], dq
 
     def factorise(self, terms: AddedTerms, lumped: bool) -> SystemSolver:
         """Return the solver with these terms for D."""
-        comm = self.comm
-        J = self._jacobian
-        matrix = self._hessian + self._units * terms.diagonal
+        if not np.isfinite(self._H).all():
+            raise SolveFailure("The model has no second derivative at this control.")
+        free = self._gathered(terms.free)
+        A = self._H + np.diag(self._gathered(terms.diagonal))
+        sizes = abs(self._H.diagonal()) + self._gathered(terms.diagonal)
         if terms.sparse is not None:
-            matrix += [product(terms.sparse, e) for e in self._units]
+            edges = self._whole(terms.sparse)
+            A += edges
+            sizes += edges.diagonal()
         if terms.low_rank is not None:
-            matrix -= [product(terms.low_rank, product(terms.low_rank, e, transposed=True)) for e in self._units]
-        matrix, free = comm.bcast((matrix, terms.free))
+            R = self._whole(terms.low_rank)
+            A -= R @ R.T
+        scale = free / np.sqrt(sizes)
+        A *= np.outer(scale, scale)
+        A[~free, ~free] = 1
+        B = np.empty((0, len(A)))
         if terms.stiffness is not None:
-            matrix = matrix + comm.allreduce(J.T * terms.stiffness @ J)
-        inverse = _inverse(matrix[free][:, free])
+            soft, B = self._rows(terms.stiffness, scale)
+            A += soft
+        inverse = _bordered_inverse(A, B, self.comm)
 
         def solve(r: Array, seeds: Array | None) -> tuple[Array, Array]:
-            b = self._units @ r if seeds is None else self._units @ r + seeds @ J
-            comm.Allreduce(MPI.IN_PLACE, b)
-            du = np.zeros_like(b)
-            du[free] = inverse(b[free])
-            return du @ self._units, J @ du
+            b = self._gathered(r)
+            if seeds is None:
+                return (scale * inverse(scale * b))[self._own], np.empty(0)
+            du = scale * inverse(scale * (b + self.comm.allreduce(seeds @ self._J)))
+            return du[self._own], self._J @ du
 
         return solve
 
+    def _rows(self, stiffness: Array, scale: Array) -> tuple[Array, Array]:
+        """Return J^T S J for the soft rows, and a B with no more rows than columns."""
+        soft = np.zeros((len(scale),) * 2)
+        stiff = [np.empty((0, len(scale)))]
+        for part, width in self._parts:
+            at = part.start + np.flatnonzero(stiffness[part])
+            rows = self._J[at, :width] * np.outer(np.sqrt(stiffness[at]), scale[:width])
+            sizes = np.einsum("ij,ij->i", rows, rows)
+            stiff.append(np.pad(rows[sizes > STIFF_ROW], [(0, 0), (0, len(scale) - width)]))
+            rows = rows[(sizes > NEGLIGIBLE_ROW) & (sizes <= STIFF_ROW)]
+            soft[:width, :width] += rows.T @ rows
+        return self.comm.allreduce(soft), _compressed(np.vstack(self.comm.allgather(_compressed(np.vstack(stiff)))))
 
-def _inverse(matrix: Array) -> Callable[[Array], Array]:
-    """Scale the diagonal to 1 first, so that the pivots do not depend on the units."""
-    from scipy.linalg import lapack, lu_solve
+    @cached_property
+    def _parts(self) -> list[tuple[slice, int]]:
+        """Some rows of J at a time, and how many columns they use. In a time loop, the later controls have no part."""
+        parts = [slice(first, first + ROWS_AT_ONCE) for first in range(0, len(self._J), ROWS_AT_ONCE)]
+        return [(part, int(np.max(np.flatnonzero(self._J[part].any(axis=0)) + 1, initial=0))) for part in parts]
 
-    if not len(matrix):
-        return lambda b: b
-    with np.errstate(all="ignore"):
-        scale = abs(matrix.diagonal()) ** -0.5
-        lu, pivots, failure = lapack.dgetrf(scale[:, None] * matrix * scale)
-    if failure or not np.isfinite(lu).all():
-        raise SolveFailure("The optimality system is singular.")
-    return lambda b: scale * lu_solve((lu, pivots), scale * b, check_finite=False)
+    def _gathered(self, own: np.ndarray) -> np.ndarray:
+        return np.concatenate(self.comm.allgather(own)) if self.comm.size > 1 else own
+
+    def _whole(self, matrix: PETSc.Mat) -> Array:
+        own = sparse.csr_array(matrix.getValuesCSR()[::-1], shape=(matrix.local_size[0], matrix.size[1]))
+        return np.asarray(sparse.vstack(self.comm.allgather(own)).toarray())
+
+
+def _compressed(rows: Array) -> Array:
+    return np.asarray(np.linalg.qr(rows, mode="r")) if len(rows) > rows.shape[1] else rows
+
+
+def _bordered_inverse(A: Array, B: Array, comm: MPI.Comm) -> Callable[[Array], Array]:
+    """Factorise by Bunch and Kaufman's method, each of whose 2 by 2 pivots has one negative eigenvalue."""
+    matrix = np.block([[A, B.T], [B, -np.eye(len(B))]])
+    factors, pivots, failure = lapack.dsytrf(matrix.T, lwork=64 * len(matrix), overwrite_a=True)
+    negative = np.count_nonzero(factors.diagonal()[pivots > 0] < 0) + np.count_nonzero(pivots < 0) // 2
+    if comm.allreduce(bool(failure or negative != len(B) or not np.isfinite(factors).all()), MPI.LOR):
+        raise Indefinite("The optimality system is not definite.")
+    return lambda b: lapack.dsytrs(factors, pivots, np.pad(b, (0, len(B))))[0][: len(b)]

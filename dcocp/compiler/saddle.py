@@ -11,13 +11,17 @@ from firedrake.petsc import PETSc
 
 from dcocp.aliases import Array, Options
 from dcocp.compiler import algebra
-from dcocp.direct_solver import LU, UMFPACK, DirectSolver, has_suitesparse
-from dcocp.errors import SolveFailure
+from dcocp.direct_solver import LU, MUMPS_LDL, UMFPACK, DirectSolver, has_suitesparse
+from dcocp.errors import Indefinite, SolveFailure
 
 # The least pivot, beside its column. Searching for better ones than the diagonal doubles the time.
 # The diagonal is safe to pivot on, although small beside its rows, unless the system has stiff terms.
 ON_THE_DIAGONAL = 1e-12
 STABLE = 1e-2
+# PETSc gives the inertia only without ScaLAPACK, and with a test for null pivots, which here finds exact zeros alone.
+WITH_INERTIA = MUMPS_LDL | {"mat_mumps_icntl_13": 1, "mat_mumps_icntl_24": 1, "mat_mumps_cntl_3": -1e-300}
+# CG makes up for the digits that a small pivot loses. A better ordering than AMD's takes longer than it saves.
+QUICKLY = {"mat_mumps_cntl_1": 1e-6, "mat_mumps_icntl_7": 0}
 EQUILIBRATIONS = 8  # each costs two products, and makes the pivots depend less on the units
 
 
@@ -35,6 +39,29 @@ def factorised(matrix: PETSc.Mat, borders: list[tuple[PETSc.Mat, float]], stiff:
         b.array[:size] = rows[:size] * r
         solver.pc.apply(b, x)
         return columns[:size] * x.array_r[:size]
+
+    return solve
+
+
+def definite(matrix: PETSc.Mat, borders: list[tuple[PETSc.Mat, float]], multipliers: int) -> Callable[[Array], Array]:
+    """Do the same for a symmetric K, by L D L^T. Raise unless the Hessian on the control is positive definite.
+
+    It is, if K has just one negative eigenvalue for each of the PDEs' multipliers. This rank has so many of those.
+    """
+    size = matrix.local_size[0]
+    negative = multipliers + sum(border.local_size[1] for border, sign in borders if sign < 0)
+    matrix = algebra.without_zeros(_bordered(matrix, borders) if borders else matrix)
+    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    x, b = matrix.createVecs()
+    solver = DirectSolver(matrix, WITH_INERTIA | QUICKLY)
+    expected = matrix.comm.tompi4py().allreduce(negative)
+    if not (solver.factorise() and solver.pc.getFactorMatrix().getInertia()[:2] == (expected, 0)):
+        raise Indefinite("The optimality system is not definite.")
+
+    def solve(r: Array) -> Array:
+        b.array[:size] = r
+        solver.pc.apply(b, x)
+        return x.array_r[:size].copy()
 
     return solve
 

@@ -53,14 +53,19 @@ def is_affordable(nodes: list[Node], ranks: int) -> bool:
     solves = [node for node in nodes if isinstance(node, SolveNode)]
     if any(node.foreign for node in nodes) or any(node.equation.options.singular for node in solves):
         return False
-    dimension = max((node.output.space.mesh().topological_dimension for node in solves), default=1)
-    dimension += len(solves) > FEW_SOLVES
-    unknowns = sum(node.output.space.dim() for node in solves)
+    dimension, unknowns = extent_of(nodes)
     return unknowns <= MOST_STATE_UNKNOWNS[dimension] * ranks ** (1 / FILL[dimension])
 
 
+def extent_of(nodes: list[Node]) -> tuple[int, int]:
+    """Return the dimension of the system's graph, and the number of the states' unknowns."""
+    spaces = [node.output.space for node in nodes if isinstance(node, SolveNode)]
+    dimension = max((V.mesh().topological_dimension for V in spaces), default=1) + (len(spaces) > FEW_SOLVES)
+    return max(dimension, 1), sum(V.dim() for V in spaces)
+
+
 class System:
-    """The Gauss-Newton system at the nodes' latest values and duals. On each rank, the controls come first.
+    """The system at the nodes' latest values and duals. On each rank, the controls come first.
 
     Terms that pass through a number, as the square of an integral does, are dense but of low rank, and are left out.
 
@@ -78,12 +83,17 @@ class System:
         quantities: list[Slot],
         counts: Counts,
         with_solves: bool = True,
+        exact: bool = False,
     ) -> None:
-        """`entries` are those of the controls that may vary. Without the solves, W is the part that needs none."""
+        """`entries` are those of the controls that may vary. Without the solves, W is the part that needs none.
+
+        If it is `exact`, W also holds the PDEs' curvature, and a factorisation raises unless H + D is definite.
+        """
         self.counts = counts
         self.comm = controls[0].value.comm
         solves = [node for node in nodes if isinstance(node, SolveNode) and with_solves]
         self._solves = len(solves)
+        self._is_exact = exact
         self._entries = entries
         self._end = 0
         self._size = sum(x.value.local_size for x in controls)
@@ -138,7 +148,11 @@ class System:
         direction = self._combined(node.slope_matrices(self._maps))
         if direction is not None:
             self._maps[node.output] = direction
-        for row, column, weight, block in node.hessian_matrices(self._maps):
+        self._add_second_derivatives(node)
+
+    def _add_second_derivatives(self, node: Node) -> None:
+        curvature = node.curvature_matrices(self._maps) if self._is_exact else []
+        for row, column, weight, block in node.hessian_matrices(self._maps) + curvature:
             self.matrix.axpy(weight, self._maps[row].transposeMatMult(block.matMult(self._maps[column])))
             self.is_zero = False
 
@@ -157,6 +171,7 @@ class System:
         rows.axpy(1, fixed)
         self.matrix.axpy(1, multiplier.transposeMatMult(rows))
         self.matrix.axpy(1, rows.transposeMatMult(multiplier))
+        self._add_second_derivatives(node)
 
     def _stiffened(self, stiffness: Array | None) -> PETSc.Mat:
         """Return a new matrix, with a term's second derivatives by the quantities added."""
@@ -225,6 +240,8 @@ class System:
             borders.append((border, -1.0))
         for border, _ in borders:
             border.diagonalScale(keep)
+        if self._is_exact:
+            return saddle.definite(matrix, borders, int(np.sum(~self._is_primal)))
         # Each PDE's rows go where its state is, which puts its operator on the diagonal and spares the pivoting.
         matrix = self._selection(self._vector, self._order).matMult(matrix)
         inverse = saddle.factorised(matrix, borders, stiff=terms.stiffness is not None or terms.sparse is not None)

@@ -131,6 +131,23 @@ class Augmented:
         errors = self.feasibility.beyond(u, self.residual(q))
         return self.constraint_set.inner(errors, abs(self.next_multipliers(q)) + self._gamma * errors)
 
+    def is_met(self, u: Control) -> bool:
+        """Say whether u is feasible and complementary to these multipliers, within the tolerance."""
+        errors = self.feasibility.beyond(u, self.residual(self.feasibility.F.quantities(u)))
+        return not self.constraint_set.any(errors)
+
+    def is_feasible(self, u: Control) -> bool:
+        return not self.feasibility.violations(u).any()
+
+    def slack(self, u: Control) -> float:
+        """Return what the tolerance may be worth in f."""
+        return 2 * float(self.constraint_set.items.integrals(abs(self.multipliers)) @ self.feasibility.allowed(u))
+
+    def penalty(self, q: Array, value: float) -> "Augmented":
+        """Return the term without multipliers, which is the squared violation, scaled to have this value at q."""
+        plain = self.with_multipliers(np.zeros_like(q))
+        return Augmented(self.feasibility, plain.dual._replace(gammas=value / plain.value(q) * plain.dual.gammas))
+
     def value(self, q: Array) -> float:
         return self.constraint_set.inner(self.residual(q), self.multipliers + self.next_multipliers(q)) / 2
 

@@ -74,6 +74,8 @@ def run(iterations: Iterations, method: Method, iterates: Iterates, observe: Cal
                 return ending or stopping.STOPPED
     except KeyboardInterrupt:
         return stopping.INTERRUPTED
+    except stopping.Stopped:
+        return stopping.STOPPED
     except Stall as stall:
         return Ending("stalled", str(stall))
     except stopping.Failure as failure:

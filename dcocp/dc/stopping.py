@@ -27,6 +27,10 @@ class Failure(Exception):
     """An error ends the run. The message says which."""
 
 
+class Stopped(Exception):
+    """The callback has asked to stop, within an iteration."""
+
+
 CONVERGED = Ending("converged", "The step is within tol.")
 OUT_OF_ITERATIONS = Ending(
     "max_iterations", "The iteration limit came first. Raise max_iterations, or go on from here."

@@ -263,7 +263,7 @@ class RelaxedSolver:
         size_weights = np.concatenate([weights for _, weights in majorants])
         psi = with_variation(with_groups(pointwise, r.groups, size_weights), r.variation)
         gap = psi.gap(self.space, self.at)
-        self.at, _, _, term = minimise(psi, self.at, gap / GAP_REDUCTION)
+        self.at, _, _, term, _ = minimise(psi, self.at, gap / GAP_REDUCTION)
         if term:
             self.smooth.adopt(term)
         if self._has_nonconvex_groups:

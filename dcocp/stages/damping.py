@@ -1,7 +1,8 @@
 """Choosing rho, where g is not strongly convex by itself: if alpha is 0 or negligible, or F is not convex.
 
 Adding rho/2 ||u||^2 to g and h makes Step 3 a proximal point step from w. As in the Levenberg-Marquardt method, rho
-rises when a step fails, which shortens it, and falls after one that succeeds with ease.
+rises when a step fails, which shortens it, and falls after one that succeeds with ease. The interior point method
+shortens its own steps, so for that rho is tiny from the start.
 
 References
 ----------
@@ -63,6 +64,17 @@ class DampedProgram(ControlProgram):
         if self.alpha <= NEGLIGIBLE_ALPHA * DOUBT * guess:
             self.curvature, self.rho = first_damping(self.alpha, self.smooth.curvature(start))
 
+    def drop_damping(self) -> None:
+        """Begin with a solver that shortens its own steps."""
+        self.is_settled = True
+        self.rho = self._least_rho
+
+    @property
+    def _least_rho(self) -> float:
+        """That of a solver which needs no damping. With less, tol would ask for gaps that it cannot tell apart."""
+        is_plain = self.regulariser.is_convex and self.regulariser.variation is None
+        return self.standard_rho * (LEAST_STIFFNESS if is_plain else NEGLIGIBLE_RHO)
+
     @property
     def standard_rho(self) -> float:
         return STANDARD_RHO * self.curvature
@@ -106,13 +118,13 @@ class DampedProgram(ControlProgram):
     def _adapt(self, iterates: Iterates) -> None:
         before, record = iterates.records[-2:]
         far = self._is_far(iterates)
-        term = self.smooth.F.outer
-        if self.has_exact_multipliers and term.gap(iterates.u) > record.gap / 2 and stopping.missed(record):
-            return  # Step 3 could not meet the constraints, and a shorter step would not either
-        if stopping.missed(record):
+        is_slow = not record.step < FAST * before.step
+        if self.is_settled:
+            self.rho = min(self.rho / (FACTOR if is_slow and far else 1), self._least_rho)
+        elif stopping.missed(record):
             self._damp(iterates.u)
         elif self.smooth.F.convex or not far or record.inner_iterations <= COSTLY_ITERATIONS:
-            self._ease(slow=not record.step < FAST * before.step, far=far)
+            self._ease(is_slow, far)
 
     def _is_far(self, iterates: Iterates) -> bool:
         return not iterates.records[-1].step <= FAR_STEP * self.size(iterates.u)
@@ -120,8 +132,8 @@ class DampedProgram(ControlProgram):
     def _descend(self, method: Method, iterates: Iterates) -> Step:
         """Iterate, and repeat that from the same w until f falls as it would if g were convex."""
         step = loop.iterate(self, method, iterates)
-        while not (self.smooth.F.convex or step.length <= stopping.short_step(self, method, iterates, step)):
-            if self._falls_enough(step):
+        while not (self.is_settled or self.smooth.F.convex):
+            if step.length <= stopping.short_step(self, method, iterates, step) or self._falls_enough(step):
                 break
             if not self._damp(step.u):
                 raise stopping.Stall("f does not fall as its gradient predicts. Run check() on the problem.")
@@ -140,6 +152,10 @@ class DampedProgram(ControlProgram):
 
     def _damp(self, at: Control) -> bool:
         """Raise rho. Say whether it is still worth trying."""
+        if self.is_settled:  # until now; the solver that takes over begins as it would have
+            self.is_settled = False
+            self.rho = FIRST_RHO * self.curvature
+            return True
         curvature = self.smooth.curvature(self.smooth.evaluate(at))
         if not self.curvature and self.smooth.F.outer is None and self.alpha < NEGLIGIBLE_ALPHA * curvature:
             self.curvature = curvature

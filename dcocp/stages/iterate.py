@@ -4,22 +4,28 @@ import logging
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import cast
 
 from dcocp.constraints.incumbent import Incumbent
+from dcocp.constraints.lagrangians import Augmented
 from dcocp.dc import loop, stopping
+from dcocp.dc.history import Record
 from dcocp.dc.iterates import Iterates
 from dcocp.dc.stopping import ENDS_BY_ITSELF, Ending, Stall
 from dcocp.errors import SolveFailure, described
 from dcocp.interrupts import quorum
+from dcocp.space import Control
 from dcocp.stages import rules
 from dcocp.stages.damping import DampedProgram
 from dcocp.stages.multiplier_rule import MultiplierRule
 from dcocp.stages.rescaling import rescaled
 from dcocp.state import Progress, State, Task
+from dcocp.subproblem.psi import nonsmooth_part
 from dcocp.subproblem.smooth import Smooth
 from dcocp.subproblem.solver import Minimise
 
 logger = logging.getLogger("dcocp")
+REPORT_EVERY = 5  # of Newton's steps in one iteration; a report costs a forward sweep, and may write a checkpoint
 
 
 def iterate(task: Task, state: State) -> State:
@@ -34,7 +40,7 @@ def iterate(task: Task, state: State) -> State:
 
 def _to_an_ending(task: Task, state: State) -> State:
     F = task.cost(state)
-    smooth = Smooth(F, task.stop.poll, wants_multipliers=bool(task.constraints))
+    smooth = Smooth(F, task.stop.poll, wants_multipliers=bool(task.constraints), origin=task.regulariser.origin())
     keeps_hessian = F.parameters and not task.constraints
     if keeps_hessian and F.kept_hessian:
         smooth.hessian.sr1.inherit(F.kept_hessian)
@@ -54,6 +60,7 @@ class _Run:
 
     def __init__(self, task: Task, state: State, smooth: Smooth, minimise: Minimise) -> None:
         F = task.cost(state)
+        self._newton_steps = 0  # in the present iteration
         self.task = task
         self._first = replace(state, progress=None, hessian=None, incumbent=None)
         solves_before = F.solves - task.work(state).pde_solves
@@ -79,6 +86,9 @@ class _Run:
         rules.set_first_betas(program, state.u, keep=state.is_from_relaxation and not state.steps)
         self._add_the_constraints(state)
         iterates = loop.start(program, self.task.method, state.u)
+        whole = Smooth(self.task.whole, wants_multipliers=bool(self.task.constraints))
+        if not self.task.inner.needs_damping(whole, nonsmooth_part(program.regulariser)):
+            program.drop_damping()
         first = iterates.records[0]._replace(time=self.task.work(state).seconds)
         return replace(iterates, records=[first])
 
@@ -100,23 +110,43 @@ class _Run:
     def iterate(self) -> Ending:
         """Take the iterations, with the progress bar, the checkpoint and the callback after each."""
         task = self.task
-        layout = task.F.layout
         iterates = self.iterates
 
         def observe() -> bool:
-            record = iterates.records[-1]
-            task.show(record)
-            task.keep(self.state(None))
-            stops = task.callback is not None and layout.any(task.callback(record, iterates.u.copy().functions))
-            if task.stop.pressed:  # but a time limit does not take the last iteration's ending away
-                raise KeyboardInterrupt
-            return stops
+            self._newton_steps = 0
+            return self._report(iterates.records[-1], iterates.u)
 
         ending = stopping.INTERRUPTED
-        with quorum(layout.comm) as is_unanimous, task.stop.interruptible():
+        watched = self.program.smooth.watched_by(self._watch)
+        with quorum(task.F.layout.comm) as is_unanimous, task.stop.interruptible(), watched:
             stages = rules.iterations(self.rules, self.program, task.method, iterates, self.incumbent)
             ending = loop.run(_guarded(stages, task.stop.poll, is_unanimous), task.method, iterates, observe)
         return (task.requested_ending() or ending) if ending is stopping.INTERRUPTED else ending
+
+    def _watch(self) -> None:
+        """Report from within a long subproblem, as if the iteration ended at Newton's latest point."""
+        self._newton_steps += 1
+        if self._newton_steps % REPORT_EVERY:
+            return
+        program = self.program
+        iterates = self.iterates
+        u = program.smooth.reached
+        assert u
+        f = self.incumbent.F.value(u) + program.regulariser.value(u.values)
+        work = self._newton_steps, program.pde_solves, iterates.seconds
+        step = program.distance(u, iterates.u)
+        if self._report(Record(iterates.k + 1, f, math.nan, step, iterates.eps, math.nan, program.sigma, *work), u):
+            raise stopping.Stopped
+
+    def _report(self, record: Record, u: Control) -> bool:
+        """Say whether the callback asks to stop."""
+        task = self.task
+        task.show(record)
+        task.keep(self.state(None))
+        stops = task.callback is not None and task.F.layout.any(task.callback(record, u.copy().functions))
+        if task.stop.pressed:  # but a time limit does not take the last iteration's ending away
+            raise KeyboardInterrupt
+        return stops
 
     def state(self, ending: Ending | None) -> State:
         """Return the present state."""
@@ -124,10 +154,11 @@ class _Run:
         smooth = program.smooth
         iterates = self.iterates.copy()
         betas = program.regulariser.budget_betas()
+        term = cast(Augmented | None, (smooth.reached and smooth.reached_term) or smooth.F.outer)
         return replace(
             self._first.after(*smooth.solvers),
             u=iterates.u,
-            multipliers=smooth.F.outer and smooth.F.outer.dual,
+            multipliers=term.dual if term else None,
             progress=Progress(iterates, program.rho, program.curvature, betas, smooth.reached or program.head_start),
             hessian=smooth.hessian.sr1.low_rank(),
             incumbent=self.incumbent.u,
@@ -145,7 +176,7 @@ def _guarded(
         for ending in iterations:
             yield ending
             poll()
-    except (SolveFailure, Stall):
+    except (SolveFailure, Stall, stopping.Stopped):
         raise
     except Exception as error:
         if not is_unanimous():

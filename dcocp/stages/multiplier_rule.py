@@ -64,7 +64,7 @@ class MultiplierRule(StageRule):
         if self.incumbent.u is not None:
             return None
         # A quantity that is not affine may begin to respond later in the stage.
-        ending = self.infeasibility.by_fixed_entries(u) if is_over or self.F.affine else None
+        ending = self.infeasibility.by_fixed_entries(u) if is_over or is_stuck or self.F.affine else None
         if is_stuck and not ending:
             term = program.smooth.F.outer
             ending = self.infeasibility.by_a_ray(program.regulariser, u, term)

@@ -23,6 +23,8 @@ class ControlProgram(Program):
     ----------
     has_exact_multipliers : bool
         Whether those in F are the ones that Step 3 has returned.
+    is_settled : bool
+        Whether the latest subproblem's solver has needed no damping.
     head_start : Control or None
         Where an earlier job left the next subproblem.
     """
@@ -38,6 +40,7 @@ class ControlProgram(Program):
         self.metric = smooth.metric
         self.rho = 0.0
         self.has_exact_multipliers = False
+        self.is_settled = False
         self.head_start: Control | None = None
         self._origin = origin
         self._minimise = minimise
@@ -97,7 +100,7 @@ class ControlProgram(Program):
         if self.head_start:
             start = self.smooth.reach(start.like(self.regulariser.clip(self.head_start.values)))
             self.head_start = None
-        u, gap, iterations, term = self._minimise(psi, start, eps)
+        u, gap, iterations, term, self.is_settled = self._minimise(psi, start, eps)
         if term:
             self.smooth.adopt(term)
             self.smooth.reach(u)

@@ -12,7 +12,7 @@ from collections.abc import Callable
 import numpy as np
 
 from dcocp.aliases import Array
-from dcocp.errors import SolveFailure
+from dcocp.errors import Indefinite
 from dcocp.space.metric import Metric
 from dcocp.subproblem.protocols import Operator
 
@@ -46,7 +46,7 @@ class ConjugateGradients:
             Hp, whole = self.products(p)
             curvature = space.inner(p, whole)
             if not curvature > 0:
-                raise SolveFailure("The subproblem is not convex.")
+                raise Indefinite("The subproblem is not convex.")
             length = rz / curvature
             self.d = self.d + length * p
             self.Hd = self.Hd + length * Hp

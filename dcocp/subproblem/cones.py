@@ -6,7 +6,8 @@ Eliminating ds from Newton's equations for these leaves
 
     K^T dz = e + S dv,
 
-with an `offset` e and a positive semidefinite `hessian` S. `central_path.py` assembles the Newton system from those.
+with an `offset` e and a positive semidefinite `hessian` S. `newton_equations.py` assembles the system from those. The
+path's points minimise the term's barrier function, which for a slack s >= 0 is -mu share log s.
 
 References
 ----------
@@ -66,11 +67,19 @@ class Cone(ABC):
 
     @abstractmethod
     def step(self, target: Any, dv: Array) -> Any:
-        """Return ds and dz by back substitution, and `inverse_length`: 1 over the length that leaves the cone."""
+        """Return ds and dz by back substitution, and `inverse_lengths`: 1 over those at which each leaves the cone."""
 
     @abstractmethod
-    def advance(self, step: Any, length: float) -> None:
-        """Take some length of a step."""
+    def barrier_change(self, mu: float, step: Any, length: float) -> float:
+        """Return this rank's part of the change in the barrier function, after some length of a step."""
+
+    @abstractmethod
+    def advance(self, step: Any, length: float, dual_length: float) -> None:
+        """Take some length of ds, and another of dz."""
+
+    @abstractmethod
+    def close(self, may_shrink: bool) -> None:
+        """Remove the residual by changing the slacks, where they stay in the cone."""
 
 
 class Scales(NamedTuple):
@@ -95,7 +104,7 @@ class Scales(NamedTuple):
 class LinearStep(NamedTuple):
     ds: Array
     dz: Array
-    inverse_length: float
+    inverse_lengths: tuple[float, float]
 
 
 class OnEntries(Cone):
@@ -124,6 +133,9 @@ class OnEntries(Cone):
     def shift(self, change: Array) -> None:
         """Take in that v has changed by this much more than the steps predicted."""
         self._residual = self._residual + self._sign * change[self._at]
+
+    def tighten(self, share: float) -> None:
+        """See `CentralPath.tightened`."""
 
     def infeasibility(self) -> float:
         return float(self._scales.shares @ (self._residual / self._scales.sizes) ** 2)
@@ -177,12 +189,26 @@ class BoundCones(OnEntries):
     def step(self, target: Array, dv: Array) -> LinearStep:
         dz = self._dz(target, dv[self._at])
         ds = (target - self._s * dz) / self._z  # this equation keeps the digits of a tiny s
-        return LinearStep(ds, dz, float(np.max(np.maximum(-ds / self._s, -dz / self._z), initial=0)))
+        return LinearStep(ds, dz, (np.max(-ds / self._s, initial=0), np.max(-dz / self._z, initial=0)))
 
-    def advance(self, step: LinearStep, length: float) -> None:
+    def barrier_change(self, mu: float, step: LinearStep, length: float) -> float:
+        return -mu * float(self.shares @ np.log1p(length * step.ds / self._s))
+
+    def advance(self, step: LinearStep, length: float, dual_length: float) -> None:
         self._s = self._s + length * step.ds
-        self._z = self._z + length * step.dz
+        self._z = self._z + dual_length * step.dz
         self._residual = (1 - length) * self._residual - length * self._delta * step.dz
+
+    def close(self, may_shrink: bool) -> None:
+        room = self._s + self._residual
+        is_closed = room > (0 if may_shrink else self._s)
+        self._s = np.where(is_closed, room, self._s)
+        self._residual = np.where(is_closed, 0.0, self._residual)
+
+    def tighten(self, share: float) -> None:
+        room = self._s + self._residual
+        self._s = np.where(room < 0, self._s, np.minimum(self._s, np.maximum(room, share * self._scales.sizes)))
+        self._residual = room - self._s
 
 
 class EquationCones(OnEntries):
@@ -207,8 +233,15 @@ class EquationCones(OnEntries):
         return self._spread(-self._residual / self._delta)
 
     def step(self, target: None, dv: Array) -> LinearStep:
-        return LinearStep(np.empty(0), (dv[self._at] - self._residual) / self._delta, 0.0)
+        return LinearStep(np.empty(0), (dv[self._at] - self._residual) / self._delta, (0.0, 0.0))
 
-    def advance(self, step: LinearStep, length: float) -> None:
+    def barrier_change(self, mu: float, step: LinearStep, length: float) -> float:
+        return 0.0
+
+    def advance(self, step: LinearStep, length: float, dual_length: float) -> None:
+        """With no cone to stay in, z keeps pace with v."""
         self._z = self._z + length * step.dz
         self._residual = (1 - length) * self._residual - length * self._delta * step.dz
+
+    def close(self, may_shrink: bool) -> None:
+        """There is no slack."""

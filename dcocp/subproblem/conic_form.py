@@ -16,9 +16,10 @@ from dcocp.subproblem.pointwise import Pointwise
 from dcocp.subproblem.protocols import Constraints
 
 FAR_BOUND = 1e6  # typical sizes: a bound that is further away gets no cone, so that it acts as none does
+LEAST_MU = 1e-28  # of a typical f
 # The dual regularisations. With less, a factorisation keeps too few digits; with more, the equations are met slowly.
 EDGE_REGULARISATION = 1e-12  # an edge's S is at most a over this
-REGULARISATION = 1e-10  # a constraint's J^T S J is at most f's curvature over this
+REGULARISATION = 1e-10  # a constraint's J^T S J is at most f's curvature, or its slope over the size, over this
 
 
 class Guess(NamedTuple):
@@ -100,11 +101,15 @@ def _edges(variation: Variation, a: Nodal, x: Array, guess: Guess, scales: Scale
     return NormCones(blocks, jumps, guess.multipliers.get("edges", np.zeros_like(jumps)), guess.mu, delta)
 
 
+def constraint_scales(constraints: Constraints, guess: Guess) -> Scales:
+    return Scales(constraints.space.weights, constraints.shares, guess.size * constraints.gains, guess.typical_f)
+
+
 def constraint_cones(constraints: Constraints, q: Array, guess: Guess) -> dict[str, OnEntries]:
     """Return the cones of lower <= q <= upper."""
-    space, lower, upper, gains, shares, curvature = constraints
-    regularisation = REGULARISATION * guess.typical_f / (curvature * guess.size**2)
-    scales = Scales(space.weights, shares, guess.size * gains, guess.typical_f)
+    space, lower, upper, _, _, curvature = constraints
+    regularisation = REGULARISATION * min(guess.typical_f / (curvature * guess.size**2), 1)
+    scales = constraint_scales(constraints, guess)
     multipliers = guess.multipliers["constraints"]
     cones: dict[str, OnEntries] = {}
     for name, sign, bound in (("floor", 1, lower), ("ceiling", -1, upper)):

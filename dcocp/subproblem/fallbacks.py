@@ -1,14 +1,16 @@
-"""Which method solves a subproblem. The first that suits it does. If TAO gives up, that row is dropped for the run."""
+"""Which method solves a subproblem. The first that suits it does. One that gives up is dropped for the run."""
 
 import logging
 import math
+from collections import Counter
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
+from dcocp.errors import Indefinite, SolveFailure
 from dcocp.space import Control
 from dcocp.subproblem.active_set import ActiveSetMethod
 from dcocp.subproblem.coupled import Coupled, Psi
-from dcocp.subproblem.interior import ConstrainedInteriorPoint, InteriorPointModels
+from dcocp.subproblem.interior import InteriorPoint, InteriorPointModels
 from dcocp.subproblem.pointwise import Pointwise
 from dcocp.subproblem.smooth import Smooth
 from dcocp.subproblem.solver import Solution
@@ -30,18 +32,20 @@ class SubproblemMethod(Protocol):
 class Row(NamedTuple):
     """A method, its name in `Result.solvers`, and the test of whether it suits a subproblem at a point.
 
-    The others converge from any start, so only after a row that `may_give_up` is another one worth trying.
+    The others converge from any start, so only after a row that `may_give_up` is another one worth trying. One that
+    `shortens_steps` where the model cannot be solved takes over from those that fail there.
     """
 
     name: str
     method: SubproblemMethod
     suits: Callable[[Psi, Control], bool]
     may_give_up: bool = False
+    shortens_steps: bool = False
 
 
 def ladder(smooth: Smooth, tao: TaoOptions | None, tao_is_default: bool = True) -> list[Row]:
     """Return the methods in the order in which they are tried. Without `tao`, that is the user's `ActiveSet`."""
-    constrained = ConstrainedInteriorPoint(smooth)
+    interior = InteriorPoint(smooth)
     active_set = ActiveSetMethod(smooth)
 
     def is_coupled(psi: Psi, u: Control) -> bool:
@@ -59,13 +63,13 @@ def ladder(smooth: Smooth, tao: TaoOptions | None, tao_is_default: bool = True) 
         Each jump in a semismooth F's Hessian costs it several of those. So then only the interior point method does.
         """
         F = smooth.F
-        return is_pointwise(psi, u) and (constrained.suits(psi, u) if F.semismooth else F.convex or F.factorisable)
+        return is_pointwise(psi, u) and (interior.suits(psi, u) if F.semismooth else F.convex or F.factorisable)
 
     def has_no_fallback(psi: Psi, u: Control) -> bool:
         return is_pointwise(psi, u) and not has_fallback(psi, u)
 
     last = [
-        Row("interior point", constrained, constrained.suits),
+        Row("interior point", interior, interior.suits, may_give_up=True, shortens_steps=True),
         Row("active set", active_set, is_local),
         Row("interior point", InteriorPointModels(smooth), is_coupled),
     ]
@@ -76,7 +80,7 @@ def ladder(smooth: Smooth, tao: TaoOptions | None, tao_is_default: bool = True) 
         return [Row("tao", patient, is_pointwise, may_give_up=True), *last]
     sparse = SparsePart(smooth, tao)
     return [
-        Row("interior point", constrained, constrained.is_needed),
+        Row("interior point", interior, interior.is_needed, may_give_up=True, shortens_steps=True),
         Row("tao", TaoMethod(smooth, tao, Patience(NEWTON_STEPS, SWEEPS, LONG_CG)), is_pointwise, may_give_up=True),
         Row("tao", sparse, sparse.suits, may_give_up=True),
         Row("tao", TaoMethod(smooth, tao, Patience(NEWTON_STEPS, SWEEPS)), has_fallback, may_give_up=True),
@@ -89,7 +93,7 @@ class Fallbacks:
     """The rows that are left in one run."""
 
     def __init__(self, smooth: Smooth, rows: list[Row], limit: int) -> None:
-        """`limit` is on all iterations for one subproblem."""
+        """`limit` is on the iterations of each method for one subproblem."""
         self.smooth = smooth
         self.rows = rows
         self.limit = limit
@@ -99,20 +103,39 @@ class Fallbacks:
         smooth.hessian.begin(psi.local.a)
         smooth.evaluate(u)
         solution = Solution(u, math.inf, 0)
-        spent = 0
-        for row in list(self.rows):
-            if not row.suits(psi, solution.u):
+        spent: Counter[str] = Counter()
+        for row in self.rows:
+            if row not in self.rows or not row.suits(psi, solution.u):
                 continue
-            sweeps = smooth.hessian.sweeps
-            solution = row.method.minimise(psi, solution.u, eps, self.limit - spent)
-            spent += solution.iterations
-            if row.name not in smooth.solvers and smooth.hessian.sweeps > sweeps:
-                smooth.solvers.append(row.name)
-            if solution.gap <= eps or not row.may_give_up or spent >= self.limit:
+            start = solution.u
+            try:
+                solution = self._tried(row, psi, start, eps, self.limit - spent[row.name])
+            except SolveFailure as failure:
+                heirs = (each for each in self.rows if each.shortens_steps and each.suits(psi, start))
+                if row.shortens_steps or isinstance(failure, Indefinite) or not (heir := next(heirs, None)):
+                    raise
+                row = heir
+                solution = self._tried(row, psi, start, eps, self.limit)
+            spent[row.name] += solution.iterations
+            is_solved = solution.gap <= eps or solution.gap <= smooth.round_off(psi, solution.u)
+            if solution.is_settled or not row.may_give_up:
                 break
-            if solution.gap <= smooth.round_off(psi, solution.u):
+            if not row.shortens_steps and (is_solved or spent[row.name] >= self.limit):
                 break
             logger.debug("%s gave up at a gap of %.1e", row.name, solution.gap)
-            self.rows.remove(row)
+            self.rows = [other for other in self.rows if other.method is not row.method]
+            if row.shortens_steps:  # the others need the caller to damp the subproblem, and to adopt any multipliers
+                if solution.u is start:
+                    raise Indefinite("The subproblem needs damping.")
+                break
             smooth.hessian.sr1.raise_rank()  # long CG runs are worth remembering
-        return solution._replace(iterations=spent)
+        return solution._replace(iterations=spent.total())
+
+    def _tried(self, row: Row, psi: Psi, u: Control, eps: float, limit: int) -> Solution:
+        smooth = self.smooth
+        sweeps = smooth.hessian.sweeps
+        try:
+            return row.method.minimise(psi, u, eps, limit)
+        finally:
+            if row.name not in smooth.solvers and smooth.hessian.sweeps > sweeps:
+                smooth.solvers.append(row.name)

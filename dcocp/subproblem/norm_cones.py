@@ -12,7 +12,12 @@ l = 2 w_0 w_1 / k. The first row gives dt, and the others then dp:
     dt = c_0 / (eta k) - <l, dy>,    dp = c_0 l - c_1 + G dy,
 
 where G is eta / k along w_1, and eta across it. With the residual r = K x - y and a dual regularisation delta, which
-bounds G by 1 / delta, the last equation is dy = K dx + r - delta dp.
+bounds G by 1 / delta, the last equation is dy = K dx + r - delta dp. The barrier function is
+
+    weight (t + <p, r> + |r|^2 / (2 delta)) - mu share / 2 log det s.
+
+A block that turns would leave its cone after a tiny step, since that is curved. So only the part of a step along y, or
+along p, limits its length, and where need be t rises, or p shrinks, by a term of second order.
 
 References
 ----------
@@ -21,6 +26,7 @@ Vandenberghe, "The CVXOPT linear and quadratic cone program solvers".
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +36,7 @@ from dcocp.subproblem.cones import Cone
 
 LinearMap = Callable[[np.ndarray], np.ndarray]
 Pair = tuple[Array, Array]  # a vector of each cone: a number, and a block
+KEPT_IN_A_TURN = 0.5  # of the determinant; with all of it, a step would never use the room in the cone
 LEAST_PRODUCT = 1e-13  # of t: a smaller t - <y, p> would be mostly round-off
 
 
@@ -98,7 +105,7 @@ class NormStep(NamedTuple):
     dt: Array
     dy: Array
     dp: Array
-    inverse_length: float
+    inverse_lengths: tuple[float, float]
 
 
 class NormCones(Cone):
@@ -111,6 +118,7 @@ class NormCones(Cone):
         self.shares = live * blocks.shares
         self._live = live
         self._delta = delta
+        self._spread_delta = blocks.spread(delta) if isinstance(delta, np.ndarray) else delta
         self._rate = np.divide(blocks.shares, blocks.weights, out=np.zeros(len(live)), where=live)
         y = blocks.spread(live) * y
         product = np.where(live, mu * self._rate, blocks.sizes)
@@ -119,9 +127,7 @@ class NormCones(Cone):
         self.scaling = NesterovTodd(blocks, self.t, self.y, self.p)
 
     def complementarity(self, step: NormStep | None = None, length: float = 0.0) -> float:
-        t = self.t if step is None else self.t + length * step.dt
-        y = self.y if step is None else self.y + length * step.dy
-        p = self.p if step is None else self.p + length * step.dp
+        t, y, p = (self.t, self.y, self.p) if step is None else self._end(step, length, length)
         # Products that rest at their floor must not hold up the others.
         return float(self.blocks.weights @ np.maximum(t - self.blocks.dot(y, p) - 2 * LEAST_PRODUCT * t, 0))
 
@@ -149,10 +155,14 @@ class NormCones(Cone):
     def hessian(self, dv: Array) -> Array:
         return self.blocks.adjoint(self.scaling.stretch(self.blocks.forward(dv), *self.eigenvalues()))
 
+    def _product(self, mu: float) -> Array:
+        """Return t - <y, p> on the central path."""
+        return np.maximum(mu * self._rate, LEAST_PRODUCT * self.t)
+
     def target(self, mu: float, predictor: NormStep | None = None) -> Target:
         spread = self.blocks.spread
         W = self.scaling
-        factor = np.maximum(mu * self._rate, LEAST_PRODUCT * self.t) / W.det_s
+        factor = self._product(mu) / W.det_s
         c0 = factor * self.t - 1
         c1 = self.p - spread(factor) * self.y
         if predictor is not None:
@@ -176,8 +186,7 @@ class NormCones(Cone):
 
     def _unregularised(self, target: Target, Kdx: Nodal) -> Array:
         """Return dy + delta G dy."""
-        delta = self.blocks.spread(self._delta) if isinstance(self._delta, np.ndarray) else self._delta
-        return Kdx + self._residual - delta * target.dp
+        return Kdx + self._residual - self._spread_delta * target.dp
 
     def offset(self, target: Target) -> Array:
         dp = target.dp + self.scaling.stretch(self._unregularised(target, 0.0), *self.eigenvalues())
@@ -191,16 +200,45 @@ class NormCones(Cone):
         dy = W.stretch(v, across / W.eta, along * W.k / W.eta)
         dp = target.dp + W.stretch(v, across, along)
         dt = target.dt - blocks.dot(W.l, dy)
-        primal = _inverse_length(W.det_s, self.t * dt - blocks.dot(self.y, dy), dt**2 - blocks.dot(dy, dy))
-        dual = _inverse_length(W.det_z, -blocks.dot(self.p, dp), -blocks.dot(dp, dp))
-        return NormStep(dt, dy, dp, float(np.max(np.maximum(primal, dual), initial=0, where=self._live)))
+        dy_along = blocks.dot(blocks.unit(self.y), dy)
+        dp_along = blocks.dot(blocks.unit(self.p), dp)
+        primal = _inverse_length(W.det_s, self.t * dt - blocks.dot(self.y, dy), dt**2 - dy_along**2)
+        dual = _inverse_length(W.det_z, -blocks.dot(self.p, dp), -(dp_along**2))
+        most = partial(np.max, initial=0, where=self._live)
+        return NormStep(dt, dy, dp, (most(primal), most(dual)))
 
-    def advance(self, step: NormStep, length: float) -> None:
-        delta = self.blocks.spread(self._delta) if isinstance(self._delta, np.ndarray) else self._delta
-        self.y = self.y + length * step.dy
-        self.p = self.p + length * step.dp
-        self.t = self.t + length * step.dt
-        self._residual = (1 - length) * self._residual + length * delta * step.dp
+    def barrier_change(self, mu: float, step: NormStep, length: float) -> float:
+        dot = self.blocks.dot
+        dt = length * step.dt
+        dy = length * step.dy
+        dt = dt + _lift(self.blocks, self.t + dt, self.y, dy)
+        dr = length * (self._spread_delta * step.dp - self._residual)
+        growth = ((2 * self.t + dt) * dt - dot(2 * self.y + dy, dy)) / self.scaling.det_s
+        logarithm = np.log1p(np.maximum(growth, LEAST_PRODUCT - 1))
+        square = dot(2 * self._residual + dr, dr) / np.where(self._delta, self._delta, np.inf)
+        return float(self.blocks.weights @ (dt + dot(self.p, dr) + (square - self._product(mu) * logarithm) / 2))
+
+    def _end(self, step: NormStep, length: float, dual_length: float) -> tuple[Array, Array, Array]:
+        t = self.t + length * step.dt
+        dy = length * step.dy
+        dp = dual_length * step.dp
+        p = (self.p + dp) / self.blocks.spread(1 + _lift(self.blocks, np.ones_like(t), self.p, dp))
+        return t + _lift(self.blocks, t, self.y, dy), self.y + dy, p
+
+    def advance(self, step: NormStep, length: float, dual_length: float) -> None:
+        self.t, self.y, self.p = self._end(step, length, dual_length)
+        self._residual = (1 - length) * self._residual + length * self._spread_delta * step.dp
+        self._rescale()
+
+    def close(self, may_shrink: bool) -> None:
+        """t can always make room for y."""
+        y = self.y + self._residual
+        self.t = self.t + np.maximum(self.blocks.length(y) - self.blocks.length(self.y), 0)
+        self.y = y
+        self._residual = np.zeros_like(y)
+        self._rescale()
+
+    def _rescale(self) -> None:
         # Round-off must not take a pair out of its cone.
         self.t = np.maximum(self.t, (1 + LEAST_PRODUCT / 100) * self.blocks.length(self.y))
         self.p = self.p / self.blocks.spread(np.maximum((1 + LEAST_PRODUCT / 100) * self.blocks.length(self.p), 1))
@@ -232,6 +270,17 @@ def _centred(blocks: Blocks, y: Array, p: Array, product: Array) -> tuple[Array,
     t = np.where(keeps_y, (mismatch + np.sqrt(mismatch**2 + 4 * length**2)) / 2, product / (1 - used**2))
     p = direction * blocks.spread(np.where(keeps_y, length / t, used))
     return t, np.where(blocks.spread(keeps_y), y, blocks.spread(t) * p), p
+
+
+def _lift(blocks: Blocks, t: Array, v: Array, dv: Array) -> Array:
+    """Return what t has to gain, for (t, v + dv) to keep a share of the determinant that it has if v does not turn."""
+    axis = blocks.unit(v)
+    along = blocks.dot(axis, dv)
+    across = dv - axis * blocks.spread(along)
+    lacking = np.maximum(
+        blocks.dot(across, across) - (1 - KEPT_IN_A_TURN) * (t**2 - (blocks.length(v) + along) ** 2), 0
+    )
+    return lacking / (np.sqrt(t**2 + lacking) + t)
 
 
 def _inverse_length(det: Array, cross: Array, square: Array) -> Array:

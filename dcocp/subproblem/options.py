@@ -10,7 +10,9 @@ from petsctools import OptionsManager, flatten_parameters
 
 from dcocp.aliases import Options
 from dcocp.errors import count, instance
+from dcocp.subproblem.coupled import Psi
 from dcocp.subproblem.fallbacks import Fallbacks, ladder
+from dcocp.subproblem.interior import goes_first
 from dcocp.subproblem.smooth import Smooth
 from dcocp.subproblem.solver import InnerSolver, Minimise
 from dcocp.subproblem.tao_method import TaoOptions
@@ -40,7 +42,8 @@ class Tao(InnerSolver):
     approximation of the Hessian while that predicts well.
 
     TAO does not solve every subproblem. A `Group`, or one that proves ill-conditioned, goes to the method of
-    `ActiveSet`. `TV`, and many active constraints, go to an interior point method. `Result.solvers` says which ran.
+    `ActiveSet`. `TV`, most constraints, and a nonconvex F on which TAO is slow or fails, go to an interior point
+    method. `Result.solvers` says which ran.
 
     Parameters
     ----------
@@ -50,7 +53,7 @@ class Tao(InnerSolver):
         PETSc options, such as ``{"tao_monitor": None}``. TAO's own tolerances and limits play no part.
         Options that have no effect get a warning.
     max_iterations : int
-        The limit for one subproblem.
+        The limit for one subproblem, and for each of those methods.
     """
 
     type: str = "bnls"
@@ -81,10 +84,14 @@ class Tao(InnerSolver):
         if idle and smooth.solvers and "tao" not in smooth.solvers and smooth.space.comm.rank == 0:
             logger.warning(
                 "Tao's options: %s had no effect, because the %s method solved all subproblems. TAO takes no Group "
-                "or TV, and leaves many active constraints to the interior point method.",
+                "or TV, and leaves most constraints to the interior point method.",
                 ", ".join(idle),
                 " and the ".join(smooth.solvers),
             )
+
+    def needs_damping(self, smooth: Smooth, psi: Psi) -> bool:
+        """Say whether the first subproblem has to be easy."""
+        return self.type != Tao.type or not goes_first(smooth, psi)
 
 
 @dataclass(frozen=True)

@@ -35,7 +35,7 @@ class Preconditioners:
         self.is_whole = False  # whether the second is in use
         self._edges: EdgeSystem | None = None
         self._system: NewtonSystem | None = None
-        self._made_for: tuple[Factorisable, Control] | None = None
+        self._made_for: tuple[Factorisable, Control, bool] | None = None
 
     def patience(self, constrained: bool) -> int:
         """Return the CG steps after which the second preconditioner is cheaper. Those that update SR1 are not lost."""
@@ -47,26 +47,26 @@ class Preconditioners:
         self.is_whole |= changes
         return changes
 
-    def system(self, F: Factorisable, u: Control) -> NewtonSystem:
-        if self._system is None or not (F.linear_quadratic or self._made_for == (F, u)):
-            self._system = F.newton_system(u)
-            self._made_for = F, u
+    def system(self, F: Factorisable, u: Control, exact: bool) -> NewtonSystem:
+        if self._system is None or not (F.linear_quadratic or self._made_for == (F, u, exact)):
+            self._system = F.newton_system(u, exact, self.smooth.hessian.poll)
+            self._made_for = F, u, exact
         return self._system
 
     def whole(
-        self, F: Factorisable, u: Control, psi: Psi, on_x: dict[str, Cone], movable: Mask, stiffness: Array | None
+        self, system: NewtonSystem, psi: Psi, on_x: dict[str, Cone], movable: Mask, stiffness: Array | None
     ) -> Inverse:
         """Return the inverse from a factorisation with the PDEs in it. `stiffness` is S', and is dual."""
         diagonal = _diagonal(psi, on_x, movable)
         edges = self._edge_matrix(psi, on_x)
         groups = _group_part(psi, on_x)
-        return self.system(F, u).factorise(diagonal, movable, stiffness, edges, groups, lumped=not self.is_whole)
+        return system.factorise(diagonal, movable, stiffness, edges, groups, lumped=not self.is_whole)
 
     def for_a_model(self, u: Control, psi: Psi, on_x: dict[str, Cone], movable: Mask) -> Operator:
         """Return the approximate inverse without constraints. It is zero at the entries that cannot move."""
         F = self.smooth.F
         if self.is_whole and is_factorisable(F):
-            return self.whole(F, u, psi, on_x, movable, F.stiffness(u))
+            return self.whole(self.system(F, u, False), psi, on_x, movable, F.stiffness(u))
         diagonal = _diagonal(psi, on_x, movable)
         edges = self._edge_matrix(psi, on_x)
         assert self._edges is not None

@@ -1,12 +1,14 @@
 """The smooth part F, as one run sees it."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
-from dcocp.aliases import Array
+from dcocp.aliases import Array, Nodal
 from dcocp.space import Control
+from dcocp.space.metric import LEAST_OF_NORM
 from dcocp.subproblem.coupled import Psi
 from dcocp.subproblem.hessian import Hessian, LowRankHessian
 from dcocp.subproblem.protocols import AugmentedTerm, FunctionalLike, is_factorisable
@@ -27,18 +29,27 @@ class Smooth:
         The methods that have worked on subproblems, in the order of first use.
     reached : Control or None
         The best point of the present subproblem, which is kept if the run is interrupted.
+    reached_term : AugmentedTerm or None
+        With the multipliers at that point, if they are not F's.
     """
 
     def __init__(
-        self, F: FunctionalLike, poll: Callable[[], None] = lambda: None, wants_multipliers: bool = False
+        self,
+        F: FunctionalLike,
+        poll: Callable[[], None] = lambda: None,
+        wants_multipliers: bool = False,
+        origin: Nodal = 0.0,
     ) -> None:
-        """`poll` is called before each piece of work, and may raise to end the run."""
+        """`poll` is called before each piece of work, and may raise to end the run. Sizes count from the `origin`."""
+        self._origin = origin
         self.space = F.layout
         self.metric = F.metric
         self.hessian = Hessian(F, poll)
         self.wants_multipliers = wants_multipliers
         self.solvers: list[str] = []
         self.reached: Control | None = None
+        self.reached_term: AugmentedTerm | None = None
+        self._watch: Callable[[], None] | None = None
 
     @property
     def F(self) -> FunctionalLike:
@@ -85,7 +96,29 @@ class Smooth:
     def reach(self, u: Control) -> Control:
         """Note a solver's best point so far, and return it."""
         self.reached = u
+        self.reached_term = None
         return u
+
+    def passes(self, u: Control, term: AugmentedTerm | None) -> None:
+        """Note a Newton iterate, which need not be evaluated, with its multipliers. A path can begin there again."""
+        self.reached = u
+        self.reached_term = term
+        if self._watch:
+            self._watch()
+
+    @contextmanager
+    def watched_by(self, watch: Callable[[], None]) -> Iterator[None]:
+        """Have this called after each of Newton's steps. It may raise."""
+        self._watch = watch
+        try:
+            yield
+        finally:
+            self._watch = None
+
+    def largest(self, x: Array) -> float:
+        """Return the largest entry of a control in the metric's units, or its distance from the origin if less."""
+        whole = self.metric.largest(x)
+        return min(whole, max(self.metric.largest(x - self._origin), LEAST_OF_NORM * whole))
 
     def curvature(self, at: Control, d: Array | None = None) -> float:
         """Return a positive estimate of ||H||, from its product with d, which by default is the gradient."""

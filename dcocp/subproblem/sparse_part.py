@@ -42,7 +42,7 @@ class SparsePart:
         eps = max(eps, self.smooth.least_gap(psi, u))
         spent = 0
         if self.smooth.hessian.constant and self.smooth.F.convex:
-            u, _, spent, _ = self._on_the_surrogate(psi, u, eps, limit)
+            u, _, spent, *_ = self._on_the_surrogate(psi, u, eps, limit)
         found = TaoMethod(self.smooth, self.options, Patience(), self._sparse).minimise(psi, u, eps, limit - spent)
         return found._replace(iterations=spent + found.iterations)
 

@@ -14,7 +14,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from dcocp.aliases import Array
-from dcocp.errors import SolveFailure, petsc_options, warn_of_unused
+from dcocp.errors import Indefinite, petsc_options, warn_of_unused
 from dcocp.space import Control, Space
 from dcocp.subproblem.bfgs import bfgs
 from dcocp.subproblem.box import Box
@@ -218,7 +218,7 @@ class _BoxSolve:
     def _evaluated(self, x: PETSc.Vec) -> Control:
         if self.smooth.space.any(x.array_r != self._latest_x):
             if not self.smooth.F.convex and x.norm() > TOO_LONG * self.radius:
-                raise SolveFailure("The subproblem is far from convex.")
+                raise Indefinite("The subproblem is far from convex.")
             self._latest = self.smooth.evaluate(self.box.control(x.array_r), near=self.progress.best)
             self._latest_x = x.array_r.copy()
         return self._latest

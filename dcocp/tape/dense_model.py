@@ -26,10 +26,10 @@ from dcocp.tape.compiled import failures
 if TYPE_CHECKING:
     from dcocp.tape.functional import Functional
 
-__all__ = ["DenseModel", "dense_cost", "dense_model"]
+__all__ = ["DenseModel", "dense_cost", "dense_model", "sweep_cost"]
 
 LARGEST_DENSE_MODEL = 4000  # unknowns; a factorisation of the Hessian then takes about a second
-SQUARES = 6  # matrices of the Hessian's size that are held at once
+SQUARES = 12  # matrices of the Hessian's size that are held at once, with those of a Newton step
 WORKING_BLOCKS = 3  # that one step makes and drops
 
 # Seconds on one core, for the estimate.
@@ -39,6 +39,7 @@ PER_REPLAY = 1e-2
 PER_ENTRY = 5e-9  # of a block or of the result
 PER_FACTOR_ENTRY = 3e-10  # in a solve for one direction
 PER_PRODUCT = 6e-11  # of two numbers, in BLAS
+ALONE = 3  # times as long for one direction by itself as in a block
 ITERATIVE = 30  # times as long as a solve with factors
 
 
@@ -101,9 +102,8 @@ def dense_cost(F: "Functional") -> float:
     plan = Plan(sweeps, _entries(F))
     seconds = PER_ENTRY * _result_bytes(n, height) / 8
     if not _fits(sweeps, plan, height):
-        # An ordinary sweep goes both ways, and Gauss and Newton need one of their own.
-        count = 2 * n * (1 + any(map(blocks.is_curved, sweeps.nodes))) * (1 + (len(sweeps.storage.segments) > 1))
-        return seconds + count * sum(PER_REPLAY if x.foreign else PER_STEP + _per_direction(x) for x in sweeps.nodes)
+        # Gauss and Newton need sweeps of their own.
+        return seconds + n * (1 + any(map(blocks.is_curved, sweeps.nodes))) * sweep_cost(sweeps)
     for node, inputs, _ in plan.steps:
         y = node.output
         has_curvature = blocks.is_curved(node)
@@ -114,6 +114,12 @@ def dense_cost(F: "Functional") -> float:
         if is_bent:
             seconds += sum(plan.width(x) * _size(x) * (PER_ENTRY + PER_PRODUCT * plan.width(x)) for x in (*inputs, y))
     return seconds
+
+
+def sweep_cost(sweeps: Sweeps) -> float:
+    """Estimate the seconds of an ordinary sweep, forward and back."""
+    one_way = sum(PER_REPLAY if x.foreign else PER_STEP + ALONE * _per_direction(x) for x in sweeps.nodes)
+    return 2 * (1 + (len(sweeps.storage.segments) > 1)) * one_way
 
 
 def _entries(F: "Functional") -> list[Indices]:

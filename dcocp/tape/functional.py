@@ -15,7 +15,8 @@ import logging
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
+from weakref import WeakKeyDictionary
 
 import firedrake as fd
 import numpy as np
@@ -23,21 +24,21 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from dcocp.aliases import Array, FunctionSpace, Nest, Options
-from dcocp.compiler.dense_system import LARGEST_DENSE_SYSTEM, DenseSystem
 from dcocp.compiler.operators import Attained
 from dcocp.compiler.ranges import extent
 from dcocp.compiler.sweeps import Sweeps
-from dcocp.compiler.system import System, is_affordable
+from dcocp.compiler.system import System
 from dcocp.errors import SolveFailure, petsc_options, warn_of_unused
-from dcocp.space import Control, Layout, dense
+from dcocp.space import Control, Layout
 from dcocp.space.differences import first_entry
 from dcocp.space.entries import entries_of
 from dcocp.space.metric import Metric
 from dcocp.space.nests import leaves, mapped, nested
 from dcocp.tape import comparison, kinks
 from dcocp.tape.compiled import Compiled, failures
-from dcocp.tape.dense_model import dense_cost, dense_model
-from dcocp.tape.newton_system import ReducedSystem
+from dcocp.tape.dense_model import DenseModel, dense_cost, dense_model
+from dcocp.tape.newton_routes import Route, cheapest_route
+from dcocp.tape.newton_system import DenseRoute, ReducedSystem, SparseRoute
 from dcocp.tape.originals import ModelRun, Original
 from dcocp.tape.outer import Outer
 from dcocp.tape.parameters import Parameters
@@ -46,6 +47,7 @@ from dcocp.tape.recording import Recording
 logger = logging.getLogger("dcocp")
 
 DIFFERENCE = 1e-6  # of the control: the step for a Hessian by finite differences
+NO_HESSIAN = "A replayed step has no second derivative."
 TIGHT_RTOL = 1e-10  # the most that linear solves may be asked for, in a lower bound
 TIGHT_RESIDUAL = 1e-8  # and the most that they may leave
 
@@ -101,6 +103,7 @@ class Functional:
         self.may_be_incompatible = any(o.singular and "transpose_nullspace" not in o.keywords for o in asked)
         self.kinks = kinks.phrases(self._compiled.graph(self.parameters), recording, [])
         self._has_hessian = True
+        self._routes: WeakKeyDictionary[Layout, Route | None] = WeakKeyDictionary()
         self._warned: set[str] = set()
         self.warn_of_unused_options()
         self.reset()
@@ -211,7 +214,23 @@ class Functional:
     @property
     def factorisable(self) -> bool:
         """Whether `newton_system` is affordable."""
-        return len(self.engine.storage.segments) == 1 and is_affordable(self.engine.nodes, self.layout.comm.size)
+        return self._route is not None
+
+    @property
+    def holds_constraints(self) -> bool:
+        """Whether it can have all of the quantities in it, too."""
+        return self._route is not None and self._route.holds_constraints
+
+    @property
+    def sweeps_in_a_newton_step(self) -> float:
+        """About how many cost as much."""
+        return self._route.sweeps if self._route else math.inf
+
+    @property
+    def _route(self) -> Route | None:
+        if self.layout not in self._routes:
+            self._routes[self.layout] = cheapest_route(self)
+        return self._routes[self.layout]
 
     @property
     def compiled(self) -> bool:
@@ -343,7 +362,7 @@ class Functional:
         """Return the L2 gradient, which is primal."""
         point = self._forward(u)
         if point.gradient is None or point.outer is not self.outer:
-            point.gradient = None
+            point.gradient = point.model = None
             seeds = None if self.outer is None else self.outer.slope(point.quantities)
             with failures():
                 gradient = self._primal(self.engine.adjoint(seeds))
@@ -410,30 +429,34 @@ class Functional:
         with failures():
             return self.engine.tangent(self.layout.extend(direction))
 
-    def lagrangian_hessian(self, u: Control, direction: Array, seeds: Callable[[Array], Array]) -> tuple[Array, Array]:
-        """Return H direction + J^T seeds(J direction), and J direction. Here H lacks the outer function's curvature."""
-        if not self._needs_no_point:
+    def newton_system(self, u: Control, exact: bool = False, poll: Callable[[], None] = lambda: None) -> ReducedSystem:
+        """Return the Hessian at u, or Gauss and Newton's, without the outer function's. F must be `factorisable`."""
+        exact |= self.convex
+        if not self._route:
+            raise SolveFailure(NO_HESSIAN)
+        if self._route.is_dense:
+            return DenseRoute(self._dense_model(u, poll), exact, self.layout)
+
+        def product(d: Array, seeds: Callable[[Array], Array] | None) -> tuple[Array, Array]:
+            if not self._needs_no_point:
+                self.gradient(u)
+            return self._sweep(d, not exact, seeds), self.engine.flat("direction")
+
+        system = self._system(u, with_solves=True, exact=exact and not self.convex)
+        return SparseRoute(system, self.layout, product, self._route.holds_constraints)
+
+    def _dense_model(self, u: Control, poll: Callable[[], None]) -> DenseModel:
+        """Keep it with the gradient, since the exact Hessian and Gauss and Newton's may both be asked for."""
+        try:
+            if self.linear_quadratic:
+                return dense_model(self, u, poll)
             self.gradient(u)
-        return self._sweep(direction, False, seeds), self.engine.flat("direction")
-
-    def newton_system(self, u: Control) -> ReducedSystem:
-        """Return the Gauss-Newton Hessian at u, without the outer function's curvature. F must be `factorisable`."""
-        zero = np.zeros_like(u.values)
-
-        def transposed(seeds: Array) -> Array:
-            return self.lagrangian_hessian(u, zero, lambda _: seeds)[0]
-
-        def sweep(direction: Array) -> tuple[Array, Array]:
-            product = self._sweep(direction, not self.convex, None)
-            return layout.weights * product, self.engine.flat("direction")
-
-        layout = self.layout
-        if self.only_numbers and layout.size <= LARGEST_DENSE_SYSTEM:
-            self.stiffness(u)
-            units = dense.unit_vectors(layout)
-            H, J = dense.matrices(sweep, units)
-            return ReducedSystem(DenseSystem(H, J, units, layout.comm), layout, transposed)
-        return ReducedSystem(self._system(u, with_solves=True), layout, transposed)
+            point = self.engine.point
+            point.model = point.model or dense_model(self, u, poll)
+        except NotImplementedError:
+            self._routes[self.layout] = None
+            raise SolveFailure(NO_HESSIAN) from None
+        return cast(DenseModel, point.model)
 
     def sparse_hessian(self, u: Control) -> PETSc.Mat | None:
         """Return the part of the Hessian that needs no PDE solve, such as an H1 term, or None. It is dual."""
@@ -441,11 +464,11 @@ class Functional:
             return None
         return self._system(u, with_solves=False).on_controls(self.stiffness(u))
 
-    def _system(self, u: Control, with_solves: bool) -> System:
+    def _system(self, u: Control, with_solves: bool, exact: bool = False) -> System:
         self.stiffness(u)
         engine = self.engine
         entries = np.flatnonzero(np.concatenate(self.layout.extend(np.ones_like(u.values))))
-        return System(engine.controls, entries, engine.nodes, engine.quantities, engine.counts, with_solves)
+        return System(engine.controls, entries, engine.nodes, engine.quantities, engine.counts, with_solves, exact)
 
     def state(self, u: Control) -> Nest[fd.Function] | None:
         """Return the state at u as new Functions."""
@@ -476,6 +499,7 @@ class LatestSweep:
     outer: Outer | None = None
     gradient: Array | None = None
     stiffness: Array | None = None
+    model: DenseModel | None = None
 
 
 @functools.cache

@@ -1,11 +1,17 @@
-"""The inverse of the reduced Newton matrix on the control's free entries, for flat arrays in the L2 inner product:
+"""Newton's equation on the control's free entries, for flat arrays in the L2 inner product:
 
     (H + W diagonal + sparse - R R^T + J^T stiffness J) d = W r + J^T seeds.
 
-H is the Gauss-Newton Hessian, W holds the lumped weights, R is `low_rank`, and J is the quantities' Jacobian. The
-compiler's `System` factorises it. The rows of J that are not sparse there are found here, by one adjoint each.
+H is the Lagrangian's Hessian, or Gauss and Newton's. W holds the lumped weights, R is `low_rank`, and J is the
+quantities' Jacobian. There are two routes to it, of which `newton_routes.py` picks one:
+
+| Route | H and J | Factorised in |
+|---|---|---|
+| dense | Matrices, from `dense_model.py` | `compiler/dense_system.py` |
+| sparse | BySweepss, by sweeps. The rows of J that are not sparse take one adjoint each. | `compiler/system.py` |
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,47 +21,31 @@ from firedrake.petsc import PETSc
 from scipy import sparse as sp
 
 from dcocp.aliases import Array, Mask, Nodal
+from dcocp.compiler.blocks import DenseModel
 from dcocp.compiler.dense_system import DenseSystem
 from dcocp.compiler.system import AddedTerms, System, SystemSolver
 from dcocp.space import Layout
 from dcocp.space.differences import petsc_matrix
 
-# Quantities with no sparse Jacobian, such as integrals, get dense rows. Each costs an adjoint solve, and fill.
-MOST_DENSE_ROWS = 200
-MOST_DENSE_ENTRIES = 2 * 10**7  # for each rank
+Seeds = Callable[[Array], Array]  # from J d
+BySweeps = Callable[[Array, Seeds | None], tuple[Array, Array]]
 
 
-class ReducedSystem:
-    """Factorises H + diagonal + sparse - R R^T + J^T stiffness J, for the Gauss-Newton Hessian H.
+class ReducedSystem(ABC):
+    """H and J at one control."""
 
-    Attributes
-    ----------
-    holds_constraints : bool
-        Whether all rows of the quantities' Jacobian J can be in it.
-    """
-
-    def __init__(self, system: System | DenseSystem, layout: Layout, transposed: Callable[[Array], Array]) -> None:
-        """`transposed` gives the L2 gradient of the sum of seeds times quantities."""
+    def __init__(self, system: System | DenseSystem, layout: Layout) -> None:
         self._system = system
         self._layout = layout
-        self._transposed = transposed
-        self._dense = np.flatnonzero(~system.has_row)
-        self._counts = layout.comm.allgather(len(self._dense))
-        rows = sum(self._counts)
-        self.holds_constraints = rows <= MOST_DENSE_ROWS and rows * layout.size <= MOST_DENSE_ENTRIES * layout.comm.size
 
-    @cached_property
+    @abstractmethod
+    def product(self, d: Array, seeds: Seeds | None) -> tuple[Array, Array]:
+        """Return H d + J^T seeds(J d), as a primal vector, and J d."""
+
+    @property
     def _columns(self) -> PETSc.Mat | None:
-        """The dense rows of J, transposed."""
-        if not (self.holds_constraints and sum(self._counts)):
-            return None
-        columns = []
-        for rank, count in enumerate(self._counts):
-            for k in range(count):
-                seeds = np.zeros(len(self._system.has_row))
-                seeds[self._dense[k : k + 1]] = rank == self._layout.comm.rank
-                columns.append(self._layout.weights * self._transposed(seeds))
-        return petsc_matrix(sp.csr_array(np.transpose(columns)), len(self._dense), self._layout)
+        """The rows of J that the system lacks, transposed."""
+        return None
 
     def factorise(
         self,
@@ -70,6 +60,46 @@ class ReducedSystem:
         columns = None if stiffness is None else self._columns
         terms = AddedTerms(self._layout.weights * diagonal, free, stiffness, columns, sparse, low_rank)
         return ReducedInverse(self._system.factorise(terms, lumped), self._layout.weights)
+
+
+class DenseRoute(ReducedSystem):
+    _system: DenseSystem
+
+    def __init__(self, model: DenseModel, exact: bool, layout: Layout) -> None:
+        H = model.hessian if exact else model.gauss_newton
+        super().__init__(DenseSystem(H, model.jacobian, len(layout.weights), layout.comm), layout)
+
+    def product(self, d: Array, seeds: Seeds | None) -> tuple[Array, Array]:
+        dual, dq = self._system.product(d, seeds)
+        return dual / self._layout.weights, dq
+
+
+class SparseRoute(ReducedSystem):
+    _system: System
+
+    def __init__(self, system: System, layout: Layout, by_sweeps: BySweeps, holds_constraints: bool) -> None:
+        super().__init__(system, layout)
+        self._by_sweeps = by_sweeps
+        self._holds_constraints = holds_constraints
+
+    def product(self, d: Array, seeds: Seeds | None) -> tuple[Array, Array]:
+        return self._by_sweeps(d, seeds)
+
+    @cached_property
+    def _columns(self) -> PETSc.Mat | None:
+        layout = self._layout
+        lacking = np.flatnonzero(~self._system.has_row)
+        counts = layout.comm.allgather(len(lacking))
+        if not (self._holds_constraints and sum(counts)):
+            return None
+
+        def column(rank: int, k: int) -> Array:
+            seeds = np.zeros(len(self._system.has_row))
+            seeds[lacking[k : k + 1]] = rank == layout.comm.rank
+            return layout.weights * self.product(np.zeros_like(layout.weights), lambda _: seeds)[0]
+
+        columns = [column(rank, k) for rank, count in enumerate(counts) for k in range(count)]
+        return petsc_matrix(sp.csr_array(np.transpose(columns)), len(lacking), layout)
 
 
 @dataclass

@@ -219,7 +219,9 @@ class Examination:
 
         f = self._f(last)
         error = max(GRADIENT_ROUND_OFF, CONDITION * self.cost.error, self.task.method.tol**2)
-        if f > self._incumbent.f + self._slack(last) + error * (abs(f) + abs(self.progress.iterates.records[0].f)):
+        if f > self._incumbent.f + self._incumbents_slack(last) + error * (
+            abs(f) + abs(self.progress.iterates.records[0].f)
+        ):
             return "The iterates ended at a critical point that is higher than an earlier control."
         return None
 
@@ -239,6 +241,11 @@ class Examination:
         """Return what the constraints' tolerance may be worth in f."""
         constraints = self.task.constraints
         return 2 * float(constraints.items.integrals(abs(self.multipliers)) @ candidate.allowed) if constraints else 0.0
+
+    def _incumbents_slack(self, candidate: Candidate) -> float:
+        """The incumbent has met only the iterations' tolerance, which may be the wider one."""
+        term = self.task.term(self.state)
+        return max(self._slack(candidate), term.with_multipliers(self.multipliers).slack(candidate.u) if term else 0.0)
 
     def relative_step(self, u: Control) -> float:
         """Return the stationarity that a result shows. It is NaN if neither an alpha nor a damping gives it a scale."""

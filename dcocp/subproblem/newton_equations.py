@@ -1,0 +1,102 @@
+"""Newton's equations for a point of the central path. See `central_path.py` for the symbols.
+
+They change each cone's K^T z by e + S dv. With H for the Hessian of the Lagrangian G + <z', q>, that leaves
+
+    (H + a + shift + sum S + J^T S' J) dx = -r - sum e - J^T e'.
+
+A factorisation gives an estimate of dx, and CG refines it. Both raise `Indefinite` if the matrix is.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dcocp.aliases import Array
+from dcocp.subproblem.central_path import CentralPath, NewtonStep
+from dcocp.subproblem.cg import ConjugateGradients
+from dcocp.subproblem.coupled import with_variation
+from dcocp.subproblem.smooth_parts import PathPoint, Preconditioner, SmoothPart
+
+CG_SHARE_OF_GAP = 1e-2  # of the gap: the part that CG's residual may add to it
+CG_FLOOR = 1e-14  # of the step's squared energy norm: below it CG sees only round-off in the stiff directions
+MOST_REFINEMENTS = 200
+
+Targets = dict[str, Any]
+
+
+def targets_for(path: CentralPath, mu: float, predictor: NewtonStep | None = None) -> Targets:
+    """Return each cone's right-hand side for the point mu, with the second-order term of a predictor step."""
+    return {name: cone.target(mu, predictor and predictor.cones[name]) for name, cone in path.cones.items()}
+
+
+class NewtonEquations:
+    """The matrix at one point. It serves any path that differs from that point's in its residuals alone."""
+
+    def __init__(self, path: CentralPath, G: SmoothPart, shift: float = 0.0) -> None:
+        """`G` gives H. The shift is in the metric."""
+        local = path.psi.local
+        self.G = G
+        self.shift = shift
+        self._on_x = path.on_x
+        self._movable = path.movable
+        self._psi = with_variation(replace(local, a=local.a + shift * path.metric.m), path.psi.variation)
+        self._stiffness = sum((cone.diagonal() for cone in path.on_q.values()), np.zeros_like(path.point.q))
+        self._precondition = self._factorised()
+
+    def _factorised(self) -> Preconditioner:
+        return self.G.preconditioner(self._psi, self._on_x, self._movable, self._stiffness)
+
+    def estimate(self, path: CentralPath, targets: Targets) -> NewtonStep:
+        """Return the step that the factorisation gives. It lacks the change of the gradient."""
+        b, offset = _right_hand_side(path, targets)
+        dx, dq = self._precondition(b, -offset)
+        return _substituted(path, targets, PathPoint(dx, np.zeros_like(dx), dq))
+
+    def refined(self, path: CentralPath, targets: Targets, estimate: NewtonStep, gap: float) -> NewtonStep:
+        """Improve an estimate by CG, until its residual adds little to a duality gap of this size."""
+        G = self.G
+        preconditioners = G.preconditioners
+        a = self._psi.local.a
+        b, offset = _right_hand_side(path, targets)
+
+        def local(p: Array) -> Array:
+            return a * p + sum(cone.hessian(p) for cone in self._on_x.values())
+
+        def products(p: Array) -> tuple[Array, Array]:
+            Hp = G.product(p, lambda dq: self._stiffness * dq)[0]
+            return Hp, self._movable * (Hp + local(p))
+
+        def point(dx: Array) -> PathPoint:
+            """J^T e' and J^T S' J dx nearly cancel, so they are added before the sweep."""
+            return PathPoint(dx, *G.product(dx, lambda dq: offset + self._stiffness * dq))
+
+        def precondition(r: Array) -> Array:
+            return self._precondition(r, None)[0]
+
+        dx = estimate.change.x
+        change = point(dx)
+        own = local(dx)
+        cg = ConjugateGradients(path.metric, products, dx, change.gradient, b - self._movable * (change.gradient + own))
+        enough = np.sqrt(2 * path.metric.modulus(a) * CG_SHARE_OF_GAP * gap), CG_FLOOR * path.space.inner(own, dx)
+        if not cg.run(precondition, preconditioners.patience(G.constraints is not None), *enough):
+            if preconditioners.strengthen():
+                self._precondition = self._factorised()
+            cg.run(precondition, MOST_REFINEMENTS, *enough)
+        if cg.d is not dx:
+            change = point(cg.d) if G.constraints else PathPoint(cg.d, cg.Hd, change.q)
+        return _substituted(path, targets, change)
+
+
+def _right_hand_side(path: CentralPath, targets: Targets) -> tuple[Array, Array]:
+    """Return -r - sum e, and e'."""
+    b = -path.residual - sum(cone.offset(targets[name]) for name, cone in path.on_x.items())
+    offset = sum((cone.offset(targets[name]) for name, cone in path.on_q.items()), np.zeros_like(path.point.q))
+    return path.movable * b, offset
+
+
+def _substituted(path: CentralPath, targets: Targets, change: PathPoint) -> NewtonStep:
+    steps = {name: cone.step(targets[name], change.x) for name, cone in path.on_x.items()}
+    steps |= {name: cone.step(targets[name], change.q) for name, cone in path.on_q.items()}
+    primal, dual = (path.space.max([0.0, *(step.inverse_lengths[i] for step in steps.values())]) for i in (0, 1))
+    return NewtonStep(change, steps, 1 / primal if primal else np.inf, 1 / dual if dual else np.inf)

@@ -1,0 +1,78 @@
+"""Which route to Newton's equation is the cheaper, if either is affordable. See `newton_system.py` for the two.
+
+The estimates are seconds for one Newton step. They follow from sizes alone, so all ranks and all runs choose alike.
+"""
+
+import math
+from typing import TYPE_CHECKING, NamedTuple
+
+from dcocp.compiler import graph as g
+from dcocp.compiler import system
+from dcocp.tape.dense_model import PER_PRODUCT, dense_cost, sweep_cost
+
+if TYPE_CHECKING:
+    from dcocp.tape.functional import Functional
+
+USUAL_STEPS = 25  # which share the matrices of a linear-quadratic F
+MOST_SWEEPS = 300  # that a dense step may be worth; the methods without a factorisation take thousands in all
+PASSES_OVER_J = 20  # in a step's solves and products
+PER_JACOBIAN_ENTRY = 5e-10  # in one of them
+
+# The sparse route. By dimension: the factor and the power of the state's unknowns in a factorisation's seconds.
+FACTORISING = {1: (5e-6, 1.0), 2: (2e-7, 1.5), 3: (3e-8, 2.0), 4: (1e-7, 2.0)}
+PER_NODE = 3e-3  # to bring a step of the model into the system
+REFINING_SWEEPS = 5
+# Quantities with no sparse Jacobian, such as integrals, get dense rows. Each costs an adjoint solve, and fill.
+MOST_DENSE_ROWS = 200
+MOST_DENSE_ENTRIES = 2 * 10**7  # for each rank
+
+
+class Route(NamedTuple):
+    """The one that is taken, whether all rows of J can be in it, and how many ordinary sweeps a step is worth."""
+
+    is_dense: bool
+    holds_constraints: bool
+    sweeps: float
+
+
+def cheapest_route(F: "Functional") -> Route | None:
+    sweeps = F.engine
+    ranks = F.layout.comm.size
+    dense = Route(True, True, _dense_step(F) / sweep_cost(sweeps))
+    if len(sweeps.storage.segments) > 1 or not system.is_affordable(sweeps.nodes, ranks):
+        return dense if dense.sweeps <= MOST_SWEEPS else None
+    rows = _dense_rows(sweeps.graph)
+    holds = rows <= MOST_DENSE_ROWS and rows * F.layout.size <= MOST_DENSE_ENTRIES * ranks
+    sparse = Route(False, holds, _sparse_step(F, rows) / sweep_cost(sweeps))
+    return dense if dense.sweeps <= (sparse.sweeps if holds else MOST_SWEEPS) else sparse
+
+
+def _dense_rows(graph: g.Graph) -> int:
+    """Count the quantities' entries that are numbers, or that the control reaches only through a number."""
+    sparse = set(graph.controls)
+    for step in graph.steps:
+        is_matrix = isinstance(step, g.Linear | g.Assembly) and not sparse.isdisjoint(step.inputs)
+        if step.output.space is not None and (is_matrix or isinstance(step, g.Solve)):
+            sparse.add(step.output)
+    return sum(1 if x.space is None else x.space.dim() for x in graph.quantities if x not in sparse)
+
+
+def _dense_step(F: "Functional") -> float:
+    n = F.layout.size
+    matrices = dense_cost(F)
+    if math.isinf(matrices):
+        return math.inf
+    rows = F.layout.sum(len(F.engine.flat())) / F.layout.comm.size
+    solving = PER_PRODUCT * n**2 * (rows + n) / 2 + PASSES_OVER_J * PER_JACOBIAN_ENTRY * rows * n
+    return matrices / (USUAL_STEPS if F.linear_quadratic else 1) + solving
+
+
+def _sparse_step(F: "Functional", dense_rows: int) -> float:
+    sweeps = F.engine
+    dimension, unknowns = system.extent_of(sweeps.nodes)
+    factor, power = FACTORISING[dimension]
+    # A number may act on every node, and then fills a column as a dense row does.
+    filled = dense_rows + sum(field.spaces[0].value_size for field in F.layout.fields if field.is_real)
+    factorising = (factor * unknowns**power + PER_PRODUCT * unknowns * filled**2) / F.layout.comm.size
+    matrices = PER_NODE * sum(node.output.space is not None for node in sweeps.nodes) + dense_rows * sweep_cost(sweeps)
+    return matrices / (USUAL_STEPS if F.linear_quadratic else 1) + factorising + REFINING_SWEEPS * sweep_cost(sweeps)
