@@ -7,6 +7,7 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from itertools import combinations
 from typing import NamedTuple
 
 import firedrake as fd
@@ -111,6 +112,11 @@ class State:
     @property
     def iterations(self) -> int:
         return self.progress.iterates.k if self.progress else 0
+
+    @property
+    def has_given_up_newton(self) -> bool:
+        """Whether TAO first ran after the interior point method, which it does only if that has given up."""
+        return ("interior point", "tao") in combinations(self.solvers, 2)
 
     def after(self, *solvers: str) -> "State":
         """Return the state once these methods have run too."""

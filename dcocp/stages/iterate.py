@@ -40,7 +40,7 @@ def iterate(task: Task, state: State) -> State:
 
 def _to_an_ending(task: Task, state: State) -> State:
     F = task.cost(state)
-    smooth = Smooth(F, task.stop.poll, wants_multipliers=bool(task.constraints), origin=task.regulariser.origin())
+    smooth = Smooth(F, task.stop.poll, bool(task.constraints), task.regulariser.origin(), state.has_given_up_newton)
     keeps_hessian = F.parameters and not task.constraints
     if keeps_hessian and F.kept_hessian:
         smooth.hessian.sr1.inherit(F.kept_hessian)
@@ -86,8 +86,7 @@ class _Run:
         rules.set_first_betas(program, state.u, keep=state.is_from_relaxation and not state.steps)
         self._add_the_constraints(state)
         iterates = loop.start(program, self.task.method, state.u)
-        whole = Smooth(self.task.whole, wants_multipliers=bool(self.task.constraints))
-        if not self.task.inner.needs_damping(whole, nonsmooth_part(program.regulariser)):
+        if not self._needs_damping():
             program.drop_damping()
         first = iterates.records[0]._replace(time=self.task.work(state).seconds)
         return replace(iterates, records=[first])
@@ -98,10 +97,14 @@ class _Run:
         program.curvature = progress.curvature
         program.head_start = progress.reached
         self._add_the_constraints(state)
+        program.is_settled = not self._needs_damping()
         if state.hessian:
             program.smooth.hessian.sr1.restore(*state.hessian)
         self.incumbent.offer(program.smooth.evaluate(state.u))
         return replace(progress.iterates.copy(), u=state.u)
+
+    def _needs_damping(self) -> bool:
+        return self.task.inner.needs_damping(self.program.smooth, nonsmooth_part(self.program.regulariser))
 
     def _add_the_constraints(self, state: State) -> None:
         if self.task.constraints:

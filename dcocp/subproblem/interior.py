@@ -203,6 +203,8 @@ class InteriorPoint:
 
 def _suits(smooth: Smooth) -> bool:
     F = smooth.F
+    if smooth.has_given_up_newton:
+        return False
     if smooth.wants_multipliers:
         return is_factorisable(F) and F.holds_constraints
     return not F.convex and F.outer is None and F.factorisable

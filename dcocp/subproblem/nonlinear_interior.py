@@ -100,14 +100,17 @@ class NonlinearInteriorPoint:
     def _points(self, search: FilterSearch, eps: float) -> Iterator[CentralPath]:
         """Yield the path after each step, until it is blocked, has outgrown its scales, or has no steps left."""
         merits = deque([search.merit], maxlen=JAMMED_STEPS)
+        indefinite = 0
         while self._steps_left and search.advance(eps):
             self._steps_left -= 1
-            if search.indefinite_steps > self._most_indefinite:
+            if search.indefinite_steps >= self._most_indefinite:
                 raise Indefinite("The subproblem is far from convex.")
             path = search.path
             yield path
             term = search.G.term
-            self.smooth.passes(search.G.u, term and term.with_multipliers(path.multipliers))
+            if search.indefinite_steps == indefinite or math.isinf(self._most_indefinite):  # else it may be discarded
+                self.smooth.passes(search.G.u, term and term.with_multipliers(path.multipliers))
+            indefinite = search.indefinite_steps
             old, new = merits[0], search.merit
             has_gained = new.theta <= max(JAMMED_SHARE * old.theta, LEAST_THETA) or new.phi < old.phi - new.theta
             is_jammed = len(merits) == JAMMED_STEPS and not has_gained

@@ -25,6 +25,8 @@ class Smooth:
     hessian : Hessian
     wants_multipliers : bool
         Whether F is an augmented Lagrangian for which Step 3 may return better multipliers.
+    has_given_up_newton : bool
+        Whether an earlier run of this solve has left the interior point method for TAO.
     solvers : list of str
         The methods that have worked on subproblems, in the order of first use.
     reached : Control or None
@@ -39,6 +41,7 @@ class Smooth:
         poll: Callable[[], None] = lambda: None,
         wants_multipliers: bool = False,
         origin: Nodal = 0.0,
+        has_given_up_newton: bool = False,
     ) -> None:
         """`poll` is called before each piece of work, and may raise to end the run. Sizes count from the `origin`."""
         self._origin = origin
@@ -46,6 +49,7 @@ class Smooth:
         self.metric = F.metric
         self.hessian = Hessian(F, poll)
         self.wants_multipliers = wants_multipliers
+        self.has_given_up_newton = has_given_up_newton
         self.solvers: list[str] = []
         self.reached: Control | None = None
         self.reached_term: AugmentedTerm | None = None
