@@ -87,7 +87,7 @@ def by_slsqp():
 def test_a_nonlinear_pde_with_two_limits_has_slsqps_minimum(route, steps):
     problem = dcocp.ControlProblem(cubic, rod()[2], alpha=ALPHA, bounds=(-8, 8), constraints=LIMITS)
     result = problem.solve()
-    assert problem._functional._route.is_dense == (route == "dense")
+    assert problem._functional.takes_the_dense_route == (route == "dense")
     assert result.converged and result.verified and result.solvers == [INTERIOR] and len(steps) < 30
     assert result.objective == pytest.approx(by_slsqp(), rel=1e-7)
     assert values(result.state).max() == pytest.approx(0.3, abs=1e-9)

@@ -76,7 +76,7 @@ class CentralPath:
     def centred(cls, G: SmoothPart, psi: Psi, point: PathPoint, guess: Guess) -> Self:
         """Return one whose pairs all have the product `guess.mu`. With constraints, it has yet to be `linearised`."""
         on_x = control_cones(psi, G.smooth.metric, point.x, guess)
-        on_q = constraint_cones(G.constraints, point.q, guess) if G.constraints else {}
+        on_q = constraint_cones(G.constraints, point.q, guess, G.is_dense_qp) if G.constraints else {}
         return cls(G, psi, point, on_x, on_q, guess)
 
     def _with(self, point: PathPoint, G: SmoothPart | None = None) -> Self:

@@ -20,6 +20,9 @@ LEAST_MU = 1e-28  # of a typical f
 # The dual regularisations. With less, a factorisation keeps too few digits; with more, the equations are met slowly.
 EDGE_REGULARISATION = 1e-12  # an edge's S is at most a over this
 REGULARISATION = 1e-10  # a constraint's J^T S J is at most f's curvature, or its slope over the size, over this
+# The same for a quadratic program, in the dense factorisation, which keeps the stiff rows apart. Curved constraints
+# that leave no interior need the other, which bounds their multipliers.
+DENSE_REGULARISATION = 1e-14
 
 
 class Guess(NamedTuple):
@@ -105,10 +108,11 @@ def constraint_scales(constraints: Constraints, guess: Guess) -> Scales:
     return Scales(constraints.space.weights, constraints.shares, guess.size * constraints.gains, guess.typical_f)
 
 
-def constraint_cones(constraints: Constraints, q: Array, guess: Guess) -> dict[str, OnEntries]:
+def constraint_cones(constraints: Constraints, q: Array, guess: Guess, is_dense_qp: bool) -> dict[str, OnEntries]:
     """Return the cones of lower <= q <= upper."""
     space, lower, upper, _, _, curvature = constraints
-    regularisation = REGULARISATION * min(guess.typical_f / (curvature * guess.size**2), 1)
+    regularisation = DENSE_REGULARISATION if is_dense_qp else REGULARISATION
+    regularisation *= min(guess.typical_f / (curvature * guess.size**2), 1)
     scales = constraint_scales(constraints, guess)
     multipliers = guess.multipliers["constraints"]
     cones: dict[str, OnEntries] = {}

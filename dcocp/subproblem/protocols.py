@@ -143,6 +143,9 @@ class Factorisable(FunctionalLike, Protocol):
     @property
     def sweeps_in_a_newton_step(self) -> float: ...
 
+    @property
+    def takes_the_dense_route(self) -> bool: ...
+
     def newton_system(self, u: Control, exact: bool = False, poll: Callable[[], None] = ...) -> NewtonSystem: ...
 
 

@@ -46,6 +46,10 @@ class SmoothPart(ABC):
     def constraints(self) -> Constraints | None:
         return None
 
+    @property
+    def is_dense_qp(self) -> bool:
+        return False
+
     @abstractmethod
     def at(self, u: Control, multipliers: Array) -> tuple[Self, PathPoint]:
         """Return G for the next steps from this control, and its point."""
@@ -104,6 +108,10 @@ class TrueCost(SmoothPart):
     @property
     def constraints(self) -> Constraints | None:
         return self.term.constraints if self.term else None
+
+    @property
+    def is_dense_qp(self) -> bool:
+        return self.F.takes_the_dense_route and self.F.linear_quadratic
 
     def value(self, u: Control) -> tuple[float, Array]:
         """Return G and q, by a forward sweep alone."""

@@ -227,6 +227,10 @@ class Functional:
         return self._route.sweeps if self._route else math.inf
 
     @property
+    def takes_the_dense_route(self) -> bool:
+        return self._route is not None and self._route.is_dense
+
+    @property
     def _route(self) -> Route | None:
         if self.layout not in self._routes:
             self._routes[self.layout] = cheapest_route(self)
