@@ -55,6 +55,10 @@ def _to_an_ending(task: Task, state: State) -> State:
     return state
 
 
+class _ReportFailed(BaseException):
+    """Carries an error of the user's callback out of an iteration, past all that handle the iteration's own errors."""
+
+
 class _Run:
     """The objects that I-ADCA works on. They are made from a state, and give one back."""
 
@@ -123,7 +127,10 @@ class _Run:
         watched = self.program.smooth.watched_by(self._watch)
         with quorum(task.F.layout.comm) as is_unanimous, task.stop.interruptible(), watched:
             stages = rules.iterations(self.rules, self.program, task.method, iterates, self.incumbent)
-            ending = loop.run(_guarded(stages, task.stop.poll, is_unanimous), task.method, iterates, observe)
+            try:
+                ending = loop.run(_guarded(stages, task.stop.poll, is_unanimous), task.method, iterates, observe)
+            except _ReportFailed as carrier:
+                raise carrier.args[0] from None
         return (task.requested_ending() or ending) if ending is stopping.INTERRUPTED else ending
 
     def _watch(self) -> None:
@@ -138,7 +145,12 @@ class _Run:
         f = self.incumbent.F.value(u) + program.regulariser.value(u.values)
         work = self._newton_steps, program.pde_solves, iterates.seconds
         step = program.distance(u, iterates.u)
-        if self._report(Record(iterates.k + 1, f, math.nan, step, iterates.eps, math.nan, program.sigma, *work), u):
+        record = Record(iterates.k + 1, f, math.nan, step, iterates.eps, math.nan, program.sigma, *work)
+        try:
+            stops = self._report(record, u)
+        except Exception as error:
+            raise _ReportFailed(error) from None
+        if stops:
             raise stopping.Stopped
 
     def _report(self, record: Record, u: Control) -> bool:
