@@ -22,6 +22,7 @@ logger = logging.getLogger("dcocp")
 # them all at once, but needs far more accurate steps. These limits are about where it is the cheaper of the two.
 NEWTON_STEPS = 12
 SWEEPS = 60
+NO_HEADWAY = 1e-3  # of the control: a shorter step of a method that gives up must not pass for convergence
 LONG_CG = 10  # after so many steps in one iteration, it is worth assembling the Hessian's sparse part
 
 
@@ -125,7 +126,7 @@ class Fallbacks:
             logger.debug("%s gave up at a gap of %.1e", row.name, solution.gap)
             self.rows = [other for other in self.rows if other.method is not row.method]
             if row.shortens_steps:  # the others need the caller to damp the subproblem, and to adopt any multipliers
-                if solution.u is start:
+                if smooth.largest(start.values) * NO_HEADWAY >= smooth.metric.largest(solution.u.values - start.values):
                     raise Indefinite("The subproblem needs damping.")
                 break
             smooth.hessian.sr1.raise_rank()  # long CG runs are worth remembering
