@@ -9,10 +9,10 @@ except ModuleNotFoundError as error:
         "which builds one."
     ) from error
 else:
-    from dcocp.privates import warn_if_untested
+    from dcocp.privates import check_installation
 
-    warn_if_untested()  # before any import that another Firedrake could break
-    del warn_if_untested
+    check_installation()  # before any import that another Firedrake could break
+    del check_installation
 
 from dcocp.constraint import Constraint
 from dcocp.dc.accuracy import Adaptive, Fixed

@@ -8,6 +8,7 @@ from importlib.metadata import version
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 from ufl.algorithms.analysis import extract_type
 from ufl.domain import extract_domains
 
@@ -92,7 +93,14 @@ def lend_kernels(lender: object, borrower: object) -> bool:
     return theirs == own
 
 
-def warn_if_untested() -> None:
+def check_installation() -> None:
+    """Refuse a PETSc that dcocp cannot use, and warn of a Firedrake that it is not tested with."""
+    if (scalar := np.dtype(fd.PETSc.ScalarType)) != np.float64:
+        raise ImportError(
+            f"This Firedrake's PETSc computes in {scalar}, and dcocp needs real numbers in double precision. Use a "
+            "PETSc that is configured with --with-scalar-type=real --with-precision=double, or ./run in a checkout of "
+            "dcocp, which builds one. Write a complex field as its real and imaginary parts."
+        )
     for package, tested in TESTED.items():
         if (found := version(package)).split(".")[:2] != tested.split("."):
             warnings.warn(

@@ -180,10 +180,10 @@ def test_a_missing_private_name_is_loud(monkeypatch):
 def test_an_untested_firedrake_gets_a_warning(monkeypatch):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        privates.warn_if_untested()
+        privates.check_installation()
     monkeypatch.setitem(privates.TESTED, "firedrake", "2025.4")
     with pytest.warns(UserWarning, match="tested with firedrake 2025.4, not 2026.10"):
-        privates.warn_if_untested()
+        privates.check_installation()
 
 
 def test_the_solve_goes_on_without_pyop2s_loops(monkeypatch):
