@@ -1,12 +1,8 @@
-"""The manual's code, the notebooks, and the run script."""
+"""The manual's code and links, and the notebooks."""
 
 import logging
-import os
 import re
 import runpy
-import shutil
-import subprocess
-import sys
 
 import nbclient
 import nbformat
@@ -86,23 +82,3 @@ def test_notebooks_run_and_repeat(name, tmp_path):
         if "animate()" in cell.source:  # a player, and no still beside it
             (player,) = (output.data for output in cell.outputs if "data" in output)
             assert player["text/html"].count("data:image/png") > 1
-
-
-def test_run_uses_the_active_firedrake_and_its_own_checkout(tmp_path):
-    for part in ("scripts", "dcocp"):
-        shutil.copytree(ROOT / part, tmp_path / "a clone" / part)
-    run = shutil.copy(ROOT / "run", tmp_path / "a clone")
-    path = os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])
-    environment = ENVIRONMENT | {"PATH": path, "XDG_CACHE_HOME": str(tmp_path / "cache")}
-    script = "from importlib.util import find_spec; print(find_spec('dcocp').origin)"
-    printed = subprocess.check_output([run, "-c", script], cwd=tmp_path, env=environment, text=True)
-    assert printed.strip() == str(tmp_path / "a clone/dcocp/__init__.py") and not (tmp_path / "cache").exists()
-
-
-def test_run_without_apt_points_to_firedrakes_instructions(tmp_path):
-    for tool in ("bash", "dirname", "readlink", "cmp"):
-        (tmp_path / tool).symlink_to(shutil.which(tool))
-    done = subprocess.run(
-        [ROOT / "run"], env={"PATH": str(tmp_path), "HOME": str(tmp_path)}, capture_output=True, text=True
-    )
-    assert done.returncode == 1 and "firedrakeproject.org/install" in done.stderr

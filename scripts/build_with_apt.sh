@@ -1,36 +1,23 @@
 #!/usr/bin/env bash
 # Builds Firedrake from Debian's packages and PyPI in the folder $1. Called by ./run.
-# Each finished stage leaves a stamp, so an interrupted build resumes.
 set -euo pipefail
 home=$1
 scripts=$(dirname "$(readlink -f "${BASH_SOURCE[0]}")")
-log=$home/build.log
+source "$scripts/stages.sh"
 packages=(build-essential gfortran cmake pkg-config git python3-dev python3-venv zlib1g-dev libopenmpi-dev
   openmpi-bin libopenblas-dev libhdf5-mpi-dev libmumps-ptscotch-dev libscalapack-openmpi-dev libptscotch-dev
   libmetis-dev libsuitesparse-dev)
 
-say() { echo "dcocp: $*" >&2; }
-
 if ! command -v apt-get >/dev/null; then
-  say "Firedrake 2026.10 was not found, and without apt it cannot be built for you."
-  say "Follow https://www.firedrakeproject.org/install.html, activate that environment and try again."
+  say "Firedrake 2026.10 was not found, and there is no apt to build it with."
+  say "On Linux for x86-64, micromamba, mamba or conda can build it: put one on the path and try again."
+  say "Or follow https://www.firedrakeproject.org/install.html, activate that environment and try again."
   exit 1
 fi
 
-mkdir -p "$home/done"
-exec 9>"$home/lock"
-if ! flock -n 9; then
-  say "waiting for another copy that is building $home"
-  flock 9
-fi
-# A venv whose Python has gone, after a system upgrade say, cannot be resumed.
-[ -x "$home/env/bin/python" ] || rm -rf "$home/env" "$home"/done/*
+begin
 cmp -s "$scripts/requirements.txt" "$home/done/requirements" && exit 0
-
-# Under mpiexec, the MPI programs that the build runs must not join the caller's job.
-unset "${!OMPI_@}" "${!PMIX_@}" "${!PMI_@}" PYTHONPATH PETSC_DIR PETSC_ARCH
-export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 OMP_NUM_THREADS=1
-export VIRTUAL_ENV=$home/env PATH=$home/env/bin:$PATH
+export VIRTUAL_ENV=$home/env
 
 missing=()
 for package in "${packages[@]}"; do
@@ -43,10 +30,6 @@ if [ ! -e "$home/done/firedrake" ]; then
   say "building Firedrake 2026.10.0 and PETSc 3.26.0 in $home"
   say "this happens once, and takes about 13 minutes on two cores, and 2 GB beside the system packages. The log is $log"
 fi
-
-pinned() { python -m pip install --constraint "$scripts/requirements.txt" "$@"; }
-# The wheel cache is off: a cached wheel would be linked to another environment's PETSc.
-compile() { pinned --no-build-isolation --no-cache-dir "$@"; }
 
 system() {
   "${sudo[@]}" apt-get update
@@ -92,20 +75,14 @@ requirements() {
   python -c "import firedrake.adjoint"
 }
 
-stage() {
-  say "[$2/6] $3"
-  if [ "$1" = system ] && [ ${#sudo[@]} -gt 0 ]; then sudo -v; fi
-  trap '{ tail -n 25 "$log"; say "this stage did not finish; the next run resumes from it. See $log"; } >&4 2>&4' EXIT
-  "$1" >>"$log" 2>&1 </dev/null
-  trap - EXIT
-  cp "$scripts/requirements.txt" "$home/done/$1"
-}
-exec 4>&2
-
-[ ${#missing[@]} = 0 ] || stage system 1 "system packages${sudo:+, with sudo}: ${missing[*]}"
-[ -e "$home/done/tools" ] || stage tools 2 "a virtual environment and build tools"
-[ -e "$home/done/petsc" ] || stage petsc 3 "PETSc (7 minutes)"
-[ -e "$home/done/bindings" ] || stage bindings 4 "petsc4py and h5py (2 minutes)"
-[ -e "$home/done/firedrake" ] || stage firedrake 5 "Firedrake (1 minute)"
-stage requirements 6 "Python packages for plots, notebooks and tests"
+if [ ${#missing[@]} -gt 0 ]; then
+  # The password is asked for here, since a stage has no terminal.
+  [ ${#sudo[@]} = 0 ] || { say "sudo is needed, to install ${missing[*]}" && sudo -v; }
+  stage system 1/6 "system packages: ${missing[*]}"
+fi
+[ -e "$home/done/tools" ] || stage tools 2/6 "a virtual environment and build tools"
+[ -e "$home/done/petsc" ] || stage petsc 3/6 "PETSc (7 minutes)"
+[ -e "$home/done/bindings" ] || stage bindings 4/6 "petsc4py and h5py (2 minutes)"
+[ -e "$home/done/firedrake" ] || stage firedrake 5/6 "Firedrake (1 minute)"
+stage requirements 6/6 "Python packages for plots, notebooks and tests"
 say "ready"
