@@ -34,6 +34,45 @@ def heaters(count: int, penalty: dcocp.Penalty) -> dcocp.ControlProblem:
     return dcocp.ControlProblem(lambda u: plate(dot(u, shapes)), R, alpha=1e-8, bounds=(0, 20), penalty=penalty)
 
 
+def needles(count: int, steps: int, chosen: int = 4, cap: float = 0, cooling: float = 0) -> dcocp.ControlProblem:
+    """Needles with a power schedule each are to warm a tumour by 7 K, by Pennes' equation in SI units.
+
+    `cap` limits the rise in temperature. With `cooling`, the perfusion grows with its square.
+    """
+    mesh = RectangleMesh(20, 16, 0.10, 0.08)
+    V = FunctionSpace(mesh, "CG", 1)
+    centre = np.array([0.056, 0.043])
+    tumour = Function(
+        V, val=1.0 * (np.linalg.norm((mesh.coordinates.dat.data_ro - centre) / (0.02, 0.012), axis=1) < 1)
+    )
+    grid = np.stack(np.meshgrid(np.linspace(-0.015, 0.015, 4), np.linspace(-0.009, 0.009, count // 4)), axis=-1)
+    shapes = bumps(mesh, centre + grid.reshape(-1, 2) + np.random.default_rng(0).normal(0, 0.0015, (count, 2)), 0.004)
+    dt = Constant(1280 / steps)
+
+    def model(powers: list[Function]) -> tuple[float, list[Function]]:
+        v = TestFunction(V)
+        rises = [Function(V)]
+        cost = 0
+        for power in powers:
+            T = Function(V)
+            perfusion = 7500 * (T + cooling * T**3 if cooling else T)
+            heat = 3.78e6 * (T - rises[-1]) / dt + perfusion - dot(power, shapes)
+            solve((heat * v + 0.52 * inner(grad(T), grad(v))) * dx == 0, T, DirichletBC(V, 0, "on_boundary"))
+            cost += assemble(dt / 2 * tumour * (T - 7) ** 2 * dx)
+            rises.append(T)
+        return cost, rises[1:]
+
+    return dcocp.ControlProblem(
+        model,
+        [VectorFunctionSpace(mesh, "R", 0, dim=count)] * steps,
+        alpha=1e-7,
+        bounds=(0, 60),
+        measure=dt / 0.008 * dx(mesh),
+        penalty=dcocp.Group(dcocp.SupportBudget(chosen / count), "time"),
+        constraints=[dcocp.Constraint(lambda powers, rises: rises, upper=cap)] if cap else None,
+    )
+
+
 def wells(price: float, seed: int = 0) -> dcocp.ControlProblem:
     """Keep a pit in a confined aquifer dry. Each of 48 wells has a price, and so has the water. Units are SI."""
     count = 48
@@ -95,6 +134,12 @@ ROWS: dict[str, Callable[[], dcocp.ControlProblem]] = {
     "5 of 36 heaters": partial(heaters, 36, dcocp.SupportBudget(5 / 36)),
     "8 of 30 heaters": partial(heaters, 30, dcocp.SupportBudget(8 / 30)),
     "16 heaters, each with a price": partial(heaters, 16, dcocp.L0(3e-4)),
+    "4 of 12 needles over 48 steps": partial(needles, 12, 48),
+    "4 of 16 needles over 64 steps": partial(needles, 16, 64),
+    "4 of 16 needles over 128 steps": partial(needles, 16, 128),
+    "4 of 12 needles over 48 steps, under a cap": partial(needles, 12, 48, cap=8),
+    "4 of 16 needles over 64 steps, under a cap": partial(needles, 16, 64, cap=8),
+    "4 of 12 needles over 40 steps, with a nonlinear PDE": partial(needles, 12, 40, cooling=0.02),
     "48 wells at 1,000 each": partial(wells, 1e3),
     "48 wells at 10,000 each": partial(wells, 1e4),
     "48 wells at 100,000 each": partial(wells, 1e5),

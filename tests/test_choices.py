@@ -162,7 +162,7 @@ def test_a_search_that_is_cut_short_has_an_honest_gap(work, monkeypatch):
 def test_the_bar_shows_the_search_and_ctrl_c_keeps_its_best_point(monkeypatch):
     class Terminal(io.StringIO):
         def write(self, text):
-            if "branch and bound 4" in text and "branch and bound 4" not in self.getvalue():
+            if "branch and bound 9" in text and "branch and bound 9" not in self.getvalue():
                 signal.raise_signal(signal.SIGINT)
             return super().write(text)
 

@@ -15,6 +15,7 @@ from dcocp.checker.dense_problem import OFF, ON, ConcaveSum, DenseProblem, Indic
 from dcocp.checker.duality import Bound
 from dcocp.choices import beam, conic, schedules, tree
 from dcocp.choices.conic import Cones, ConicProgram
+from dcocp.choices.limited_fit import LimitedFits
 from dcocp.choices.node_solver import NodeSolver
 from dcocp.choices.tree import Tree
 
@@ -200,11 +201,30 @@ def test_no_witness_bounds_a_fit_above_its_minimum(seed):
     least = np.array([problem.value(x) for x in exact])
     for size in [0, *SPOILERS[:6]]:
         x = exact + size * random.normal(size=exact.shape)
-        of_leaves = bounds.of_leaves(lambda H, g, x=x: np.take_along_axis(x, pairs, axis=1), pairs, pairs)
-        of_nodes = bounds.of_nodes(x, np.arange(N), exact != 0, np.arange(N) < 2)
-        for found in (of_leaves, of_nodes):
-            assert (found <= least).all()
-            assert size > 1e-9 or (found > least - 1e-7).all()
+        found = bounds.of_nodes(x, np.arange(N), exact != 0, exact != 0)
+        assert (found <= least).all()
+        assert size > 1e-9 or (found > least - 1e-7).all()
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_fit_within_the_limits_is_the_conic_solution_and_no_witness_is_above_that(seed):
+    random = np.random.default_rng(seed)
+    A = random.normal(size=(9, N))
+    matrix = random.uniform(-1, 1, (40, N))
+    centre = random.uniform(-0.2, 0.2, N)
+    band = rows(matrix, -0.9 - matrix @ centre, 0.7 - matrix @ centre)
+    problem = dense(A, 9 * random.normal(size=9), bound=0.3, centre=centre, rows=band, indicators=indicators(0.1))
+    leaf = problem.root()._replace(states=np.where(np.arange(N) == seed % N, OFF, ON))
+    least = NodeSolver(problem, no_pause).solve(leaf, math.inf)
+    bounds = FitBounds(problem, np.zeros(N))
+    fit = LimitedFits(bounds, no_pause).fit(leaf, math.inf)
+    assert fit.is_solved
+    assert fit.x == pytest.approx(least.x, abs=1e-6)
+    assert fit.bound == pytest.approx(least.value, abs=1e-7)
+    for size in SPOILERS:
+        x, y = (each + size * random.normal(size=len(each)) for each in (fit.x, fit.multipliers))
+        for witness in [(x, y), (fit.x, y), (x, fit.multipliers)]:
+            assert bounds.within_limits(leaf, *witness) <= least.value + 1e-9
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -178,14 +178,7 @@ class NodeLagrangian:
     # The affine functions
 
     def _rows(self, rows: Rows, y: Array) -> _Affine:
-        noise = self.problem.noise
-        d = self._x - self.problem.centre
-        used = np.flatnonzero(y)
-        rows = rows.only(used)
-        y, limits = rows.pressed(y[used])
-        errors = noise * (abs(y) @ (rows.matrix != 0))
-        error = abs(y) @ (rows.errors + noise * abs(limits)) + errors @ abs(d)
-        return _Affine(y @ (rows.matrix @ d - limits) - error, y @ rows.matrix, errors)
+        return _Affine(*rows.weighted(y, self._x - self.problem.centre, self.problem.noise))
 
     def _cuts(self, cuts: Rows | None, y: Array) -> _Affine:
         """Scale the multipliers of the cost's tangents, so that the cost itself drops out."""

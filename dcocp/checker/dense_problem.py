@@ -82,6 +82,20 @@ class Rows(NamedTuple):
         has_limit = np.isfinite(limits)
         return np.where(has_limit, y, 0), np.where(has_limit, limits, 0)
 
+    def weighted(self, y: Array, d: Array, noise: float) -> tuple[float, Array, Array]:
+        """Return y.(matrix d - limits) less its error, its slope, and the errors of that."""
+        used = np.flatnonzero(y)
+        rows = self.only(used)
+        y, limits = rows.pressed(y[used])
+        errors = noise * (abs(y) @ (rows.matrix != 0))
+        error = abs(y) @ (rows.errors + noise * abs(limits)) + errors @ abs(d)
+        return y @ (rows.matrix @ d - limits) - error, y @ rows.matrix, errors
+
+    def can_bind(self, lower: Array, upper: Array) -> Mask:
+        """Say which rows some d between these bounds violates."""
+        least, most = row_ranges(self.matrix, lower, upper)
+        return (least < self.low) | (most > self.high)
+
 
 class Quadratic(NamedTuple):
     """1/2 ||root d||^2 + slope.d <= limit. Its derivatives are at most 1, and `error` is that at the centre."""
@@ -191,6 +205,11 @@ class DenseProblem:
     def is_discrete(self) -> bool:
         """Whether the problem is convex once its indicators and levels are decided."""
         return not (len(self.concave.sizes.weights) or len(self.l2))
+
+    @property
+    def has_quadratic_leaves(self) -> bool:
+        """Whether that convex problem is the smooth part, within the bounds and the rows."""
+        return self.is_discrete and not (self.l1.any() or len(self.norms.weights) or self.quadratics or self.lacks_cost)
 
     # Values
 
@@ -324,6 +343,16 @@ class DenseProblem:
         """Return x with each entry that has levels at the nearest of them."""
         nearest = np.argmin(abs(self.levels - x[:, None]), axis=1)
         return np.where(self.has_levels, self.levels[np.arange(len(x)), nearest], x)
+
+
+def row_ranges(matrix: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """Return the least and the largest value of each row within the bounds."""
+    huge = 1e100  # unlike infinity, it can be multiplied by zero
+    lower = np.maximum(lower, -huge)
+    upper = np.minimum(upper, huge)
+    positive = np.maximum(matrix, 0)
+    negative = matrix - positive
+    return positive @ lower + negative @ upper, positive @ upper + negative @ lower
 
 
 def _least_positive(values: Array) -> Array:

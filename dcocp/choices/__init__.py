@@ -7,7 +7,7 @@ steps it is loose. But there one sweep for each unknown gives the whole problem,
     tree, splitting  the search, which asks the next three for bounds, and keeps its incumbent in `best`
     node_solver      solves a node's convex relaxation, which `perspective` poses, `conic` hands to Clarabel, and
                      `tangents` completes if it is not quadratic
-    least_squares    a far cheaper bound, for a choice of actuators
+    least_squares    a far cheaper bound, for a choice of actuators; `limited_fit` adds a leaf's bounds and rows
     beam, schedules  a breadth-first search in the order of time, for a schedule
     search           all of these, on the first rank
 

@@ -15,6 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from dcocp.aliases import Array, Indices
+from dcocp.checker.dense_problem import row_ranges
 
 ACCURACY = 1e-11  # asked of Clarabel; each further digit costs about one more of its steps
 MOST_STEPS = 60  # it needs 10 to 25, unless round-off keeps it from that accuracy
@@ -24,6 +25,7 @@ LOOSE = 1e3  # a limit with more room spoils the accuracy, so it is left out unl
 SETUP_WORK = 9
 WORK_PER_ENTRY = 4e-4  # of the matrices, in each step
 WORK_PER_FLOP = 1e-6  # of the dense factorisation, in each step
+CONIC_STEPS = 20
 LONG_STEP = 10  # the work from which each step is worth a pause
 
 
@@ -63,9 +65,14 @@ class ConicSolution(NamedTuple):
     work: float
 
 
+def least_work(size: int) -> float:
+    """Return about that of a program with a dense P of this size."""
+    return SETUP_WORK + CONIC_STEPS * (WORK_PER_ENTRY + WORK_PER_FLOP * size) * size**2 / 2
+
+
 def plain_ray(program: ConicProgram) -> ConicSolution | None:
     """Return the sum of the rows that no z within the bounds meets, if there are any."""
-    least, most = _ranges(program.A, program.lower, program.upper)
+    least, most = row_ranges(program.A, program.lower, program.upper)
     ray = 1.0 * (least > program.high) - (most < program.low)
     z = np.clip(0.0, program.lower, program.upper)
     return (
@@ -84,7 +91,7 @@ def solve(program: ConicProgram, pause: Callable[[], None]) -> ConicSolution:
     upper = program.upper[free]
     A = program.A[:, free]
     at_fixed = program.A @ z
-    least, most = _ranges(A, lower, upper)
+    least, most = row_ranges(A, lower, upper)
     low = np.minimum(program.low - at_fixed, most)  # whatever is out of reach, is so only by round-off
     high = np.maximum(program.high - at_fixed, least)
     rest = ConicProgram(
@@ -105,16 +112,6 @@ def solve(program: ConicProgram, pause: Callable[[], None]) -> ConicSolution:
         solution = solution._replace(work=work + solution.work)
     z[free] = solution.z
     return solution._replace(z=z)
-
-
-def _ranges(matrix: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
-    """Return the least and the largest value of each row within the bounds."""
-    huge = 1e100  # unlike infinity, it can be multiplied by zero
-    lower = np.maximum(lower, -huge)
-    upper = np.minimum(upper, huge)
-    positive = np.maximum(matrix, 0)
-    negative = matrix - positive
-    return positive @ lower + negative @ upper, positive @ upper + negative @ lower
 
 
 def _by_clarabel(program: ConicProgram, loose: float, pause: Callable[[], None]) -> tuple[ConicSolution, bool]:

@@ -27,7 +27,7 @@ from dcocp.tape.dense_model import dense_model
 from dcocp.tape.functional import Functional
 from dcocp.tolerances import ROUND_OFF, relative_error
 
-MOST_JACOBIAN_ENTRIES = 2e7  # which take 160 MB; with more, its rows are found only when violated
+MOST_JACOBIAN_ENTRIES = 5e7  # which take 400 MB; with more, its rows are found only when violated
 MOST_QUADRATICS = 12  # each costs an adjoint solve for each unknown, and slows every node
 MOST_CUTS = 3  # at one point; each costs an adjoint solve
 FAINT = 1e-6  # of the strongest row in its item: a weaker row is not scaled up further, since it may be round-off

@@ -6,7 +6,8 @@ With M for the inverse of H on those entries, and x for the minimiser, turning i
 
 Order the open indicators by falling loss. In the m-th part of the node, the first m are on and the next is off, so its
 bound is the fit, plus those m prices, plus that loss. The budget or the prices end the list after a few parts.
-Near the leaves it is quicker to fit them all. Each minimiser is a witness, and the checker makes the bound of it.
+Near the leaves it is quicker to fit them all. What they share is then eliminated once, so that a leaf costs by the
+indicators in which it differs. Each minimiser is a witness, and the checker makes the bound of it.
 
 References
 ----------
@@ -14,16 +15,17 @@ G. M. Furnival and R. W. Wilson, "Regressions by leaps and bounds".
 """
 
 import functools
-import heapq
 import itertools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from dcocp.aliases import Array, Indices, Mask
-from dcocp.checker.dense_fits import FitBounds
+from dcocp.checker.dense_fits import FitBounds, submatrix
 from dcocp.checker.dense_problem import OFF, ON, OPEN, SLACK, DenseProblem, TreeNode
+from dcocp.choices.limited_fit import LimitedFit, LimitedFits
 
 LEAST_EIGENVALUE = 1e-9  # of H, whose diagonal is about 1; with less, round-off could spoil its inverse
 NARROW = 1e3  # the farthest bound that may lend H some curvature; the fit pays for that with its square
@@ -31,12 +33,11 @@ FALL = 1e-9  # a fit that falls by less is the same
 
 # The work of a fit, in the units of `tree.py`.
 FIT_SETUP_WORK = 1.5
-FIT_WORK_PER_FLOP = 3e-6
-FIT_WORK_PER_ENTRY = 2e-4  # of the matrix of a leaf, when many are fitted at once
+FIT_WORK_PER_FLOP = 3e-7
+FIT_WORK_PER_ENTRY = 2e-4  # of its matrix
 
 ENUMERATION = 25  # the work up to which all leaves of a node are fitted at once, which saves the nodes in between
-MOST_LEAVES = 30  # that may pass; if more do, their nodes are worth a conic solve
-MOST_NEIGHBOURS = 5  # of a new best leaf, that are solved in the hope of a better one
+FITTED_AT_ONCE = 2e6  # entries of the leaves' matrices and witnesses, for the sake of memory
 
 
 class Fit(NamedTuple):
@@ -48,7 +49,7 @@ class Fit(NamedTuple):
 
 
 class LeastSquares:
-    """The fits of a problem whose indicators all have the same number of entries.
+    """The fits of a problem whose indicators all have the same number of entries. `pause` may raise.
 
     Attributes
     ----------
@@ -56,16 +57,18 @@ class LeastSquares:
         That of all fits so far.
     """
 
-    def __init__(self, problem: DenseProblem, bounds: FitBounds) -> None:
-        members = problem.indicators.members
-        self.problem = problem
+    def __init__(self, bounds: FitBounds, pause: Callable[[], None]) -> None:
+        self.problem = bounds.problem
+        members = self.problem.indicators.members
         self.work = 0.0
         self._bounds = bounds
+        self._pause = pause
+        self._limited = LimitedFits(bounds, pause)
         self._members = np.nonzero(members)[1].reshape(len(members), -1)
         self._always = np.flatnonzero(~members.any(axis=0))
 
     @classmethod
-    def of(cls, problem: DenseProblem) -> "LeastSquares | None":
+    def of(cls, problem: DenseProblem, pause: Callable[[], None]) -> "LeastSquares | None":
         """Return None if the problem has no such indicators, or no such fit."""
         has_nothing_to_fit = np.array_equal(problem.H, np.diag(problem.alpha))  # the cost is linear, or is lacking
         if len(set(problem.indicators.members.sum(axis=1))) != 1 or len(problem.l2) or has_nothing_to_fit:
@@ -74,16 +77,84 @@ class LeastSquares:
         for ridge in (0 * problem.g, 4 * (LEAST_EIGENVALUE + problem.curvature_errors) * is_narrow):
             bounds = FitBounds(problem, ridge)
             if bounds.modulus >= LEAST_EIGENVALUE:
-                return cls(problem, bounds)
+                return cls(bounds, pause)
         return None
 
-    def fit(self, node: TreeNode) -> Fit:
+    def within_limits(self, leaf: TreeNode, cutoff: float) -> LimitedFit:
+        fit = self._limited.fit(leaf, cutoff)
+        self.work += fit.work
+        return fit
+
+    def work_of_a_leaf(self, root: TreeNode) -> float:
+        """Return about that of cutting off one of the largest by its limits."""
+        return self._limited.work(self._size(root.states == ON, self._most(root, -math.inf, 0)))
+
+    def parts(self, node: TreeNode, cutoff: float) -> list[TreeNode]:
+        """Split a node that has open indicators. Leave out the parts whose bounds are above the cutoff."""
+        work = _work(self._size(node.states != OFF))
+        if (leaves := self._all_leaves(node, -math.inf, cutoff, work)) is not None:
+            return leaves
+        fit = self._fit(node)
+        self.work += work
+        if fit.bound >= cutoff:
+            return []
+        if (leaves := self._all_leaves(node, fit.bound, cutoff, max(ENUMERATION, work))) is not None:
+            return leaves
+
+        prices = self.problem.indicators.prices[fit.order]
+        can_be_on = self._can_be_on(node, prices, self.problem.indicators.shares[:, fit.order], fit.bound, cutoff)
+        bounds = np.append(0, prices.cumsum()) + np.append(fit.without, fit.bound)
+        parts = []
+        for m in np.flatnonzero(np.append(True, can_be_on) & (bounds < cutoff)):
+            states = node.states.copy()
+            states[fit.order[:m]] = ON
+            states[fit.order[m : m + 1]] = OFF
+            states = self.problem.indicators.settled(states)
+            parts.append(node._replace(bound=max(node.bound, bounds[m]), states=states))
+        return parts
+
+    def neighbours(self, root: TreeNode, on: Mask, cutoff: float) -> list[TreeNode]:
+        """Return the leaves below the cutoff with one indicator more than `on`, one fewer, or one exchanged.
+
+        The best comes first.
+        """
+        is_open = root.states == OPEN
+        others = np.flatnonzero(is_open & ~on)
+        leaves = self._leaves(root, on, others, [1], cutoff)
+        for j in np.flatnonzero(is_open & on):
+            leaves += self._leaves(root, on & (np.arange(len(on)) != j), others, [0, 1], cutoff)
+        return sorted(leaves, key=lambda leaf: leaf.bound)
+
+    def descended(self, root: TreeNode, on: Mask) -> TreeNode:
+        """Go from neighbour to best neighbour for as long as the fit falls. Return the last leaf."""
+        better = self._leaves(root, on, np.empty(0, dtype=np.intp), [0], math.inf)
+        while better:
+            leaf = better[0]
+            better = self.neighbours(root, leaf.states == ON, leaf.bound - FALL * (1 + abs(leaf.bound)))
+        return leaf
+
+    def _size(self, on: Mask, more: int = 0) -> int:
+        """Return the number of entries that may be nonzero with these indicators, and so many more."""
+        return len(self._always) + (int(on.sum()) + more) * self._members.shape[1]
+
+    def _can_be_on(self, node: TreeNode, prices: Array, shares: Array, bound: float, cutoff: float) -> Mask:
+        """Say whether the first of these open indicators can, the first two, and so on."""
+        left = 1 + SLACK - self.problem.indicators.shares @ (node.states == ON)
+        return (bound + prices.cumsum() < cutoff) & (shares.cumsum(axis=1) <= left[:, None]).all(axis=0)
+
+    def _most(self, node: TreeNode, bound: float, cutoff: float) -> int:
+        """Return how many open indicators can be on at most, given the node's fit."""
+        _, prices, shares = self.problem.indicators
+        is_open = node.states == OPEN
+        return int(self._can_be_on(node, np.sort(prices[is_open]), np.sort(shares[:, is_open]), bound, cutoff).sum())
+
+    def _fit(self, node: TreeNode) -> Fit:
         is_open = node.states == OPEN
         on = node.states == ON
         blocks = self._members[is_open]
         count, width = blocks.shape
         entries = np.concatenate([blocks.ravel(), self._members[on].ravel(), self._always])
-        M = np.linalg.inv(self._bounds.H[entries[:, None], entries])
+        M = np.linalg.inv(submatrix(self._bounds.H, entries))
         x = -M @ self._bounds.g[entries]
 
         # The minimiser with each open indicator off, and then x itself.
@@ -93,107 +164,87 @@ class LeastSquares:
             witnesses[:count] -= (x[:count] / M.diagonal()[:count])[:, None] * M.T[:count]
         else:
             solved = np.linalg.solve(M[own[:, :, None], own[:, None, :]], x[own][:, :, None])
-            witnesses[:count] -= np.sum(solved * M.T[own], axis=1)
+            witnesses[:count] -= np.sum(solved * M[own], axis=1)
         free = np.ones(witnesses.shape, dtype=bool)
         free[np.arange(count)[:, None], own] = False
         bounds = self._bounds.of_nodes(witnesses, entries, free, on)
-
         order = np.argsort(-bounds[:-1])
-        self.work += FIT_SETUP_WORK + FIT_WORK_PER_FLOP * len(entries) ** 3
         return Fit(bounds[-1], np.flatnonzero(is_open)[order], bounds[order])
 
-    def parts(self, node: TreeNode, fit: Fit, cutoff: float) -> list[TreeNode]:
-        """Split a node that has open indicators. Leave out the parts whose bounds are above the cutoff."""
-        prices = self.problem.indicators.prices[fit.order]
-        shares = self.problem.indicators.shares
-        left = 1 + SLACK - shares @ (node.states == ON)
-        shares = shares[:, fit.order]
-
-        def can_be_on(prices: Array, shares: Array) -> Mask:
-            """Say whether the first one can, the first two, and so on."""
-            return (fit.bound + prices.cumsum() < cutoff) & (shares.cumsum(axis=1) <= left[:, None]).all(axis=0)
-
-        leaves = self._all_leaves(node, fit.order, int(can_be_on(np.sort(prices), np.sort(shares)).sum()), cutoff)
-        if leaves is not None:
-            return leaves
-        bounds = np.append(0, prices.cumsum()) + np.append(fit.without, fit.bound)
-        parts = []
-        for m in np.flatnonzero(np.append(True, can_be_on(prices, shares)) & (bounds < cutoff)):
-            states = node.states.copy()
-            states[fit.order[:m]] = ON
-            states[fit.order[m : m + 1]] = OFF
-            states = self.problem.indicators.settled(states)
-            parts.append(node._replace(bound=max(node.bound, bounds[m]), states=states))
-        return parts
-
-    def neighbours(self, root: TreeNode, on: Mask, cutoff: float) -> list[TreeNode]:
-        """Return the best few leaves that have one indicator more than `on`, one fewer, or one exchanged."""
-        is_open = root.states == OPEN
-        more = np.flatnonzero(is_open & ~on)[:, None]
-        kept = np.flatnonzero(on)
-        supports = [_joined(kept, more)]
-        for j in np.flatnonzero(is_open & on):
-            supports += [kept[kept != j][None], _joined(kept[kept != j], more)]
-        found = [pair for each in supports for pair in self._below(each, cutoff)]
-        return self._leaves(root, heapq.nsmallest(MOST_NEIGHBOURS, found, key=lambda pair: pair[0]))[::-1]
-
-    def descended(self, root: TreeNode, on: Mask) -> TreeNode:
-        """Go from neighbour to best neighbour for as long as the fit falls. Return the last leaf."""
-        better = self._leaves(root, self._below(np.flatnonzero(on)[None], math.inf))
-        while better:
-            leaf = better[0]
-            better = self.neighbours(root, leaf.states == ON, leaf.bound - FALL * (1 + abs(leaf.bound)))
-        return leaf
-
-    def _all_leaves(self, node: TreeNode, candidates: Indices, most: int, cutoff: float) -> list[TreeNode] | None:
-        """Return those with up to so many more indicators on. Return None if splitting the node is the better way."""
-        on = np.flatnonzero(node.states == ON)
-        if self._work(math.comb(len(candidates), min(most, len(candidates) // 2)), len(on) + most) > ENUMERATION:
+    def _all_leaves(self, node: TreeNode, bound: float, cutoff: float, work: float) -> list[TreeNode] | None:
+        """Return those below the cutoff, the best last; or None if that would take more than this work."""
+        on = node.states == ON
+        candidates = np.flatnonzero(node.states == OPEN)
+        counts = list(range(self._most(node, bound, cutoff) + 1))
+        if self._work_of_leaves(on, candidates, counts) > work:
             return None
-        supports = [_joined(on, candidates[_combinations(len(candidates), count)]) for count in range(most + 1)]
-        found = [pair for each in supports for pair in self._below(each, cutoff)]
-        return self._leaves(node, found) if len(found) <= MOST_LEAVES else None
+        return sorted(self._leaves(node, on, candidates, counts, cutoff), key=lambda leaf: -leaf.bound)
 
-    def _below(self, supports: Indices, cutoff: float) -> list[tuple[float, Indices]]:
-        """Return the fits that are below the cutoff, of those rows of indicators that the budgets allow."""
+    def _work_of_leaves(self, on: Mask, candidates: Indices, counts: list[int]) -> float:
+        width = self._members.shape[1]
+        shared = self._size(on)
+        size = shared + len(candidates) * width
+        total = FIT_SETUP_WORK + (FIT_WORK_PER_ENTRY / 2 + FIT_WORK_PER_FLOP * shared) * size**2
+        for count in counts:
+            own = count * width
+            of_one = FIT_WORK_PER_ENTRY * (own**2 / 2 + size) + FIT_WORK_PER_FLOP * (own**3 / 3 + size**2)
+            total += min(math.comb(len(candidates), count), 10**9) * of_one
+        return total
+
+    def _leaves(
+        self, node: TreeNode, on: Mask, candidates: Indices, counts: list[int], cutoff: float
+    ) -> list[TreeNode]:
+        """Return the leaves below the cutoff that have `on`, and so many of the candidates as the budgets allow."""
         indicators = self.problem.indicators
-        count, length = supports.shape
-        chosen = self._members[supports].reshape(count, length * self._members.shape[1])
-        entries = _joined(self._always, chosen)
-        bounds = self._bounds.of_leaves(_minimisers, entries, supports)
-        self.work += self._work(count, length)
-        good = np.flatnonzero(bounds < cutoff)
-        good = good[(indicators.shares[:, supports[good]].sum(axis=2) <= 1 + SLACK).all(axis=0)]
-        return list(zip(bounds[good], supports[good], strict=True))
+        width = self._members.shape[1]
+        k = self._size(on)
+        entries = np.concatenate([self._always, self._members[on].ravel(), self._members[candidates].ravel()])
+        work = self._work_of_leaves(on, candidates, counts)
+        self.work += work
 
-    def _work(self, count: int, length: int) -> float:
-        size = len(self._always) + length * self._members.shape[1]
-        return FIT_SETUP_WORK / 4 + min(count, 10**9) * (
-            FIT_WORK_PER_FLOP * size**3 / 3 + FIT_WORK_PER_ENTRY * (size + 2) ** 2
-        )
+        # Given the candidates' entries z, the shared ones are -E (z, 1). That leaves 1/2 z.Sz + s.z.
+        Hg = np.column_stack([submatrix(self._bounds.H, entries), self._bounds.g[entries]])
+        E = np.linalg.solve(Hg[:k, :k], Hg[:k, k:])
+        Ss = Hg[k:, k:] - Hg[k:, :k] @ E
+        S = Ss[:, :-1].reshape(len(candidates), width, len(candidates), width)
+        s = Ss[:, -1].reshape(len(candidates), width)
 
-    def _leaves(self, node: TreeNode, found: list[tuple[float, Indices]]) -> list[TreeNode]:
-        """Return the node with each of these supports, the best last."""
         leaves = []
-        for bound, support in sorted(found, key=lambda pair: -pair[0]):
-            states = np.full_like(node.states, OFF)
-            states[support] = ON
-            leaves.append(node._replace(bound=max(node.bound, bound), states=states))
+        for count in counts:
+            every = _combinations(len(candidates), count)
+            step = math.ceil(FITTED_AT_ONCE / ((count * width) ** 2 + len(entries) + 1))
+            for first in range(0, len(every), step):
+                if work > ENUMERATION:
+                    self._pause()
+                chosen = every[first : first + step]
+                rows = np.arange(len(chosen))[:, None]
+                supports = np.tile(on, (len(chosen), 1))
+                supports[rows, candidates[chosen]] = True
+                blocks = np.zeros((len(chosen), len(candidates), width))
+                blocks[rows, chosen] = _minimisers(S, s, chosen)
+                z = blocks.reshape(len(chosen), -1)
+                x = np.hstack([-z @ E[:, :-1].T - E[:, -1], z])
+                free = np.hstack([np.ones((len(x), k), dtype=bool), supports[:, candidates].repeat(width, axis=1)])
+                bounds = self._bounds.of_nodes(x, entries, free, supports)
+                for i in np.flatnonzero((bounds < cutoff) & (supports @ indicators.shares.T <= 1 + SLACK).all(axis=1)):
+                    states = np.where(supports[i], ON, OFF)
+                    leaves.append(node._replace(bound=max(node.bound, bounds[i]), states=states))
         return leaves
 
 
-def _minimisers(H: Array, g: Array) -> Array:
-    return np.asarray(np.linalg.solve(H, -g[:, :, None])[:, :, 0], dtype=float)
+def _work(size: int) -> float:
+    """Return that of a node's fit with so many entries."""
+    return FIT_SETUP_WORK + (FIT_WORK_PER_ENTRY + 2 * FIT_WORK_PER_FLOP * size) * size**2
+
+
+def _minimisers(S: Array, s: Array, chosen: Indices) -> Array:
+    """Return that of 1/2 z.Sz + s.z for each row of blocks. S is indexed by block, entry, block and entry."""
+    count, size = len(chosen), chosen.shape[1] * s.shape[1]
+    matrices = S[chosen[:, :, None], :, chosen[:, None, :], :].swapaxes(2, 3).reshape(count, size, size)
+    z = np.linalg.solve(matrices, -s[chosen].reshape(count, size, 1))
+    return np.reshape(z, (*chosen.shape, s.shape[1]))
 
 
 @functools.cache
 def _combinations(size: int, count: int) -> Indices:
     return np.array(list(itertools.combinations(range(size), count)), dtype=np.intp)
-
-
-def _joined(first: Indices, rows: Indices) -> Indices:
-    """Put the same numbers before each row."""
-    joined = np.empty((len(rows), len(first) + rows.shape[1]), dtype=np.intp)
-    joined[:, : len(first)] = first
-    joined[:, len(first) :] = rows
-    return joined

@@ -13,6 +13,7 @@ C. Jansson, "Rigorous lower and upper bounds in linear programming".
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ from dcocp.checker.dense_problem import ON, DenseProblem, Rows, TreeNode
 from dcocp.choices import conic
 from dcocp.choices.best import tolerances
 from dcocp.choices.conic import ConicSolution
+from dcocp.choices.limited_fit import worst_of_runs
 from dcocp.choices.perspective import Perspective, Posed, Proximal
 
 FEW_ROWS = 50  # beside about one for each unknown: so many are worth having from the start, and are added at once
@@ -68,9 +70,12 @@ class NodeSolver:
     def __init__(self, problem: DenseProblem, pause: Callable[[], None]) -> None:
         self.problem = problem
         self._pause = pause
-        self._perspective = Perspective(problem)
         is_near = np.minimum(abs(problem.rows.low), abs(problem.rows.high)) < conic.LOOSE
         self._working = is_near & (is_near.sum() <= len(problem.g) + FEW_ROWS)
+
+    @cached_property
+    def _perspective(self) -> Perspective:
+        return Perspective(self.problem)
 
     def solve(
         self, node: TreeNode, cutoff: float, cuts: Rows | None = None, proximal: Proximal | None = None
@@ -86,9 +91,7 @@ class NodeSolver:
             violated = np.flatnonzero((excess > 0) & ~self._working)
             if relaxed.bound >= cutoff or relaxed.is_ruled_out or not len(violated) or work > MOST_NODE_WORK:
                 return relaxed._replace(work=work)
-            # Neighbouring rows say nearly the same, so the new ones are spread over all that are violated.
-            runs = np.array_split(violated, min(len(violated), FEW_ROWS + len(relaxed.x) // 4))
-            self._working[[run[excess[run].argmax()] for run in runs]] = True
+            self._working[worst_of_runs(excess, violated, FEW_ROWS + len(relaxed.x) // 4)] = True
 
     def _solve_once(self, node: TreeNode, cutoff: float, cuts: Rows | None, proximal: Proximal | None) -> NodeSolution:
         problem = self.problem

@@ -26,11 +26,13 @@ from dcocp.choices.expansion import Expansion, LimitedQuantities
 from dcocp.choices.tangents import Tangent, Tangents
 from dcocp.choices.tree import Tree
 from dcocp.penalties.regulariser import Regulariser
+from dcocp.tape.dense_model import dense_cost
 from dcocp.tape.functional import Functional
 
 logger = logging.getLogger("dcocp")
 NAME = "branch and bound"  # in `Result.solvers`
-MOST_UNKNOWNS = 1000  # each costs a tangent, and a node's work grows with their cube
+MOST_CHOICES = 100  # nodes or groups; with more, a single one's share of the gap is too small
+MOST_UNKNOWNS = 1000  # but for a choice of actuators; each costs a tangent, and a node's work grows with their cube
 FEW_CHOICES = 40  # among so many nodes or groups of a field, the relaxation is still loose
 # Limits on the work, in the units of `tree.py`. A longer search closes more gaps, and makes all others wait for it.
 LONG = 5e4
@@ -80,13 +82,22 @@ def has_only_levels(regulariser: Regulariser) -> bool:
     return sum(each.levels is not None for _, each in nonconvex) == len(regulariser.alphas)
 
 
-def count(regulariser: Regulariser) -> int:
+def actuators(regulariser: Regulariser) -> int:
+    """Return the number of nodes or groups that have a price or share a budget, if they are few; or else 0."""
+    nonconvex = penalty_parts.nonconvex_terms(regulariser)
+    found = sum(term.groups.nodes.size for term, family in nonconvex if family.is_discontinuous)
+    return found if found <= MOST_CHOICES else 0
+
+
+def count(F: Functional, regulariser: Regulariser) -> int:
     """Return the number of nodes or groups with a nonconvex penalty, or 0 if the search cannot take the problem."""
     layout = regulariser.layout
     nonconvex = penalty_parts.nonconvex_terms(regulariser)
     is_unbounded = np.isinf(regulariser.upper - regulariser.lower + 0 * layout.weights)
     lacks_chords = any(family.l2 is not None and layout.any(is_unbounded[term.entries]) for term, family in nonconvex)
-    if lacks_chords or layout.size > MOST_UNKNOWNS:
+    if lacks_chords or not F.compiled:
+        return 0
+    if layout.size > MOST_UNKNOWNS and not (actuators(regulariser) and math.isfinite(dense_cost(F))):
         return 0
     if nonconvex and find_spec("clarabel") is None:
         if layout.comm.rank == 0:
@@ -156,7 +167,7 @@ class DenseSearch:
         tree = self._tree or self._planted(start)
         if start is not None:
             tree.start_from(start / self._centred.units.x)
-        tree.run(work - self._earlier_work)
+        tree.run(work * tree.dearness - self._earlier_work)
         while self._needs_another(tree):
             outcome = self._outcome()
             if not self._together(self._recentre, outcome.u, outcome.bound.terms):
@@ -166,7 +177,7 @@ class DenseSearch:
             self._tree = None
             tree = self._planted(outcome.u)
             tree.start_from(self._centred.problem.centre)
-            tree.run(work - self._earlier_work)
+            tree.run(work * tree.dearness - self._earlier_work)
 
     def _planted(self, start: Array | None) -> Tree:
         """Return a new tree, which has a feasible start as its best point before Ctrl-C can end the search."""

@@ -22,11 +22,10 @@ from itertools import count
 import numpy as np
 
 from dcocp.aliases import Array
-from dcocp.checker.dense import REACHES, within_reaches
+from dcocp.checker.dense import REACHES, NodeLagrangian, NodeWitness, within_reaches
 from dcocp.checker.dense_problem import ON, DenseProblem, TreeNode
-from dcocp.choices import splitting
+from dcocp.choices import conic, splitting
 from dcocp.choices.best import BestPoint
-from dcocp.choices.conic import LOOSE
 from dcocp.choices.least_squares import LeastSquares
 from dcocp.choices.node_solver import NodeSolution, NodeSolver
 from dcocp.choices.schedules import Schedules
@@ -35,8 +34,11 @@ from dcocp.choices.tangents import Tangents
 # A conic solve costs as much as some tens of fits. It is worth that where it cuts off far more.
 STRONGER = 0.5  # the share of the way from the fit to the cutoff that it has to go, on average
 MEMORY = 0.9  # the weight of the past in that average
+CHEAP = 300  # the work of one that is tried at once
 TRYING = 0.15  # the share of the work that it gets anyway
 ROUNDING = 0.15  # the share of the work that may go into leaves that are only guesses
+MOST_NEIGHBOURS = 5  # of a new best leaf, that are solved in the hope of a better one
+USUAL_LEAF = 5  # the work of one; with less, a search among long schedules goes on for longer
 
 BEAMS = 0.6  # the share that the beams get first; or all, if the rest is not enough for a node for each unknown
 
@@ -62,18 +64,20 @@ class Tree:
         self._pause = pause
         self._tangents = tangents
         self._solver = NodeSolver(problem, pause)
-        self._fits = LeastSquares.of(problem)
+        self._fits = LeastSquares.of(problem, pause)
         self._schedules = Schedules(problem, self.best, pause)
         root = problem.root()
         # Many splits would bring a far end of a size's interval near, and one does that for an infinite one.
-        self._root = root._replace(largest_sizes=np.where(root.largest_sizes < LOOSE, root.largest_sizes, np.inf))
+        is_near = root.largest_sizes < conic.LOOSE
+        self._root = root._replace(largest_sizes=np.where(is_near, root.largest_sizes, np.inf))
         self._tickets = count()  # which break ties in the heap
         self._heap: list[tuple[float, int, TreeNode]] = []
         self._stack = [self._root]  # the open nodes that come before those of the heap, the next one last
         self._most_nodes = MOST_STORED / (len(problem.g) + NODE_ENTRIES)
         self._ended = np.full(len(REACHES), math.inf)  # the least bound of a node that has ended
         self._solved: dict[bytes, Array | float] = {}  # each leaf's bounds
-        self._strength = 1.0
+        # A dear conic solve waits until the fits have had their share of the work.
+        self._strength = float(not self._fits or self._relaxing_work(root) <= CHEAP)
         self._conic_work = 0.0
         self._trying_work = 0.0  # of the conic solves that a fit could have spared
         self._guessing_work = 0.0
@@ -94,10 +98,17 @@ class Tree:
         helpers = [each.work for each in (self._fits, self._schedules, self._tangents) if each]
         return self._conic_work + sum(helpers)
 
+    @property
+    def dearness(self) -> float:
+        """The factor on a limit that lets it reach as many leaves as if they had few entries."""
+        return max(1.0, self._fits.work_of_a_leaf(self._root) / USUAL_LEAF) if self._fits else 1.0
+
     def run(self, limit: float) -> None:
         """Search until the tree has ended, or the work has reached the limit."""
         is_schedule = self.problem.has_levels.all() and not self._tangents
         if is_schedule and self.work < limit and not self.has_ended and not self._run_beams(limit):
+            return
+        if not self._fits and self._relaxing_work(self._root) > limit:
             return
         while not self.has_ended and self.work < limit:
             self._pause()
@@ -139,16 +150,14 @@ class Tree:
     def _parts(self, node: TreeNode) -> list[TreeNode]:
         """Return the parts of a node that may hold a better point, with the most promising last."""
         problem = self.problem
-        fit = self._fits.fit(node) if self._fits else None
-        if fit and fit.bound >= self.best.cutoff:
-            return []
         if problem.is_leaf(node) and problem.is_discrete:
             self._end(node, self._solve_leaf(node))
             return []
         by_fit = None
-        if self._fits and fit and not node.states.all():
-            by_fit = self._fits.parts(node, fit, self.best.cutoff)
-            if not by_fit or (self._strength < STRONGER and self._trying_work > TRYING * self.work):
+        if self._fits and not node.states.all():
+            by_fit = self._fits.parts(node, self.best.cutoff)
+            is_due = self._trying_work + self._relaxing_work(node) <= TRYING * self.work
+            if not by_fit or (self._strength < STRONGER and not is_due):
                 return by_fit
             node = node._replace(bound=max(node.bound, min(part.bound for part in by_fit)))
 
@@ -180,6 +189,10 @@ class Tree:
             self._end(node, self._within_reaches(relaxed))
         return parts
 
+    def _relaxing_work(self, node: TreeNode) -> float:
+        lower, upper = self.problem.bounds(node)
+        return conic.least_work(int(np.sum(lower < upper)))
+
     def _end(self, node: TreeNode, bounds: Array | float) -> None:
         self._ended = np.minimum(self._ended, np.maximum(node.bound, bounds))
 
@@ -204,7 +217,7 @@ class Tree:
         bounds = self._leaf_bounds(leaf)
         while self._fits and self.best.f < f:
             f = self.best.f
-            for other in self._fits.neighbours(self._root, leaf.states == ON, self.best.cutoff):
+            for other in self._fits.neighbours(self._root, leaf.states == ON, self.best.cutoff)[:MOST_NEIGHBOURS]:
                 leaf = leaf._replace(states=other.states)
                 self._leaf_bounds(leaf)
                 if self.best.f < f:
@@ -216,8 +229,22 @@ class Tree:
         if key not in self._solved:
             if len(self._solved) > self._most_nodes:
                 self._solved.clear()
-            relaxed = self._relaxed(leaf._replace(fewest=-math.inf, most=math.inf), is_last=True)
-            if relaxed.bound < self.best.cutoff and not relaxed.is_ruled_out:
-                self.best.offer(relaxed.x, relaxed.multipliers)
-            self._solved[key] = self._within_reaches(relaxed)
+            self._solved[key] = self._leaf_solution(leaf._replace(fewest=-math.inf, most=math.inf))
         return self._solved[key]
+
+    def _leaf_solution(self, leaf: TreeNode) -> Array | float:
+        """Offer its minimiser, and return its bounds. Where f is only a quadratic there, that is its fit."""
+        problem = self.problem
+        if self._fits:
+            fit = self._fits.within_limits(leaf, self.best.cutoff)
+            if fit.bound >= self.best.cutoff:
+                return fit.bound
+            if fit.is_solved and problem.has_quadratic_leaves and not self._tangents:
+                self.best.offer(fit.x, fit.multipliers)
+                witness = NodeWitness.at(problem, fit.x)._replace(rows=fit.multipliers)
+                if (bound := NodeLagrangian(problem, leaf, witness).bound()) >= self.best.cutoff:
+                    return bound
+        relaxed = self._relaxed(leaf, is_last=True)
+        if relaxed.bound < self.best.cutoff and not relaxed.is_ruled_out:
+            self.best.offer(relaxed.x, relaxed.multipliers)
+        return self._within_reaches(relaxed)

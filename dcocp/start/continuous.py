@@ -103,7 +103,7 @@ def round_it(task: Task, state: State) -> State:
 def round_by_models(task: Task, state: State) -> State:
     F = task.cost(state)
     r = task.regulariser
-    choices = dense.count(r) if F.compiled else 0
+    choices = dense.count(F, r)
     if not choices:
         return state
     best = _best(task, state, state.u.values)

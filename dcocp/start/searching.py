@@ -11,12 +11,11 @@ from dataclasses import replace
 from dcocp.aliases import Array
 from dcocp.checker.premises import obstacle
 from dcocp.choices import search as dense
-from dcocp.choices.search import DenseSearch, Found
+from dcocp.choices.search import MOST_CHOICES, DenseSearch, Found
 from dcocp.dc.stopping import Ending
 from dcocp.start.relaxing import relaxed
 from dcocp.state import State, Task
 
-MOST_CHOICES = 100  # nodes or groups; with more, a single one's share of the gap is too small
 WORK_PER_SECOND = 1e4
 RESERVE = 0.2  # of the time that is left, for all that follows a search which has the use of it
 
@@ -28,7 +27,7 @@ WIDE_GAP = 5000  # for more choices than MOST_CHOICES, if all are among levels
 def count(task: Task) -> int:
     """Return the number of choices, or 0 if branch and bound could prove nothing."""
     F = task.F
-    found = dense.count(task.regulariser) if F.compiled and not obstacle(task.whole, task.regulariser) else 0
+    found = 0 if obstacle(task.whole, task.regulariser) else dense.count(F, task.regulariser)
     return 0 if found > MOST_CHOICES and not F.linear_quadratic else found  # each node would need too many tangents
 
 
