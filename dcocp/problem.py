@@ -426,14 +426,14 @@ class ControlProblem(Summary):
         Parameters
         ----------
         betas : sequence of float
-            Each replaces the penalty's beta, or scales one that varies in space. For a `SupportBudget`, the shares.
-            In a sum they go to the first term.
+            Each replaces the penalty's beta, or scales one that varies in space. For a `SupportBudget`, the shares
+            or the counts. In a sum they go to the first term.
         initial : optional
             The first start. With "relaxation", the default for `L0`, every solve starts from its own relaxation.
         misfit : float, optional
             In place of `betas`, search for the largest beta at which F is at most this, to 1 %: the discrepancy
-            principle. For a `SupportBudget`, the least share. The chosen result comes last. If no beta reaches the
-            misfit there is a warning, and the last result is the one that came nearest.
+            principle. For a `SupportBudget`, the least share or count. The chosen result comes last. If no beta reaches
+            the misfit there is a warning, and the last result is the one that came nearest.
         time_limit : float, optional
             Wall-clock seconds for the whole path. The solve that meets the limit is its last.
         **options

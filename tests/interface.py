@@ -30,6 +30,7 @@ SPECIAL = {
     "Concave": {"p": np.tanh, "slope": lambda t: np.cosh(t) ** -2},
     "Constraint": {"upper": 1},
     "DCProblem": {"sigma_g": 1},
+    "SupportBudget": {"share": 0.5},
 }
 
 

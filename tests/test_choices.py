@@ -35,6 +35,38 @@ def test_a_few_actuators_are_chosen_exactly(seed, alpha, bounds):
     assert_is_proved(priced, rod.best_support(alpha, bounds, SINGLE, HEATERS, price=3e-4)[0])
 
 
+def test_a_budget_may_be_a_count():
+    rod = Rod(HEATERS)
+    problem = rod.problem(alpha=1e-6, bounds=(0, 1), penalty=SupportBudget(count=3))
+    assert "SupportBudget(count=3" in repr(problem)
+    counts = [1, 3, HEATERS + 1]
+    for count, result in zip(counts, problem.path(counts, "relaxation"), strict=True):
+        assert result.objective == pytest.approx(rod.best_support(1e-6, (0, 1), SINGLE, count)[0])
+    schedules = Rod(3, steps=2)
+    result = schedules.problem(alpha=1e-5, penalty=Group(SupportBudget(count=2), "time")).solve("relaxation")
+    assert_is_proved(result, schedules.best_support(1e-5, FREE, np.arange(6).reshape(2, 3).T, 2)[0])
+
+    with pytest.raises(ValueError, match="count=2.*differ in measure.*share="):
+        dcocp.ControlProblem(lambda u: assemble(u**2 * dx), rod.V, alpha=1, penalty=SupportBudget(count=2))
+    with pytest.raises(ValueError, match="counts, has one that is 2.5"):
+        problem.path([2.5])
+    for arguments in ({}, {"share": 0.5, "count": 2}, {"count": 0}, {"count": 1.5}, {"share": 4}):
+        with pytest.raises((TypeError, ValueError), match="count"):
+            SupportBudget(**arguments)
+
+
+@pytest.mark.parametrize("kind", [L0, dcocp.L1, functools.partial(dcocp.MCP, theta=2)], ids=["L0", "L1", "MCP"])
+def test_each_number_may_have_a_price_of_its_own(kind):
+    prices = np.linspace(0, 4e-4, HEATERS)
+    u = np.arange(HEATERS) % 3
+    problem = Rod(HEATERS).problem(alpha=1e-6)
+    paid = prices @ {L0: u > 0, dcocp.L1: u}.get(kind, u - u**2 / 4)
+    for given in (prices, list(prices), Constant(prices)):
+        assert problem.replace(penalty=kind(given)).objective(u) - problem.objective(u) == pytest.approx(paid)
+    with pytest.raises(TypeError, match="beta has 2 entries"):
+        problem.replace(penalty=kind(prices[:2]))
+
+
 @slow
 def test_a_budget_beside_l1_needs_neither_alpha_nor_bounds():
     problem = Rod(HEATERS, seed=4).problem(alpha=0, penalty=SupportBudget(3 / HEATERS) + dcocp.L1(1e-4))
@@ -162,7 +194,7 @@ def test_a_search_that_is_cut_short_has_an_honest_gap(work, monkeypatch):
 def test_the_bar_shows_the_search_and_ctrl_c_keeps_its_best_point(monkeypatch):
     class Terminal(io.StringIO):
         def write(self, text):
-            if "branch and bound 9" in text and "branch and bound 9" not in self.getvalue():
+            if "branch and bound 4" in text and "branch and bound 4" not in self.getvalue():
                 signal.raise_signal(signal.SIGINT)
             return super().write(text)
 

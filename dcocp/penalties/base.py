@@ -36,13 +36,16 @@ class Penalty(ABC):
 
     Parameters
     ----------
-    beta : float, UFL expression or Function
-        The strength, at least 0. It may vary in space.
+    beta : float, array, UFL expression or Function
+        The strength, at least 0. It may vary in space. An array or a list has one for each time step or, without time
+        steps, for each component.
     """
 
     def __init__(self, beta: Nest[Expression]) -> None:
-        varies = isinstance(beta, list | tuple | ufl.core.expr.Expr) and not isinstance(beta, fd.Constant)
-        self.beta: Any = beta if varies else number("beta", beta, at_least=0)
+        given = beta.tolist() if isinstance(beta, np.ndarray) else beta
+        is_one_constant = isinstance(given, fd.Constant) and not given.ufl_shape
+        varies = isinstance(given, list | tuple | ufl.core.expr.Expr) and not is_one_constant
+        self.beta: Any = given if varies else number("beta", given, at_least=0)
 
     @property
     def weight(self) -> Nodal:
@@ -99,6 +102,7 @@ class Penalty(ABC):
     is_discontinuous = False  # I-ADCA cannot cross a jump, so the start decides the result; see `fixed_support`
     adapts_beta = False  # whether a solve sets beta itself, by `first_beta` and `next_beta`
     is_swept = True  # whether it has a number for a path to set, by `swept`
+    is_counted = False  # whether that number is a whole one
     ungroupable = ""  # what to do instead, if it cannot act on the sizes of groups
 
     def __init_subclass__(cls, **keywords: Any) -> None:

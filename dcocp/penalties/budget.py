@@ -13,6 +13,7 @@ from typing import Self
 
 import numpy as np
 
+from dcocp import errors
 from dcocp.aliases import Array, Mask, Nodal
 from dcocp.errors import number
 from dcocp.penalties.base import Penalty
@@ -27,10 +28,11 @@ LEAST_PRICE = 1e-2  # of the largest gain; a first price near 0 would never get 
 ROUNDED_SHARE = 1e-12  # `Space.support` rounds by less
 BETA_GROWTH = 1.5  # of beta, from one stage to the next: more saves stages, but fixes the support sooner
 BUDGET_SLACK = 1e-13  # of the budget, so that cells that fill it exactly fit in spite of round-off
+UNEQUAL = 1e-9  # measures that differ by more than this share are not alike, so their number says nothing
 
 
 class SupportBudget(Penalty):
-    """Use at most a share of the measure.
+    """Use at most a share of the measure, or at most a number of actuators.
 
     The penalty is beta times the L1 norm of u outside the set of that measure on which |u| is largest,
     so it is zero exactly when the budget holds. `ControlProblem.solve` raises beta until it does;
@@ -42,13 +44,31 @@ class SupportBudget(Penalty):
         In (0, 1): 0.05 is 5 % of the measure.
     beta : float
         The first weight. With 0, `solve` chooses one from ``critical_beta()``.
+    count : int
+        In place of `share`: at most so many numbers, points or groups. They must all have the same measure.
     """
 
     adapts_beta = True
+    share: float | None = None
+    count: int | None = None
 
-    def __init__(self, share: float, beta: float = 0.0) -> None:
-        self.share = number("share", share, above=0, below=1)
+    def __init__(self, share: float | None = None, beta: float = 0.0, *, count: int | None = None) -> None:
+        if (share is None) == (count is None):
+            raise TypeError("SupportBudget needs one of share and count. Pass share=0.05 for 5 %, or count=4 for four.")
+        if count is not None:
+            self.count = errors.count("count", count, at_least=1)
+        elif isinstance(share, int) and share >= 1:
+            raise ValueError(f"share is {share}. Pass a number > 0 and < 1; or count={share}, for so many actuators.")
+        else:
+            self.share = number("share", share, above=0, below=1)
         super().__init__(number("beta", beta, at_least=0))
+
+    @property
+    def is_counted(self) -> bool:  # type: ignore[override]
+        return self.count is not None
+
+    def _share(self, space: Space) -> float:
+        return self.share or min((self.count or 0) * space.max(space.weights) / space.volume, 1.0)
 
     def value(self, u: Array, space: Space) -> float:
         """Return beta times the L1 norm outside the largest part."""
@@ -68,7 +88,7 @@ class SupportBudget(Penalty):
         Controls tie on whole regions: at their bounds, and at zero. Sharing there leaves much of the budget unused.
         """
         size = space.magnitude(u)
-        budget = self.share * space.volume * (1 + BUDGET_SLACK)
+        budget = self._share(space) * space.volume * (1 + BUDGET_SLACK)
         level = _level(size, space.nodes, budget)
         above = size > level
         tied = size == level
@@ -79,11 +99,17 @@ class SupportBudget(Penalty):
         return self.beta * part.repeat(space.components) * np.sign(np.where(u == 0, descent, u))
 
     def minorants(self, space: Space) -> Minorants:
-        return _Prices(_usable(self.share * space.volume, space.nodes), space)
+        return _Prices(_usable(self._share(space) * space.volume, space.nodes), space)
 
     def domain(self, alpha: float, lower: Array, upper: Array, space: Space) -> tuple[Array, Array]:
+        if self.count and space.max(space.weights) > (1 + UNEQUAL) * -space.max(-space.weights):
+            raise ValueError(
+                f"penalty has count={self.count}, but the nodes or groups differ in measure, so their number does not "
+                "say how much they cover. Pass SupportBudget(share=...), a share of the measure."
+            )
         if not self._fits(np.clip(0.0, lower, upper), space):
-            raise ValueError("bounds exclude zero on more than the SupportBudget's share. Relax one of them.")
+            limit = "count" if self.count else "share"
+            raise ValueError(f"bounds exclude zero on more than the SupportBudget's {limit}. Relax one of them.")
         return lower, upper
 
     def projection(self, u: Array, sparsest: Array, space: Space) -> Array:
@@ -91,12 +117,15 @@ class SupportBudget(Penalty):
         if self._fits(u, space):
             return u
         size = np.where(space.magnitude(sparsest) > 0, np.finfo(float).max, space.magnitude(u))
-        kept = size > _level(size, space.nodes, self.share * space.volume * (1 + BUDGET_SLACK))
+        kept = size > _level(size, space.nodes, self._share(space) * space.volume * (1 + BUDGET_SLACK))
         return np.where(kept.repeat(space.components), u, sparsest)
 
     def swept(self, value: float) -> Self:
         other = copy.copy(self)
-        other.share = number("betas, which are a SupportBudget's shares, has one that", value, above=0, below=1)
+        if self.count:
+            other.count = errors.count("betas, which are a SupportBudget's counts, has one that", value, at_least=1)
+        else:
+            other.share = number("betas, which are a SupportBudget's shares, has one that", value, above=0, below=1)
         return other
 
     def first_beta(self, thresholds: Array, keep: bool, space: Space) -> float:
@@ -115,14 +144,14 @@ class SupportBudget(Penalty):
 
     def _fits(self, u: Array, space: Space) -> bool:
         """The share is rounded as the support is, so that 5 of 36 equal cells are not above 5 / 36."""
-        return space.support(u) <= round(self.share, SUPPORT_DIGITS)
+        return space.support(u) <= round(self._share(space), SUPPORT_DIGITS)
 
     def _largest_part(self, u: Array, space: Space) -> Array:
         """Return how much of each node lies in the largest part."""
         if self._fits(u, space):
             return np.ones_like(u)
         size = space.magnitude(u)
-        budget = self.share * space.volume
+        budget = self._share(space) * space.volume
         level = _level(size, space.nodes, budget)
         return _filled(size > level, size == level, space.nodes, budget).repeat(space.components)
 

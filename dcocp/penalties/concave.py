@@ -22,7 +22,7 @@ class Concave(Folded):
 
     Parameters
     ----------
-    beta : float, UFL expression or Function
+    beta : float, array, UFL expression or Function
     p, slope : callable
         ``p(t)`` and its derivative ``slope(t)``, for each entry of a NumPy array of sizes t >= 0. The slope at 0 is
         finite. At a kink, give the slope to the right.

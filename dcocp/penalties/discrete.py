@@ -34,7 +34,7 @@ class L0(Discontinuous):
 
     Parameters
     ----------
-    beta : float, UFL expression or Function
+    beta : float, array, UFL expression or Function
         The price of a unit of measure, in the units of f.
     """
 

@@ -54,7 +54,7 @@ class CappedL1(Thresholded):
 
     Parameters
     ----------
-    beta : float, UFL expression or Function
+    beta : float, array, UFL expression or Function
     theta : float
         The size of control beyond which more is free.
     """
@@ -72,7 +72,7 @@ class MCP(Thresholded):
 
     Parameters
     ----------
-    beta : float, UFL expression or Function
+    beta : float, array, UFL expression or Function
     theta : float
         The size of control at which the slope has fallen to zero.
     """
@@ -92,7 +92,7 @@ class SCAD(Thresholded):
 
     Parameters
     ----------
-    beta : float, UFL expression or Function
+    beta : float, array, UFL expression or Function
     theta : float
         The size of control up to which the penalty is L1.
     a : float
@@ -116,7 +116,7 @@ class LogSum(Thresholded):
 
     Parameters
     ----------
-    beta : float, UFL expression or Function
+    beta : float, array, UFL expression or Function
     theta : float
         The size of control at which the slope has halved.
     """
@@ -133,7 +133,7 @@ class Lp(Folded):
 
     Parameters
     ----------
-    beta : float, UFL expression or Function
+    beta : float, array, UFL expression or Function
     p : float
         In (0, 1).
     smoothing : float

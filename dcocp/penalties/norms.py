@@ -17,7 +17,7 @@ class L1(Penalty):
 
     Parameters
     ----------
-    beta : float, UFL expression or Function
+    beta : float, array, UFL expression or Function
     """
 
     is_convex = True
@@ -39,7 +39,7 @@ class L1MinusL2(Penalty):
 
     Parameters
     ----------
-    beta : float, UFL expression or Function
+    beta : float, array, UFL expression or Function
         If it varies, the penalty is ||beta u||_1 - ratio ||beta u||_2.
     ratio : float
         Its unit is the square root of the measure: a length in 2D. The penalty is negative on controls whose

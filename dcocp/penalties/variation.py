@@ -20,7 +20,7 @@ class TV(Penalty):
 
     Parameters
     ----------
-    beta : float, UFL expression or Function
+    beta : float, array, UFL expression or Function
         If it varies, each jump or gradient has the mean beta of its nodes.
     over : {"space", "time"}
     """
