@@ -7,6 +7,7 @@ import pytest
 import run_demos
 from firedrake import *
 from helpers import Plate, total, values
+from rods import Rod, numbers
 
 import dcocp
 
@@ -50,6 +51,20 @@ def test_a_budget_gets_the_least_share():
     path = denoising(penalty=dcocp.SupportBudget(0.5)).path(misfit=0.5)
     dropped = np.count_nonzero(np.cumsum(d**2) / 2 / len(d) <= 0.5)
     assert path[-1].support == 1 - dropped / len(d) == pytest.approx(path.betas[-1], rel=0.011)
+
+
+@pytest.mark.quick_cases(1)
+@pytest.mark.parametrize("budget", [{"count": 1}, {"share": 0.5}], ids=str)
+def test_the_search_goes_on_past_a_budget_that_is_too_small_for_a_constraint(budget):
+    """Six heaters at full power meet the demand, and five do not. Any misfit will do."""
+    demand = dcocp.Constraint(lambda u, states: assemble(dot(u, Constant(np.ones(9))) * dx), lower=5.5)
+    problem = Rod(9).problem(alpha=1e-6, bounds=(0, 1), penalty=dcocp.SupportBudget(**budget), constraints=[demand])
+    path = problem.path(misfit=1e3, initial="relaxation")
+    assert path[0].status == "infeasible"
+    assert path[-1].converged and np.count_nonzero(numbers(path[-1])) == 6
+    assert path.betas[-1] == (6 if "count" in budget else pytest.approx(6 / 9, rel=0.011))
+    assert len(set(path.betas)) == len(path) and "is the least" in str(path)
+    assert "infeasible" in str(problem.replace(bounds=(0, 0.5)).path(misfit=1e3, initial="relaxation")).splitlines()[-1]
 
 
 def test_a_misfit_out_of_reach_is_said_to_be_so(caplog):

@@ -7,6 +7,7 @@ With x = log beta, that is the root of
 which as a rule rises with x. Secant steps bracket it, and Brent's method then narrows the bracket. Neither needs r to
 be continuous, so with a nonconvex penalty the search ends at the jump. For a budget, x = -log share. Other terms,
 such as one with a reference, can make r least in between. If the steps have passed such a dip, its bottom is sought.
+A share that is too small for the constraints has a large r.
 
 References
 ----------
@@ -41,10 +42,14 @@ class Scale(NamedTuple):
     sparsest: float
     first: float
     densest: float
+    is_counted: bool = False
 
 
 def scale(regulariser: Regulariser, critical_beta: Callable[[], float], is_constrained: bool) -> Scale:
     budgets = [term.penalty.adapts_beta for term in regulariser.swept_terms()]
+    if all(term.penalty.is_counted for term in regulariser.swept_terms()):
+        most = max(term.groups.nodes.size for term in regulariser.swept_terms())
+        return Scale(1, math.sqrt(most), most, is_counted=True)
     if all(budgets):
         least = 0.5 / regulariser.groups.size
         return Scale(least, math.sqrt(least), 1 - least / 100)
@@ -80,13 +85,15 @@ class BetaSearch:
         self.solve = solve
         self.results: dict[float, Result] = {}
         self._first = scale.first
+        self._is_counted = scale.is_counted
         self._sign = 1 if scale.sparsest > scale.densest else -1
         self._high = self._sign * math.log(scale.sparsest / scale.first)
         self._low = self._sign * math.log(scale.densest / scale.first)
         self._is_finished = False
 
     def beta(self, x: float) -> float:
-        return self._first * math.exp(self._sign * x)
+        beta = self._first * math.exp(self._sign * x)
+        return float(round(beta)) if self._is_counted else beta
 
     def run(self) -> None:
         from scipy.optimize import brentq
@@ -99,7 +106,7 @@ class BetaSearch:
     def outcome(self) -> tuple[dict[float, Result], str]:
         """Return the results by beta with the chosen one last, and a sentence on that."""
         chosen = self._chosen()
-        order = sorted(self.results, key=lambda x: x == chosen)
+        order = sorted(self.results, key=lambda x: chosen is not None and self.beta(x) == self.beta(chosen))
         return {self.beta(x): self.results[x] for x in order}, self._verdict(chosen)
 
     @property
@@ -123,28 +130,41 @@ class BetaSearch:
         elif chosen == max(self.results):
             found = f"Even {beta} meets {goal} already, so the data may say no more than the noise."
         elif result.optimality != GLOBAL:
-            found = f"{beta} meets {goal}, and a solve 1 % further did not. Other starts may give other misfits."
+            further = "with one fewer" if self._is_counted else "1 % further"
+            found = f"{beta} meets {goal}, and a solve {further} did not. Other starts may give other misfits."
+        elif self._is_counted:
+            found = f"{beta} is the least count that meets {goal}."
         else:
             found = f"{beta} is the {'largest' if self._sign > 0 else 'least share'} that meets {goal}, to 1 %."
         return found + ("" if result.converged else f' Its solve ended as "{result.status}", so that is not certain.')
 
     def _cause(self) -> str:
         """Say what has ended the search early."""
-        for result in self.results.values():
-            if result.status not in USABLE:
+        for result in reversed(self.results.values()):
+            if not self._is_usable(result) and (self._is_finished or not self._is_too_sparse(result)):
                 return f'a solve ended as "{result.status}". {result.message}'
         return "of Ctrl-C."
 
+    def _is_too_sparse(self, result: Result) -> bool:
+        """Say whether a budget has not been enough for the constraints. No beta has a part in that."""
+        return self._sign < 0 and result.status in ("infeasible", "stalled") and any(result.violation)
+
+    def _is_usable(self, result: Result) -> bool:
+        return result.status in USABLE and not self._is_too_sparse(result)
+
     def _chosen(self) -> float | None:
         """Return the largest x that meets the target, or else the one that comes nearest."""
-        misfits = {x: result.misfit for x, result in self.results.items() if result.status in USABLE}
+        misfits = {x: result.misfit for x, result in self.results.items() if self._is_usable(result)}
         meeting = [x for x, misfit in misfits.items() if misfit <= self.target]
         return max(meeting) if meeting else min(misfits, key=misfits.__getitem__, default=None)
 
     def _residual(self, x: float) -> float:
         if x not in self.results:
             nearest = min(self.results, key=lambda known: abs(known - x), default=None)
-            self.results[x] = self.solve(self.beta(x), None if nearest is None else self.results[nearest])
+            same = next((result for known, result in self.results.items() if self.beta(known) == self.beta(x)), None)
+            self.results[x] = same or self.solve(self.beta(x), None if nearest is None else self.results[nearest])
+        if self._is_too_sparse(self.results[x]):
+            return math.log(BETA_RANGE) if self.target > 0 else 1 - self.target
         if self.results[x].status not in USABLE:
             raise _Ended
         misfit = self.results[x].misfit
@@ -175,11 +195,13 @@ class BetaSearch:
         from scipy.optimize import minimize_scalar
 
         tried = sorted(self.results)
-        i = min(range(len(tried)), key=lambda i: self._residual(tried[i]))
-        least = self.results[tried[i]].misfit
+        if (nearest := self._chosen()) is None:
+            return None
+        i = tried.index(nearest)
+        least = self.results[nearest].misfit
         if least <= self.target or self.results[tried[0]].misfit - least <= DIP * abs(least):
             return None
-        ends = tried[i - 1], tried[min(i + 1, len(tried) - 1)]
+        ends = tried[max(i - 1, 0)], tried[min(i + 1, len(tried) - 1)]
         minimize_scalar(self._residual, bounds=ends, options={"xatol": PRECISION})
         meeting = [x for x in self.results if self._residual(x) <= 0]
         return (max(meeting), min(x for x in self.results if x > max(meeting))) if meeting else None
