@@ -134,7 +134,9 @@ class Tree:
     def start_from(self, x: Array) -> None:
         """Try a control that the penalties allow, and its leaf."""
         self.best.offer(self.problem.nearest_levels(x))
-        self._guess(x, 1.0 * (self.problem.indicators.members @ (x != 0)))
+        self._pause()
+        shares = 1.0 * (self.problem.indicators.members @ (x != 0))
+        self._solve_leaf(splitting.rounded(self.problem, self._root, x, shares))
 
     def _guess(self, x: Array, shares: Array) -> None:
         """Try the leaf that is nearest to x, whose indicators are on by these shares; or a better fit near it."""
