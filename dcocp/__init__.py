@@ -16,7 +16,7 @@ else:
 
 from dcocp.constraint import Constraint
 from dcocp.dc.accuracy import Adaptive, Fixed
-from dcocp.dc.extrapolation import Anderson, Boost, HeavyBall, Nesterov
+from dcocp.dc.extrapolation import Anderson, Boost, Extrapolation, HeavyBall, Nesterov
 from dcocp.dc.iadca import iadca
 from dcocp.dc.program import DCProblem
 from dcocp.elliptic import elliptic
@@ -49,6 +49,7 @@ __all__ = [
     "Constraint",
     "ControlProblem",
     "DCProblem",
+    "Extrapolation",
     "Fixed",
     "Group",
     "HeavyBall",

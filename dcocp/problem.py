@@ -243,7 +243,7 @@ class ControlProblem(Summary):
             Stop when ||u^{k+1} - w^k|| <= tol ||u^{k+1}||, and eps is small enough for that to be sure. If u is nearer
             to `reference` or to its bounds than to zero, that distance stands for its norm.
         max_iterations : int
-        extrapolation : None, Nesterov, HeavyBall, Anderson or Boost
+        extrapolation : None, Nesterov, HeavyBall, Anderson, Boost or your own Extrapolation
             Step 1.
         accuracy : Adaptive or Fixed
             Step 4.

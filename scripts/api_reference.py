@@ -12,7 +12,7 @@ PENALTIES = [name for name in dcocp.__all__ if dcocp.Penalty in getattr(getattr(
 GROUPS = {
     "Problems and results": "ControlProblem Constraint elliptic Result load",
     "Penalties": " ".join([*sorted(PENALTIES), "Penalty"]),
-    "Step 1: extrapolation": "Anderson Nesterov HeavyBall Boost",
+    "Step 1: extrapolation": "Anderson Nesterov HeavyBall Boost Extrapolation",
     "Step 3: the subproblem": "Tao ActiveSet",
     "Step 4: accuracy": "Adaptive Fixed",
     "Any DC program": "iadca DCProblem",
@@ -22,6 +22,7 @@ MEMBERS = {
     for kind in (dcocp.ControlProblem, dcocp.Result)
 }
 MEMBERS[dcocp.Penalty] = ["weight", "h", "subgradient", "value"]  # the others are for dcocp's own rooms
+MEMBERS[dcocp.Extrapolation] = ["propose"]
 
 
 def signature(thing: Any) -> str:

@@ -156,6 +156,12 @@ def fail_together(folder):
     with pytest.raises(ValueError, match="truncated"):
         dcocp.load(folder / "truncated.h5")
 
+    class WrongOnOneRank(dcocp.Extrapolation):
+        def propose(self, k, latest):
+            return latest[-1][COMM_WORLD.rank :]
+
+    assert "propose's point" in example(1, 8).solve(extrapolation=WrongOnOneRank()).message
+
     def ctrl_c_on_one_rank(record, control):
         if COMM_WORLD.rank == 1 and record.iteration == 2:
             os.kill(os.getpid(), signal.SIGINT)

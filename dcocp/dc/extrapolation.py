@@ -1,30 +1,79 @@
 """Step 1: choose w^k with f(w^k) <= f(u^k)."""
 
 import math
-from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from numbers import Integral
 
 import numpy as np
 
 from dcocp.dc.iterates import Iterates
 from dcocp.dc.program import Program
 from dcocp.dc.vectors import Vector, combine, subtract
-from dcocp.errors import SolveFailure, count, number
+from dcocp.errors import SolveFailure, count, instance, kind_of, number
 
 RIDGE = 1e-10  # added to the cosines between Anderson's steps
 SUFFICIENT_DECREASE = 1e-2  # of sigma ||s d||^2, in Boost's line search
 
 
-class Extrapolation(ABC):
-    """A rule for Step 1."""
+class Extrapolation:
+    """The base class of a rule for Step 1. Subclass it, and write `propose`.
 
-    @property
-    def memory(self) -> int:
-        """How many finished steps the rule reads."""
-        return 2
+    dcocp applies the safeguard. It moves the proposed point z into the domain of f, and takes w^k = z if then
+    f(z) <= f(u^k). Otherwise w^k = u^k. So the paper's theorems hold for any rule, and a poor one only costs time.
+    In a control problem z is clipped to the bounds, and a node that is at zero or at a bound in u^k stays there.
 
-    @abstractmethod
-    def choose(self, program: Program, iterates: Iterates) -> Vector: ...
+    Attributes
+    ----------
+    memory : int
+        How many iterates the rule reads: 2, unless the subclass sets another number.
+    """
+
+    memory: int = 2
+
+    def propose(self, k: int, latest: list[Vector]) -> Vector:
+        """Return a point z, from which iteration k might do better than from u^k.
+
+        It is called once there are `memory` iterates. If f changes, as between the stages of a constraint or a budget,
+        they are counted afresh. A checkpoint holds the iterates, and nothing that the rule keeps itself.
+
+        Parameters
+        ----------
+        k : int
+            The number of finished iterations.
+        latest : list
+            Copies of u^{k-memory+1}, ..., u^k. In a control problem each is one flat array of all nodal values; under
+            MPI, of this rank's. In `iadca` they are its arrays or ``Function``s.
+
+        Returns
+        -------
+        ndarray or Function
+            Of the iterates' shape. A sum of ``Function``s will do.
+        """
+        raise NotImplementedError
+
+    def choose(self, program: Program, iterates: Iterates) -> Vector:
+        """Return w^k."""
+        latest = iterates.latest(self.memory)
+        if len(latest) < self.memory:
+            return iterates.u
+        z = self.propose(iterates.k, [program.lend(u) for u in latest])
+        z = program.take(f"{type(self).__name__}.propose's point", z, iterates.u)
+        if not math.isfinite(program.inner(z, z)):  # as from 0/0, once the iterates repeat
+            return iterates.u
+        return _safeguard(program, iterates.u, z, self._allowance(iterates))
+
+    def _allowance(self, iterates: Iterates) -> float:
+        """Return how far f(z) may lie above f(u^k)."""
+        return 0.0
+
+
+def check_rule(rule: object) -> None:
+    """Refuse a rule that could not run."""
+    rule = instance("extrapolation", rule, Extrapolation, "None, Anderson(), Nesterov() or the like")
+    if type(rule).propose is Extrapolation.propose and type(rule).choose is Extrapolation.choose:
+        raise TypeError(f"extrapolation is {kind_of(rule)}, which has no propose(self, k, latest). Write one.")
+    if not isinstance(rule.memory, Integral) or rule.memory < 1:
+        raise ValueError(f"extrapolation.memory is {rule.memory!r}. Set it to an int of at least 1.")
 
 
 def _safeguard(program: Program, u: Vector, z: Vector, allowance: float = 0.0) -> Vector:
@@ -36,12 +85,9 @@ def _safeguard(program: Program, u: Vector, z: Vector, allowance: float = 0.0) -
         return u
 
 
-def _momentum(program: Program, iterates: Iterates, factor: float, allowance: float = 0.0) -> Vector:
-    if not iterates.trail:
-        return iterates.u
-    # Nothing is extrapolated in the first iteration, so w^0 is u^0.
-    previous = iterates.trail[-2].u if len(iterates.trail) > 1 else iterates.trail[0].w
-    return _safeguard(program, iterates.u, combine([1 + factor, -factor], [iterates.u, previous]), allowance)
+def _momentum(latest: list[Vector], factor: float) -> Vector:
+    previous, u = latest
+    return combine([1 + factor, -factor], [u, previous])
 
 
 @dataclass(frozen=True)
@@ -62,15 +108,18 @@ class Nesterov(Extrapolation):
     def __post_init__(self) -> None:
         object.__setattr__(self, "lookback", count("lookback", self.lookback))
 
-    def choose(self, program: Program, iterates: Iterates) -> Vector:
-        """Return w^k."""
+    def propose(self, k: int, latest: list[Vector]) -> Vector:
+        """Return z."""
         t = 1.0
         t_next = 1.0
-        for _ in range(iterates.k + 1):
+        for _ in range(k + 1):
             t = t_next
             t_next = (1 + math.sqrt(1 + 4 * t_next**2)) / 2
+        return _momentum(latest, (t - 1) / t_next)
+
+    def _allowance(self, iterates: Iterates) -> float:
         recent = [record.f for record in iterates.records[-1 - self.lookback :]]
-        return _momentum(program, iterates, (t - 1) / t_next, max(recent) - recent[-1])
+        return max(recent) - recent[-1]
 
 
 @dataclass(frozen=True)
@@ -88,9 +137,9 @@ class HeavyBall(Extrapolation):
     def __post_init__(self) -> None:
         object.__setattr__(self, "momentum", number("momentum", self.momentum, at_least=0, below=1))
 
-    def choose(self, program: Program, iterates: Iterates) -> Vector:
-        """Return w^k."""
-        return _momentum(program, iterates, self.momentum)
+    def propose(self, k: int, latest: list[Vector]) -> Vector:
+        """Return z."""
+        return _momentum(latest, self.momentum)
 
 
 @dataclass(frozen=True)
@@ -112,7 +161,7 @@ class Anderson(Extrapolation):
         object.__setattr__(self, "depth", count("depth", self.depth, at_least=1))
 
     @property
-    def memory(self) -> int:
+    def memory(self) -> int:  # type: ignore[override]
         """How many finished steps the rule reads."""
         return self.depth + 1
 

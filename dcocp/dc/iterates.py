@@ -59,6 +59,13 @@ class Iterates:
         """Return iterates that later steps of these do not change."""
         return replace(self, records=list(self.records))
 
+    def latest(self, count: int) -> list[Vector]:
+        """Return up to `count` iterates of this f, newest last."""
+        if not self.trail:
+            return [self.u]
+        # The first w counts only if no step has been dropped yet. Nothing was extrapolated then, so it is u^0.
+        return [self.trail[0].w, *(step.u for step in self.trail[:-1]), self.u][-count:]
+
     def lowest(self) -> tuple[Vector, float]:
         """Return the best iterate and its f."""
         return self.best or (self.u, self.records[-1].f)

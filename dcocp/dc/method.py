@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from dcocp.dc.accuracy import Accuracy, Adaptive
-from dcocp.dc.extrapolation import Extrapolation, Nesterov
+from dcocp.dc.extrapolation import Extrapolation, Nesterov, check_rule
 from dcocp.errors import count, instance, number
 
 
@@ -22,7 +22,7 @@ class Method:
         self.max_iterations = count("max_iterations", self.max_iterations)
         instance("accuracy", self.accuracy, Accuracy, "Adaptive() or Fixed(eps)")
         if self.extrapolation is not None:
-            instance("extrapolation", self.extrapolation, Extrapolation, "None, Anderson(), Nesterov() or the like")
+            check_rule(self.extrapolation)
         if self.stopping not in ("relative", "paper"):
             raise ValueError(f"stopping is {self.stopping!r}. Pass 'relative' or 'paper'.")
         if isinstance(self.extrapolation, Nesterov) and self.extrapolation.lookback:

@@ -44,6 +44,14 @@ class Program(ABC):
     def project(self, z: Vector, u: Vector) -> Vector:
         """Move a point that was extrapolated from u into the domain of f."""
 
+    def lend(self, u: Vector) -> Vector:
+        """Return a copy of a point, as a user's rule sees it."""
+        return vectors.copy(u)
+
+    def take(self, name: str, z: object, like: Vector) -> Vector:
+        """Undo `lend`, for what the user's rule returns."""
+        return vectors.like(name, z, like)
+
     def inners(self, pairs: list[tuple[Vector, Vector]]) -> list[float]:
         """Return several inner products, which a program on many ranks can get from one reduction."""
         return [self.inner(u, v) for u, v in pairs]

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from dcocp.errors import kind_of
+
 Vector = Any  # a Function, a NumPy array, or a control of a control problem
 
 
@@ -29,6 +31,25 @@ def subtract(u: Vector, w: Vector) -> Vector:
 
 def copy(u: Vector) -> Vector:
     return u.copy(deepcopy=True, annotate=False) if is_function(u) else np.array(u, dtype=float)
+
+
+def fits(z: object, u: Vector) -> bool:
+    """Say whether z can stand for a vector like u."""
+    if is_function(u):
+        return getattr(z, "ufl_shape", None) == u.ufl_shape
+    return isinstance(z, np.ndarray | list | tuple | float) and np.shape(z) == np.shape(u)
+
+
+def unlike(name: str, z: object) -> TypeError:
+    shape = f" of shape {z.shape}" if isinstance(z, np.ndarray) else ""
+    return TypeError(f"{name} is {kind_of(z)}{shape}. Return a vector of the same kind and shape as latest[-1].")
+
+
+def like(name: str, z: object, u: Vector) -> Vector:
+    """Return z, which may be a sum of Functions, as a new vector like u."""
+    if not fits(z, u):
+        raise unlike(name, z)
+    return type(u)(u.function_space()).assign(z, annotate=False) if is_function(u) else copy(z)
 
 
 def inner_product(name: str) -> Callable[[Vector, Vector], float]:

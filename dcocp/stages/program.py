@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from dcocp.aliases import Nodal
+from dcocp.aliases import Array, Nodal
+from dcocp.dc import vectors
 from dcocp.dc.program import Answer, Program
 from dcocp.penalties.regulariser import Regulariser
 from dcocp.space import Control
@@ -85,6 +86,14 @@ class ControlProgram(Program):
         crossing = ((z.values > psi.kink) != (u.values > psi.kink)) & np.greater(psi.weight, 0)
         moved = np.where(crossing, psi.kink, self.regulariser.clip(z.values))
         return u.like(np.where(psi.is_active(u.values), u.values, moved))
+
+    def lend(self, u: Control) -> Array:
+        return u.values.copy()
+
+    def take(self, name: str, z: object, like: Control) -> Control:
+        if self.space.any(not vectors.fits(z, like.values)):
+            raise vectors.unlike(name, z)
+        return like.like(vectors.copy(z))
 
     def subgradient(self, w: Control, eps: float) -> Control:
         if w.subgradient is None:
