@@ -10,7 +10,7 @@ from dcocp.aliases import Array, Expression, Mesh
 from dcocp.errors import kind_of
 from dcocp.plot.cells import Cells, Index, extent, scalar, vertices
 from dcocp.space.positions import nearest
-from dcocp.space.values import discontinuous, evaluable
+from dcocp.space.values import discontinuous, evaluable, interpolated
 from dcocp.space.weights import ON_FACETS, coordinates
 from dcocp.tolerances import ROUND_OFF
 
@@ -35,7 +35,7 @@ def as_function(name: str, data: Expression) -> fd.Function:
     if not isinstance(data, ufl.core.expr.Expr) or len(meshes := extract_domains(data)) != 1:
         raise TypeError(f"{name} is {kind_of(data)}. Pass a Function, a UFL expression on one mesh, or a list of them.")
     degree = min(meshes[0].topological_dimension, 1)
-    return fd.Function(discontinuous(meshes[0], data.ufl_shape, degree)).interpolate(data)
+    return interpolated(data, discontinuous(meshes[0], data.ufl_shape, degree))
 
 
 def rows(u: fd.Function) -> Array:

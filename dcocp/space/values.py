@@ -79,7 +79,13 @@ def _interpolate(data: Expr, V: FunctionSpace) -> Array:
     data = evaluable(data)
     if data.ufl_shape != V.value_shape:
         data = data * fd.Constant(np.ones(V.value_shape))
-    return entries_of(fd.Function(V).interpolate(data))
+    return entries_of(interpolated(data, V))
+
+
+def interpolated(data: Expr, V: FunctionSpace) -> fd.Function:
+    """Interpolate a user's expression, which may hold the literal inf."""
+    with np.errstate(invalid="ignore"):  # TSFC rounds each literal, and would warn of inf - inf
+        return fd.Function(V).interpolate(data)
 
 
 def evaluable(data: Expr) -> Expr:
