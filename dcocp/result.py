@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import firedrake as fd
 from mpi4py import MPI
+from numpy.typing import ArrayLike
 
 from dcocp.aliases import Expression, FileName, Json, Nest
 from dcocp.dc.history import History
@@ -122,7 +123,11 @@ class Result(Summary):
 
     @untaped()
     def plot(
-        self, axes: "Axes | Sequence[Axes] | None" = None, *, fields: dict[str, Nest[Expression]] | None = None
+        self,
+        axes: "Axes | Sequence[Axes] | None" = None,
+        *,
+        fields: dict[str, Nest[Expression]] | None = None,
+        times: ArrayLike | None = None,
     ) -> "Figure":
         """Plot the controls, the states, any more fields, and the convergence.
 
@@ -136,6 +141,9 @@ class Result(Summary):
         fields : dict, optional
             More to draw, by name, such as ``{"target": target}``. Each is a ``Function``, a UFL expression, or a list
             with one for each time step. It shares the colours of a control or state of about its size.
+        times : array_like, optional
+            The time at which each step ends, for the axes and titles. The initial time may come first. Lists of
+            different lengths are aligned at their ends. By default, steps are counted.
 
         Returns
         -------
@@ -143,10 +151,12 @@ class Result(Summary):
         """
         from dcocp.plot.figures import overview
 
-        return overview(self._scene(fields), self.history, axes)
+        return overview(self._scene(fields, times), self.history, axes)
 
     @untaped()
-    def animate(self, *, fields: dict[str, Nest[Expression]] | None = None) -> "FuncAnimation":
+    def animate(
+        self, *, fields: dict[str, Nest[Expression]] | None = None, times: ArrayLike | None = None
+    ) -> "FuncAnimation":
         """Play the time steps of the controls and the states, or 100 evenly spaced ones if there are more.
 
         The animation plays in a notebook, and its ``save("name.gif")`` needs no other program.
@@ -154,7 +164,7 @@ class Result(Summary):
 
         Parameters
         ----------
-        fields : dict, optional
+        fields, times : optional
             As in `plot`.
 
         Returns
@@ -163,12 +173,12 @@ class Result(Summary):
         """
         from dcocp.plot.animation import film
 
-        return film(self._scene(fields))
+        return film(self._scene(fields, times))
 
-    def _scene(self, extras: dict[str, Nest[Expression]] | None) -> "Scene":
+    def _scene(self, extras: dict[str, Nest[Expression]] | None, times: ArrayLike | None) -> "Scene":
         from dcocp.plot.fields import Scene
 
-        return Scene(self.control, self.state, self._region, self.multipliers, extras)
+        return Scene(self.control, self.state, self._region, self.multipliers, extras, times)
 
     @untaped()
     def save(self, path: FileName) -> None:
@@ -181,15 +191,17 @@ class Result(Summary):
         storage.write(storage.destination("path", path, self.control), *contents(self))
 
     @untaped()
-    def export(self, path: FileName) -> None:
+    def export(self, path: FileName, *, times: ArrayLike | None = None) -> None:
         """Write the control and the state for ParaView. This needs the ``vtk`` extra.
 
         Parameters
         ----------
         path : str or Path
             A name that ends in ``.pvd``.
+        times : array_like, optional
+            As in `plot`. By default, ParaView's times are 0, 1, 2 and so on.
         """
-        paraview.write(storage.destination("path", path, self.control), self.control, self.state)
+        paraview.write(storage.destination("path", path, self.control), self.control, self.state, times)
 
 
 def contents(result: Result) -> tuple[dict[str, Nest[fd.Function]], Json]:

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import itertools
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
@@ -231,6 +232,51 @@ def test_a_film_has_a_frame_for_each_step_and_needs_no_firedrake(tmp_path, monke
     monkeypatch.undo()
     with pytest.raises(ValueError, match="needs time steps"):
         solved().animate()
+
+
+def in_time():
+    """Three steps of each kind of control, and states that include their initial value."""
+    fields = two_actuators(3)
+    mesh, line = fields[0].function_space().mesh(), FunctionSpace(UnitIntervalMesh(9), "DG", 0)
+    control = {"n": [real(mesh, k + 1.0) for k in range(3)], "line": [Function(line).assign(k) for k in range(3)]}
+    return showing(control | {"u": fields}, {"y": [real(mesh, float(k)) for k in range(4)]})
+
+
+@pytest.mark.parametrize("times, start", [([120, 180, 86400], 60), ([0, 120, 180, 86400], 0)])
+def test_times_are_on_the_axes_in_the_titles_and_in_paraview(times, start, tmp_path):
+    result, edges = in_time(), [start, 120, 180, 86400]
+    figure = result.plot(times=times)
+    axes = dict(zip(titles(figure), figure.axes, strict=True))
+    assert {"u, t = 120", "u, t = 180", "u, t = 86400"} < set(axes)
+    for name in "n", "y", "u: peak in each piece":
+        assert axes[name].get_xlabel() == "time" and axes[name].lines[-1].get_xdata().tolist() == edges
+    assert axes["line"].get_ylabel() == "time"
+    assert axes["line"].collections[0].get_coordinates()[:, 0, 1].tolist() == edges
+    result.animate(times=times)
+    assert "u, t = 120" in titles(pyplot.gcf()) and pyplot.gcf().axes[3].lines[-1].get_xdata()[0] == start
+    result.export(tmp_path / "r.pvd", times=times)
+    for name, expected in ("r.pvd", edges), ("r_1.pvd", edges[1:]):
+        steps = ElementTree.parse(tmp_path / name).iter("DataSet")
+        assert [float(step.get("timestep")) for step in steps] == expected
+
+
+def test_close_times_have_different_titles():
+    figure = showing(two_actuators(3)).plot(times=1e6 + np.arange(3) / 2)
+    assert titles(figure)[:3] == [f"control, t = {t}" for t in ("1000000", "1000000.5", "1000001")]
+
+
+@pytest.mark.parametrize("times", [[1, 2], range(6), 0.1, [[1, 2, 3]], "abc", [1, 1, 1], [3, 2, 1], [1, 2, np.inf]])
+def test_bad_times_are_named(times, tmp_path):
+    result = in_time()
+    for draw in result.plot, result.animate, functools.partial(result.export, tmp_path / "r.pvd"):
+        with pytest.raises((TypeError, ValueError), match="^times .*Pass"):
+            draw(times=times)
+    assert not list(tmp_path.iterdir())
+
+
+def test_times_need_steps():
+    with pytest.raises(ValueError, match="no control or state is a list"):
+        solved().plot(times=[1, 2, 3])
 
 
 def test_a_path_shows_its_controls():

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
 
 from dcocp.aliases import Array, Options
 from dcocp.plot.cells import Cells, Index, extent
+from dcocp.plot.clock import Clock
 from dcocp.plot.colours import DIVERGING, PLAIN_POWERS, ZERO_GREY, ColourScale
 from dcocp.plot.maps import Image, spikes
 from dcocp.plot.picture import Picture
@@ -81,7 +81,7 @@ class Line(Picture):
             axes.fill_between(x, 0, 1, where=zero, color=ZERO_GREY, linewidth=0, transform=axes.get_xaxis_transform())
 
 
-def space_time(steps: list[Line], sparse: bool) -> Image | None:
+def space_time(steps: list[Line], clock: Clock, sparse: bool) -> Image | None:
     """Return the time steps of a function on a line as one image, if they have the same segments."""
     x = steps[0].x
     if any(step.x.shape != x.shape or not np.allclose(step.x, x) for step in steps):
@@ -90,9 +90,7 @@ def space_time(steps: list[Line], sparse: bool) -> Image | None:
     values = np.array([step.values.mean(axis=1) for step in steps]).repeat(2, axis=1)[:, :-1]
     values[:, 1::2] = np.nan
     edges = np.maximum.accumulate(x.ravel())
-    image = Image(
-        edges, np.linspace(0.5, len(steps) + 0.5, len(steps) + 1), values, sparse, (steps[0].label, "time step")
-    )
+    image = Image(edges, clock.spans(sparse), values, sparse, (steps[0].label, clock.label))
     image.aspect = 1.0
     return image
 
@@ -134,10 +132,11 @@ class Bars(Picture):
 class Amplitudes(Picture):
     """Some numbers at each time step, with the shape (steps, numbers). A control holds its value through a step."""
 
-    def __init__(self, names: list[str], values: Array, sparse: bool, now: int | None = None) -> None:
+    def __init__(self, names: list[str], values: Array, clock: Clock, sparse: bool, now: int | None = None) -> None:
         super().__init__(np.append(values, [0] * sparse)[:, None])
         self.names = names
         self.values = values
+        self.clock = clock
         self.sparse = sparse
         self.now = now
         self.zero = ~values.any(axis=0) & sparse
@@ -147,9 +146,8 @@ class Amplitudes(Picture):
             self.key_width = 0.4 + LETTER * max(len(names[i]) for i in self.used)
 
     def frame(self, axes: Axes, scale: ColourScale) -> None:
-        steps = len(self.values)
         used = self.used
-        k = np.arange(steps + 1) + 0.5 if self.sparse else np.arange(steps) + 1
+        t = self.clock.edges if self.sparse else self.clock.instants
         values = np.vstack([self.values, self.values[-1:]]) if self.sparse else self.values
         style: Options = {
             "drawstyle": "steps-post" if self.sparse else "default",
@@ -159,18 +157,18 @@ class Amplitudes(Picture):
             axes.axhline(0, color=ZERO_GREY, linewidth=4, zorder=1)
         for i in used:
             axes.plot(
-                k,
+                t,
                 values[:, i],
                 color=f"C{i}" if len(self.names) <= MAX_LABELS else None,
                 label=_plain(self.names[i]),
                 **style,
             )
-        axes.set(xlabel="time step", xlim=(0.5, steps + 0.5))
-        axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
+        axes.set_xlim(*self.clock.spans(self.sparse)[[0, -1]])
+        self.clock.mark(axes.xaxis)
         _value_axis(axes, scale)
         if self.key_width:
             axes.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), frameon=False, handlelength=1)
 
     def paint(self, axes: Axes, scale: ColourScale) -> None:
         if self.now is not None:
-            axes.axvline(self.now + 1, color="0.15", linewidth=1)
+            axes.axvline(self.clock.instants[self.now], color="0.15", linewidth=1)

@@ -6,17 +6,20 @@ from functools import cached_property
 
 import firedrake as fd
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dcocp.aliases import Array, Expression, Mesh, Nest
 from dcocp.errors import instance
 from dcocp.plot import activity, sampling
 from dcocp.plot.boundaries import Band, Surface
 from dcocp.plot.cells import Cells
+from dcocp.plot.clock import Clock
 from dcocp.plot.curves import Line, axis_of
 from dcocp.plot.maps import SPIKY, Dots, Plane, Slice
 from dcocp.plot.picture import Picture
 from dcocp.space.entries import is_real
 from dcocp.space.nests import leaves, named_steps
+from dcocp.space.times import step_edges
 from dcocp.space.values import discontinuous
 
 CONTROL = "control"
@@ -53,6 +56,7 @@ class Scene:
         regions: dict[str, fd.Function],
         multipliers: list[Nest[fd.Function | float]],
         extras: dict[str, Nest[Expression]] | None = None,
+        times: ArrayLike | None = None,
     ) -> None:
         controls = dict(named_steps(control, None))
         own = [
@@ -65,6 +69,10 @@ class Scene:
         functions = (steps for steps in map(leaves, multipliers) if isinstance(steps[0], fd.Function))
         self._densities = [steps for steps in functions if not is_real(steps[0].function_space())]
         self._slicers: dict[Mesh, sampling.Slicer] = {}
+        self._edges = None if times is None else step_edges(times, [len(each) for each in self.fields])
+
+    def clock(self, of: PlottedField) -> Clock:
+        return Clock(len(of), None if self._edges is None else self._edges[-1 - len(of) :])
 
     @cached_property
     def _height(self) -> float:

@@ -72,23 +72,24 @@ def together(titles: list[str], pictures: list[Picture]) -> list[Panel]:
 
 def at_steps(scene: Scene, field: PlottedField, steps: list[int]) -> list[Panel]:
     """Return a panel for each of these steps. Numbers show all their steps, with a line at that one."""
+    clock = scene.clock(field)
     if field.numbers is not None and len(field) > 1:
-        pictures: list[Picture] = [Amplitudes(field.labels, field.numbers, field.sparse, k) for k in steps]
+        pictures: list[Picture] = [Amplitudes(field.labels, field.numbers, clock, field.sparse, k) for k in steps]
         return together([field.name] * len(steps), pictures)
     if field.numbers is not None:
         return together([field.name], [Bars(field.labels, field.numbers[0])])
-    titles = [f"{field.name}, step {k + 1}" if len(field) > 1 else field.name for k in steps]
+    titles = [f"{field.name}, {clock.name(k)}" if len(field) > 1 else field.name for k in steps]
     return together(titles, [scene.picture(field, k) for k in steps])
 
 
 def still(scene: Scene, field: PlottedField) -> list[Panel]:
     """Return one panel that shows all time steps if there can be one, or else the first, the middle and the last."""
     if field.numbers is not None and len(field) > 1:
-        return together([field.name], [Amplitudes(field.labels, field.numbers, field.sparse)])
+        return together([field.name], [Amplitudes(field.labels, field.numbers, scene.clock(field), field.sparse)])
     panels = at_steps(scene, field, sorted({0, len(field) // 2, len(field) - 1}))
     if len(field) > 1 and isinstance(panels[0].picture, Line):
         lines = [line for k in range(len(field)) if isinstance(line := scene.picture(field, k), Line)]
-        if len(lines) == len(field) and (image := space_time(lines, field.sparse)):
+        if len(lines) == len(field) and (image := space_time(lines, scene.clock(field), field.sparse)):
             image.marks = [mark for line in lines for mark in line.marks]
             return together([field.name], [image])
     return panels
@@ -128,7 +129,7 @@ def over_time(scene: Scene, field: PlottedField) -> list[Panel]:
     title = f"{field.name}: peak" + " in each piece" * (len(names) > 1)
     if len(numbers) > len(names):
         title = f"{field.name}: peak in the strongest pieces"
-    return panels + together([title], [Amplitudes(names, np.hstack(curves), sparse=True)])
+    return panels + together([title], [Amplitudes(names, np.hstack(curves), scene.clock(field), sparse=True)])
 
 
 def share_scales(fields: list[PlottedField], panels: list[list[Panel]]) -> None:
