@@ -197,6 +197,27 @@ def test_the_chosen_among_many_numbers_are_named():
     assert [label.get_text() for label in axes.get_xticklabels()] == ["[7]", "[21]"]
 
 
+@pytest.mark.parametrize(
+    "count, used",
+    [(48, [3, 20, 21, 22, 40]), (48, range(0, 48, 5)), (48, range(16)), (48, range(48)), (10, range(10)), (3, [0, 1])],
+)
+def test_the_labels_of_numbers_do_not_touch(count, used):
+    numbers = np.isin(range(count), used) * -1.23e-5
+    figure = showing(real(Plate(4).mesh, numbers)).plot()
+    figure.draw_without_rendering()
+    axes, convergence = figure.axes
+    texts = [text for text in (*axes.texts, *(axes.get_legend().texts if axes.get_legend() else [])) if text.get_text()]
+    assert [text.get_text().endswith("-1.23e-05") for text in texts] == [True] * len(used) * (len(used) <= 16)
+    boxes = [text.get_window_extent() for text in texts] + [convergence.get_tightbbox()]
+    assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
+    names = axes.get_xticklabels()
+    if names[0].get_rotation():  # tilted lines of text are apart by their distance times the sine
+        gaps = np.diff([axes.transData.transform(name.get_position())[0] for name in names])
+        assert gaps.min() * np.sin(np.pi / 4) >= names[0].get_size() * figure.dpi / 72
+    else:
+        assert not any(a.get_window_extent().overlaps(b.get_window_extent()) for a, b in itertools.pairwise(names))
+
+
 def two_actuators(steps):
     plate = Plate(8)
     left, right = (

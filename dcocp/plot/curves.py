@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.patches import Patch
 
 from dcocp.aliases import Array, Options
 from dcocp.plot.cells import Cells, Index, extent
@@ -14,8 +15,10 @@ from dcocp.plot.picture import Picture
 
 STRAIGHT = 1e-9  # a width, relative to the length
 MAX_LABELS = 10  # of curves; more would repeat their colours
-MAX_BARS = 12  # that have a label each; among more, those that are not zero come first
+MAX_BARS = 12  # tilted names that fit below a panel
+KEY_ROWS, KEY_COLUMNS = 8, 2  # of the list of values beside bars that are too close for labels
 LETTER, LETTERS = 0.068, 30  # a letter's width in inches, and how many fit below a panel
+BESIDE: Options = {"fontsize": "small", "loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}  # a key
 RED = DIVERGING(0.88)
 BLUE = DIVERGING(0.12)
 
@@ -96,19 +99,29 @@ def space_time(steps: list[Line], clock: Clock, sparse: bool) -> Image | None:
 
 
 class Bars(Picture):
-    """Some numbers, with their names."""
+    """Some numbers, with their names. Their values stand above them if there is room, or else in a key."""
 
     def __init__(self, names: list[str], values: Array) -> None:
         super().__init__(np.append(values, 0)[:, None])
         self.names = names
         self.values = values
-        self.named = np.arange(0, len(names), math.ceil(len(names) / MAX_BARS))
-        if len(names) > MAX_BARS >= np.count_nonzero(values) > 0:
-            self.named = np.flatnonzero(values)
-        room = LETTERS * np.diff(self.named).min(initial=len(names)) / len(names)
+        self.texts = [f"{value:.3g}" if value else "" for value in values]
+        used = np.flatnonzero(values)
+        are_apart = len(used) > 0 and self._share(used) >= 1 / MAX_BARS
+        evenly = np.arange(0, len(names), math.ceil(len(names) / MAX_BARS))
+        self.named = used if len(names) > MAX_BARS and are_apart else evenly
         longest = max(len(names[i]) for i in self.named)
-        if longest > room:
+        if longest > LETTERS * self._share(self.named):
             self.label_height = max(0.7 * longest * LETTER - 0.3, 0.01)  # they are tilted
+        self.is_labelled = are_apart and max(map(len, self.texts)) + 1 <= LETTERS * self._share(used)
+        is_keyed = not self.is_labelled and len(used) <= KEY_ROWS * KEY_COLUMNS
+        self.key = [f"{names[i]}: {self.texts[i]}" for i in used if is_keyed]
+        self._columns = math.ceil(len(self.key) / KEY_ROWS)
+        self.key_width = self._columns * (0.2 + LETTER * max(map(len, self.key), default=0))
+
+    def _share(self, places: Index) -> float:
+        """Return the least distance between these bars, as a share of the panel's width."""
+        return float(np.diff(places).min(initial=len(self.names)) / max(len(self.names), 3))
 
     def frame(self, axes: Axes, scale: ColourScale) -> None:
         count = len(self.names)
@@ -125,8 +138,12 @@ class Bars(Picture):
         zero = self.values == 0
         bars = axes.bar(places, self.values, 0.6, color=[RED if value > 0 else BLUE for value in self.values])
         axes.plot(places[zero], self.values[zero], "o", color=ZERO_GREY, markersize=4)
-        if np.count_nonzero(self.values) <= MAX_LABELS:
-            axes.bar_label(bars, [f"{value:.3g}" if value else "" for value in self.values], fontsize="small")
+        if self.is_labelled:
+            axes.bar_label(bars, self.texts, fontsize="small", padding=2)
+        elif self.key:
+            plain: Options = {"handlelength": 0, "handletextpad": 0, "columnspacing": 1, "labelspacing": 0.2}
+            blanks = [Patch(visible=False)] * len(self.key)
+            axes.legend(blanks, map(_plain, self.key), ncols=self._columns, **BESIDE, **plain)
 
 
 class Amplitudes(Picture):
@@ -167,7 +184,7 @@ class Amplitudes(Picture):
         self.clock.mark(axes.xaxis)
         _value_axis(axes, scale)
         if self.key_width:
-            axes.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), frameon=False, handlelength=1)
+            axes.legend(**BESIDE, handlelength=1)
 
     def paint(self, axes: Axes, scale: ColourScale) -> None:
         if self.now is not None:
