@@ -324,3 +324,21 @@ def test_the_iteration_limit_is_not_success():
     assert result.objective == pytest.approx(result.history.f.min(), rel=1e-13)
     assert problem.solve(result).objective == pytest.approx(0.0337968093151, rel=1e-9)
     assert problem.solve(max_iterations=0).status == "max_iterations"
+
+
+@pytest.mark.parametrize("length, is_said", [(1200, True), (0.004, True), (3, False)])
+def test_a_number_that_weighs_the_whole_mesh_is_named(length, is_said, caplog):
+    mesh = IntervalMesh(2, length)
+    R = FunctionSpace(mesh, "R", 0)
+
+    def price(**settings):
+        problem = dcocp.ControlProblem(lambda u: assemble(u * dx), R, alpha=0, bounds=(0, 1), **settings)
+        return problem.objective(1) - length
+
+    for priceless in None, dcocp.Levels([0, 1]), dcocp.SupportBudget(count=1):
+        assert price(penalty=priceless) == pytest.approx(0, abs=1e-9)
+    assert price(penalty=dcocp.L0(5), measure=dx(mesh)) == pytest.approx(5 * length)
+    assert price(penalty=dcocp.L0(5), measure=1 / length * dx(mesh)) == pytest.approx(5)
+    assert not caplog.messages
+    assert price(penalty=dcocp.L0(5)) == pytest.approx(5 * length)
+    assert [f"measure to 1 / {length} * dx(mesh)" in message for message in caplog.messages] == [True] * is_said

@@ -6,6 +6,7 @@ import traceback
 import warnings
 from collections.abc import Sequence
 
+import firedrake as fd
 import numpy as np
 
 from dcocp.elements import has_positive_basis
@@ -16,6 +17,7 @@ from dcocp.tape.functional import Functional
 
 logger = logging.getLogger("dcocp")
 
+SURPRISING_WEIGHT = 20.0  # of a number, or its inverse: on a mesh nearer to the unit size, the default passes
 BETWEEN_NODES = (
     "Between them the control can pass its bounds by a third of their range, or more. These spaces keep bounds "
     "everywhere: DG0, CG1, DG1 with variant='equispaced', and CG2 in triangles and tetrahedra."
@@ -85,4 +87,22 @@ def warn_of_cell_measures(F: Functional) -> None:
             logger.warning(
                 "The model uses %s only on facets, but its measure is dx. Pass measure=ds(...).",
                 field.key or "the control",
+            )
+
+
+def warn_of_heavy_numbers(regulariser: Regulariser) -> None:
+    """By default a number weighs the mesh's area, which in SI units is seldom what a price is meant for."""
+    layout = regulariser.layout
+    for field, alpha, terms in zip(layout.fields, regulariser.alphas, regulariser.field_terms, strict=True):
+        if not (field.is_real and field.measures[0] is fd.dx):
+            continue
+        prices = [term.penalty.beta for term in terms if term.penalty.is_swept and not term.penalty.adapts_beta]
+        if not (alpha or any(field.any(np.asarray(price) > 0) for price in prices)):
+            continue
+        weight = field.max(field.weights)
+        if not 1 / SURPRISING_WEIGHT < weight < SURPRISING_WEIGHT and layout.comm.rank == 0:
+            logger.warning(
+                "Each number of %(name)s weighs %(weight)g in the alpha term and the penalty: the size of the mesh. "
+                "For a weight of 1, set %(measure)s to 1 / %(weight)g * dx(mesh). To keep it, set that to dx(mesh).",
+                {"name": field.key or "the control", "weight": weight, "measure": field.label("measure")},
             )

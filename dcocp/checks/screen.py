@@ -8,7 +8,7 @@ import firedrake as fd
 from dcocp.aliases import Options
 from dcocp.checks import probe
 from dcocp.checks.lost_parameters import refuse_lost_parameters
-from dcocp.checks.pitfalls import warn_of_cell_measures, warn_of_repeats
+from dcocp.checks.pitfalls import warn_of_cell_measures, warn_of_heavy_numbers, warn_of_repeats
 from dcocp.checks.probe import INCOMPATIBLE, other_starts
 from dcocp.errors import Refusal, SolveFailure
 from dcocp.penalties.regulariser import Regulariser
@@ -52,6 +52,7 @@ def screen(F: Functional, regulariser: Regulariser) -> None:
     """Test a new model away from the start, if its tape gives cause for doubt. Most tapes cost nothing here."""
     layout = F.layout
     warn_of_cell_measures(F)
+    warn_of_heavy_numbers(regulariser)
     warn_of_repeats(F)
     if not (F.recording.may_miss_steps or F.may_be_incompatible):
         return
