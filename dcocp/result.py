@@ -107,6 +107,7 @@ class Result(Summary):
     def _facts(self) -> dict[str, str]:
         seconds = max(self.history.time[-1], self._seconds)
         status = self.status if self.converged else f"{self.status}. {self.message}"
+        iterations = "1 iteration" if self.iterations == 1 else f"{self.iterations} iterations"
         return {
             "status": f"converged, but only locally. {CAUTION}" if CAUTION in self.message else status,
             "verified": verification(self.verified, self._unverified),
@@ -116,7 +117,7 @@ class Result(Summary):
             "support": f"{self.support:.1%}",
             **({"constraints": "; ".join(self._activity)} if self._activity else {}),
             "stationarity": f"{self.stationarity:.1e}",
-            "work": f"{self.iterations} iterations, {self.pde_solves} PDE solves, {seconds:.2f} s",
+            "work": f"{iterations}, {self.pde_solves} PDE solves, {seconds:.2f} s",
             **({"subproblems": "by " + ", then ".join(self.solvers)} if self.solvers else {}),
             "derivatives": derivatives(self.replay_reason),
         }

@@ -192,6 +192,12 @@ def test_numbers_are_bars_and_amplitudes_are_curves():
     assert lines == {"[0]": [0, 1, 2, 3, 4], "[2]": [0, -1, -2, -3, -4]}
 
 
+def test_a_solve_that_kept_its_start_says_so_in_place_of_curves():
+    moved, kept = (result.plot().axes[2] for result in (solved(), example(1, 8, share=2).solve()))
+    assert len(moved.lines) == 3 and not moved.texts
+    assert not kept.lines and "no iteration moved" in kept.texts[0].get_text()
+
+
 def test_the_chosen_among_many_numbers_are_named():
     axes = showing(real(Plate(4).mesh, np.isin(range(30), [7, 21]) * 1.0)).plot().axes[0]
     assert [label.get_text() for label in axes.get_xticklabels()] == ["[7]", "[21]"]

@@ -43,6 +43,11 @@ def _drawn(rows: list[list[Item]], order: Sequence[Item], axes: Axes | Sequence[
 
 
 def _convergence(axes: Axes, history: Table) -> None:
+    entitle(axes, "convergence")
+    if not (history.step > 0).any():  # as after branch and bound
+        axes.text(0.5, 0.5, "no iteration moved\nthe start", ha="center", va="center", transform=axes.transAxes)
+        axes.set(xticks=[], yticks=[])
+        return
     k = history.iteration
     for label, values in (
         ("step", history.step),
@@ -54,7 +59,6 @@ def _convergence(axes: Axes, history: Table) -> None:
     axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
     axes.grid(alpha=0.3)
     axes.legend(fontsize="x-small", handlelength=1.2)
-    entitle(axes, "convergence")
 
 
 def trade_off(
