@@ -15,6 +15,7 @@ PAGE, PICTURES = ROOT / "docs/gallery.md", ROOT / "docs/gallery"
 DPI, COLOURS = 72, 255  # a full row of panels is then about as wide as the page
 SECTIONS = {  # a demo that is not named here goes into a last section
     "Start here": "support_budget sparse_poisson temperature_limit",
+    "Whole jobs": "wells treatment",
     "Other equations": "semilinear convection_diffusion actuators cube sphere",
     "Other controls": "boundary_control blowing two_controls heaters",
     "In time": "heat fixed_actuators",
@@ -25,15 +26,15 @@ SECTIONS = {  # a demo that is not named here goes into a last section
 }
 INTRODUCTION = """# Gallery
 
-Each demo is one file. Copy the nearest one anywhere, and edit it. It takes `-n` for the mesh size, runs under `mpiexec`
-too, and saves its picture in `output/`, or in the folder given by `--output`:
+Each demo is one file. Copy the nearest one anywhere, and edit it. It takes `-n` for the mesh size, runs
+[under MPI](install.md#mpi) too, and saves its picture in `output/`, or in the folder given by `--output`:
 
 ```sh
 ./run demos/temperature_limit.py -n 32
 ```
 
-Red is positive, blue is negative, and grey is a control that is exactly zero. `./run scripts/gallery.py` redraws this
-page.
+In dcocp's own plots red is positive, blue is negative, and grey is a control that is exactly zero.
+`./run scripts/gallery.py` redraws this page.
 """
 
 

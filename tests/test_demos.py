@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 import run_demos
 from firedrake import *
-from helpers import ENVIRONMENT, ROOT, at, launch
-from scipy.optimize import minimize
+from helpers import ENVIRONMENT, ROOT, at, launch, values
+from scipy.optimize import LinearConstraint, milp, minimize
 
 from dcocp.space.nests import leaves
 
@@ -101,3 +101,36 @@ def test_each_robust_design_is_the_best_by_its_own_measure(tmp_path):
 def test_feedback_holds_a_plate_that_would_run_away(tmp_path):
     held, free = np.transpose(run_demos.run("feedback", tmp_path)["sizes"])
     assert held.max() < 0.2 and free[-1] > 100
+
+
+def test_the_wells_are_the_cheapest_that_keep_the_pit_dry():
+    """SciPy solves the mixed-integer program, whose rows come from a plain run for each well."""
+    demo = run_demos.Demo("wells").variables(8)
+    Q, most = demo["Q"], demo["MOST"]
+    in_pit = values(Function(demo["V"]).interpolate(conditional(demo["in_pit"], 1, 0))) > 0
+    wells = np.eye(Q.dim())
+    still, *pumped = (values(demo["model"](Function(Q, val=q))[1])[in_pit] for q in (0 * wells[0], *most * wells))
+    drawdowns = np.transpose(pumped - still)
+    dry = LinearConstraint(np.c_[drawdowns, 0 * drawdowns], ub=demo["DRY"] ** 2 / 2 - still)
+    costs = np.r_[[demo["WATER"] * most] * len(wells), values(Function(Q).interpolate(demo["price"]))]
+    best = milp(
+        costs,
+        integrality=np.repeat([0, 1], len(wells)),
+        bounds=(0, 1),
+        constraints=[dry, LinearConstraint(np.c_[wells, -wells], ub=0)],
+        options={"mip_rel_gap": 1e-9},
+    )
+    result = demo["problem"].solve()
+    assert result.optimality == "global minimum" and result.objective == pytest.approx(best.fun, rel=1e-7)
+
+
+@pytest.mark.slow
+def test_each_treatment_plan_keeps_its_limits_and_is_the_better_one_for_its_data(tmp_path):
+    demo = run_demos.run("treatment", tmp_path)
+    costs = []
+    for name, plan in demo["results"].items():
+        runs = {key: demo["model"](plan.control, Constant(w)) for key, w in demo["PERFUSION"].items()}
+        costs.append([cost for cost, _ in runs.values()])
+        assert max(values(T)[demo["is_healthy"]].max() for T in runs[name][1]) <= demo["CAP"] + 1e-7
+        assert np.any([values(p) for p in plan.control], axis=0).sum() == 4 and plan.optimality == "global minimum"
+    assert np.argmin(costs, axis=0).tolist() == [0, 1]
