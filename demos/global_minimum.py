@@ -1,4 +1,4 @@
-"""A critical point is not a minimum. Start from the relaxation to find the global one, and prove it.
+"""A critical point is not a minimum. Start from the relaxation to come near the global one, and prove the gap.
 
     minimise  1/2 ||y - target||^2 + alpha/2 ||u||^2 + penalty(u)
     where     -Laplace y = u,  y = 0 on the boundary,  -30 <= u <= 30

@@ -3,8 +3,8 @@
     minimise  1/2 ||y - target||^2 + alpha/2 |u|^2 + beta (the number of heaters that are on)
     where     -Laplace y = u_1 heater_1 + ... + u_16 heater_16,  y = 0 on the boundary,  0 <= u <= 100
 
-L0 charges a price for each heater, and leaves the powers of the others alone. The certificate bounds what the best of
-all 65,536 choices could gain. SupportBudget(4 / 16) would ask for four heaters instead.
+L0 charges a price for each heater, and leaves the powers of the others alone. Branch and bound proves that none of
+the 65,536 choices is better. SupportBudget(count=4) would ask for four heaters instead.
 """
 
 from argparse import ArgumentParser

@@ -1,4 +1,4 @@
-"""Heat and cool a plate towards a target, using at most 15 % of it, and prove that no other choice is better.
+"""Heat and cool a plate towards a target, using at most 15 % of it, and prove a gap to the global minimum.
 
     minimise  1/2 ||y - target||^2 + alpha/2 ||u||^2
     where     -Laplace y = u,  y = 0 on the boundary,  -30 <= u <= 30,  and u = 0 on 85 % of the plate
