@@ -32,7 +32,7 @@ from dcocp.problem import ControlProblem
 from dcocp.result import Result, load
 from dcocp.subproblem.options import ActiveSet, Tao
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "L0",
