@@ -25,6 +25,11 @@ for package in "${packages[@]}"; do
 done
 sudo=()
 [ "$(id -u)" = 0 ] || sudo=(sudo)
+if [ ${#missing[@]} -gt 0 ] && [ ${#sudo[@]} -gt 0 ] && ! command -v sudo >/dev/null; then
+  say "building Firedrake with apt needs root or sudo, to install ${missing[*]}"
+  say "Have those installed, or put micromamba, mamba or conda on the path: they need no root. Then try again."
+  exit 1
+fi
 
 if [ ! -e "$home/done/firedrake" ]; then
   say "building Firedrake 2026.10.0 and PETSc 3.26.0 in $home"

@@ -83,6 +83,11 @@ def test_with_no_way_to_build_it_points_to_conda_and_to_firedrakes_instructions(
     assert done.returncode == 1 and "micromamba" in done.stderr and "firedrakeproject.org/install" in done.stderr
 
 
+def test_without_root_or_sudo_it_names_the_missing_packages_and_conda(bare):
+    done = bare(**{"apt-get": "false", "dpkg-query": "false", "id": "echo"})  # a user who is not root, with no packages
+    assert done.returncode == 1 and re.search("needs root or sudo.*libopenmpi-dev.*\n.*micromamba", done.stderr)
+
+
 def test_both_routes_pin_the_same_versions():
     """Otherwise pip would replace a package that conda has linked to its own PETSc, MPI or BLAS."""
     conda, pip = (
