@@ -49,11 +49,12 @@ tools() {
 }
 
 petsc() {
-  local hdf5
+  local hdf5 cores
   hdf5=/usr/lib/$(gcc -print-multiarch)/hdf5/openmpi
+  cores=$(env -u OMP_NUM_THREADS nproc)  # nproc would report that setting
   # No hypre: PETSc 3.26 does not compile against Debian 12's. Configure misreads "-la -lb", hence the brackets.
   PETSC_CONFIGURE_OPTIONS="--with-fortran-bindings=0 --with-x=0 --with-cudac=0
-    --COPTFLAGS=-O2 --CXXOPTFLAGS=-O2 --FOPTFLAGS=-O2 --with-make-np=$(nproc)
+    --COPTFLAGS=-O2 --CXXOPTFLAGS=-O2 --FOPTFLAGS=-O2 --with-make-np=$cores
     --with-blaslapack-lib=-lopenblas --with-zlib --with-metis --with-mumps --with-scalapack-lib=-lscalapack-openmpi
     --with-hdf5-include=/usr/include/hdf5/openmpi --with-hdf5-lib=[$hdf5/libhdf5_hl.so,$hdf5/libhdf5.so]
     --with-ptscotch-include=/usr/include/scotch
