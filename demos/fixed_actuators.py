@@ -47,7 +47,8 @@ problem = dcocp.ControlProblem(model, [U] * steps, alpha=2e-4, bounds=(0, 30), m
 wandering = problem.replace(penalty=dcocp.L1(5e-3)).solve()
 result = problem.replace(penalty=dcocp.Group(dcocp.SupportBudget(0.05), over="time")).solve(initial="relaxation")
 
-figure = result.plot(fields={"L1's wandering control": wandering.control})
+times = [(k + 1) * dt for k in range(steps)]
+figure = result.plot(fields={"L1's wandering control": wandering.control}, times=times)
 if mesh.comm.rank == 0:
     options.output.mkdir(parents=True, exist_ok=True)
     figure.savefig(picture := options.output / "fixed_actuators.png")

@@ -46,8 +46,9 @@ def model(u):
 problem = dcocp.ControlProblem(model, [U] * steps, alpha=2e-3, penalty=dcocp.L1(5e-3), measure=dt * dx(mesh))
 result = problem.solve()
 
-targets = [target(Constant((k + 1) * dt)) for k in range(steps)]
-figure, animation = result.plot(), result.animate(fields={"target": targets})
+times = [(k + 1) * dt for k in range(steps)]
+targets = [target(Constant(time)) for time in times]
+figure, animation = result.plot(times=times), result.animate(fields={"target": targets}, times=times)
 if mesh.comm.rank == 0:
     options.output.mkdir(parents=True, exist_ok=True)
     figure.savefig(picture := options.output / "heat.png")
