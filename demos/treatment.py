@@ -86,11 +86,13 @@ plans = {
 }
 
 if mesh.comm.rank == 0:
-    drawing, rows = pyplot.subplots(2, 3, figsize=(12, 6.2), width_ratios=(1.25, 1, 1), layout="constrained")
+    drawing = pyplot.figure(figsize=(12, 7), layout="constrained")
     minutes, names = DT / 60 * np.arange(STEPS + 1), "ABCDEFGHIJKL"
-    for (name, (powers, last, mean, hottest)), (left, middle, right) in zip(plans.items(), rows, strict=True):
+    for (name, (powers, last, mean, hottest)), row in zip(plans.items(), drawing.subfigures(2), strict=True):
+        row.suptitle(f"The plan {name}: {results[name].optimality}", fontweight="bold")
+        left, middle, right = row.subplots(1, 3, width_ratios=(1.25, 1, 1), gridspec_kw={"wspace": 0.07})
         colours = left.contourf(1000 * across, 1000 * up, last, range(BODY, 51), cmap="YlOrRd", extend="both")
-        drawing.colorbar(colours, label="°C")
+        row.colorbar(colours, format="%g °C")
         for width, style, label in (0, "-", "tumour"), (MARGIN, "--", "margin"):
             left.add_patch(Ellipse((0, 0), *2000 * np.add(AXES, width), fill=False, linestyle=style, label=label))
         left.legend(ncols=2, loc="lower center", fontsize="small", frameon=False, borderaxespad=0.1)
@@ -99,14 +101,18 @@ if mesh.comm.rank == 0:
             ring = {"boxstyle": "circle,pad=0.15", "facecolor": "white", "edgecolor": f"C{k}", "linewidth": 2}
             left.text(*1000 * sites[i], names[i], ha="center", va="center", size="small", bbox=ring)
             middle.stairs(powers[:, i], minutes, baseline=None, color=f"C{k}", linewidth=1.5, label=names[i])
-        left.set(xlim=(-22, 22), ylim=(-17, 17), aspect="equal", xlabel="mm", ylabel="mm", title=f"{name}: at the end")
-        middle.set(xlabel="minutes", ylabel="W/m", xticks=minutes[::2], ylim=(0, 48), title="the needles' powers")
+        left.set(xlim=(-22, 22), ylim=(-17, 17), aspect="equal", xlabel="x (mm)", ylabel="y (mm)")
+        left.set_title(f"temperature after {minutes[-1]:g} minutes")
+        middle.set(ylabel="power (W/m)", ylim=(0, 48), title="the needles' schedules")
         middle.legend(ncols=4, loc="upper right", columnspacing=1, handlelength=1)
         right.plot(minutes, [BODY, *mean], "o-", color="C3", markersize=4, label="tumour, mean")
         right.plot(minutes, [BODY, *hottest], "o-", color="C0", markersize=4, label="healthy tissue, hottest")
-        right.hlines([GOAL, CAP], 0, minutes[-1], ["C3", "C0"], "dotted")
-        right.set(xlabel="minutes", ylabel="°C", xticks=minutes[::2], title="temperatures, with goal and cap")
+        for level, colour, label in (GOAL, "C3", "goal"), (CAP, "C0", "cap"):
+            right.axhline(level, color=colour, linestyle="dotted")
+            right.text(minutes[-1], level + 0.15, label, color=colour, ha="right")
+        right.set(ylabel="temperature (°C)", ylim=(BODY - 0.5, GOAL + 1), title="temperatures in time")
         right.legend(loc="lower right")
+        pyplot.setp([middle, right], xlabel="time (minutes)", xticks=minutes[::2])
         print(f"The plan {name}:", results[name], sep="\n", end="\n\n")
     options.output.mkdir(parents=True, exist_ok=True)
     drawing.savefig(picture := options.output / "treatment.png")

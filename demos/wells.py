@@ -75,10 +75,11 @@ if mesh.comm.rank == 0:
     plan.add_patch(pyplot.Rectangle((500, 300), 200, 200, fill=False, edgecolor="saddlebrown", linewidth=2))
     plan.text(600, 400, "pit", color="saddlebrown", ha="center", va="center")
     plan.plot(*sites[~used].T, "o", color="white", markeredgecolor="0.3", markersize=5, label="site not used")
-    plan.plot(*sites[used].T, "o", color="C3", markeredgecolor="black", markersize=9, label="well, with its L/s")
+    plan.plot(*sites[used].T, "o", color="C3", markeredgecolor="black", markersize=9, label="well, with its rate (L/s)")
     for site, rate in zip(sites[used], rates[used], strict=True):
-        outward = 19 * (site - (600, 400)) / np.linalg.norm(site - (600, 400))
-        plan.annotate(f"{1000 * rate:.1f}", site, outward, textcoords="offset points", ha="center", va="center")
+        outward = 20 * (site - (600, 400)) / np.linalg.norm(site - (600, 400))
+        label = plan.annotate(f"{1000 * rate:.1f}", site, outward, textcoords="offset points", ha="center", va="center")
+        label.set_bbox({"boxstyle": "round,pad=0.12", "color": "white", "alpha": 0.85})
     title = f"{used.sum()} wells for {result.objective:,.0f} euros: {result.optimality}"
     plan.set(xlabel="east (m)", ylabel="north (m)", aspect="equal", title=title)
     plan.legend(loc="lower right")
