@@ -231,7 +231,7 @@ def test_the_dense_system_knows_if_it_is_definite_and_keeps_its_digits(seed, sti
     terms = AddedTerms(np.full(6, 0.1), np.ones(6, dtype=bool), stiffness, None, None, None)
     factorise = functools.partial(DenseSystem(H, J, 6, MPI.COMM_SELF).factorise, terms, lumped=False)
     if (np.linalg.eigvalsh(reduced) > 0).all():
-        assert factorise()(r, None)[0] == pytest.approx(Z @ np.linalg.solve(reduced, Z.T @ r), rel=1e-5, abs=1e-8)
+        assert factorise()(r, None, 0.0)[0] == pytest.approx(Z @ np.linalg.solve(reduced, Z.T @ r), rel=1e-5, abs=1e-8)
     else:
         pytest.raises(Indefinite, factorise)
 

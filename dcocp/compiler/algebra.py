@@ -7,7 +7,7 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
-from dcocp.aliases import Array, FunctionSpace
+from dcocp.aliases import Array, FunctionSpace, Indices
 from dcocp.privates import is_plain
 from dcocp.tolerances import ROUND_OFF
 
@@ -80,6 +80,19 @@ def diagonal(entries: Array, comm: PETSc.Comm) -> PETSc.Mat:
     starts = np.arange(len(entries) + 1, dtype=PETSc.IntType)
     csr = starts, starts[:-1] + vector.owner_range[0], entries
     return PETSc.Mat().createAIJ((vector.sizes, vector.sizes), csr=csr, comm=comm)
+
+
+def picking(places: Indices, size: int, comm: PETSc.Comm) -> PETSc.Mat:
+    """Return the matrix that picks these of this rank's `size` entries."""
+    vector = PETSc.Vec().createMPI((size, None), comm=comm)
+    starts = np.arange(len(places) + 1, dtype=PETSc.IntType)
+    csr = starts, (places + vector.owner_range[0]).astype(PETSc.IntType), np.ones(len(places))
+    return PETSc.Mat().createAIJ(((len(places), None), vector.sizes), csr=csr, comm=comm)
+
+
+def indices(matrix: PETSc.Mat, rows: Indices) -> PETSc.IS:
+    """Return the set of some of this rank's rows."""
+    return PETSc.IS().createGeneral((matrix.owner_range[0] + rows).astype(PETSc.IntType), comm=matrix.comm)
 
 
 def product(matrix: PETSc.Mat, x: Array, transposed: bool = False) -> Array:

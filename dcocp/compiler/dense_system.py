@@ -70,11 +70,9 @@ class DenseSystem:
             A += soft
         inverse = _bordered_inverse(A, B, self.comm)
 
-        def solve(r: Array, seeds: Array | None) -> tuple[Array, Array]:
+        def solve(r: Array, seeds: Array | None, error: float) -> tuple[Array, Array]:
             b = self._gathered(r)
-            if seeds is None:
-                return (scale * inverse(scale * b))[self._own], np.empty(0)
-            du = scale * inverse(scale * (b + self.comm.allreduce(seeds @ self._J)))
+            du = scale * inverse(scale * (b if seeds is None else b + self.comm.allreduce(seeds @ self._J)))
             return du[self._own], self._J @ du
 
         return solve

@@ -1,7 +1,8 @@
-"""The factorisation of a `System`, by sparse LU. With a border R and its signs E, the matrix is
+"""The factorisation of a `System`. With K for the Hessian on z, and borders R with their signs E, the matrix is
 
-[ K    R ]
-[ R^T  E ],    which stands for K - R E R^T without filling it.
+[ K    A^T  R ]
+[ A    0    0 ]
+[ R^T  0    E ],    in which the borders stand for K - R E R^T without filling it.
 """
 
 from collections.abc import Callable
@@ -25,37 +26,43 @@ QUICKLY = {"mat_mumps_cntl_1": 1e-6, "mat_mumps_icntl_7": 0}
 EQUILIBRATIONS = 8  # each costs two products, and makes the pivots depend less on the units
 
 
-def factorised(matrix: PETSc.Mat, borders: list[tuple[PETSc.Mat, float]], stiff: bool) -> Callable[[Array], Array]:
-    """Return the solver for this rank's entries of K's unknowns."""
-    size = matrix.local_size[0]
-    matrix = algebra.without_zeros(_bordered(matrix, borders) if borders else matrix)
+Borders = list[tuple[PETSc.Mat, float]]
+
+
+def factorised(K: PETSc.Mat, A: PETSc.Mat, borders: Borders, stiff: bool) -> Callable[[Array], Array]:
+    """Return the solver for this rank's entries of z, by LU."""
+    states, size = A.local_size
+    matrix = _bordered(K, A, borders)
+    # Each PDE's rows go where its state is, which puts its operator on the diagonal and spares the pivoting.
+    order = np.arange(matrix.local_size[0])
+    order[size - states : size + states] = np.roll(order[size - states : size + states], states)
+    matrix = algebra.without_zeros(algebra.picking(order, len(order), K.comm).matMult(matrix))
     x, b = matrix.createVecs()
-    rows, columns = _equilibrate(matrix) if stiff else (np.ones(size), np.ones(size))
+    rows, columns = _equilibrate(matrix) if stiff else (np.ones(len(order)), np.ones(len(order)))
     solver = DirectSolver(matrix, _options(matrix.comm, STABLE if stiff else ON_THE_DIAGONAL))
     if not solver.factorise():
         raise SolveFailure("The optimality system is singular.")
 
     def solve(r: Array) -> Array:
-        b.array[:size] = rows[:size] * r
+        b.array_w[:] = rows * np.pad(r, (0, len(order) - size))[order]
         solver.pc.apply(b, x)
         return columns[:size] * x.array_r[:size]
 
     return solve
 
 
-def definite(matrix: PETSc.Mat, borders: list[tuple[PETSc.Mat, float]], multipliers: int) -> Callable[[Array], Array]:
-    """Do the same for a symmetric K, by L D L^T. Raise unless the Hessian on the control is positive definite.
+def definite(K: PETSc.Mat, A: PETSc.Mat, borders: Borders) -> Callable[[Array], Array]:
+    """Do the same by L D L^T. Raise unless the Hessian on the control is positive definite.
 
-    It is, if K has just one negative eigenvalue for each of the PDEs' multipliers. This rank has so many of those.
+    It is, if the matrix has just one negative eigenvalue for each of A's rows, and each column of a negative border.
     """
-    size = matrix.local_size[0]
-    negative = multipliers + sum(border.local_size[1] for border, sign in borders if sign < 0)
-    matrix = algebra.without_zeros(_bordered(matrix, borders) if borders else matrix)
+    size = K.local_size[0]
+    negative = A.size[0] + sum(border.size[1] for border, sign in borders if sign < 0)
+    matrix = algebra.without_zeros(_bordered(K, A, borders))
     matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
     x, b = matrix.createVecs()
     solver = DirectSolver(matrix, WITH_INERTIA | QUICKLY)
-    expected = matrix.comm.tompi4py().allreduce(negative)
-    if not (solver.factorise() and solver.pc.getFactorMatrix().getInertia()[:2] == (expected, 0)):
+    if not (solver.factorise() and solver.pc.getFactorMatrix().getInertia()[:2] == (negative, 0)):
         raise Indefinite("The optimality system is not definite.")
 
     def solve(r: Array) -> Array:
@@ -87,9 +94,10 @@ def _equilibrate(matrix: PETSc.Mat) -> tuple[Array, Array]:
     return rows.array_r.copy(), columns.array_r.copy()
 
 
-def _bordered(matrix: PETSc.Mat, borders: list[tuple[PETSc.Mat, float]]) -> PETSc.Mat:
-    blocks = [[matrix, *(border for border, _ in borders)]]
+def _bordered(K: PETSc.Mat, A: PETSc.Mat, borders: Borders) -> PETSc.Mat:
+    borders = [(A.transpose(PETSc.Mat()), 0.0), *borders]
+    blocks = [[K, *(border for border, _ in borders)]]
     for i, (border, sign) in enumerate(borders):
-        corner = algebra.diagonal(np.full(border.local_size[1], sign), matrix.comm)
+        corner = algebra.diagonal(np.full(border.local_size[1], sign), K.comm)
         blocks.append([border.transpose(PETSc.Mat()), *(corner if j == i else None for j in range(len(borders)))])
-    return PETSc.Mat().createNest(blocks, comm=matrix.comm).convert("aij")
+    return PETSc.Mat().createNest(blocks, comm=K.comm).convert("aij")

@@ -17,7 +17,7 @@ from collections.abc import Callable
 import numpy as np
 from firedrake.petsc import PETSc
 
-from dcocp.aliases import Array, Mask
+from dcocp.aliases import Array
 from dcocp.compiler import algebra
 from dcocp.direct_solver import DIAGONAL_GROWTH, MUMPS_LDL, SUPERNODAL, DirectSolver, has_suitesparse
 from dcocp.errors import SolveFailure
@@ -27,42 +27,36 @@ MOST_LUMPING = 4  # a row's sum over its diagonal entry; that of trilinear eleme
 MOST_FILL = 200  # times the system's entries; a mesh's own stencils give some tens
 
 
-def lumped(matrix: PETSc.Mat, is_primal: Mask) -> Array | None:
-    """Return the row sums of the system's block W, or None unless that is like a mass matrix."""
-    comm = matrix.comm.tompi4py()
-    primal = _indices(matrix, is_primal)
-    W = matrix.createSubMatrix(primal, primal)
+def lumped(W: PETSc.Mat) -> Array | None:
+    """Return the row sums, or None unless it is like a mass matrix."""
     sums = W.getRowSum().array_r.copy()
     is_like = (W.getValuesCSR()[2] >= 0).all() and (sums <= MOST_LUMPING * W.getDiagonal().array_r).all()
-    return None if comm.allreduce(int(not is_like)) else sums
+    return None if W.comm.tompi4py().allreduce(int(not is_like)) else sums
 
 
-def stays_sparse(matrix: PETSc.Mat, is_primal: Mask) -> bool:
+def stays_sparse(W: PETSc.Mat, A: PETSc.Mat) -> bool:
     """Say whether the sum of k^2 over the unknowns, which bounds the complement's entries, is affordable."""
-    lengths = np.diff(algebra.without_zeros(matrix, False).getValuesCSR()[0])[is_primal].astype(float)
-    return bool(matrix.comm.tompi4py().allreduce(lengths @ lengths - MOST_FILL * lengths.sum()) <= 0)
+    lengths = np.diff(W.getValuesCSR()[0] + A.transpose(PETSc.Mat()).getValuesCSR()[0]).astype(float)
+    return bool(A.comm.tompi4py().allreduce(lengths @ lengths - MOST_FILL * lengths.sum()) <= 0)
 
 
 class Schur:
     """The complement's matrices, and its symbolic factorisation."""
 
-    def __init__(self, matrix: PETSc.Mat, is_primal: Mask, columns: PETSc.Mat | None) -> None:
-        """`columns` is R for a unit weight, with a row for each of the system's unknowns."""
-        comm = matrix.comm
-        primal = _indices(matrix, is_primal)
-        self._is_primal = is_primal
-        self._transposed = algebra.without_zeros(matrix.createSubMatrix(primal, _indices(matrix, ~is_primal)), False)
-        self._equations = self._transposed.local_size[1]
+    def __init__(self, A: PETSc.Mat, columns: PETSc.Mat | None) -> None:
+        """`columns` is R for a unit weight, with a row for each unknown."""
+        comm = A.comm
+        self._transposed = A.transpose(PETSc.Mat())
+        self._equations = A.local_size[0]
         if columns is not None:
-            blocks = [[self._transposed, columns.createSubMatrix(primal, columns.getOwnershipIS()[1])]]
-            self._transposed = PETSc.Mat().createNest(blocks, comm=comm).convert("aij")
-        self._inverse = algebra.diagonal(np.ones(np.count_nonzero(is_primal)), comm)
+            self._transposed = PETSc.Mat().createNest([[self._transposed, columns]], comm=comm).convert("aij")
+        self._inverse = algebra.diagonal(np.ones(A.local_size[1]), comm)
         self._complement = self._inverse.ptap(self._transposed)
         self._complement.setOption(PETSc.Mat.Option.SPD, True)
         self._solver = DirectSolver(self._complement, SUPERNODAL if has_suitesparse(comm) else MUMPS_LDL)
 
     def factorise(self, inverse: Array, weights: Array) -> Callable[[Array], Array]:
-        """Return b -> z on all of the system's unknowns, given L^-1 on the primal ones, and the columns' weights."""
+        """Return b -> z, given L^-1 and the columns' weights."""
         multiplier, z = self._transposed.createVecs()
         image = multiplier.duplicate()
         z.array_w[:] = inverse
@@ -76,18 +70,10 @@ class Schur:
             raise SolveFailure("The Schur complement is singular.")
 
         def solve(b: Array) -> Array:
-            own = b[self._is_primal]
-            z.array_w[:] = inverse * own
+            z.array_w[:] = inverse * b
             self._transposed.multTranspose(z, image)
             self._solver.pc.apply(image, multiplier)
             self._transposed.mult(multiplier, z)
-            whole = np.zeros_like(b)
-            whole[self._is_primal] = inverse * (own - z.array_r)
-            return whole
+            return inverse * (b - z.array_r)
 
         return solve
-
-
-def _indices(matrix: PETSc.Mat, mask: Mask) -> PETSc.IS:
-    rows = matrix.owner_range[0] + np.flatnonzero(mask)
-    return PETSc.IS().createGeneral(rows.astype(PETSc.IntType), comm=matrix.comm)

@@ -24,10 +24,11 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from dcocp.aliases import Array, FunctionSpace, Nest, Options
+from dcocp.compiler.linearised import Linearised
 from dcocp.compiler.operators import Attained
 from dcocp.compiler.ranges import extent
 from dcocp.compiler.sweeps import Sweeps
-from dcocp.compiler.system import System
+from dcocp.compiler.system import FactorisedSystem, System
 from dcocp.errors import SolveFailure, petsc_options, warn_of_unused
 from dcocp.space import Control, Layout
 from dcocp.space.differences import first_entry
@@ -472,7 +473,8 @@ class Functional:
         self.stiffness(u)
         engine = self.engine
         entries = np.flatnonzero(np.concatenate(self.layout.extend(np.ones_like(u.values))))
-        return System(engine.controls, entries, engine.nodes, engine.quantities, engine.counts, with_solves, exact)
+        model = Linearised(engine.controls, engine.nodes, engine.quantities, with_solves, exact)
+        return FactorisedSystem(model, entries, engine.counts)
 
     def state(self, u: Control) -> Nest[fd.Function] | None:
         """Return the state at u as new Functions."""

@@ -8,7 +8,7 @@ quantities' Jacobian. There are two routes to it, of which `newton_routes.py` pi
 | Route | H and J | Factorised in |
 |---|---|---|
 | dense | Matrices, from `dense_model.py` | `compiler/dense_system.py` |
-| sparse | BySweepss, by sweeps. The rows of J that are not sparse take one adjoint each. | `compiler/system.py` |
+| sparse | Products, by sweeps. The rows of J that are not sparse take one adjoint each. | `compiler/system.py` |
 """
 
 from abc import ABC, abstractmethod
@@ -110,8 +110,8 @@ class ReducedInverse:
     weights: Array
 
     def __call__(self, r: Array) -> Array:
-        return self.solve(self.weights * r, None)[0]
+        return self.solve(self.weights * r, None, 0.0)[0]
 
     def with_quantities(self, r: Array, seeds: Array) -> tuple[Array, Array]:
         """Return d for the right-hand side r + J^T seeds, and J d."""
-        return self.solve(self.weights * r, seeds)
+        return self.solve(self.weights * r, seeds, 0.0)
