@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dcocp.subproblem.cones import BoundCones, EquationCones, Scales
-from dcocp.subproblem.norm_cones import Blocks, LocalNormCones, NesterovTodd, NormCones, identity
+from dcocp.subproblem.kink_cones import KinkCones
+from dcocp.subproblem.norm_cones import Blocks, NesterovTodd, NormCones
 
 SEEDS = st.integers(0, 10**6)
 WIDTHS = pytest.mark.parametrize("width", [1, 2, 3])
@@ -294,12 +295,42 @@ def test_the_barrier_of_norms_changes_as_its_formula(width, seed):
 
 
 @given(seed=SEEDS)
-def test_the_l1_terms_hessian_is_its_diagonal(seed):
+def test_the_l1_term_takes_the_steps_of_second_order_cones_of_one_entry(seed):
     random = np.random.default_rng(seed)
-    weights, shares, sizes = random.uniform(0.2, 2, (3, ENTRIES))
-    y, p, dv = random.uniform(-1, 1, (3, ENTRIES))
-    cone = LocalNormCones(Blocks(weights, shares, sizes, identity, lambda p: weights * p, identity, identity), y, p, MU)
-    assert cone.hessian(dv) == close(cone.diagonal() * dv)
+    scales, weight = random_scales(random), random.uniform(0.2, 2, ENTRIES)
+    v, slope = random.uniform(-1, 1, (2, ENTRIES)) * [[3], [1]]
+    same = [lambda x: x, lambda p: weight * p, lambda x: x, lambda x: x]
+    norms = NormCones(Blocks(scales.weights * weight, scales.shares, scales.sizes, *same), v, slope, MU)
+    kinks = KinkCones(weight, v, slope, MU, scales)
+
+    def figures(cone, dv):
+        predictor = cone.step(cone.target(0), dv)
+        target = cone.target(MU / 2, predictor)
+        step = cone.step(target, dv)
+        length = min(1, 0.8 / max(step.inverse_lengths))
+        found = [*cone.offset(target), *cone.hessian(dv), cone.barrier_change(MU, step, length), length]
+        cone.advance(step, length, length)
+        found += [*cone.gradient(), *cone.multipliers(), cone.complementarity(), cone.infeasibility()]
+        cone.close(may_shrink=True)
+        return [*found, cone.complementarity()]
+
+    for dv in random.normal(size=(2, ENTRIES)):
+        assert figures(kinks, dv) == pytest.approx(figures(norms, dv), rel=1e-7, abs=1e-9)
+
+
+def test_the_l1_terms_path_goes_on_far_below_round_off():
+    """Minimise |x - b|^2 / 2 + weight |x|."""
+    b, weight, x = np.array([3, -3, 0.5, -0.2, 2, 1.5]), np.array([1, 2, 1, 1, 0, 1.0]), np.zeros(ENTRIES)
+    cone = KinkCones(weight, x, x, 1.0, Scales(*np.ones((3, ENTRIES)), 1.0))
+    for _ in range(60):
+        target = cone.target(0.1 * cone.complementarity() / cone.shares.sum())
+        dx = (b - x - cone.gradient() - cone.offset(target)) / (1 + cone.diagonal())
+        step = cone.step(target, dx)
+        length = 1 / max(1, max(step.inverse_lengths) / 0.9)
+        cone.advance(step, length, length)
+        x = x + length * dx
+    assert 0 < cone.complementarity() < 1e-40
+    assert x == close([2, -1, 0, 0, 2, 0.5])
 
 
 @WIDTHS

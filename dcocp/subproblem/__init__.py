@@ -7,5 +7,5 @@ psi is a `Pointwise`, a `Grouped` or a `Coupled`. `fallbacks.py` lists the metho
 | Uses | `interior`, `nonlinear_interior` |
 | Steps | `mehrotra`; `filter_search`, `filter`, `first_point` |
 | Iterate and equations | `central_path`, `newton_equations`, `smooth_parts`, `preconditioners`, `edge_system` |
-| Cones | `conic_form`, `cones`, `norm_cones` |
+| Cones | `conic_form`, `cones`, `kink_cones`, `norm_cones` |
 """

@@ -115,7 +115,8 @@ class OnEntries(Cone):
     """
 
     def __init__(self, at: Mask, sign: float, scales: Scales, regularisation: float) -> None:
-        self._at = at
+        self._size = len(at)
+        self._at = slice(None) if at.all() else at  # which copies nothing
         self._sign = sign
         self._scales = scales.at(at)
         self._delta = regularisation * self._scales.sizes / self._scales.multipliers
@@ -123,7 +124,9 @@ class OnEntries(Cone):
         self._z = np.zeros_like(self._delta)
 
     def _spread(self, values: Array) -> Array:
-        whole = np.zeros(len(self._at))
+        if len(values) == self._size:
+            return values
+        whole = np.zeros(self._size)
         whole[self._at] = values
         return whole
 
@@ -189,7 +192,7 @@ class BoundCones(OnEntries):
     def step(self, target: Array, dv: Array) -> LinearStep:
         dz = self._dz(target, dv[self._at])
         ds = (target - self._s * dz) / self._z  # this equation keeps the digits of a tiny s
-        return LinearStep(ds, dz, (np.max(-ds / self._s, initial=0), np.max(-dz / self._z, initial=0)))
+        return LinearStep(ds, dz, (-np.min(ds / self._s, initial=0), -np.min(dz / self._z, initial=0)))
 
     def barrier_change(self, mu: float, step: LinearStep, length: float) -> float:
         return -mu * float(self.shares @ np.log1p(length * step.ds / self._s))

@@ -11,7 +11,8 @@ from dcocp.space.metric import Metric
 from dcocp.subproblem.cones import BoundCones, Cone, EquationCones, OnEntries, Scales
 from dcocp.subproblem.coupled import Psi
 from dcocp.subproblem.grouped import Grouped
-from dcocp.subproblem.norm_cones import Blocks, LocalNormCones, NormCones, identity
+from dcocp.subproblem.kink_cones import KinkCones
+from dcocp.subproblem.norm_cones import Blocks, GroupCones, NormCones
 from dcocp.subproblem.pointwise import Pointwise
 from dcocp.subproblem.protocols import Constraints
 
@@ -52,12 +53,10 @@ def control_cones(psi: Psi, metric: Metric, x: Array, guess: Guess) -> dict[str,
     if psi.variation is not None:
         cones["edges"] = _edges(psi.variation, local.a, x, guess, scales)
     if isinstance(local, Grouped):
-        cones["groups"] = LocalNormCones(_groups(local, scales), x, guess.multipliers.get("groups", zero), guess.mu)
+        cones["groups"] = GroupCones(_groups(local, scales), x, guess.multipliers.get("groups", zero), guess.mu)
     weight = local.weight * _has_kink(local) + zero
     if space.any(weight > 0):
-        adjoint = partial(np.multiply, weight)
-        blocks = Blocks(space.weights * weight, scales.shares, scales.sizes, identity, adjoint, identity, identity)
-        cones["l1"] = LocalNormCones(blocks, x - local.kink, guess.multipliers.get("l1", zero), guess.mu)
+        cones["l1"] = KinkCones(weight, x - local.kink, guess.multipliers.get("l1", zero), guess.mu, scales)
     for name, sign, bound in (("lower", 1, local.lower), ("upper", -1, local.upper)):
         room = sign * (x - bound)
         at = (room < FAR_BOUND * scales.sizes) & np.less(local.lower, local.upper)
@@ -81,7 +80,7 @@ def _groups(local: Grouped, scales: Scales) -> Blocks:
         weights=groups.weights * local.group_weight,
         shares=groups.weights * groups.mean(scales.shares / scales.weights),
         sizes=np.asarray(groups.mean(scales.sizes)),
-        forward=identity,
+        forward=lambda x: x,
         adjoint=partial(np.multiply, groups.spread(local.group_weight)),
         total=groups.total,
         spread=groups.spread,

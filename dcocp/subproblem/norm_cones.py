@@ -1,4 +1,4 @@
-"""A sum of weight |y| over the blocks of y = K x, as second-order cones: the L1 term, the groups or a total variation.
+"""A sum of weight |y| over the blocks of y = K x, as second-order cones: the groups, or a total variation.
 
 Each block has the slack s = (t, y) with |y| <= t, and the multiplier z = (1, -p) with |p| <= 1. Their product is
 t - <y, p>. With J = diag(1, -I) and det s = t^2 - |y|^2, the Nesterov-Todd scaling W, for which W^2 s = z, is
@@ -245,17 +245,11 @@ class NormCones(Cone):
         self.scaling = NesterovTodd(self.blocks, self.t, self.y, self.p)
 
 
-class LocalNormCones(NormCones):
-    """Norms of the control's own entries, with K = I: the groups, or the L1 term, whose blocks are single entries."""
+class GroupCones(NormCones):
+    """Norms of the control's own entries, with K = I."""
 
     def diagonal(self) -> Array:
-        across, along = self.eigenvalues()
-        is_scalar = self.blocks.total is identity
-        return self.blocks.adjoint(self.blocks.spread(along if is_scalar else across))
-
-
-def identity(x: Array) -> Array:
-    return x
+        return self.blocks.adjoint(self.blocks.spread(self.eigenvalues()[0]))
 
 
 def _centred(blocks: Blocks, y: Array, p: Array, product: Array) -> tuple[Array, Array, Array]:
