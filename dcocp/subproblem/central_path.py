@@ -101,6 +101,7 @@ class CentralPath:
         other = self._with(self.point._replace(q=q))
         for cone in other.on_q.values():
             cone.shift(q - self.point.q)
+            cone.catch_up()
         return other
 
     def closed(self) -> Self:

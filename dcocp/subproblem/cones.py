@@ -121,6 +121,7 @@ class OnEntries(Cone):
         self._scales = scales.at(at)
         self._delta = regularisation * self._scales.sizes / self._scales.multipliers
         self._residual = np.zeros_like(self._delta)
+        self._deferred: Nodal = 0.0  # a further part of the residual, at which the steps do not aim
         self._z = np.zeros_like(self._delta)
 
     def _spread(self, values: Array) -> Array:
@@ -136,6 +137,11 @@ class OnEntries(Cone):
     def shift(self, change: Array) -> None:
         """Take in that v has changed by this much more than the steps predicted."""
         self._residual = self._residual + self._sign * change[self._at]
+
+    def catch_up(self) -> None:
+        """Aim at the whole residual again."""
+        self._residual = self._residual + self._deferred
+        self._deferred = 0.0
 
     def tighten(self, share: float) -> None:
         """See `CentralPath.tightened`."""
@@ -198,9 +204,16 @@ class BoundCones(OnEntries):
         return -mu * float(self.shares @ np.log1p(length * step.ds / self._s))
 
     def advance(self, step: LinearStep, length: float, dual_length: float) -> None:
+        """Where delta outweighs the barrier, the residual that it leaves is deferred.
+
+        Multipliers that are nearly free would else go on moving by their own size, and block the steps.
+        """
+        left = -length * self._delta * step.dz
+        deferred = left * (self._s < self._delta * self._z)
         self._s = self._s + length * step.ds
         self._z = self._z + dual_length * step.dz
-        self._residual = (1 - length) * self._residual - length * self._delta * step.dz
+        self._residual = (1 - length) * self._residual + (left - deferred)
+        self._deferred = self._deferred + deferred
 
     def close(self, may_shrink: bool) -> None:
         room = self._s + self._residual
