@@ -5,7 +5,7 @@ from mpi4py import MPI
 from petsctools import OptionsManager, get_external_packages
 
 from dcocp import threads
-from dcocp.aliases import Options
+from dcocp.aliases import Array, Options
 from dcocp.errors import is_bad_option
 
 LU = {name: value for name, value in DEFAULT_KSP_PARAMETERS.items() if not name.startswith(("mat_type", "ksp"))}
@@ -53,3 +53,10 @@ class DirectSolver:
                 raise
             has_failed = True
         return not self.matrix.comm.tompi4py().allreduce(has_failed, MPI.LOR)
+
+    def solve(self, b: Array) -> Array:
+        """Return this rank's entries of the solution."""
+        x, rhs = self.matrix.createVecs()
+        rhs.array_w[:] = b
+        self.pc.apply(rhs, x)
+        return x.array_r.copy()

@@ -24,6 +24,10 @@ class Indefinite(SolveFailure):
     """A Newton matrix is not positive definite."""
 
 
+class Impractical(RuntimeError):
+    """An iteration for Newton's equation is too slow on this problem, so another method has to solve it."""
+
+
 class Refusal(ValueError):
     """dcocp cannot take this model. The message gives the cause and the cure."""
 

@@ -89,6 +89,7 @@ def test_a_step_of_bounds_knows_the_boundary(sign, regularisation, seed):
     assert np.r_[box.s, box.z] == close(np.r_[s + length * step.ds, z + length * step.dz])
     assert cone.complementarity() == close(predicted)
     residual = (box.room + length * sign * dv)[AT] - box.s
+    cone.catch_up()
     assert cone.infeasibility() == close(box.own.shares @ (residual / box.own.sizes) ** 2)
 
 

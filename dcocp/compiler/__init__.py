@@ -6,6 +6,7 @@
 | F and its derivatives | `sweeps`, `prologue`, `building`, `storage`; `nodes`, `solves`, `newton`; `derivatives` |
 | The Hessian and the Jacobian as matrices | `blocks`, `curvature` |
 | Matrices and factorisations | `library`, `structure`; `assembler`, `reals`, `algebra`; `operators`, `pinned` |
-| Newton's equation for the control | `system`, `dense_system`; `saddle`, `schur` |
+| Newton's equation for the control, factorised | `system`, `dense_system`; `saddle`, `schur`; `linearised` |
+| The same by CG | `all_at_once`; `matched`, `recycled_cg`; `shifted`, `lumped` |
 | Proofs from the forms | `convexity`, `kinks`; `ranges`, `degree`, `formulas` |
 """

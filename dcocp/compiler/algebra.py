@@ -6,8 +6,9 @@ from functools import partial
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
+from scipy import sparse
 
-from dcocp.aliases import Array, FunctionSpace, Indices
+from dcocp.aliases import Array, FunctionSpace, Indices, Mask
 from dcocp.privates import is_plain
 from dcocp.tolerances import ROUND_OFF
 
@@ -80,6 +81,52 @@ def diagonal(entries: Array, comm: PETSc.Comm) -> PETSc.Mat:
     starts = np.arange(len(entries) + 1, dtype=PETSc.IntType)
     csr = starts, starts[:-1] + vector.owner_range[0], entries
     return PETSc.Mat().createAIJ((vector.sizes, vector.sizes), csr=csr, comm=comm)
+
+
+def own_rows(matrix: PETSc.Mat) -> sparse.csr_array:
+    """Return a copy of this rank's rows."""
+    return sparse.csr_array(matrix.getValuesCSR()[::-1], shape=(matrix.local_size[0], matrix.size[1]))
+
+
+def from_rows(rows: sparse.csr_array, columns: tuple[int, int], comm: PETSc.Comm) -> PETSc.Mat:
+    """Return the matrix of which this rank has these rows. `columns` are this rank's number of those, and all."""
+    csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
+    return PETSc.Mat().createAIJ(((rows.shape[0], None), columns), csr=csr, comm=comm)
+
+
+def scaled(matrix: PETSc.Mat, rows: Array | Mask | None = None, columns: Array | Mask | None = None) -> PETSc.Mat:
+    """Return a copy, with factors on its rows and its columns."""
+    other = matrix.copy()
+    right, left = other.createVecs()
+    left.array_w[:] = 1 if rows is None else rows
+    right.array_w[:] = 1 if columns is None else columns
+    other.diagonalScale(left, right)
+    return other
+
+
+def absolute(matrix: PETSc.Mat) -> PETSc.Mat:
+    return from_rows(abs(own_rows(matrix)), matrix.sizes[1], matrix.comm)
+
+
+def squared(matrix: PETSc.Mat) -> PETSc.Mat:
+    """Square each entry."""
+    return from_rows(own_rows(matrix).power(2), matrix.sizes[1], matrix.comm)
+
+
+def multipliers(matrix: PETSc.Mat) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
+    """Return `product` for the matrix and for its transpose. They copy nothing, which pays for long vectors."""
+    right, left = matrix.createVecs()
+
+    def apply(multiply: Callable[[PETSc.Vec, PETSc.Vec], None], given: PETSc.Vec, found: PETSc.Vec, x: Array) -> Array:
+        image = np.empty(found.local_size)
+        given.placeArray(np.require(x, float, ["C", "W"]))
+        found.placeArray(image)
+        multiply(given, found)
+        given.resetArray()
+        found.resetArray()
+        return image
+
+    return partial(apply, matrix.mult, right, left), partial(apply, matrix.multTranspose, left, right)
 
 
 def picking(places: Indices, size: int, comm: PETSc.Comm) -> PETSc.Mat:

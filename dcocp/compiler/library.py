@@ -428,9 +428,13 @@ def _bytes(matrix: PETSc.Mat) -> float:
     return float(BYTES_PER_NONZERO * matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"] / matrix.comm.size)
 
 
+def coupled_unknowns(V: FunctionSpace) -> int:
+    """Count those of one cell."""
+    return sum(W.finat_element.space_dimension() * W.block_size for W in V if not algebra.is_real(W))
+
+
 def factor_entries(V: FunctionSpace) -> float:
     """Estimate a matrix with its factors on one rank, by the fill of nested dissection. Few packages report theirs."""
     unknowns = max(V.dim(), 2)
-    coupled = sum(W.finat_element.space_dimension() * W.block_size for W in V if not algebra.is_real(W))
     fill = {2: 2 * math.log2(unknowns), 3: 6 * unknowns ** (1 / 3)}.get(V.mesh().topological_dimension, 3)
-    return float(unknowns * coupled * fill / V.comm.size)
+    return float(unknowns * coupled_unknowns(V) * fill / V.comm.size)

@@ -10,6 +10,7 @@ of low rank, and are left out.
 """
 
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -21,15 +22,14 @@ from dcocp.compiler.library import Slot
 from dcocp.compiler.nodes import Node
 from dcocp.compiler.solves import SolveNode
 
-Factor = float | PETSc.Mat
-Direction = list[tuple[Factor, Slot]]  # a variable's, as a sum of factors times the unknowns' directions
+Slope: TypeAlias = float | PETSc.Mat
+Direction = list[tuple[Slope, Slot]]  # a variable's, as a sum of factors times the unknowns' directions
 
 
 class Numbering:
     """Vectors that are joined into one. Each rank keeps its own entries."""
 
     def __init__(self, slots: list[Slot], comm: PETSc.Comm) -> None:
-        self._rank = comm.rank
         self._ranges = {x: x.value.getOwnershipRanges() for x in slots}
         sizes = np.reshape([np.diff(x.value.getOwnershipRanges()) for x in slots], (len(slots), comm.size)).astype(int)
         self._firsts = np.cumsum(sizes.sum(axis=0)) - sizes.sum(axis=0)
@@ -58,7 +58,7 @@ class BlockSum:
         self._comm = comm
         self._parts = [(np.empty(0), np.empty(0, PETSc.IntType), np.empty(0, PETSc.IntType))]
 
-    def add(self, first_row: int, factor: Factor, x: Slot, weights: Array | float = 1.0) -> None:
+    def add(self, first_row: int, factor: Slope, x: Slot, weights: Array | float = 1.0) -> None:
         """Add the factor in x's columns, with its rows weighted."""
         if isinstance(factor, float):
             factor = algebra.diagonal(np.full(x.value.local_size, factor), self._comm)
@@ -66,15 +66,15 @@ class BlockSum:
         rows = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
         values = values * (weights[rows] if isinstance(weights, np.ndarray) else weights)
         kept = values != 0
-        places = first_row + rows[kept], self._columns.joined(x, columns[kept])
-        self._parts.append((values[kept], *(each.astype(PETSc.IntType) for each in places)))
+        rows = (first_row + rows[kept]).astype(PETSc.IntType)
+        columns = self._columns.joined(x, columns[kept]).astype(PETSc.IntType)
+        self._parts.append((values[kept], rows, columns))
 
     def matrix(self) -> PETSc.Mat:
         values, rows, columns = map(np.concatenate, zip(*self._parts, strict=True))
         self._parts.clear()
         own = sparse.csr_array((values, (rows, columns)), shape=(self._rows, self._columns.sizes[1]))
-        csr = own.indptr.astype(PETSc.IntType), own.indices.astype(PETSc.IntType), own.data
-        return PETSc.Mat().createAIJ(((self._rows, None), self._columns.sizes), csr=csr, comm=self._comm)
+        return algebra.from_rows(own, self._columns.sizes, self._comm)
 
 
 class Linearised:
@@ -83,8 +83,6 @@ class Linearised:
     Attributes
     ----------
     solves : list of SolveNode
-    ends : ndarray
-        Of each solve's rows on this rank, after a zero.
     own_controls : int
         How many of this rank's unknowns are controls.
     has_row : ndarray
@@ -100,9 +98,9 @@ class Linearised:
         self.is_exact = exact
         self.own_controls = sum(x.value.local_size for x in controls)
         self._unknowns = Numbering(controls + [node.output for node in self.solves], comm)
-        self.ends = self._unknowns.ends[len(controls) :] - self.own_controls
         self._directions: dict[Slot, Direction] = {x: [(1.0, x)] for x in controls}
-        A, W = self._sum(int(self.ends[-1])), self._sum(self._unknowns.sizes[0])
+        A = self._sum(self._unknowns.sizes[0] - self.own_controls)
+        W = self._sum(self._unknowns.sizes[0])
         for node in nodes:
             if isinstance(node, SolveNode) and not with_solves:
                 continue
@@ -119,7 +117,7 @@ class Linearised:
 
     @cached_property
     def J(self) -> PETSc.Mat:
-        J = self._sum(np.count_nonzero(self.has_row))
+        J = self._sum(int(self.has_row.sum()))
         first = 0
         for q in self._quantities:
             for factor, x in self._directions[q]:
@@ -136,7 +134,7 @@ class Linearised:
 
     def _combined(self, terms: Direction) -> Direction:
         """Return a sum of factors times variables in the unknowns, each of which it then holds once."""
-        found: dict[Slot, Factor] = {}
+        found: dict[Slot, Slope] = {}
         for factor, variable in terms:
             for inner, x in self._directions.get(variable, ()):
                 term = _times(factor, inner)
@@ -164,14 +162,15 @@ class Linearised:
                     W.add(self._unknowns.start(x), product, z, weight)
 
 
-def _times(one: Factor, other: Factor) -> Factor:
+def _times(one: Slope, other: Slope) -> Slope:
     if isinstance(other, float):
         return one if other == 1 else one * other
     return _times(other, one) if isinstance(one, float) else one.matMult(other)
 
 
-def _plus(one: Factor, other: Factor) -> Factor:
-    if isinstance(one, float) == isinstance(other, float):
-        return one + other
-    number, matrix = (one, other) if isinstance(one, float) else (other, one)
-    return matrix + algebra.diagonal(np.full(matrix.local_size[0], number), matrix.comm)
+def _plus(one: Slope, other: Slope) -> Slope:
+    if isinstance(one, float):
+        return one + other if isinstance(other, float) else _plus(other, one)
+    if isinstance(other, float):
+        other = algebra.diagonal(np.full(one.local_size[0], other), one.comm)
+    return one + other

@@ -21,7 +21,7 @@ from firedrake.solving_utils import KSPReasons
 from mpi4py import MPI
 from petsctools import get_external_packages
 
-from dcocp.aliases import Array, Options
+from dcocp.aliases import Array, FunctionSpace, Options
 from dcocp.compiler import algebra
 from dcocp.compiler.conditions import Condition, free_nodes
 from dcocp.compiler.options import FACTORISATIONS, HARMLESS, SMOOTHERS, TIGHT, SolveOptions
@@ -244,21 +244,7 @@ class Factorised(PdeOperator):
             # Cholesky reads half of the matrix. Newton's method may not mind, but an adjoint would be wrong.
             wrong = asked.get("pc_type") == "cholesky" and not algebra.is_symmetric(self.matrix)
             return [LU if wrong else {"pc_type": "lu"} | asked]
-        return self._fastest(final)
-
-    def _fastest(self, final: bool) -> list[Options]:
-        suitesparse = has_suitesparse(self.matrix.comm)
-        flat = self.nodes.space.mesh().topological_dimension < 3
-        # UMFPACK has less overhead, but MUMPS factorises a mixed system again in half the time.
-        light = final or len(self.nodes.space) == 1
-        general = [UMFPACK, LU] if suitesparse and flat and light else [LU]
-        if not algebra.is_symmetric_with_positive_diagonal(self.matrix):
-            return general
-        if suitesparse and flat:
-            return [SUPERNODAL | (ROOT_FREE if final else SIMPLICIAL), *general]
-        if suitesparse:
-            return [SUPERNODAL, *general]
-        return [MUMPS_LDL, *general] if "mumps" in get_external_packages() else general
+        return fastest_solvers(self.matrix, self.nodes.space, final)
 
     def _is_regular(self, parameters: Options) -> bool:
         """Solve once, and see how much a step of refinement changes each field. That has no units."""
@@ -309,6 +295,22 @@ class Factorised(PdeOperator):
             return x
         rows[needed] = x
         return rows
+
+
+def fastest_solvers(matrix: PETSc.Mat, V: FunctionSpace, final: bool) -> list[Options]:
+    """Return the factorisations to try in turn. A `final` matrix will not change into one that is indefinite."""
+    suitesparse = has_suitesparse(matrix.comm)
+    flat = V.mesh().topological_dimension < 3
+    # UMFPACK has less overhead, but MUMPS factorises a mixed system again in half the time.
+    light = final or len(V) == 1
+    general = [UMFPACK, LU] if suitesparse and flat and light else [LU]
+    if not algebra.is_symmetric_with_positive_diagonal(matrix):
+        return general
+    if suitesparse and flat:
+        return [SUPERNODAL | (ROOT_FREE if final else SIMPLICIAL), *general]
+    if suitesparse:
+        return [SUPERNODAL, *general]
+    return [MUMPS_LDL, *general] if "mumps" in get_external_packages() else general
 
 
 def applied_to_rows(apply: Callable[[PETSc.Mat, PETSc.Mat], object], like: PETSc.Mat, rows: Array) -> Array:

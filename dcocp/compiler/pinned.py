@@ -17,7 +17,7 @@ from firedrake.petsc import PETSc
 
 from dcocp.aliases import Array, FunctionSpace, Options
 from dcocp.compiler import algebra
-from dcocp.compiler.operators import Factorised, PdeOperator, out_of_range
+from dcocp.compiler.operators import Factorised, PdeOperator, fastest_solvers, out_of_range
 from dcocp.compiler.options import SMOOTHERS, SolveOptions
 from dcocp.direct_solver import LU
 
@@ -79,7 +79,7 @@ class Pinned(Factorised):
     def _candidates(self, final: bool) -> list[Options]:
         """PETSc's own LU, which a bare pc_type asks for, cannot pivot."""
         package = {name: value for name, value in self.options.asked.items() if "factor" in name or "mumps" in name}
-        return [LU | package] if package else self._fastest(final)
+        return [LU | package] if package else fastest_solvers(self.matrix, self.nodes.space, final)
 
     def _is_regular(self, parameters: Options) -> bool:
         """Each solve is judged by its residual instead, so the matrix may have a larger null space than was given."""

@@ -33,7 +33,6 @@ LEAST_FOR_SCHUR = 5000  # unknowns; a smaller system's exact factorisation is as
 # From the control's right-hand side r, seeds s or None, and the squared error in the energy norm that is allowed, to
 # du for r + J^T s, and J z. A factorisation is as exact as it can be.
 SystemSolver = Callable[[Array, Array | None, float], tuple[Array, Array]]
-UnknownsSolver = Callable[[Array, float], Array]  # the same, from the right-hand side on all of z to z
 
 
 class AddedTerms(NamedTuple):
@@ -50,11 +49,14 @@ class AddedTerms(NamedTuple):
     low_rank: PETSc.Mat | None
 
 
+def is_assembled(nodes: list[Node]) -> bool:
+    """Say whether all steps have sparse matrices, and all PDEs regular ones."""
+    solves = [node for node in nodes if isinstance(node, SolveNode)]
+    return not any(node.foreign for node in nodes) and not any(node.equation.options.singular for node in solves)
+
+
 def is_affordable(nodes: list[Node], ranks: int) -> bool:
     """Say whether the factorisation takes about a gigabyte on each rank, or less."""
-    solves = [node for node in nodes if isinstance(node, SolveNode)]
-    if any(node.foreign for node in nodes) or any(node.equation.options.singular for node in solves):
-        return False
     dimension, unknowns = extent_of(nodes)
     return unknowns <= MOST_STATE_UNKNOWNS[dimension] * ranks ** (1 / FILL[dimension])
 
@@ -78,31 +80,8 @@ class System(ABC):
         self._size = model.W.local_size[0]
 
     @abstractmethod
-    def _inverse(self, terms: AddedTerms, lumped: bool) -> UnknownsSolver: ...
-
     def factorise(self, terms: AddedTerms, lumped: bool) -> SystemSolver:
         """Return the solver with these terms for D. If `lumped`, it may take a diagonal for W."""
-        inverse = self._inverse(terms, lumped)
-        self.counts.factorisations += 1
-        J = self.model.J if self.model.has_quantities else None
-        keep = self._kept(terms)
-
-        def solve(r: Array, seeds: Array | None, error: float) -> tuple[Array, Array]:
-            b = np.zeros(self._size)
-            b[self._entries] = r
-            if seeds is not None and J is not None:
-                b += algebra.product(J, seeds[self.has_row], transposed=True)
-            if seeds is not None and terms.columns is not None:
-                b[self._entries] += algebra.product(terms.columns, seeds[~self.has_row])
-            z = inverse(b * keep, error)
-            dq = np.zeros(len(self.has_row))
-            if J is not None:
-                dq[self.has_row] = algebra.product(J, z)
-            if terms.columns is not None:
-                dq[~self.has_row] = algebra.product(terms.columns, z[self._entries], transposed=True)
-            return z[self._entries], dq
-
-        return solve
 
     def _kept(self, terms: AddedTerms) -> Mask:
         """Say which unknowns are free."""
@@ -137,16 +116,31 @@ class FactorisedSystem(System):
 
     _schur: schur.Schur | None = None
 
-    def _inverse(self, terms: AddedTerms, lumped: bool) -> UnknownsSolver:
-        inverse = None
+    def factorise(self, terms: AddedTerms, lumped: bool) -> SystemSolver:
+        approximate = None
         if lumped and terms.sparse is None and terms.low_rank is None:
             with suppress(SolveFailure):
-                inverse = self._lumped_inverse(terms)
-        exact = inverse or self._whole_inverse(terms)
+                approximate = self._lumped_inverse(terms)
+        inverse = approximate or self._whole_inverse(terms)
+        self.counts.factorisations += 1
+        J = self.model.J if self.model.has_quantities else None
+        keep = self._kept(terms)
 
-        def solve(b: Array, error: float) -> Array:
+        def solve(r: Array, seeds: Array | None, error: float) -> tuple[Array, Array]:
+            b = np.zeros(self._size)
+            b[self._entries] = r
+            if seeds is not None and J is not None:
+                b += algebra.product(J, seeds[self.has_row], transposed=True)
+            if seeds is not None and terms.columns is not None:
+                b[self._entries] += algebra.product(terms.columns, seeds[~self.has_row])
             self.counts.solves += 2 * len(self.model.solves)
-            return exact(b)
+            z = inverse(b * keep)
+            dq = np.zeros(len(self.has_row))
+            if J is not None:
+                dq[self.has_row] = algebra.product(J, z)
+            if terms.columns is not None:
+                dq[~self.has_row] = algebra.product(terms.columns, z[self._entries], transposed=True)
+            return z[self._entries], dq
 
         return solve
 

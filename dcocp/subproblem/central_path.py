@@ -33,12 +33,16 @@ from dcocp.subproblem.smooth_parts import PathPoint, SmoothPart
 
 
 class NewtonStep(NamedTuple):
-    """The change of the point, each cone's own step, and the lengths at which the slacks and multipliers leave them."""
+    """The change of the point, each cone's own step, and the lengths at which the slacks and multipliers leave them.
+
+    `drift` is what the change of q has beyond the one for which the cones have stepped. It joins their residuals.
+    """
 
     change: PathPoint
     cones: dict[str, Any]
     longest_primal: float
     longest_dual: float
+    drift: Array
 
     @property
     def longest(self) -> float:
@@ -94,6 +98,8 @@ class CentralPath:
         other = self._with(PathPoint(*(old + length * new for old, new in zip(self.point, step.change, strict=True))))
         for name, cone in other.cones.items():
             cone.advance(step.cones[name], length, dual_length)
+        for on_q in other.on_q.values():
+            on_q.shift(length * step.drift)
         return other
 
     def with_quantities(self, q: Array) -> Self:

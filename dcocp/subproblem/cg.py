@@ -20,7 +20,10 @@ Products = Callable[[Array], tuple[Array, Array]]  # from p to H p and (H + A) p
 
 
 class ConjugateGradients:
-    """The iterate d, the product H d and the residual r. `run` can go on with another preconditioner."""
+    """The iterate d, the product H d and the residual r. `run` can go on with another preconditioner.
+
+    d and the preconditioner's images may have further entries than r, which are carried along.
+    """
 
     def __init__(self, metric: Metric, products: Products, d: Array, Hd: Array, r: Array) -> None:
         self.metric = metric
@@ -32,19 +35,20 @@ class ConjugateGradients:
     def run(self, precondition: Operator, limit: int, residual: float, energy: float = 0.0) -> bool:
         """Take at most `limit` steps. Say whether ||r|| fell to `residual`, or <r, precondition(r)> to `energy`."""
         space = self.metric.space
-        p = np.zeros_like(self.r)
+        n = len(self.r)
+        p = np.zeros_like(self.d)
         previous = 1.0
         for _ in range(limit):
             if self.metric.dual_norm(self.r) <= residual:
                 return True
             z = precondition(self.r)
-            rz = space.inner(self.r, z)
+            rz = space.inner(self.r, z[:n])
             if not rz > energy:
                 return energy > 0 and rz >= -energy
             p = z + rz / previous * p
             previous = rz
             Hp, whole = self.products(p)
-            curvature = space.inner(p, whole)
+            curvature = space.inner(p[:n], whole)
             if not curvature > 0:
                 raise Indefinite("The subproblem is not convex.")
             length = rz / curvature

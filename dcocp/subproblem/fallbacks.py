@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
-from dcocp.errors import Indefinite, SolveFailure
+from dcocp.errors import Impractical, Indefinite, SolveFailure
 from dcocp.space import Control
 from dcocp.subproblem.active_set import ActiveSetMethod
 from dcocp.subproblem.coupled import Coupled, Psi
@@ -23,7 +23,10 @@ logger = logging.getLogger("dcocp")
 NEWTON_STEPS = 12
 SWEEPS = 60
 NO_HEADWAY = 1e-3  # of the control: a shorter step of a method that gives up must not pass for convergence
+WORTH_A_PATH = 200  # sweeps; the interior point method takes about as long, if it solves all at once
 LONG_CG = 10  # after so many steps in one iteration, it is worth assembling the Hessian's sparse part
+
+Suits = Callable[[Psi, Control], bool]
 
 
 class SubproblemMethod(Protocol):
@@ -34,26 +37,21 @@ class Row(NamedTuple):
     """A method, its name in `Result.solvers`, and the test of whether it suits a subproblem at a point.
 
     The others converge from any start, so only after a row that `may_give_up` is another one worth trying. One that
-    `shortens_steps` where the model cannot be solved takes over from those that fail there.
+    `shortens_steps` where the model cannot be solved takes over from those that fail there. Any gives up
+    when a subproblem has taken `most_sweeps`.
     """
 
     name: str
     method: SubproblemMethod
-    suits: Callable[[Psi, Control], bool]
+    suits: Suits
     may_give_up: bool = False
     shortens_steps: bool = False
+    most_sweeps: float = math.inf
 
 
 def ladder(smooth: Smooth, tao: TaoOptions | None, tao_is_default: bool = True) -> list[Row]:
     """Return the methods in the order in which they are tried. Without `tao`, that is the user's `ActiveSet`."""
     interior = InteriorPoint(smooth)
-    active_set = ActiveSetMethod(smooth)
-
-    def is_coupled(psi: Psi, u: Control) -> bool:
-        return isinstance(psi, Coupled)
-
-    def is_local(psi: Psi, u: Control) -> bool:
-        return not isinstance(psi, Coupled)
 
     def is_pointwise(psi: Psi, u: Control) -> bool:
         return type(psi) is Pointwise
@@ -69,10 +67,24 @@ def ladder(smooth: Smooth, tao: TaoOptions | None, tao_is_default: bool = True) 
     def has_no_fallback(psi: Psi, u: Control) -> bool:
         return is_pointwise(psi, u) and not has_fallback(psi, u)
 
+    def can_go_all_at_once(psi: Psi, u: Control) -> bool:
+        return smooth.F.is_solved_all_at_once and not is_pointwise(psi, u) and interior.suits(psi, u)
+
+    def proximal_newton(suits: Suits, most_sweeps: float = math.inf) -> list[Row]:
+        def is_local(psi: Psi, u: Control) -> bool:
+            return not isinstance(psi, Coupled) and suits(psi, u)
+
+        def is_coupled(psi: Psi, u: Control) -> bool:
+            return isinstance(psi, Coupled) and suits(psi, u)
+
+        return [
+            Row("active set", ActiveSetMethod(smooth), is_local, most_sweeps=most_sweeps),
+            Row("interior point", InteriorPointModels(smooth), is_coupled, most_sweeps=most_sweeps),
+        ]
+
     last = [
         Row("interior point", interior, interior.suits, may_give_up=True, shortens_steps=True),
-        Row("active set", active_set, is_local),
-        Row("interior point", InteriorPointModels(smooth), is_coupled),
+        *proximal_newton(lambda psi, u: True),
     ]
     if tao is None:
         return last[1:]
@@ -86,6 +98,7 @@ def ladder(smooth: Smooth, tao: TaoOptions | None, tao_is_default: bool = True) 
         Row("tao", sparse, sparse.suits, may_give_up=True),
         Row("tao", TaoMethod(smooth, tao, Patience(NEWTON_STEPS, SWEEPS)), has_fallback, may_give_up=True),
         Row("tao", patient, has_no_fallback, may_give_up=True),
+        *proximal_newton(can_go_all_at_once, WORTH_A_PATH),
         *last,
     ]
 
@@ -111,6 +124,11 @@ class Fallbacks:
             start = solution.u
             try:
                 solution = self._tried(row, psi, start, eps, self.limit - spent[row.name])
+            except Impractical as error:
+                logger.debug("%s gave up. %s", row.name, error)
+                self._drop(row)
+                smooth.reach(start)
+                continue
             except SolveFailure as failure:
                 heirs = (each for each in self.rows if each.shortens_steps and each.suits(psi, start))
                 if row.shortens_steps or isinstance(failure, Indefinite) or not (heir := next(heirs, None)):
@@ -124,7 +142,7 @@ class Fallbacks:
             if not row.shortens_steps and (is_solved or spent[row.name] >= self.limit):
                 break
             logger.debug("%s gave up at a gap of %.1e", row.name, solution.gap)
-            self.rows = [other for other in self.rows if other.method is not row.method]
+            self._drop(row)
             if row.shortens_steps:  # the others need the caller to damp the subproblem, and to adopt any multipliers
                 if smooth.largest(start.values) * NO_HEADWAY >= smooth.metric.largest(solution.u.values - start.values):
                     raise Indefinite("The subproblem needs damping.")
@@ -132,11 +150,15 @@ class Fallbacks:
             smooth.hessian.sr1.raise_rank()  # long CG runs are worth remembering
         return solution._replace(iterations=spent.total())
 
+    def _drop(self, row: Row) -> None:
+        self.rows = [other for other in self.rows if other.method is not row.method]
+
     def _tried(self, row: Row, psi: Psi, u: Control, eps: float, limit: int) -> Solution:
         smooth = self.smooth
         sweeps = smooth.hessian.sweeps
         try:
-            return row.method.minimise(psi, u, eps, limit)
+            with smooth.hessian.limited_to(row.most_sweeps):
+                return row.method.minimise(psi, u, eps, limit)
         finally:
             if row.name not in smooth.solvers and smooth.hessian.sweeps > sweeps:
                 smooth.solvers.append(row.name)

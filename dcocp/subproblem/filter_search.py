@@ -135,8 +135,9 @@ class FilterSearch:
         """Yield those that are definite, with no shift and then with larger and larger ones."""
         path = self.path
         least, most = SHIFT_RANGE
+        strictness = min(self.mu / path.typical_f, 1)  # theta itself, and not only its square, must fall with mu
         try:
-            yield NewtonEquations(path, self.G)
+            yield NewtonEquations(path, self.G, 0.0, strictness)
         except Indefinite:
             self.indefinite_steps += 1
         G = self.G if self._is_exact else replace(self.G, is_exact=False)
@@ -144,7 +145,7 @@ class FilterSearch:
         while shift <= most:
             self._shift = shift
             with suppress(Indefinite):
-                yield NewtonEquations(path, G, shift * path.typical_f / path.size**2)
+                yield NewtonEquations(path, G, shift * path.typical_f / path.size**2, strictness)
             shift *= SHIFT_RISE
 
     def _acceptable(self, equations: NewtonEquations, step: NewtonStep, eps: float) -> Iterator[Trial]:

@@ -14,7 +14,7 @@ from dataclasses import replace
 import numpy as np
 
 from dcocp.aliases import Array
-from dcocp.errors import SolveFailure
+from dcocp.errors import Impractical, SolveFailure
 from dcocp.space import Control
 from dcocp.subproblem.central_path import CentralPath
 from dcocp.subproblem.conic_form import LEAST_MU, Guess, constraint_scales, linear_part
@@ -56,7 +56,7 @@ class FirstPoints:
         guess = _guess(G, psi, point, y, self._curvature, self._least_size)
         self._least_size = self._least_size or LEAST_TYPICAL_SIZE * guess.size
         if term and not term.constraints.space.any(y):
-            with suppress(SolveFailure):
+            with suppress(SolveFailure, Impractical):
                 y = _least_squares(G, psi, point, guess)
                 if term.constraints.space.any(y):
                     other = _guess(G, psi, G.at(u, y)[1], y, self._curvature, self._least_size)
@@ -168,5 +168,6 @@ def _least_squares(G: TrueCost, psi: Psi, point: PathPoint, guess: Guess) -> Arr
     is_touched = np.maximum(above, below) >= near
     stiffness = is_touched * DWARFING * k * constraints.shares / constraints.gains**2
     inverse = G.system.factorise(k * G.smooth.metric.m, free, stiffness)
-    y = stiffness * inverse.with_quantities(guess.multipliers["lower"], 0 * q)[1] / constraints.space.weights
+    dq = inverse.with_quantities(guess.multipliers["lower"], None, TOUCHING * guess.typical_f / DWARFING)[1]
+    y = stiffness * dq / constraints.space.weights
     return np.where(y > 0, above >= near, below >= near) * y

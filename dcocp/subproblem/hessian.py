@@ -10,11 +10,14 @@
 A model only steers. Every test of accuracy uses the true gradient.
 """
 
+import math
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from dcocp import pulse
 from dcocp.aliases import Array, Nodal
+from dcocp.errors import Impractical
 from dcocp.space import Control
 from dcocp.subproblem.dense import DenseHessian, has_few_numbers
 from dcocp.subproblem.protocols import FunctionalLike
@@ -50,6 +53,7 @@ class Hessian:
         self.norm = 0.0
         self._latest_norm = 0.0  # the same, in the present subproblem
         self.sweeps = 0
+        self._last_sweep = math.inf
         self._dense = DenseHessian(self.poll)
         self._far = False
         self._misled = False
@@ -89,9 +93,20 @@ class Hessian:
             self.norm = self._latest_norm  # H may have been far larger at the start
         self._latest_norm = 0.0
 
+    @contextmanager
+    def limited_to(self, sweeps: float) -> Iterator[None]:
+        """Raise `Impractical` in place of any sweep beyond so many more."""
+        self._last_sweep = self.sweeps + sweeps
+        try:
+            yield
+        finally:
+            self._last_sweep = math.inf
+
     def sweep(self) -> None:
         """Count one pass through the model."""
         self.poll()
+        if self.sweeps >= self._last_sweep:
+            raise Impractical("It has taken too many sweeps.")
         self.sweeps += 1
         pulse.beat("sweep")
 

@@ -24,7 +24,7 @@ from dcocp.subproblem.first_point import LEAST_TYPICAL_SIZE, FirstPoints
 from dcocp.subproblem.mehrotra import LIFT, predicted_and_corrected, refreshed, with_room
 from dcocp.subproblem.nonlinear_interior import NonlinearInteriorPoint
 from dcocp.subproblem.preconditioners import Preconditioners
-from dcocp.subproblem.protocols import AugmentedTerm, Factorisable, FunctionalLike, is_factorisable
+from dcocp.subproblem.protocols import AugmentedTerm, Factorisable, FunctionalLike, has_newton_system
 from dcocp.subproblem.proximal_newton import Proposal, ProximalNewton, forcing
 from dcocp.subproblem.smooth import Smooth
 from dcocp.subproblem.smooth_parts import PathPoint, QuadraticModel, SmoothPart, TrueCost
@@ -45,10 +45,11 @@ MOST_PROXIMAL_STEPS = 300  # for a proximal point
 
 
 class PathFollower:
-    """What one run keeps from path to path."""
+    """What one run keeps from path to path. G is F's quadratic model if `on_models`, and else the cost itself."""
 
-    def __init__(self, smooth: Smooth) -> None:
+    def __init__(self, smooth: Smooth, on_models: bool) -> None:
         self.smooth = smooth
+        self._on_models = on_models
         self.preconditioners = Preconditioners(smooth)
         self._path: CentralPath | None = None
         self._rounding: Array | None = None  # the last x, less its rounded control
@@ -59,8 +60,8 @@ class PathFollower:
     ) -> tuple[Control, int]:
         """Return a rounded control whose gap is small `enough`, or else the best; and the number of steps."""
         path = self._path
-        if term and path and have_the_same_kinks(self.smooth.space, psi, path.psi):
-            path = with_room(path.aimed_at(psi, replace(cast(TrueCost, path.G), term=term)), path.guess)
+        if path and not self._on_models and have_the_same_kinks(self.smooth.space, psi, path.psi):
+            path = with_room(path.aimed_at(psi, replace(cast(TrueCost, path.G), term=term)), path.guess, path)
         else:
             path = self._begin(psi, u, term)
         best: Control | None = None
@@ -72,8 +73,9 @@ class PathFollower:
             path = self._path = predicted_and_corrected(path, eps)
             if path.mu > LIFT / 2 * mu:  # the path has begun anew
                 least_estimate = math.inf
-            if term:
-                self.smooth.passes(path.G.u.like(psi.clip(path.point.x)), term.with_multipliers(path.multipliers))
+            if not self._on_models:
+                reached = path.G.u.like(psi.clip(path.point.x))
+                self.smooth.passes(reached, term and term.with_multipliers(path.multipliers))
             eps = enough(path)
             idle = 0 if path.gap < IDLE * least_estimate else idle + 1
             least_estimate = min(least_estimate, path.gap)
@@ -119,14 +121,20 @@ class PathFollower:
         # The cones are nearly centred about the last x, and not about its rounded control.
         x = u.values if self._rounding is None else u.values + np.less(local.lower, local.upper) * self._rounding
         at = u if x is u.values else u.like(x)
+        F = cast(Factorisable, smooth.F)
         if term:
-            G: SmoothPart = TrueCost(self.preconditioners, at, cast(Factorisable, smooth.F), term)
-            point = PathPoint(x, u.gradient, cast(Factorisable, smooth.F).quantities(at))
+            G: SmoothPart = TrueCost(self.preconditioners, at, F, term)
+            point = PathPoint(x, u.gradient, F.quantities(at))
         else:
-            G, point = QuadraticModel(self.preconditioners, u).at(at, np.empty(0))
+            G = (
+                QuadraticModel(self.preconditioners, u)
+                if self._on_models
+                else TrueCost(self.preconditioners, u, F, None)
+            )
+            G, point = G.at(at, np.empty(0))
         guess = Guess(multipliers, mu, size, typical_f)
         if term and last is None:
-            own = FirstPoints(self.preconditioners).guess(cast(Factorisable, smooth.F), term, psi, u)
+            own = FirstPoints(self.preconditioners).guess(F, term, psi, u)
             if own.mu <= WARM_MU * own.typical_f:
                 guess = own
             elif own.typical_f > LIFT * typical_f:  # the constraints, and not the cost, move the control
@@ -139,7 +147,7 @@ class InteriorPointModels(ProximalNewton):
 
     def __init__(self, smooth: Smooth) -> None:
         super().__init__(smooth)
-        self._follower = PathFollower(smooth)
+        self._follower = PathFollower(smooth, on_models=True)
 
     def propose(self, psi: Psi, u: Control, eps: float, limit: int, first: bool) -> Proposal:
         def enough(path: CentralPath) -> float:
@@ -158,7 +166,7 @@ class InteriorPoint:
         self.smooth = smooth
         self._has_run = False
         self._has_failed = False  # to converge, or to restore feasibility; it would only fail again
-        self._follower = PathFollower(smooth)
+        self._follower = PathFollower(smooth, on_models=False)
         self._nonlinear = NonlinearInteriorPoint(smooth, self._follower.preconditioners)
 
     def suits(self, psi: Psi, u: Control) -> bool:
@@ -195,26 +203,31 @@ class InteriorPoint:
     def _most_indefinite(self, psi: Psi) -> float:
         """On a field that is far from convexity, as a design is, TAO is quicker, and finds better minima."""
         F = cast(Factorisable, self.smooth.F)
-        has_many_limits = F.outer is not None and F.outer.constraints.space.size > FEW_ACTIVE
-        if F.only_numbers or has_many_limits or psi.variation is not None:
+        if F.only_numbers or _has_many_limits(F) or psi.variation is not None:
             return math.inf
         return max(INDEFINITE_SWEEPS / F.sweeps_in_a_newton_step, LEAST_INDEFINITE)
 
 
+def _has_many_limits(F: FunctionalLike) -> bool:
+    return F.outer is not None and F.outer.constraints.space.size > FEW_ACTIVE
+
+
 def _suits(smooth: Smooth) -> bool:
+    """All at once, the linear solver does not know the PDEs' curvature. So that must be absent, or the lesser evil."""
     F = smooth.F
-    if smooth.has_given_up_newton:
+    if smooth.has_given_up_newton or not has_newton_system(F):
         return False
     if smooth.wants_multipliers:
-        return is_factorisable(F) and F.holds_constraints
-    return not F.convex and F.outer is None and F.factorisable
+        return F.holds_constraints and (F.factorisable or F.convex or _has_many_limits(F))
+    # With a factorisation, the active set method is the quicker one for a convex F.
+    return F.outer is None and F.convex == F.is_solved_all_at_once
 
 
 def goes_first(smooth: Smooth, psi: Psi) -> bool:
     """Say whether it suits, and the problem is of a kind on which the other methods are slow from the start."""
     F = smooth.F
     is_slow = (F.only_numbers or not F.convex) if smooth.wants_multipliers else psi.variation is not None
-    return is_slow and _suits(smooth)
+    return is_slow and F.factorisable and _suits(smooth)
 
 
 def proximal_point(F: FunctionalLike, psi: Psi, at: Control) -> Control:

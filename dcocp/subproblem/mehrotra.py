@@ -20,6 +20,7 @@ MOST_CORRECTORS = 5  # each costs a solve with the factors, and may save a part 
 LONG_LENGTH = 0.9  # a step that needs no further one
 GAIN = 1.02  # in the step's length, for which one is kept
 LIFT = 10  # mu then rises by this factor
+AHEAD = 1e-3  # of the dual gap: smaller products would only make an iterating solver work harder
 FRACTIONS = 0.9, 0.995  # of the way to the cones' edge, after a short predictor and a full one; more is bolder
 
 
@@ -50,6 +51,8 @@ def predicted_and_corrected(path: CentralPath, eps: float) -> CentralPath:
     """Take one step."""
     equations = NewtonEquations(path, path.G)
     predictor, aim = prediction(path, equations)
+    if path.G.smooth.F.is_solved_all_at_once:
+        aim = max(aim, min(path.mu, AHEAD * path.dual_gap / path.total))
     predicted = min(predictor.longest, 1)
     targets = targets_for(path, aim, predictor)
     estimate = equations.estimate(path, targets)
@@ -69,11 +72,19 @@ def predicted_and_corrected(path: CentralPath, eps: float) -> CentralPath:
     return path
 
 
-def with_room(path: CentralPath, guess: Guess) -> CentralPath:
-    """Raise mu, if need be, until the pairs are about as far from their kinks as the residuals will move them."""
+def with_room(path: CentralPath, guess: Guess, before: CentralPath | None = None) -> CentralPath:
+    """Raise mu, if need be, until the pairs are about as far from their kinks as the residuals will move them.
+
+    Residuals that the path had `before` it was aimed anew have not blocked it, so only larger ones count.
+    """
+    needed = _room(path)
+    is_cramped = needed > LIFT * max(guess.mu, _room(before) if before else 0.0)
+    return recentred(path, guess._replace(mu=needed)) if is_cramped else path
+
+
+def _room(path: CentralPath) -> float:
     dual = path.metric.dual_norm(path.residual) * path.size
-    needed = min((dual**2 / path.typical_f + path.infeasibility) / path.total, path.typical_f)
-    return recentred(path, guess._replace(mu=needed)) if needed > LIFT * guess.mu else path
+    return min((dual**2 / path.typical_f + path.infeasibility) / path.total, path.typical_f)
 
 
 def recentred(path: CentralPath, guess: Guess) -> CentralPath:

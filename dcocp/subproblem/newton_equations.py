@@ -4,7 +4,9 @@ They change each cone's K^T z by e + S dv. With H for the Hessian of the Lagrang
 
     (H + a + shift + sum S + J^T S' J) dx = -r - sum e - J^T e'.
 
-A factorisation gives an estimate of dx, and CG refines it. Both raise `Indefinite` if the matrix is.
+A linear solver gives an estimate of dx and of dq = J dx, and CG refines it. Both raise `Indefinite` if the matrix is.
+S' is huge, and would magnify any error of the solver in the PDEs. So S' acts on the solver's own dq, and the true J dx
+differs from that by a drift, which the next step removes.
 """
 
 from dataclasses import replace
@@ -12,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from dcocp.aliases import Array
+from dcocp.aliases import Array, Nodal
 from dcocp.subproblem.central_path import CentralPath, NewtonStep
 from dcocp.subproblem.cg import ConjugateGradients
 from dcocp.subproblem.coupled import with_variation
@@ -21,6 +23,11 @@ from dcocp.subproblem.smooth_parts import PathPoint, Preconditioner, SmoothPart
 CG_SHARE_OF_GAP = 1e-2  # of the gap: the part that CG's residual may add to it
 CG_FLOOR = 1e-14  # of the step's squared energy norm: below it CG sees only round-off in the stiff directions
 MOST_REFINEMENTS = 200
+
+# If the solver iterates: its errors in energy, beside the sum of the pairs' products. More makes the steps shorter.
+ESTIMATES_ERROR = 1e-2
+STEPS_ERROR = 1e-4
+ITERATED_SHARE_OF_GAP = 0.25  # in place of CG_SHARE_OF_GAP, since each step of CG is then a whole solve
 
 Targets = dict[str, Any]
 
@@ -33,7 +40,9 @@ def targets_for(path: CentralPath, mu: float, predictor: NewtonStep | None = Non
 class NewtonEquations:
     """The matrix at one point. It serves any path that differs from that point's in its residuals alone."""
 
-    def __init__(self, path: CentralPath, G: SmoothPart, shift: float = 0.0) -> None:
+    def __init__(self, path: CentralPath, G: SmoothPart, shift: float = 0.0, strictness: float = 1.0) -> None:
+        """`strictness` is a factor on the error that an iterating solver may leave in a step."""
+        self._strictness = strictness
         """`G` gives H. The shift is in the metric."""
         local = path.psi.local
         self.G = G
@@ -48,10 +57,10 @@ class NewtonEquations:
         return self.G.preconditioner(self._psi, self._on_x, self._movable, self._stiffness)
 
     def estimate(self, path: CentralPath, targets: Targets) -> NewtonStep:
-        """Return the step that the factorisation gives. It lacks the change of the gradient."""
+        """Return the step that the linear solver gives. It lacks the change of the gradient."""
         b, offset = _right_hand_side(path, targets)
-        dx, dq = self._precondition(b, -offset)
-        return _substituted(path, targets, PathPoint(dx, np.zeros_like(dx), dq))
+        dx, dq = self._precondition(b, -offset, ESTIMATES_ERROR * _products(path))
+        return _substituted(path, targets, PathPoint(dx, np.zeros_like(dx), dq), dq)
 
     def refined(self, path: CentralPath, targets: Targets, estimate: NewtonStep, gap: float) -> NewtonStep:
         """Improve an estimate by CG, until its residual adds little to a duality gap of this size."""
@@ -59,33 +68,37 @@ class NewtonEquations:
         preconditioners = G.preconditioners
         a = self._psi.local.a
         b, offset = _right_hand_side(path, targets)
+        n = len(b)
+        iterates = G.smooth.F.is_solved_all_at_once
+        error = self._strictness * STEPS_ERROR * _products(path)
 
         def local(p: Array) -> Array:
             return a * p + sum(cone.hessian(p) for cone in self._on_x.values())
 
-        def products(p: Array) -> tuple[Array, Array]:
-            Hp = G.product(p, lambda dq: self._stiffness * dq)[0]
-            return Hp, self._movable * (Hp + local(p))
-
-        def point(dx: Array) -> PathPoint:
-            """J^T e' and J^T S' J dx nearly cancel, so they are added before the sweep."""
-            return PathPoint(dx, *G.product(dx, lambda dq: offset + self._stiffness * dq))
+        def products(p: Array, offset: Nodal = 0.0) -> tuple[Array, Array]:
+            """p holds dx and dq. J^T e' and J^T S' dq nearly cancel, so they are added before the sweep."""
+            Hp, Jp = G.product(p[:n], lambda _: offset + self._stiffness * p[n:])
+            return np.append(Hp, Jp), self._movable * (Hp + local(p[:n]))
 
         def precondition(r: Array) -> Array:
-            return self._precondition(r, None)[0]
+            return np.append(*self._precondition(r, None, error))
 
-        dx = estimate.change.x
-        change = point(dx)
-        own = local(dx)
-        cg = ConjugateGradients(path.metric, products, dx, change.gradient, b - self._movable * (change.gradient + own))
-        enough = np.sqrt(2 * path.metric.modulus(a) * CG_SHARE_OF_GAP * gap), CG_FLOOR * path.space.inner(own, dx)
+        d = np.append(*(self._precondition(b, -offset, error) if iterates else (estimate.change.x, estimate.change.q)))
+        change, whole = products(d, offset)
+        cg = ConjugateGradients(path.metric, products, d, change, b - whole)
+        share = ITERATED_SHARE_OF_GAP if iterates else CG_SHARE_OF_GAP
+        energy = ESTIMATES_ERROR * _products(path) if iterates else CG_FLOOR * path.space.inner(local(d[:n]), d[:n])
+        enough = np.sqrt(2 * path.metric.modulus(a) * share * gap), energy
         if not cg.run(precondition, preconditioners.patience(G.constraints is not None), *enough):
             if preconditioners.strengthen():
                 self._precondition = self._factorised()
             cg.run(precondition, MOST_REFINEMENTS, *enough)
-        if cg.d is not dx:
-            change = point(cg.d) if G.constraints else PathPoint(cg.d, cg.Hd, change.q)
-        return _substituted(path, targets, change)
+        return _substituted(path, targets, PathPoint(cg.d[:n], cg.Hd[:n], cg.Hd[n:]), cg.d[n:])
+
+
+def _products(path: CentralPath) -> float:
+    """Return their sum. With no pairs, the other parts of the gap take its place."""
+    return path.mu * path.total or path.gap
 
 
 def _right_hand_side(path: CentralPath, targets: Targets) -> tuple[Array, Array]:
@@ -95,8 +108,8 @@ def _right_hand_side(path: CentralPath, targets: Targets) -> tuple[Array, Array]
     return path.movable * b, offset
 
 
-def _substituted(path: CentralPath, targets: Targets, change: PathPoint) -> NewtonStep:
+def _substituted(path: CentralPath, targets: Targets, change: PathPoint, dq: Array) -> NewtonStep:
     steps = {name: cone.step(targets[name], change.x) for name, cone in path.on_x.items()}
-    steps |= {name: cone.step(targets[name], change.q) for name, cone in path.on_q.items()}
+    steps |= {name: cone.step(targets[name], dq) for name, cone in path.on_q.items()}
     primal, dual = (path.space.max([0.0, *(step.inverse_lengths[i] for step in steps.values())]) for i in (0, 1))
-    return NewtonStep(change, steps, 1 / primal if primal else np.inf, 1 / dual if dual else np.inf)
+    return NewtonStep(change, steps, 1 / primal if primal else np.inf, 1 / dual if dual else np.inf, change.q - dq)

@@ -15,7 +15,7 @@ Operator = Callable[[Array], Array]
 class Inverse(Protocol):
     def __call__(self, r: Array) -> Array: ...
 
-    def with_quantities(self, r: Array, seeds: Array) -> tuple[Array, Array]: ...
+    def with_quantities(self, r: Array, seeds: Array | None, error: float) -> tuple[Array, Array]: ...
 
 
 class NewtonSystem(Protocol):
@@ -104,6 +104,9 @@ class FunctionalLike(Protocol):
     def factorisable(self) -> bool: ...
 
     @property
+    def is_solved_all_at_once(self) -> bool: ...
+
+    @property
     def solves(self) -> int: ...
 
     @property
@@ -151,3 +154,7 @@ class Factorisable(FunctionalLike, Protocol):
 
 def is_factorisable(F: FunctionalLike) -> TypeGuard[Factorisable]:
     return F.factorisable
+
+
+def has_newton_system(F: FunctionalLike) -> TypeGuard[Factorisable]:
+    return F.factorisable or F.is_solved_all_at_once

@@ -11,7 +11,7 @@ from dcocp.space import Control
 from dcocp.space.metric import LEAST_OF_NORM
 from dcocp.subproblem.coupled import Psi
 from dcocp.subproblem.hessian import Hessian, LowRankHessian
-from dcocp.subproblem.protocols import AugmentedTerm, FunctionalLike, is_factorisable
+from dcocp.subproblem.protocols import AugmentedTerm, FunctionalLike, has_newton_system
 
 VALUE_NOISE = 1e-11  # the round-off in a value of F, relative to the size of its terms
 GRADIENT_NOISE = 2e-15  # that in its gradient, relative to ||H|| ||u||; with more, solves end less accurate
@@ -65,7 +65,7 @@ class Smooth:
 
     def adopt(self, term: AugmentedTerm) -> None:
         """Go on with the multipliers that Step 3 has returned."""
-        assert is_factorisable(self.F)
+        assert has_newton_system(self.F)
         self.change_to(self.F.plus(term), same_hessian=True)
 
     def surrogate(self) -> "Smooth":

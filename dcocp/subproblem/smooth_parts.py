@@ -19,8 +19,9 @@ from dcocp.subproblem.preconditioners import Preconditioners
 from dcocp.subproblem.protocols import AugmentedTerm, Constraints, Factorisable, NewtonSystem, Operator
 from dcocp.subproblem.smooth import Smooth
 
-# From a right-hand side b, and the densities e or None, to dx for b + J^T e, and J dx.
-Preconditioner = Callable[[Array, Array | None], tuple[Array, Array]]
+# From a right-hand side b, the densities e or None, and the error that an iteration may leave,
+# to dx for b + J^T e, and J dx.
+Preconditioner = Callable[[Array, Array | None, float], tuple[Array, Array]]
 
 
 class PathPoint(NamedTuple):
@@ -80,7 +81,7 @@ class QuadraticModel(SmoothPart):
 
     def preconditioner(self, psi: Psi, on_x: dict[str, Cone], movable: Mask, stiffness: Array) -> Preconditioner:
         inverse = self.preconditioners.for_a_model(self.u, psi, on_x, movable)
-        return lambda b, densities: (inverse(b), np.empty(0))
+        return lambda b, densities, error: (inverse(b), np.empty(0))
 
     def evaluated(self, t: Control, near: PathPoint, multipliers: Array) -> Control:
         change = near.gradient + self.smooth.hessian.apply_and_update(self.u, t.values - near.x) - self.u.gradient
@@ -146,10 +147,10 @@ class TrueCost(SmoothPart):
     def preconditioner(self, psi: Psi, on_x: dict[str, Cone], movable: Mask, stiffness: Array) -> Preconditioner:
         if not self.term:
             plain = self.preconditioners.whole(self.system, psi, on_x, movable, self._own_stiffness)
-            return lambda b, densities: (plain(b), np.empty(0))
+            return lambda b, densities, error: (plain.with_quantities(b, None, error)[0], np.empty(0))
         weights = self.term.constraints.space.weights
         inverse = self.preconditioners.whole(self.system, psi, on_x, movable, weights * stiffness)
-        return lambda b, e: (inverse(b), np.empty(0)) if e is None else inverse.with_quantities(b, weights * e)
+        return lambda b, e, error: inverse.with_quantities(b, None if e is None else weights * e, error)
 
     def evaluated(self, t: Control, near: PathPoint, multipliers: Array) -> Control:
         self.smooth.hessian.sweep()

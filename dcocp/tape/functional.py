@@ -23,7 +23,8 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from dcocp.aliases import Array, FunctionSpace, Nest, Options
+from dcocp.aliases import Array, FunctionSpace, Indices, Nest, Options
+from dcocp.compiler.all_at_once import AllAtOnce
 from dcocp.compiler.linearised import Linearised
 from dcocp.compiler.operators import Attained
 from dcocp.compiler.ranges import extent
@@ -38,7 +39,7 @@ from dcocp.space.nests import leaves, mapped, nested
 from dcocp.tape import comparison, kinks
 from dcocp.tape.compiled import Compiled, failures
 from dcocp.tape.dense_model import DenseModel, dense_cost, dense_model
-from dcocp.tape.newton_routes import Route, cheapest_route
+from dcocp.tape.newton_routes import Route, Way, cheapest_route
 from dcocp.tape.newton_system import DenseRoute, ReducedSystem, SparseRoute
 from dcocp.tape.originals import ModelRun, Original
 from dcocp.tape.outer import Outer
@@ -214,8 +215,13 @@ class Functional:
 
     @property
     def factorisable(self) -> bool:
-        """Whether `newton_system` is affordable."""
-        return self._route is not None
+        """Whether `newton_system` is affordable, and exact."""
+        return self._route is not None and not self.is_solved_all_at_once
+
+    @property
+    def is_solved_all_at_once(self) -> bool:
+        """Whether it is affordable, by an iteration."""
+        return self._route is not None and self._route.way is Way.ALL_AT_ONCE
 
     @property
     def holds_constraints(self) -> bool:
@@ -229,7 +235,7 @@ class Functional:
 
     @property
     def takes_the_dense_route(self) -> bool:
-        return self._route is not None and self._route.is_dense
+        return self._route is not None and self._route.way is Way.DENSE
 
     @property
     def _route(self) -> Route | None:
@@ -435,11 +441,11 @@ class Functional:
             return self.engine.tangent(self.layout.extend(direction))
 
     def newton_system(self, u: Control, exact: bool = False, poll: Callable[[], None] = lambda: None) -> ReducedSystem:
-        """Return the Hessian at u, or Gauss and Newton's, without the outer function's. F must be `factorisable`."""
+        """Return the Hessian at u, or Gauss and Newton's, without the outer function's."""
         exact |= self.convex
         if not self._route:
             raise SolveFailure(NO_HESSIAN)
-        if self._route.is_dense:
+        if self.takes_the_dense_route:
             return DenseRoute(self._dense_model(u, poll), exact, self.layout)
 
         def product(d: Array, seeds: Callable[[Array], Array] | None) -> tuple[Array, Array]:
@@ -447,7 +453,11 @@ class Functional:
                 self.gradient(u)
             return self._sweep(d, not exact, seeds), self.engine.flat("direction")
 
-        system = self._system(u, with_solves=True, exact=exact and not self.convex)
+        counts = self.engine.counts
+        if self.is_solved_all_at_once:  # the PDEs' curvature is for the caller's CG
+            system: System = AllAtOnce(self._linearised(u, True), self._entries, counts, poll)
+        else:
+            system = FactorisedSystem(self._linearised(u, True, exact and not self.convex), self._entries, counts)
         return SparseRoute(system, self.layout, product, self._route.holds_constraints)
 
     def _dense_model(self, u: Control, poll: Callable[[], None]) -> DenseModel:
@@ -467,14 +477,18 @@ class Functional:
         """Return the part of the Hessian that needs no PDE solve, such as an H1 term, or None. It is dual."""
         if len(self.engine.storage.segments) > 1:
             return None
-        return self._system(u, with_solves=False).on_controls(self.stiffness(u))
+        system = FactorisedSystem(self._linearised(u, with_solves=False), self._entries, self.engine.counts)
+        return system.on_controls(self.stiffness(u))
 
-    def _system(self, u: Control, with_solves: bool, exact: bool = False) -> System:
+    def _linearised(self, u: Control, with_solves: bool, exact: bool = False) -> Linearised:
         self.stiffness(u)
         engine = self.engine
-        entries = np.flatnonzero(np.concatenate(self.layout.extend(np.ones_like(u.values))))
-        model = Linearised(engine.controls, engine.nodes, engine.quantities, with_solves, exact)
-        return FactorisedSystem(model, entries, engine.counts)
+        return Linearised(engine.controls, engine.nodes, engine.quantities, with_solves, exact)
+
+    @property
+    def _entries(self) -> Indices:
+        """Those of the controls' Functions that may vary."""
+        return np.flatnonzero(np.concatenate(self.layout.extend(np.ones_like(self.layout.weights))))
 
     def state(self, u: Control) -> Nest[fd.Function] | None:
         """Return the state at u as new Functions."""

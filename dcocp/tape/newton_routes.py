@@ -1,13 +1,15 @@
-"""Which route to Newton's equation is the cheaper, if either is affordable. See `newton_system.py` for the two.
+"""Which route to Newton's equation is the cheapest, if any is affordable. See `newton_system.py` for the three.
 
 The estimates are seconds for one Newton step. They follow from sizes alone, so all ranks and all runs choose alike.
 """
 
 import math
+from enum import Enum, auto
 from typing import TYPE_CHECKING, NamedTuple
 
+from dcocp.compiler import all_at_once, system
 from dcocp.compiler import graph as g
-from dcocp.compiler import system
+from dcocp.compiler.library import memory_limit
 from dcocp.tape.dense_model import PER_PRODUCT, dense_cost, sweep_cost
 
 if TYPE_CHECKING:
@@ -26,25 +28,38 @@ REFINING_SWEEPS = 5
 MOST_DENSE_ROWS = 200
 MOST_DENSE_ENTRIES = 2 * 10**7  # for each rank
 
+ALL_AT_ONCE_SWEEPS = 15  # that a step is worth, with a good preconditioner
+
+
+class Way(Enum):
+    DENSE = auto()
+    SPARSE = auto()
+    ALL_AT_ONCE = auto()
+
 
 class Route(NamedTuple):
     """The one that is taken, whether all rows of J can be in it, and how many ordinary sweeps a step is worth."""
 
-    is_dense: bool
+    way: Way
     holds_constraints: bool
     sweeps: float
 
 
 def cheapest_route(F: "Functional") -> Route | None:
+    """A factorisation goes first, since it is as good for any problem."""
     sweeps = F.engine
     ranks = F.layout.comm.size
-    dense = Route(True, True, _dense_step(F) / sweep_cost(sweeps))
-    if len(sweeps.storage.segments) > 1 or not system.is_affordable(sweeps.nodes, ranks):
-        return dense if dense.sweeps <= MOST_SWEEPS else None
+    dense = Route(Way.DENSE, True, _dense_step(F) / sweep_cost(sweeps))
     rows = _dense_rows(sweeps.graph)
     holds = rows <= MOST_DENSE_ROWS and rows * F.layout.size <= MOST_DENSE_ENTRIES * ranks
-    sparse = Route(False, holds, _sparse_step(F, rows) / sweep_cost(sweeps))
-    return dense if dense.sweeps <= (sparse.sweeps if holds else MOST_SWEEPS) else sparse
+    is_sparse = len(sweeps.storage.segments) == 1 and system.is_assembled(sweeps.nodes)
+    if is_sparse and system.is_affordable(sweeps.nodes, ranks):
+        sparse = Route(Way.SPARSE, holds, _sparse_step(F, rows) / sweep_cost(sweeps))
+        return dense if dense.sweeps <= (sparse.sweeps if holds else MOST_SWEEPS) else sparse
+    if dense.sweeps <= MOST_SWEEPS:
+        return dense
+    fits = is_sparse and all_at_once.memory_for(sweeps.nodes) <= memory_limit() - sweeps.storage.size
+    return Route(Way.ALL_AT_ONCE, holds, ALL_AT_ONCE_SWEEPS) if fits else None
 
 
 def _dense_rows(graph: g.Graph) -> int:

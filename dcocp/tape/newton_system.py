@@ -3,12 +3,13 @@
     (H + W diagonal + sparse - R R^T + J^T stiffness J) d = W r + J^T seeds.
 
 H is the Lagrangian's Hessian, or Gauss and Newton's. W holds the lumped weights, R is `low_rank`, and J is the
-quantities' Jacobian. There are two routes to it, of which `newton_routes.py` picks one:
+quantities' Jacobian. There are three routes to it, of which `newton_routes.py` picks one:
 
-| Route | H and J | Factorised in |
+| Route | H and J | Solved in |
 |---|---|---|
 | dense | Matrices, from `dense_model.py` | `compiler/dense_system.py` |
 | sparse | Products, by sweeps. The rows of J that are not sparse take one adjoint each. | `compiler/system.py` |
+| all at once | The same | `compiler/all_at_once.py` |
 """
 
 from abc import ABC, abstractmethod
@@ -112,6 +113,6 @@ class ReducedInverse:
     def __call__(self, r: Array) -> Array:
         return self.solve(self.weights * r, None, 0.0)[0]
 
-    def with_quantities(self, r: Array, seeds: Array) -> tuple[Array, Array]:
-        """Return d for the right-hand side r + J^T seeds, and J d."""
-        return self.solve(self.weights * r, seeds, 0.0)
+    def with_quantities(self, r: Array, seeds: Array | None, error: float) -> tuple[Array, Array]:
+        """Return d for the right-hand side r + J^T seeds, and J d. An iteration ends at a squared `error` in energy."""
+        return self.solve(self.weights * r, seeds, error)
