@@ -28,8 +28,25 @@ def test_the_values_of_an_interior_point_solver(constraint, f):
     assert f - 1e-9 <= result.lower_bound <= f + 1e-12 and "is active" in repr(result)
 
 
+def masses_of_all_multipliers(result, target):
+    """Return the least and the largest mass that the optimality conditions allow, for L1(1) and bounds of ±1."""
+    V, U = result.state.function_space(), result.control.function_space()
+    v, wall = TestFunction(V), DirichletBC(V, 0, "on_boundary")
+    K = assemble(inner(grad(TrialFunction(V)), grad(v)) * dx, bcs=wall).M.values
+    B = assemble(TrialFunction(U) * v * dx).M.values / values(assemble(TestFunction(U) * dx))
+    B[wall.nodes] = 0
+    adjoints, u = np.linalg.solve(K, B).T, values(result.control)
+    slope = adjoints @ values(assemble((result.state - target) * v * dx))
+    rows = adjoints[:, values(result.state) > 1 - 1e-9]
+    lower, upper = np.select([u < 0, u > 0], [1, -np.inf], -1), np.select([u < 0, u > 0], [np.inf, -1], 1)
+    stationary = optimize.LinearConstraint(rows, lower - slope, upper - slope)
+    return [sign * optimize.milp(np.full(rows.shape[1], sign), constraints=stationary).fun for sign in (1, -1)]
+
+
 def test_a_state_bound_with_l1_and_no_alpha():
-    def errors(n):
+    """The control is at its kinks everywhere, so the discrete multiplier is not unique. Round-off picks one."""
+
+    def spread(n):
         mesh = IntervalMesh(n, -1, 1)
         V, U, (x,) = FunctionSpace(mesh, "CG", 1), FunctionSpace(mesh, "DG", 0), SpatialCoordinate(mesh)
         s, r = max_value(4 * abs(x) - 3, 0), min_value((4 * x / 3) ** 2, 0.999)
@@ -40,12 +57,12 @@ def test_a_state_bound_with_l1_and_no_alpha():
         result = dcocp.ControlProblem(
             model, U, alpha=0, penalty=dcocp.L1(1), bounds=(-1, 1), constraints=[limit]
         ).solve(tol=1e-7)
-        assert result.converged, result
-        return norm(result.control - u, "L1"), abs(mass(result.multipliers[0]) - assemble(multiplier * dx(degree=9)))
+        assert result.converged and norm(result.control - u, "L1") < 1e-7, result
+        least, most = masses_of_all_multipliers(result, target)
+        assert least <= mass(result.multipliers[0]) <= most and least <= assemble(multiplier * dx(degree=9)) <= most
+        return most - least
 
-    # The control is at its kinks everywhere, so the discrete multiplier is not unique. All of them converge.
-    coarse, fine = errors(144), errors(576)
-    assert max(coarse[0], fine[0]) < 1e-7 and fine[1] < coarse[1] / 2
+    assert spread(576) < spread(144) / 2
 
 
 @pytest.mark.slow
