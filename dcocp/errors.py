@@ -35,7 +35,9 @@ class Refusal(ValueError):
 def described(error: BaseException) -> str:
     """Return the error, and the last line of the user's own code that it passed through, as a sentence."""
     libraries = os.path.dirname(__file__), *sysconfig.get_paths().values()
-    own = [frame for frame in traceback.extract_tb(error.__traceback__) if not frame.filename.startswith(libraries)]
+    frames = traceback.extract_tb(error.__traceback__)
+    # Cython's files have relative paths.
+    own = [frame for frame in frames if not (frame.filename.startswith(libraries) or frame.filename.endswith(".pyx"))]
     where = f", at {os.path.basename(own[-1].filename)}:{own[-1].lineno}" if own else ""
     return f"{type(error).__name__}{where}: {' '.join(str(error).split()).rstrip('.')}."
 

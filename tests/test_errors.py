@@ -171,3 +171,9 @@ def test_a_forgotten_measure_is_named(element, how, name, caplog):
     plate.problem(lambda u: on_the_boundary(plate, u, how), U)
     expected = f"The model uses {name} only on facets, but its measure is dx. Pass measure=ds(...)."
     assert caplog.messages == [expected] * (name is not None)
+
+
+def test_an_error_inside_petsc_is_placed_in_the_users_file():
+    with pytest.raises(PETSc.Error) as caught:
+        PETSc.KSP().create().setType("no such type")
+    assert "at test_errors.py:" in dcocp.errors.described(caught.value)

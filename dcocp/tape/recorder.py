@@ -222,7 +222,8 @@ def _outermost(frames: Iterable[tuple[FrameType, int]]) -> str:
     """Go outwards to the user's own line or, if the model is all a library's, to the model's."""
     place = ""
     for frame, line in frames:
-        module = frame.f_globals.get("__name__", "")
+        # A frame of Cython's may know only its file, such as petsc4py/PETSc/Log.pyx.
+        module = frame.f_globals.get("__name__") or frame.f_code.co_filename.replace("/", ".")
         if module == "dcocp.tape.originals":
             break
         place = f"{os.path.basename(frame.f_code.co_filename)}:{line}"
