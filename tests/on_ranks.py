@@ -9,6 +9,7 @@ from pathlib import Path
 
 import bad_data
 import idioms
+import numpy as np
 import pytest
 import random_models
 from firedrake import *
@@ -17,6 +18,9 @@ from mpi4py import MPI
 from rods import Rod
 
 import dcocp
+from dcocp.relaxation import rounding
+from dcocp.relaxation.envelope import Segment
+from dcocp.space.groups import Singletons
 
 
 def summary(result):
@@ -121,6 +125,16 @@ def choices(folder):
     too_fine = cells.replace(penalty=dcocp.Levels([0, 5]), constraints=[dcocp.Constraint(total, 0.01, 0.02)])
     assert too_fine.solve().status == "infeasible"
     return [result.objective for result in results]
+
+
+def summed_up(folder):
+    """Return the most by which sum-up rounding moves a cell's sum over its first steps."""
+    layout = hot_spot()._regulariser.layout
+    x, z, _, _, step = layout.positions().T
+    u = 0.5 + 0.49 * np.sin(40 * x + 23 * z + step)
+    rounded = rounding.sum_up(u, Segment(0 * u, 0 * u + 1), layout, Singletons(layout))
+    errors = (rounded - u).reshape(len(layout.spaces), -1).cumsum(axis=0)
+    return layout.max(abs(errors))
 
 
 def skewed(u):

@@ -384,6 +384,28 @@ def test_a_schedule_for_a_cost_that_is_not_convex_keeps_its_band(penalty):
     assert result.objective == pytest.approx(convex.objective, abs=1e-6)
 
 
+def test_a_control_in_time_is_rounded_no_worse_than_by_summing_up():
+    """The cost is on the running integral, and is not convex."""
+    mesh = UnitIntervalMesh(60)
+    V, U = FunctionSpace(mesh, "CG", 1), FunctionSpace(mesh, "DG", 0)
+    (t,) = SpatialCoordinate(mesh)
+    wanted = Function(V).interpolate(0.4 * t + sin(7 * t) / 25)
+
+    def model(u):
+        y = Function(V)
+        solve((y.dx(0) - u) * TestFunction(V).dx(0) * dx == 0, y, DirichletBC(V, 0, 1))
+        return assemble((1 - cos(y - wanted)) * dx)
+
+    problem = dcocp.ControlProblem(model, U, alpha=0, penalty=Levels([0, 1]))
+    summed = Function(U).interpolate(wanted.dx(0))
+    total = 0
+    for i in np.argsort(Function(U).interpolate(t).dat.data_ro):
+        total += summed.dat.data[i]
+        summed.dat.data[i] = total >= 0.5
+        total -= summed.dat.data[i]
+    assert problem.solve().objective <= 1.01 * model(summed)
+
+
 def test_without_clarabel_the_relaxation_still_solves(monkeypatch, caplog):
     monkeypatch.setitem(sys.modules, "clarabel", None)
     rod = Rod(HEATERS, seed=1)

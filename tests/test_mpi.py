@@ -46,6 +46,11 @@ def test_one_and_two_ranks_make_the_same_choices(tmp_path):
     assert on_two_ranks("choices", tmp_path) == pytest.approx(on_ranks.choices(tmp_path), rel=1e-7)
 
 
+@pytest.mark.slow
+def test_sum_up_rounding_keeps_each_running_sum_on_any_ranks(tmp_path):
+    assert on_two_ranks("summed_up", tmp_path) == on_ranks.summed_up(tmp_path) <= 0.5
+
+
 def test_constraints_agree_and_resume_on_other_ranks(tmp_path):
     assert on_ranks.constrained(tmp_path) == pytest.approx(on_two_ranks("constrained", tmp_path), rel=1e-5)
 

@@ -9,17 +9,22 @@ neighbours, one takes mass from the other until it is full or the other empty, a
 paired again. This is the pivotal method, with the fuller node as the taker in place of a random one. Neighbours are
 those along Morton's curve, so each neighbourhood keeps its integral, and the PDE nearly its state.
 
+In time, what counts is the integral up to each moment. Sum-up rounding fills a node whenever the running sum of
+mass / capacity passes a whole number and a half. So that integral, and with it the state, is right to the order of a
+step. Time is the order of a control's steps, or the coordinate of an interval.
+
 If a rounding will not do, all nodes are first shifted towards the low or the high ends of their segments, by as little
 as a bisection finds to be enough.
 
 References
 ----------
 J.-C. Deville and Y. Tillé, "Unequal probability sampling without replacement through a splitting method".
+S. Sager, H. G. Bock and M. Diehl, "The integer approximation error in mixed-integer optimal control".
 """
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from mpi4py import MPI
@@ -45,7 +50,7 @@ class RelaxedControl(NamedTuple):
 
 
 def try_roundings(u: Array, relaxed: RelaxedControl, regulariser: Regulariser, offer: Callable[[Array], bool]) -> None:
-    """Offer u itself, and its roundings node by node and by the pivotal method. `offer` says whether one will do."""
+    """Offer u itself, and its roundings by each method. `offer` says whether one will do."""
     r = regulariser
     direction, sizes, segment = relaxed
 
@@ -56,7 +61,9 @@ def try_roundings(u: Array, relaxed: RelaxedControl, regulariser: Regulariser, o
         return offer(r.admitted(r.clip(values)) + 0.0)  # -0.0 becomes 0.0
 
     offer(r.admitted(u))
-    for method in (nearest, partial(dependent, layout=r.layout, groups=r.groups)):
+    methods: list[Callable[[Array, Segment], Array]] = [nearest, partial(dependent, layout=r.layout, groups=r.groups)]
+    methods += [partial(sum_up, layout=r.layout, groups=r.groups)] if _has_time(r.layout) else []
+    for method in methods:
         if will_do(method, 0.0):
             continue
         for enough in filter(partial(will_do, method), (-1.0, 1.0)):
@@ -104,6 +111,30 @@ def dependent(u: Array, segment: Segment, layout: Layout, groups: Groups) -> Arr
     rounded = u.copy()
     rounded[fractional] = np.where(full, high, low)
     return rounded
+
+
+def _has_time(layout: Layout) -> bool:
+    on_intervals = [not field.is_real and field.spaces[0].mesh().topological_dimension == 1 for field in layout.fields]
+    return any(on_intervals) or len(layout.spaces) > len(layout.fields)
+
+
+def sum_up(u: Array, segment: Segment, layout: Layout, groups: Groups) -> Array:
+    """Round by running sums, which begin again at each node's first step. The partition makes no difference."""
+    comm = cast(MPI.Intracomm, layout.comm)
+    fractional = (segment.low < u) & (u < segment.high)
+    *point, component, function = (groups.largest(column) for column in layout.positions().T)
+    steps = np.array([len(field.spaces) for field in layout.fields])
+    field = np.searchsorted(steps.cumsum(), function, side="right")
+    is_first = (steps[field] > 1) & (function == (steps.cumsum() - steps)[field])
+
+    places = ordering.places([field, component, _morton_places(np.transpose(point), comm), function], comm)
+    with Ghosts(places, len(places), comm) as nodes:
+        thetas = nodes.write(np.rint(fractional * segment.theta(u) * 2**BITS) / 2**BITS)  # whose sums are exact
+        before = (comm.exscan(thetas.sum()) or 0.0) + thetas.cumsum() - thetas
+        origins = np.maximum.accumulate(before * nodes.write(1.0 * is_first))
+        before -= np.maximum(origins, comm.exscan(origins.max(initial=0), MPI.MAX) or 0.0)
+        full = nodes.read(np.floor(before + thetas + 0.5) - np.floor(before + 0.5))
+    return np.where(fractional, np.where(full, segment.high, segment.low), u)
 
 
 def _morton_places(points: Array, comm: MPI.Comm) -> np.ndarray:
