@@ -86,16 +86,15 @@ def test_another_start_says_that_a_far_better_choice_may_exist(tmp_path):
 
 @slow
 def test_neither_the_choice_nor_the_work_depends_on_units():
-    results, work = [], []
+    results = []
     for unit, cost_unit in [(1, 1), (1e7, 1e-9), (1e-6, 1e8)]:
         rod = Rod(HEATERS, unit=unit, cost_unit=cost_unit)
         settings = {"alpha": 1e-6 * cost_unit / unit**2, "bounds": (0, 2 * unit), "penalty": SupportBudget(3 / HEATERS)}
-        result = rod.problem(**settings, constraints=[Constraint(means, upper=0.25)]).solve("relaxation")
+        problem = rod.problem(**settings, constraints=[Constraint(means, upper=0.25)])
+        result = problem.solve("relaxation", tol=1e-6)  # with less, round-off decides whether I-ADCA takes a step
         assert result.optimality == "global minimum"
-        results.append([*numbers(result) / unit, result.lower_bound / cost_unit, result.history.pde_solves[0]])
-        work.append(result.pde_solves)
+        results.append([*numbers(result) / unit, result.lower_bound / cost_unit, result.pde_solves])
     assert np.allclose(results, results[0], rtol=1e-6, atol=0)
-    assert max(work) < 1.2 * min(work)  # I-ADCA starts at the solution, so round-off decides its few steps
 
 
 @pytest.mark.quick_cases(1)
@@ -179,7 +178,7 @@ def test_infeasible_is_said_of_a_band_only_if_no_schedule_keeps_it():
 @pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("work", [30, 0, 100, 300])
 def test_a_search_that_is_cut_short_has_an_honest_gap(work, monkeypatch):
-    monkeypatch.setattr(search, "LONG", work + 1)
+    monkeypatch.setattr(search, "LONG", work)
     monkeypatch.setattr(schedules, "FIRST_WIDTH", 1)
     rod = Rod(HEATERS)
     actuators = rod.problem(alpha=1e-9, penalty=SupportBudget(3 / HEATERS)), rod.best_support(1e-9, FREE, SINGLE, 3)[0]
