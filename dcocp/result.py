@@ -96,7 +96,7 @@ class Result(Summary):
     _activity: list[str] = field(default_factory=list)  # of each constraint, in words
     _unverified: str = "it was saved before that was done"  # why, if verified is None
     lower_bound: float = -math.inf
-    _seconds: float = 0.0  # if the solve was stopped early, its whole time; the history holds finished iterations only
+    _seconds: float = 0.0  # the solve's whole time; the history ends with the last finished iteration
     solvers: list[str] = field(default_factory=list)
 
     @property

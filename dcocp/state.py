@@ -1,6 +1,6 @@
 """What the phases of a solve pass on: the `Task`, which stays the same, and the `State`, of which each makes a new one.
 
-A checkpoint holds the whole state but for its `bound`, since no proof is read from a file.
+A checkpoint holds the whole state but for its `bound` and how its searches ended, since no proof is read from a file.
 """
 
 import math
@@ -65,7 +65,7 @@ class State:
     is_from_relaxation : bool
         Whether the start is not the user's own, but what initial="relaxation" stands for.
     holds_support : bool
-        Whether branch and bound has chosen a budget's support, which the iterations then keep.
+        Whether a search or the start has chosen a budget's support, which the iterations then keep.
     relaxed : RelaxedPoint or None
         What the plan is to round: the minimiser, so far, of the relaxation or of f without its jumps.
     metric, sensitivity, multipliers
@@ -86,6 +86,10 @@ class State:
         How the solve proposes to end, once it does.
     solvers : tuple of str
         The methods that have run, for the result to name.
+    remarks : tuple of str
+        How the searches for a better choice have ended, for the result to say.
+    is_exchanged : bool
+        Whether the exchanges have compared the choice with all its neighbours, if only on the dense model.
     earlier : Work
         That of the jobs which this one resumes.
     """
@@ -107,6 +111,8 @@ class State:
     has_lost_proof: bool = False
     ending: Ending | None = None
     solvers: tuple[str, ...] = ()
+    remarks: tuple[str, ...] = ()
+    is_exchanged: bool = False
     earlier: Work = Work()
 
     @property
@@ -121,6 +127,9 @@ class State:
     def after(self, *solvers: str) -> "State":
         """Return the state once these methods have run too."""
         return replace(self, solvers=tuple(dict.fromkeys(self.solvers + solvers)))
+
+    def remarking(self, sentence: str) -> "State":
+        return replace(self, remarks=(*self.remarks, sentence))
 
 
 @dataclass(frozen=True)

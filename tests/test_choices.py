@@ -9,6 +9,7 @@ import sys
 import numpy as np
 import pytest
 from firedrake import *
+from helpers import Plate
 from rods import Rod, assert_is_proved, means, numbers
 from scipy.optimize import linprog, minimize
 
@@ -75,10 +76,10 @@ def test_a_budget_beside_l1_needs_neither_alpha_nor_bounds():
 
 
 def test_another_start_says_that_a_far_better_choice_may_exist(tmp_path):
-    problem = Rod(HEATERS).problem(alpha=1e-6, penalty=SupportBudget(2 / HEATERS))
+    problem = Plate(8).problem(alpha=1e-6, penalty=SupportBudget(0.05), bounds=(-99, 99))
     local = problem.solve()
     local.save(tmp_path / "local.h5")
-    for result in (local, dcocp.load(tmp_path / "local.h5"), problem.replace(alpha=0).solve()):
+    for result in (local, dcocp.load(tmp_path / "local.h5"), problem.replace(alpha=0, bounds=None).solve()):
         assert result.converged
         assert "A FAR BETTER CHOICE MAY EXIST" in repr(result).splitlines()[1]
     assert "FAR BETTER" not in repr(problem.solve("relaxation"))

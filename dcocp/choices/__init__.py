@@ -9,7 +9,8 @@ steps it is loose. But there one sweep for each unknown gives the whole problem,
                      `tangents` completes if it is not quadratic
     least_squares    a far cheaper bound, for a choice of actuators; `limited_fit` adds a leaf's bounds and rows
     beam, schedules  a breadth-first search in the order of time, for a schedule
-    search           all of these, on the first rank
+    search           all of these, on the `first_rank`
+    local_model      the same about one control, for any F: it ranks the exchanges of `actuators`, and proves nothing
 
 These only find witnesses. The files `checker/dense*.py` turn those into bounds.
 

@@ -84,6 +84,8 @@ class Expansion:
         Whether the problem holds the cost and all constraints.
     items : ndarray
         The item of each of the problem's rows, and then of each quadratic.
+    actuators : ndarray
+        Each indicator's number among the `Actuators`.
     """
 
     def __init__(
@@ -112,6 +114,7 @@ class Expansion:
         self._lacks_cost = bool(degrees[0] > 2)
         self.is_exact = not (self._lacks_cost or len(self._others))
         self._parts = penalty_parts(regulariser, self.unknowns)
+        self.actuators = self._parts.actuators
 
         F.reset()
         at = F.evaluate(Control(F.layout, regulariser.sparsest() if about is None else about))
@@ -134,6 +137,11 @@ class Expansion:
             F.reset()
             return None
         return self._centred(at, np.vstack([self._J[: len(self._affine)], *slopes]), q, terms)
+
+    def values(self, u: Array) -> Array:
+        """Return this rank's entries of a control, given all of them, exactly as the penalties allow them."""
+        r = self.regulariser
+        return r.admitted(r.clip(self.unknowns.own(u))) + 0.0  # -0.0 becomes 0.0
 
     def multipliers(self, centred: Centred, y: Array | None) -> Array | None:
         """Return this rank's densities, given the multipliers of the problem's rows and quadratics."""

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from dcocp.aliases import Array, Nodal
+from dcocp.aliases import Array, Indices, Nodal
 from dcocp.checker.dense_problem import Indicators, NormSum
+from dcocp.choices.actuators import Actuators, nonconvex_terms
 from dcocp.choices.unknowns import Unknowns
 from dcocp.penalties.profile import Elementwise, Minorants
 from dcocp.penalties.regulariser import Regulariser
@@ -14,21 +15,19 @@ from dcocp.penalties.terms import Term
 
 
 class PenaltyParts(NamedTuple):
-    """The fields are those of `DenseProblem`. `sizes` and `ps` have an item for each concave term."""
+    """The fields are those of `DenseProblem`. `sizes` and `ps` have an item for each concave term.
+
+    `actuators` has each indicator's number among the `Actuators`.
+    """
 
     l1: Array
     l2: Array
     norms: NormSum
     indicators: Indicators
+    actuators: Indices
     levels: Array
     sizes: list[NormSum]
     ps: list[Elementwise]
-
-
-def nonconvex_terms(regulariser: Regulariser) -> list[tuple[Term, Minorants]]:
-    """Return those that say what they are. If the regulariser has a relaxation, all do."""
-    pairs = [(term, term.penalty.minorants(term.groups)) for term in regulariser.terms if not term.penalty.is_convex]
-    return [(term, family) for term, family in pairs if family is not None]
 
 
 def is_discrete(family: Minorants) -> bool:
@@ -44,17 +43,16 @@ def penalty_parts(regulariser: Regulariser, unknowns: Unknowns) -> PenaltyParts:
     norms = [_sizes(unknowns, term, term.penalty.weight) for term in convex.terms if term.over]
     norms += [_edges(convex, unknowns)] if convex.variation else []
 
-    indicators = [_indicators(unknowns, term, family) for term, family in nonconvex if family.is_discontinuous]
+    actuators = Actuators(regulariser)
+    members, firsts = unknowns.labelled(actuators.labels)
+    order = unknowns.whole(actuators.labels)[firsts]
     concave = [(term, family.profile(0.0)) for term, family in nonconvex if not (is_discrete(family) or term in l2)]
     return PenaltyParts(
         l1=weights * unknowns.whole(convex.weight),
         l2=np.sqrt(weights) * np.reshape(list(l2.values()), (-1, n)),
         norms=joined(norms, n),
-        indicators=Indicators(
-            np.vstack([np.empty((0, n), dtype=bool), *(each.members for each in indicators)]),
-            np.concatenate([np.empty(0), *(each.prices for each in indicators)]),
-            sparse.block_diag([each.shares for each in indicators]).toarray() if indicators else np.empty((0, 0)),
-        ),
+        indicators=Indicators(members, actuators.prices[order], actuators.shares[:, order]),
+        actuators=order,
         levels=_levels(regulariser, unknowns),
         sizes=[_sizes(unknowns, term, profile.beta) for term, profile in concave],
         ps=[profile.p for _, profile in concave],
@@ -95,15 +93,6 @@ def _edges(regulariser: Regulariser, unknowns: Unknowns) -> NormSum:
     kept = rows.any(axis=1) & (weights[edges] > 0)
     distinct, labels = np.unique(edges[kept], return_inverse=True)
     return NormSum(rows[kept], labels, weights[distinct])
-
-
-def _indicators(unknowns: Unknowns, term: Term, family: Minorants) -> Indicators:
-    """A budget counts a vector's node once, whereas a price is for each component."""
-    has_budget = np.isfinite(family.budget)
-    members, firsts = unknowns.groups(term.entries, term.groups, term.groups.components if has_budget else 1)
-    measures = _at_entries(unknowns, term, term.groups.weights)[firsts]
-    prices = measures * _at_entries(unknowns, term, family.profile(0.0).beta)[firsts]
-    return Indicators(members, prices, (measures / family.budget)[None][: int(has_budget)])
 
 
 def _levels(regulariser: Regulariser, unknowns: Unknowns) -> Array:

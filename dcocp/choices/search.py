@@ -2,27 +2,25 @@
 
 A dense problem's errors grow with the distance from its centre, and its units are only a guess until a good point is
 known. So if a tree ends without closing the gap, the problem is expanded about its best point, and a new tree begins.
-
-The first rank searches. Whenever it needs the others, to ask for Ctrl-C or to solve the PDE, it tells them so.
 """
 
 import logging
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 from importlib.util import find_spec
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from dcocp import pulse
-from dcocp.aliases import Array, Indices, T
+from dcocp.aliases import Array, Indices
 from dcocp.checker.dense import CLOSED, conclusion
 from dcocp.checker.duality import Bound
 from dcocp.choices import penalty_parts
+from dcocp.choices.actuators import are_few, nonconvex_terms
 from dcocp.choices.best import SAME
 from dcocp.choices.expansion import Expansion, LimitedQuantities
+from dcocp.choices.first_rank import LedByTheFirstRank
 from dcocp.choices.tangents import Tangent, Tangents
 from dcocp.choices.tree import Tree
 from dcocp.penalties.regulariser import Regulariser
@@ -30,13 +28,12 @@ from dcocp.tape.dense_model import dense_cost
 from dcocp.tape.functional import Functional
 
 logger = logging.getLogger("dcocp")
-NAME = "branch and bound"  # in `Result.solvers`
-MOST_CHOICES = 100  # nodes or groups; with more, a single one's share of the gap is too small
 MOST_UNKNOWNS = 1000  # but for a choice of actuators; each costs a tangent, and a node's work grows with their cube
 FEW_CHOICES = 40  # among so many nodes or groups of a field, the relaxation is still loose
 # Limits on the work, in the units of `tree.py`. A longer search closes more gaps, and makes all others wait for it.
 LONG = 5e4
 SHORT = 1.6e4
+A_MOMENT = 4e3
 OBSERVING = 5e3  # the least work between two reports of a better point
 MOST_TREES = 6  # each new centre gains several digits, so few are ever needed
 BLAMED = 0.1  # of the most that any constraint has had to do with infeasible nodes: with less, one is not named
@@ -74,54 +71,46 @@ class _Outcome(NamedTuple):
 
 def is_discrete(regulariser: Regulariser) -> bool:
     """Say whether there are only indicators and levels to choose."""
-    return all(penalty_parts.is_discrete(each) for _, each in penalty_parts.nonconvex_terms(regulariser))
+    return all(penalty_parts.is_discrete(each) for _, each in nonconvex_terms(regulariser))
 
 
 def has_only_levels(regulariser: Regulariser) -> bool:
-    nonconvex = penalty_parts.nonconvex_terms(regulariser)
+    nonconvex = nonconvex_terms(regulariser)
     return sum(each.levels is not None for _, each in nonconvex) == len(regulariser.alphas)
 
 
-def actuators(regulariser: Regulariser) -> int:
-    """Return the number of nodes or groups that have a price or share a budget, if they are few; or else 0."""
-    nonconvex = penalty_parts.nonconvex_terms(regulariser)
-    found = sum(term.groups.nodes.size for term, family in nonconvex if family.is_discontinuous)
-    return found if found <= MOST_CHOICES else 0
+def why_not(F: Functional, regulariser: Regulariser) -> str | None:
+    """Say why the search cannot take the problem, or return None if it can."""
+    layout = regulariser.layout
+    nonconvex = nonconvex_terms(regulariser)
+    is_unbounded = np.isinf(regulariser.upper - regulariser.lower + 0 * layout.weights)
+    if any(family.l2 is not None and layout.any(is_unbounded[term.entries]) for term, family in nonconvex):
+        return "L1MinusL2 has an infinite bound"
+    if not F.compiled:
+        return "steps of the tape are replayed"
+    if layout.size > MOST_UNKNOWNS and not (are_few(regulariser) and math.isfinite(dense_cost(F))):
+        return f"{layout.size:,} unknowns are too many for dense matrices"
+    if nonconvex and find_spec("clarabel") is None:
+        if layout.comm.rank == 0:
+            logger.warning("Branch and bound is left out, so the gap may stay wide. For it, pip install clarabel.")
+        return "clarabel is not installed"
+    return None
 
 
 def count(F: Functional, regulariser: Regulariser) -> int:
     """Return the number of nodes or groups with a nonconvex penalty, or 0 if the search cannot take the problem."""
-    layout = regulariser.layout
-    nonconvex = penalty_parts.nonconvex_terms(regulariser)
-    is_unbounded = np.isinf(regulariser.upper - regulariser.lower + 0 * layout.weights)
-    lacks_chords = any(family.l2 is not None and layout.any(is_unbounded[term.entries]) for term, family in nonconvex)
-    if lacks_chords or not F.compiled:
-        return 0
-    if layout.size > MOST_UNKNOWNS and not (actuators(regulariser) and math.isfinite(dense_cost(F))):
-        return 0
-    if nonconvex and find_spec("clarabel") is None:
-        if layout.comm.rank == 0:
-            logger.warning("Branch and bound is left out, so the gap may stay wide. For it, pip install clarabel.")
-        return 0
-    return sum(term.groups.size for term, _ in nonconvex)
+    return 0 if why_not(F, regulariser) else sum(term.groups.size for term, _ in nonconvex_terms(regulariser))
 
 
-class DenseSearch:
+class DenseSearch(LedByTheFirstRank):
     """The arguments are those of `Expansion`."""
 
     def __init__(
-        self,
-        F: Functional,
-        regulariser: Regulariser,
-        limits: LimitedQuantities | None,
-        poll: Callable[[], None],
-        about: Array | None = None,
+        self, F: Functional, regulariser: Regulariser, limits: LimitedQuantities | None, poll: Callable[[], None]
     ) -> None:
+        super().__init__(F.layout.comm, poll)
         self._regulariser = regulariser
-        self._comm = F.layout.comm
-        self._poll = poll
-        self._is_local = about is not None  # such a model has its one centre
-        self._expansion = Expansion(F, regulariser, limits, poll, about)
+        self._expansion = Expansion(F, regulariser, limits, poll, None)
         self._centred = self._expansion.first
         self._observe: Callable[[Array], None] | None = None
         # Only the first rank has the rest.
@@ -140,29 +129,19 @@ class DenseSearch:
         r = self._regulariser
         self._observe = observe
         u = None if start is None else self._expansion.unknowns.whole(r.admitted(r.clip(start)))
-        if self._comm.rank == 0:
-            try:
-                with suppress(KeyboardInterrupt):
-                    self._lead(work, u)
-            finally:
-                self._comm.bcast(None)
-        else:
-            while request := self._comm.bcast(None):
-                with suppress(KeyboardInterrupt):  # the first rank has it too
-                    getattr(self, request[0])(*request[1:])
-
+        self._led(partial(self._lead, work, u))
         outcome = self._comm.bcast(self._outcome())
         blame = np.bincount(self._expansion.items, outcome.blamed)
         blamed = np.flatnonzero(blame > BLAMED * blame.max(initial=0))
         if outcome.u is None:
             return Found(None, None, outcome.bound, blamed, outcome.is_exhausted)
         multipliers = self._expansion.multipliers(self._centred, outcome.multipliers)
-        return Found(self._values(outcome.u), multipliers, outcome.bound, blamed, outcome.is_exhausted)
+        return Found(self._expansion.values(outcome.u), multipliers, outcome.bound, blamed, outcome.is_exhausted)
 
     # On the first rank
 
     def _lead(self, work: float, start: Array | None) -> None:
-        if self._tree is None and start is not None and not self._is_local:
+        if self._tree is None and start is not None:
             self._together(self._recentre, start, None)  # so that f has no error there
         tree = self._tree or self._planted(start)
         if start is not None:
@@ -194,7 +173,7 @@ class DenseSearch:
 
     def _needs_another(self, tree: Tree) -> bool:
         best = tree.best
-        if self._is_local or self._trees >= MOST_TREES or best.x is None or not tree.has_ended:
+        if self._trees >= MOST_TREES or best.x is None or not tree.has_ended:
             return False
         has_moved = self._trees == 1 or abs(best.x - tree.problem.centre).max() > SAME
         return has_moved and best.f - tree.lower_bounds[0] > CLOSED * best.terms
@@ -217,7 +196,6 @@ class DenseSearch:
         return _Outcome(None if best.x is None else best.x * x, best.multipliers, bound, tree.blamed, tree.has_ended)
 
     def _pause(self) -> None:
-        pulse.beat(NAME)
         tree = self._tree
         if self._observe and tree and tree.best.x is not None and tree.best.x is not self._observed:
             work = self._earlier_work + tree.work
@@ -225,21 +203,13 @@ class DenseSearch:
                 self._observed = tree.best.x
                 self._next_report = work + OBSERVING
                 self._together(self._report, tree.best.x * self._centred.units.x)
-        self._together(self._heed)
-
-    def _together(self, method: Callable[..., T], *arguments: Any) -> T:
-        """Call one of the methods below on all ranks."""
-        self._comm.bcast((method.__name__, *arguments))
-        return method(*arguments)
+        super()._pause()
 
     # On all ranks
 
-    def _heed(self) -> None:
-        self._poll()
-
     def _report(self, u: Array) -> None:
         assert self._observe
-        self._observe(self._values(u))
+        self._observe(self._expansion.values(u))
 
     def _tangent(self, x: Array) -> Tangent | None:
         return self._expansion.tangent(self._centred, x)
@@ -248,7 +218,3 @@ class DenseSearch:
         centred = self._expansion.centred(u, terms)
         self._centred = centred or self._centred
         return centred is not None
-
-    def _values(self, u: Array) -> Array:
-        r = self._regulariser
-        return r.admitted(r.clip(self._expansion.unknowns.own(u))) + 0.0  # -0.0 becomes 0.0

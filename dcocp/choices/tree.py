@@ -21,9 +21,9 @@ from itertools import count
 
 import numpy as np
 
-from dcocp.aliases import Array
+from dcocp.aliases import Array, Mask
 from dcocp.checker.dense import REACHES, NodeLagrangian, NodeWitness, within_reaches
-from dcocp.checker.dense_problem import ON, DenseProblem, TreeNode
+from dcocp.checker.dense_problem import OFF, ON, DenseProblem, TreeNode
 from dcocp.choices import conic, splitting
 from dcocp.choices.best import BestPoint
 from dcocp.choices.least_squares import LeastSquares
@@ -126,7 +126,7 @@ class Tree:
 
     def _run_beams(self, limit: float) -> bool:
         """Let them try the whole problem. Say whether the tree is worth the rest of the work."""
-        root = self._relaxed(self._root, is_last=False)
+        root = self._relaxed(self._root, self.best.cutoff, is_last=False)
         can_dive = root.work * len(root.x) < (1 - BEAMS) * limit
         self._schedules.run(root, limit * (BEAMS if can_dive else 1))
         return can_dive
@@ -137,6 +137,13 @@ class Tree:
         self._pause()
         shares = 1.0 * (self.problem.indicators.members @ (x != 0))
         self._solve_leaf(splitting.rounded(self.problem, self._root, x, shares))
+
+    def solved(self, on: Mask, cutoff: float) -> tuple[float, Array]:
+        """Return a bound for these indicators and the centre's levels, and a point that comes near it."""
+        problem = self.problem
+        leaf = splitting.rounded(problem, self._root, problem.centre, np.zeros(len(on)))
+        bounds, x = self._leaf_solution(leaf._replace(states=np.where(on, ON, OFF)), cutoff)
+        return float(np.min(bounds)), x
 
     def _guess(self, x: Array, shares: Array) -> None:
         """Try the leaf that is nearest to x, whose indicators are on by these shares; or a better fit near it."""
@@ -164,7 +171,7 @@ class Tree:
             node = node._replace(bound=max(node.bound, min(part.bound for part in by_fit)))
 
         before = self.work
-        relaxed = self._relaxed(node, is_last=problem.is_leaf(node))
+        relaxed = self._relaxed(node, self.best.cutoff, is_last=problem.is_leaf(node))
         if relaxed.is_ruled_out and self.best.x is None:  # otherwise its leaves may do better than a reach
             self._end(node, self._within_reaches(relaxed))
             return []
@@ -202,12 +209,12 @@ class Tree:
         is_enough = relaxed.bound >= self.best.cutoff
         return relaxed.bound if is_enough else within_reaches(self.problem, relaxed.bound_within)
 
-    def _relaxed(self, node: TreeNode, is_last: bool) -> NodeSolution:
+    def _relaxed(self, node: TreeNode, cutoff: float, is_last: bool) -> NodeSolution:
         if self._tangents:
             accuracy = self.best.accuracy / 2 if is_last else None
-            relaxed = self._tangents.solve(self._solver, node, self.best.cutoff, accuracy)
+            relaxed = self._tangents.solve(self._solver, node, cutoff, accuracy)
         else:
-            relaxed = self._solver.solve(node, self.best.cutoff)
+            relaxed = self._solver.solve(node, cutoff)
         self._conic_work += relaxed.work
         if relaxed.is_ruled_out and relaxed.multipliers.any():
             self.blamed += abs(relaxed.multipliers) / abs(relaxed.multipliers).sum()
@@ -231,22 +238,25 @@ class Tree:
         if key not in self._solved:
             if len(self._solved) > self._most_nodes:
                 self._solved.clear()
-            self._solved[key] = self._leaf_solution(leaf._replace(fewest=-math.inf, most=math.inf))
+            self._solved[key], _ = self._leaf_solution(leaf._replace(fewest=-math.inf, most=math.inf), self.best.cutoff)
         return self._solved[key]
 
-    def _leaf_solution(self, leaf: TreeNode) -> Array | float:
-        """Offer its minimiser, and return its bounds. Where f is only a quadratic there, that is its fit."""
+    def _leaf_solution(self, leaf: TreeNode, cutoff: float) -> tuple[Array | float, Array]:
+        """Return its bounds, and its minimiser, which is offered. Where f is only a quadratic, that is its fit.
+
+        Once a bound is above the cutoff, any point will do.
+        """
         problem = self.problem
         if self._fits:
-            fit = self._fits.within_limits(leaf, self.best.cutoff)
-            if fit.bound >= self.best.cutoff:
-                return fit.bound
+            fit = self._fits.within_limits(leaf, cutoff)
+            if fit.bound >= cutoff:
+                return fit.bound, fit.x
             if fit.is_solved and problem.has_quadratic_leaves and not self._tangents:
                 self.best.offer(fit.x, fit.multipliers)
                 witness = NodeWitness.at(problem, fit.x)._replace(rows=fit.multipliers)
                 if (bound := NodeLagrangian(problem, leaf, witness).bound()) >= self.best.cutoff:
-                    return bound
-        relaxed = self._relaxed(leaf, is_last=True)
+                    return bound, fit.x
+        relaxed = self._relaxed(leaf, cutoff, is_last=True)
         if relaxed.bound < self.best.cutoff and not relaxed.is_ruled_out:
             self.best.offer(relaxed.x, relaxed.multipliers)
-        return self._within_reaches(relaxed)
+        return self._within_reaches(relaxed), relaxed.x

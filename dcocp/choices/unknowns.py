@@ -34,7 +34,7 @@ class Unknowns:
         first = first_entry(layout)
         self._own = np.argsort(self.order)[first : first + len(layout.weights)]
 
-    def whole(self, values: Nodal) -> Array:
+    def whole(self, values: Nodal | Indices) -> np.ndarray:
         """Return all entries, or all rows, given this rank's."""
         own = np.full(len(self._own), values) if np.ndim(values) == 0 else values
         return np.concatenate(self.layout.comm.allgather(own))[self.order]
@@ -43,19 +43,21 @@ class Unknowns:
         """Return this rank's entries."""
         return x[self._own]
 
-    def within(self, entries: slice, values: Nodal, elsewhere: float = 0.0) -> Array:
+    def within(self, entries: slice, values: Nodal) -> Array:
         """Return all entries, given this rank's of one field."""
-        own = np.full(len(self._own), elsewhere)
+        own = np.zeros(len(self._own))
         own[entries] = values
         return self.whole(own)
 
-    def groups(self, entries: slice, groups: Groups, width: int = 1) -> tuple[Mask, Indices]:
-        """Return a row for each of a field's groups that marks its entries, and the first of those in each.
+    def groups(self, entries: slice, groups: Groups) -> tuple[Mask, Indices]:
+        """Return a row for each of a field's groups that marks its entries, and the first of those in each."""
+        labels = np.full(len(self._own), -1)
+        labels[entries] = groups.spread(first_entry(groups) + np.arange(len(groups.weights)))
+        return self.labelled(labels)
 
-        So many neighbouring groups count as one.
-        """
-        numbers = (first_entry(groups) + np.arange(len(groups.weights))) // width
-        labels = self.within(entries, groups.spread(numbers), elsewhere=-1)
+    def labelled(self, own: Indices) -> tuple[Mask, Indices]:
+        """Return the same for each label but -1, given those of this rank's entries."""
+        labels = self.whole(own)
         distinct, firsts = np.unique(labels, return_index=True)
         firsts = np.sort(firsts[distinct >= 0])
         return labels[firsts, None] == labels, firsts

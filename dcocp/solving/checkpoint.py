@@ -63,23 +63,25 @@ class Checkpoint:
     def finish(self, result: Result, state: State) -> Result:
         """Save the last state, and return its result. A job that has only verified the file's adds no work to it."""
         if self._is_finished and result.converged:
-            return replace(result, pde_solves=state.earlier.pde_solves)
+            return replace(result, pde_solves=state.earlier.pde_solves, _seconds=state.earlier.seconds)
         self._write(result, state)
         return result
 
     def _write(self, result: Result, state: State) -> None:
         task = self.task
+        self._is_finished = False
         u = state.u
         entries = saved_state.entries(task, state) | fingerprint.of_the_data(task) | self._at_the_probe
         if state.progress and not state.steps and u.evaluated and getattr(u.outer, "dual", None) is state.multipliers:
             entries |= fingerprint.at_the_iterate(task.stage(state), u)
         facts, arrays, columns = entries
+        facts = facts | {"seconds": result._seconds, "columns": list(columns)}
         arrays = arrays | {"positions": self._positions}
         for i, each in enumerate(task.constraints.each):
             own = [column[each.part] for column in columns.values()]
             arrays[OF_A_CONSTRAINT.format(i)] = np.column_stack([each.space.positions(), *own])
         try:
-            storage.write(self.path, *contents(result), resume=(facts | {"columns": list(columns)}, arrays))
+            storage.write(self.path, *contents(result), resume=(facts, arrays))
             self._is_failing = False
         except OSError as error:
             if not self._is_failing and self.layout.comm.rank == 0:

@@ -30,7 +30,6 @@ def entries(task: Task, state: State) -> Entries:
         "is_from_relaxation": state.is_from_relaxation,
         "holds_support": state.holds_support,
         "has_lost_proof": state.has_lost_proof or witness is not state.witness or bool(state.bound and not state.steps),
-        "seconds": task.work(state).seconds,
     }
     arrays = {"u": state.u.values}
     columns = {}

@@ -1,4 +1,4 @@
-"""One solve of a control problem: resume, start, iterate and judge."""
+"""One solve of a control problem: resume, start, iterate, exchange and judge."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import nullcontext
@@ -15,6 +15,7 @@ from dcocp.solving import monitor
 from dcocp.solving.checkpoint import Checkpoint
 from dcocp.space import Control
 from dcocp.stages.iterate import iterate
+from dcocp.start.exchanges import exchanged
 from dcocp.start.plans import find_start, first_state, proved
 from dcocp.state import State, Task
 from dcocp.verdict import results
@@ -30,6 +31,7 @@ def phases(task: Task, starts: Iterable[Array], is_from_relaxation: bool, file: 
     state = iterate(task, state)
     if state.has_lost_proof and _has_come_to_rest(state):
         state = proved(task, state)
+    state = exchanged(task, state)
     result = results.judged(task, state)
     return file.finish(result, state) if file else result
 

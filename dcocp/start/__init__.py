@@ -6,6 +6,8 @@
     continuous   those for an F that is not convex: solve without the jumps, and round
     far_bounds   which the steps are better off without
     best         the best of several roundings
+    held         the best control for one choice
+    exchanges    no step, but the phase after the iterations, which looks for a better choice to start again from
 
 Each step takes a `State` and returns one. A step that is stopped returns what it has, and is taken again on resuming.
 """

@@ -20,7 +20,8 @@ import numpy as np
 
 from dcocp.aliases import Array, Mask
 from dcocp.choices import search as dense
-from dcocp.choices.search import DenseSearch
+from dcocp.choices.first_rank import NAME
+from dcocp.choices.local_model import LocalModel
 from dcocp.constraints import multipliers
 from dcocp.dc.accuracy import Adaptive
 from dcocp.dc.extrapolation import Anderson
@@ -114,13 +115,13 @@ def round_by_models(task: Task, state: State) -> State:
     with task.stop.interruptible(), suppress(SolveFailure):
         for _ in range(MOST_MODELS):
             before = best.u
-            found = DenseSearch(F, r, task.constraints or None, task.stop.poll, about).run(dense.SHORT)
-            state = state.after(dense.NAME)
-            if found.values is None or not F.layout.any(found.values != about):
+            found = LocalModel(F, r, task.constraints or None, task.stop.poll, about).best(dense.SHORT)
+            state = state.after(NAME)
+            if found is None or not F.layout.any(found != about):
                 break
-            if best.offer(found.values) and best.u is before:
+            if best.offer(found) and best.u is before:
                 break
-            about = found.values
+            about = found
             task.keep(replace(state, u=best.u.copy()))
     return replace(state, u=best.u.copy())
 

@@ -6,17 +6,19 @@ from dataclasses import replace
 from dcocp.aliases import Array
 from dcocp.checker.premises import no_relaxation, obstacle
 from dcocp.choices import search as dense
+from dcocp.choices.actuators import are_few
 from dcocp.errors import SolveFailure
 from dcocp.space import Control
 from dcocp.stages.rescaling import measured
-from dcocp.start import continuous, far_bounds, relaxing, searching
+from dcocp.start import continuous, far_bounds, held, relaxing, searching
 from dcocp.state import State, Task
 from dcocp.subproblem.smooth import Smooth
 
 # A checkpoint holds the names of the steps that are left, so they are a part of its format.
 PLANS = {
     "given": (),
-    "given, with jumps": ("move nodes",),
+    "given actuators": (),  # which are held until the exchanges
+    "given nodes": ("move nodes",),
     "few choices": ("search first",),
     "field": ("relax",),  # which goes on with one of the next three, if it has to
     "wide gap": ("search briefly",),
@@ -38,7 +40,7 @@ def first_state(task: Task, starts: Iterable[Array], is_from_relaxation: bool) -
             continue
         plan = _plan(task, u, is_from_relaxation)
         u = continuous.middle(task, u) if plan == "nonconvex" and is_from_relaxation else u
-        return State(u, PLANS[plan], is_from_relaxation)
+        return State(u, PLANS[plan], is_from_relaxation, holds_support=plan == "given actuators")
     if len(causes) > 1:
         raise ValueError(f"The model cannot be solved at any control that was tried as initial. {causes[0]}")
     raise ValueError(f"The model cannot be solved at initial. Start elsewhere. {causes[0]}")
@@ -51,7 +53,10 @@ def _plan(task: Task, u: Control, is_from_relaxation: bool) -> str:
         return "nonconvex" if is_nonconvex else _plan_that_proves(task)
     if is_nonconvex and r.layout.any(r.admitted(u.values) != u.values):  # a start that the penalty allows is kept
         return "nonconvex"
-    return "given, with jumps" if r.jumps else "given"
+    has_a_support = held.has_a_support(r, u.values)
+    if has_a_support and are_few(r) and not r.layout.any(continuous.has_levels(r)):
+        return "given actuators"
+    return "given nodes" if r.jumps or has_a_support else "given"
 
 
 def _plan_that_proves(task: Task) -> str:
@@ -96,8 +101,16 @@ def proved(task: Task, state: State) -> State:
     while found.steps and found.steps != PLANS["nonconvex"] and not (found.ending or task.stop.is_requested):
         found = _take_a_step(unsaved, found)
     stopped = task.requested_ending()
-    state = replace(state, witness=found.witness, bound=found.bound, relaxed=found.relaxed)
+    state = replace(state, witness=found.witness, bound=found.bound, relaxed=found.relaxed, remarks=found.remarks)
     return replace(state, has_lost_proof=bool(stopped), ending=found.ending or stopped or state.ending)
+
+
+def _move_nodes(task: Task, state: State) -> State:
+    """A start's own support comes first, so that it is judged at its best, and not where it just misses a limit."""
+    r = task.regulariser
+    if held.has_a_support(r, state.u.values):
+        state = held.solve_the_start(task, state)
+    return relaxing.move_nodes(task, state) if r.jumps else state
 
 
 def _search_first(task: Task, state: State) -> State:
@@ -118,11 +131,11 @@ def _relax(task: Task, state: State) -> State:
         plan = "no feasible levels" if searching.count(task) else "nonconvex"
     if plan == "nonconvex":
         state = replace(state, u=continuous.middle(task, state.u))
-    return replace(state, steps=state.steps + PLANS[plan])
+    return replace(state, steps=state.steps + PLANS[plan], holds_support=are_few(task.regulariser))
 
 
 STEPS: dict[str, Callable[[Task, State], State]] = {
-    "move nodes": relaxing.move_nodes,
+    "move nodes": _move_nodes,
     "search first": _search_first,
     "relax": _relax,
     "search briefly": searching.search_briefly,

@@ -11,7 +11,9 @@ from dataclasses import replace
 from dcocp.aliases import Array
 from dcocp.checker.premises import obstacle
 from dcocp.choices import search as dense
-from dcocp.choices.search import MOST_CHOICES, DenseSearch, Found
+from dcocp.choices.actuators import MOST_CHOICES
+from dcocp.choices.first_rank import NAME
+from dcocp.choices.search import DenseSearch, Found
 from dcocp.dc.stopping import Ending
 from dcocp.start.relaxing import relaxed
 from dcocp.state import State, Task
@@ -66,6 +68,7 @@ def search_first(task: Task, state: State) -> State:
     seconds = task.stop.seconds_left
     if is_discrete and not found.is_exhausted and 0 < seconds < math.inf:
         found = _run(task, state, search, work + WORK_PER_SECOND * seconds, None, RESERVE * seconds)
+        return _with(task, state, found, "The time limit")
     return _with(task, state, found)
 
 
@@ -73,6 +76,13 @@ def search_briefly(task: Task, state: State) -> State:
     """Search from the relaxation's control."""
     search = _search(task, state)
     return _with(task, state, _run(task, state, search, dense.SHORT, state.u.values)) if search else state
+
+
+def search_for_a_moment(task: Task, state: State) -> State:
+    """Search from the control at which the iterations have ended. They stay in the checkpoint."""
+    search = _search(task, state)
+    unsaved = replace(task, keep=lambda state: None)
+    return _with(task, state, _run(unsaved, state, search, dense.A_MOMENT, state.u.values)) if search else state
 
 
 def search_at_length(task: Task, state: State) -> State:
@@ -100,9 +110,11 @@ def _run(task: Task, state: State, search: DenseSearch, work: float, start: Arra
     raise KeyboardInterrupt  # a second Ctrl-C, since the search itself ends at a first
 
 
-def _with(task: Task, state: State, found: Found) -> State:
-    """Return the state with what the search has found."""
-    state = replace(state.after(dense.NAME), bound=found.bound)
+def _with(task: Task, state: State, found: Found, limit: str = "The limit on work") -> State:
+    """Return the state with what the search has found. If that has not ended by itself, this limit has ended it."""
+    state = replace(state.after(NAME), bound=found.bound)
+    if not (found.is_exhausted or task.stop.is_requested):
+        state = state.remarking(f"{limit} has ended branch and bound")
     if found.bound.value == math.inf:
         return replace(state, ending=Ending("infeasible", _cure(task, found)))
     if found.values is None:

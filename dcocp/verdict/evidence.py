@@ -283,6 +283,8 @@ class Examination:
             is_local=bool(phi) and not self.cost.plus(phi).convex_outer,
             hint=None if self.state.is_from_relaxation else hint,
             is_a_choice=r.jumps or r.has_budget,
+            remarks=self.state.remarks,
+            is_exchanged=self.state.is_exchanged,
         )
 
     @cached_property

@@ -64,6 +64,10 @@ class Evidence(NamedTuple):
         The starts to try for a better critical point, if the solve has not started from the relaxation.
     is_a_choice : bool
         Whether the penalty has jumps or a budget, so that the start decides the result.
+    remarks : tuple of str
+        How the searches for a better choice have ended.
+    is_exchanged : bool
+        Whether exchanges have made the choice, so that the start has not.
     """
 
     proposal: Ending
@@ -83,6 +87,8 @@ class Evidence(NamedTuple):
     is_local: bool = False
     hint: str | None = None
     is_a_choice: bool = False
+    remarks: tuple[str, ...] = ()
+    is_exchanged: bool = False
 
 
 class Judgement(NamedTuple):
@@ -96,6 +102,15 @@ class Judgement(NamedTuple):
 
 
 def judge(e: Evidence) -> Judgement:
+    found = _claims(e)
+    if not e.remarks or found.optimality == GLOBAL or found.status not in (*ENDS_BY_ITSELF, "infeasible"):
+        return found
+    if found.status == "converged":
+        return found._replace(optimality=". ".join([found.optimality, *e.remarks]))
+    return found._replace(message=f"{found.message} {'. '.join(e.remarks)}.")
+
+
+def _claims(e: Evidence) -> Judgement:
     if e.verdict.verified is False:
         return Judgement("mismatch", e.verdict.message)
     if e.proposal.status == "unbounded":
@@ -159,7 +174,7 @@ def _converged(e: Evidence, message: str, lower_bound: float) -> Judgement:
     gap = e.f - lower_bound
 
     def optimal(words: str, is_poor: bool = False) -> Judgement:
-        if is_poor:
+        if is_poor and not e.is_exchanged:
             return Judgement("converged", f"{message} {CAUTION}", words, lower_bound, f"This is a {words}.")
         return Judgement("converged", message, words, lower_bound)
 

@@ -11,7 +11,7 @@ from dcocp.checker.stationary import Stationarity
 from dcocp.checks.verify import NOT_ASKED
 from dcocp.constraints.nodal import NodalConstraint
 from dcocp.dc.history import History, Record
-from dcocp.dc.stopping import INTERRUPTED, OUT_OF_TIME, Ending
+from dcocp.dc.stopping import Ending
 from dcocp.result import Result
 from dcocp.space import Control
 from dcocp.stages.damping import STANDARD_RHO
@@ -117,7 +117,7 @@ def _result(task: Task, state: State, ending: Ending, u: Control, first_f: float
         replay_reason=task.F.reason,
         settings=settings(task),
         _region=u.layout.region(),
-        _seconds=work.seconds if ending in (INTERRUPTED, OUT_OF_TIME) else 0.0,
+        _seconds=work.seconds,
     )
 
 
