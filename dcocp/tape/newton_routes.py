@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from dcocp.compiler import all_at_once, system
 from dcocp.compiler import graph as g
 from dcocp.compiler.library import memory_limit
+from dcocp.compiler.solves import SolveNode
 from dcocp.tape.dense_model import PER_PRODUCT, dense_cost, sweep_cost
 
 if TYPE_CHECKING:
@@ -29,6 +30,8 @@ MOST_DENSE_ROWS = 200
 MOST_DENSE_ENTRIES = 2 * 10**7  # for each rank
 
 ALL_AT_ONCE_SWEEPS = 15  # that a step is worth, with a good preconditioner
+CYCLES_IN_A_SOLVE = 10  # of an iterative solver; the preconditioner takes only one
+DOUBT = 2  # the factor by which it has to beat a dense step, which needs no preconditioner
 
 
 class Way(Enum):
@@ -46,7 +49,7 @@ class Route(NamedTuple):
 
 
 def cheapest_route(F: "Functional") -> Route | None:
-    """A factorisation goes first, since it is as good for any problem."""
+    """A factorisation is as good for any problem. All at once is at home with a convex quadratic cost of fields."""
     sweeps = F.engine
     ranks = F.layout.comm.size
     dense = Route(Way.DENSE, True, _dense_step(F) / sweep_cost(sweeps))
@@ -56,10 +59,12 @@ def cheapest_route(F: "Functional") -> Route | None:
     if is_sparse and system.is_affordable(sweeps.nodes, ranks):
         sparse = Route(Way.SPARSE, holds, _sparse_step(F, rows) / sweep_cost(sweeps))
         return dense if dense.sweeps <= (sparse.sweeps if holds else MOST_SWEEPS) else sparse
-    if dense.sweeps <= MOST_SWEEPS:
-        return dense
-    fits = is_sparse and all_at_once.memory_for(sweeps.nodes) <= memory_limit() - sweeps.storage.size
-    return Route(Way.ALL_AT_ONCE, holds, ALL_AT_ONCE_SWEEPS) if fits else None
+    if not is_sparse or all_at_once.memory_for(sweeps.nodes) > memory_limit() - sweeps.storage.size:
+        return dense if dense.sweeps <= MOST_SWEEPS else None
+    is_at_home = holds and F.linear_quadratic and F.plus(None).convex and not any(f.is_real for f in F.layout.fields)
+    is_direct = all(node.jacobian.family.options.direct for node in sweeps.nodes if isinstance(node, SolveNode))
+    iterated = Route(Way.ALL_AT_ONCE, holds, ALL_AT_ONCE_SWEEPS / (1 if is_direct else CYCLES_IN_A_SOLVE))
+    return dense if dense.sweeps <= (DOUBT * iterated.sweeps if is_at_home else MOST_SWEEPS) else iterated
 
 
 def _dense_rows(graph: g.Graph) -> int:
