@@ -40,7 +40,8 @@ SAVED = {"DG1": ("DG", 1), "KMV": ("KMV", 2), "Quadrature": ("Quadrature", 3)}
 
 def at_a_few_points(plate):
     """Only one of two ranks has a halo, and both must still take part in each collective copy."""
-    P = FunctionSpace(VertexOnlyMesh(plate.mesh, [(0.3, 0.4), (0.8, 0.55), (0.5, 0.9)]), "DG", 0)
+    halves = UnitSquareMesh(8, 8, distribution_parameters={"partitioner_type": "simple"})  # alike in every PETSc
+    P = FunctionSpace(VertexOnlyMesh(halves, [(0.2, 0.15), (0.8, 0.85), (0.45, 0.47)]), "DG", 0)
     assert COMM_WORLD.size == 1 or set(COMM_WORLD.allgather(P.node_set.total_size > P.node_set.size)) == {True, False}
     return plate.problem(lambda u: assemble((u - 1) ** 2 * dx), P)
 
