@@ -97,7 +97,9 @@ def null_space(plate):
 
     def model(u):
         y, constants = Function(plate.V), VectorSpaceBasis(constant=True, comm=plate.mesh.comm)
-        solve(plate.a == u * plate.v * dx, y, nullspace=constants, transpose_nullspace=constants)
+        options = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_24": 1}  # a pivot may be 0
+        null = {"nullspace": constants, "transpose_nullspace": constants}
+        solve(plate.a == u * plate.v * dx, y, solver_parameters=options, **null)
         return plate.cost(y)
 
     return plate.problem(model, FunctionSpace(plate.mesh, "CG", 2))
