@@ -28,8 +28,9 @@ SIZES = {
     "fixed_actuators": 6,
     "conductivity": 4,
 }
-# Round-off grows until it breaks this problem's symmetry, and picks one of many minima. These iterations precede that.
-EARLY = {"heat_sink": 4}
+# Round-off picks one of this problem's many minima: at once from the demo's start, which is exactly at its limit, and
+# later by breaking its symmetry. These iterations are free of both.
+EARLY = {"heat_sink": {"initial": 0.35, "tol": 1e-6, "max_iterations": 4}}
 
 
 @contextlib.contextmanager
@@ -87,7 +88,7 @@ def numbers(name, folder):
     assert all(result.converged for result in results)
     found = [result.objective for result in results] + [*variables.get("sizes_in_l2", [])]
     if name in EARLY:
-        found = [*results[0].history.f[: EARLY[name] + 1]]
+        found = [*variables["problem"].solve(**EARLY[name]).history.f]
     if "result" in variables and "figure" in variables:  # each rank has the whole picture
         panel = variables["figure"].axes[0]
         drawn = [np.size(each.get_array()) for each in panel.collections[:1]] + [len(panel.patches)]
