@@ -18,6 +18,7 @@ from mpi4py import MPI
 from rods import Rod
 
 import dcocp
+from dcocp.choices import search
 from dcocp.relaxation import rounding
 from dcocp.relaxation.envelope import Segment
 from dcocp.space.groups import Singletons
@@ -126,6 +127,25 @@ def choices(folder):
     too_fine = cells.replace(penalty=dcocp.Levels([0, 5]), constraints=[dcocp.Constraint(total, 0.01, 0.02)])
     assert too_fine.solve().status == "infeasible"
     return [result.objective for result in results]
+
+
+def exchanges(folder):
+    """Among cells on both ranks: with all unknowns in the model, with a few directions, and with too few cells."""
+    two = dcocp.SupportBudget(count=2)
+    cells = Plate(2).problem(skewed, alpha=1e-5, penalty=two, verify=False)
+    cubed = Plate(2).problem(
+        lambda u: skewed(Function(u.function_space()).interpolate(u + u**3 / 100)),
+        alpha=1e-5,
+        penalty=two,
+        verify=False,
+    )
+    results = [cubed.solve()]
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(search, "why_not", lambda F, regulariser: "there are too many unknowns")
+        results.append(cells.replace(constraints=[dcocp.Constraint(state, upper=0.05)]).solve())
+    assert all("exchange" in result.optimality for result in results)
+    nearest = cells.replace(constraints=[dcocp.Constraint(total, lower=99)]).solve("relaxation")
+    return [result.objective for result in results] + nearest.violation
 
 
 def summed_up(folder):

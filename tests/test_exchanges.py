@@ -89,6 +89,45 @@ def test_exchanges_need_no_dense_model():
     assert "left out, because steps of the tape are replayed. No exchange" in result.optimality
 
 
+@pytest.mark.quick_cases(1)
+@pytest.mark.parametrize("penalty, most, price", [(TWO, 2, 0), (L0(2e-3), 5, 4 * 2e-3)], ids=str)
+def test_a_few_directions_rank_the_exchanges_of_more_unknowns_than_fit(penalty, most, price, monkeypatch):
+    """Only two trials may fail in a row, so it takes a good ranking to get from the worst heater to the best ones."""
+    monkeypatch.setattr(search, "why_not", lambda F, regulariser: "there are too many unknowns")
+    monkeypatch.setattr(exchanges, "TRIAL_SECONDS", 0)
+    monkeypatch.setattr(exchanges, "FEWEST_TRIALS", 2)
+    rod = Rod(5, steps=4, seed=1)
+    groups = np.arange(20).reshape(4, 5).T
+    worst = max(groups, key=lambda group: rod.best_support(1e-5, (0, 3), [group], 1)[0])
+    problem = rod.problem(alpha=1e-5, bounds=(0, 3), penalty=Group(penalty, "time"))
+    result = problem.solve(rod.control(np.isin(np.arange(20), worst)))
+    assert result.objective == pytest.approx(rod.best_support(1e-5, (0, 3), groups, most, price)[0])
+    assert result.optimality != "global minimum"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("least", [0.12, 9], ids=["feasible", "infeasible"])
+def test_a_few_directions_choose_as_all_do_under_a_limit(least, monkeypatch):
+    rod = Rod(5, steps=3, seed=1)
+    warm = Constraint(lambda u, states: states[-1], lower=least)
+    problem = rod.problem(alpha=1e-5, bounds=(0, 3), penalty=Group(TWO, "time"), constraints=[warm])
+    dense = problem.solve("relaxation")
+    monkeypatch.setattr(search, "why_not", lambda F, regulariser: "there are too many unknowns")
+    few = problem.solve(rod.control([1, 0, 0, 0, 0] * 3))
+    assert few.converged == dense.converged == (least < 1)
+    assert few.violation == pytest.approx(dense.violation, rel=1e-2, abs=1e-7)
+    assert few.objective == pytest.approx(dense.objective) or not few.converged
+
+
+def test_each_step_may_have_a_budget_of_its_own():
+    rod = Rod(3, steps=3, seed=1)
+    space = dict.fromkeys("abc", rod.R)
+    settings = {"alpha": 1e-5, "bounds": (0, 3), "penalty": SupportBudget(count=1)}
+    result = dcocp.ControlProblem(lambda u: rod.model(list(u.values())), space, **settings).solve("relaxation")
+    orders = np.array(list(itertools.product(*np.arange(9).reshape(3, 3))))
+    assert_is_proved(result, rod.best_support(1e-5, (0, 3), orders, 1)[0])
+
+
 def test_any_start_among_a_few_actuators_ends_at_a_proof_if_that_is_quick():
     rod = Rod(4, steps=3, seed=1)
     problem = rod.problem(alpha=1e-5, bounds=(0, 3), penalty=Group(TWO, "time"))

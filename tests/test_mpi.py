@@ -47,6 +47,11 @@ def test_one_and_two_ranks_make_the_same_choices(tmp_path):
 
 
 @pytest.mark.slow
+def test_one_and_two_ranks_make_the_same_exchanges(tmp_path):
+    assert on_two_ranks("exchanges", tmp_path) == pytest.approx(on_ranks.exchanges(tmp_path), rel=1e-6)
+
+
+@pytest.mark.slow
 def test_sum_up_rounding_keeps_each_running_sum_on_any_ranks(tmp_path):
     assert on_two_ranks("summed_up", tmp_path) == on_ranks.summed_up(tmp_path) <= 0.5
 

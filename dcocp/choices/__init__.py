@@ -11,6 +11,7 @@ steps it is loose. But there one sweep for each unknown gives the whole problem,
     beam, schedules  a breadth-first search in the order of time, for a schedule
     search           all of these, on the `first_rank`
     local_model      the same about one control, for any F: it ranks the exchanges of `actuators`, and proves nothing
+    subspace         such a model in a few directions for each actuator, if there are too many unknowns
 
 These only find witnesses. The files `checker/dense*.py` turn those into bounds.
 

@@ -308,7 +308,7 @@ class Expansion:
         noise = relative_error(F.error) if F.solves else ROUND_OFF
         centre = whole(at.values) / x
         H = self._H * np.outer(x, x) / f
-        H = H if F.quadratic and F.convex else _semidefinite(H)
+        H = H if F.quadratic and F.convex else semidefinite(H)
         g = self._dual(at.gradient) * x / f
         alpha = self._dual(r.alpha + 0 * at.values) * x**2 / f
         from_reference = whole(at.values - r.reference) / x
@@ -365,7 +365,7 @@ class Expansion:
         return rows, quadratics, np.array(row_units)
 
 
-def _semidefinite(H: Array) -> Array:
+def semidefinite(H: Array) -> Array:
     eigenvalues, vectors = np.linalg.eigh(np.nan_to_num(H, posinf=0, neginf=0))
     return vectors * np.maximum(eigenvalues, 0) @ vectors.T
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcocp.aliases import Array, Mask
+from dcocp.aliases import Array, Indices, Mask
 from dcocp.checker.dense import CLOSED
 from dcocp.checker.dense_problem import ConcaveSum, DenseProblem, Rows
 from dcocp.choices.expansion import Expansion, LimitedQuantities
@@ -25,35 +25,71 @@ from dcocp.penalties.regulariser import Regulariser
 from dcocp.tape.functional import Functional
 
 
-class Ranking(NamedTuple):
-    """For each choice, a bound on its rise above the centre, and a row of this rank's entries that come near that.
+class Approximation(NamedTuple):
+    """Such a model, and the way back from it.
 
-    The rise is NaN, and the entries are the centre's, if the work has not reached so far.
+    Attributes
+    ----------
+    actuators : ndarray
+        Each indicator's number among the `Actuators`.
+    items, row_units : ndarray
+        For each row: its item of the constraints, or -1 if it is a bound; and its unit.
+    values : callable
+        Returns this rank's entries of the control at an x.
+    gives_bounds : bool
+        Whether it has every unknown and every penalty, as the bounds above need.
+    """
+
+    problem: DenseProblem
+    actuators: Indices
+    items: Indices
+    row_units: Array
+    values: Callable[[Array], Array]
+    gives_bounds: bool
+
+
+def in_all_unknowns(
+    F: Functional, regulariser: Regulariser, limits: LimitedQuantities | None, poll: Callable[[], None], about: Array
+) -> Approximation:
+    """The arguments are those of `Expansion`."""
+    expansion = Expansion(F, regulariser, limits, poll, about)
+    first = expansion.first
+
+    def values(x: Array) -> Array:
+        return expansion.unknowns.own(x * first.units.x)
+
+    return Approximation(
+        first.problem, expansion.actuators, expansion.items, first.row_units, values, gives_bounds=True
+    )
+
+
+class Ranking(NamedTuple):
+    """For each choice, a bound on its rise above the centre, and a row with an x that comes near that.
+
+    The rise is NaN, and x is the centre, if the work has not reached so far.
     """
 
     rises: Array
-    starts: Array
+    points: Array
 
 
 class LocalModel(LedByTheFirstRank):
-    """The first arguments are those of `Expansion`. With `scales` for the constraints' items, it seeks the least t."""
+    """The searches on an approximation. With `scales` for the constraints' items, they seek the least t."""
 
     def __init__(
         self,
-        F: Functional,
+        approximation: Approximation,
         regulariser: Regulariser,
-        limits: LimitedQuantities | None,
         poll: Callable[[], None],
-        about: Array,
         scales: Array | None = None,
     ) -> None:
-        super().__init__(F.layout.comm, poll)
-        self._expansion = expansion = Expansion(F, regulariser, limits, poll, about)
-        self._units = expansion.first.units.x
-        problem = expansion.first.problem
+        super().__init__(regulariser.layout.comm, poll)
+        self.approximation = approximation
+        self._regulariser = regulariser
+        problem = approximation.problem
         self._centre = problem.centre
-        if scales is not None and len(problem.rows.high):
-            problem = least_violation(problem, scales[expansion.items] / expansion.first.row_units)
+        if scales is not None and (approximation.items >= 0).any():
+            problem = least_violation(problem, np.append(scales, 0)[approximation.items] / approximation.row_units)
             self._centre = np.append(self._centre, max(problem.excess(problem.centre).max(), 0))
         self._problem = problem
         self._tree = Tree(problem, None, self._pause) if self._comm.rank == 0 else None
@@ -69,7 +105,7 @@ class LocalModel(LedByTheFirstRank):
 
         self._led(search)
         x = self._comm.bcast(tree and tree.best.x)
-        return None if x is None else self._values(x)
+        return None if x is None else self.values(x)
 
     def ranking(self, choices: Mask, work: float) -> Ranking:
         """Solve the model for each row of actuators, for at most so long."""
@@ -82,28 +118,31 @@ class LocalModel(LedByTheFirstRank):
             assert tree
             level = problem.value(self._centre) - CLOSED * problem.terms(self._centre)
             limit = tree.work + work * tree.dearness
-            for k, on in enumerate(choices[:, self._expansion.actuators]):
+            for k, on in enumerate(choices[:, self.approximation.actuators]):
                 if tree.work < limit:
                     self._pause()
                     bound, points[k] = tree.solved(on, level)
                     rises[k] = bound - level
 
         self._led(rate)
-        rises, points = self._comm.bcast((rises, points))
-        return Ranking(rises, self._expansion.unknowns.own(points[:, : len(self._units)].T * self._units[:, None]).T)
+        return Ranking(*self._comm.bcast((rises, points)))
 
-    def _values(self, x: Array) -> Array:
-        return self._expansion.values(x[: len(self._units)] * self._units)
+    def values(self, x: Array) -> Array:
+        """Return this rank's entries of the control at x, exactly as the penalties allow them."""
+        r = self._regulariser
+        values = self.approximation.values(x[: len(self.approximation.problem.g)])
+        return r.admitted(r.clip(values)) + 0.0  # -0.0 becomes 0.0
 
 
 def least_violation(problem: DenseProblem, scales: Array) -> DenseProblem:
-    """Return the problem above, given a scale for each row. t is the last unknown, and has only an L1 term."""
+    """Return the problem above. A row whose scale is 0 has to hold. t is the last unknown, and has only an L1 term."""
     n = len(problem.g)
-    scales = scales / scales.min()
+    is_soft = np.tile(scales > 0, 2)
+    divisors = np.where(is_soft, np.tile(scales, 2) / scales[scales > 0].min(), 1)
     matrix, low, high, errors = problem.rows
-    sides = np.concatenate([high, -low]) / np.tile(scales, 2)
-    matrix = np.vstack([matrix, -matrix]) / np.tile(scales, 2)[:, None]
-    rows = Rows(np.c_[matrix, -np.ones(len(sides))], np.full(len(sides), -np.inf), sides, np.tile(errors / scales, 2))
+    sides = np.concatenate([high, -low]) / divisors
+    matrix = np.c_[np.vstack([matrix, -matrix]) / divisors[:, None], -1.0 * is_soft]
+    rows = Rows(matrix, np.full(len(sides), -np.inf), sides, np.tile(errors, 2) / divisors)
     members, prices, shares = problem.indicators
     return replace(
         problem,

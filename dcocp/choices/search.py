@@ -79,6 +79,10 @@ def has_only_levels(regulariser: Regulariser) -> bool:
     return sum(each.levels is not None for _, each in nonconvex) == len(regulariser.alphas)
 
 
+def has_clarabel() -> bool:
+    return find_spec("clarabel") is not None
+
+
 def why_not(F: Functional, regulariser: Regulariser) -> str | None:
     """Say why the search cannot take the problem, or return None if it can."""
     layout = regulariser.layout
@@ -90,7 +94,7 @@ def why_not(F: Functional, regulariser: Regulariser) -> str | None:
         return "steps of the tape are replayed"
     if layout.size > MOST_UNKNOWNS and not (are_few(regulariser) and math.isfinite(dense_cost(F))):
         return f"{layout.size:,} unknowns are too many for dense matrices"
-    if nonconvex and find_spec("clarabel") is None:
+    if nonconvex and not has_clarabel():
         if layout.comm.rank == 0:
             logger.warning("Branch and bound is left out, so the gap may stay wide. For it, pip install clarabel.")
         return "clarabel is not installed"

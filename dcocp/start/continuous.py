@@ -21,7 +21,7 @@ import numpy as np
 from dcocp.aliases import Array, Mask
 from dcocp.choices import search as dense
 from dcocp.choices.first_rank import NAME
-from dcocp.choices.local_model import LocalModel
+from dcocp.choices.local_model import LocalModel, in_all_unknowns
 from dcocp.constraints import multipliers
 from dcocp.dc.accuracy import Adaptive
 from dcocp.dc.extrapolation import Anderson
@@ -115,7 +115,8 @@ def round_by_models(task: Task, state: State) -> State:
     with task.stop.interruptible(), suppress(SolveFailure):
         for _ in range(MOST_MODELS):
             before = best.u
-            found = LocalModel(F, r, task.constraints or None, task.stop.poll, about).best(dense.SHORT)
+            approximation = in_all_unknowns(F, r, task.constraints or None, task.stop.poll, about)
+            found = LocalModel(approximation, r, task.stop.poll).best(dense.SHORT)
             state = state.after(NAME)
             if found is None or not F.layout.any(found != about):
                 break

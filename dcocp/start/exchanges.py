@@ -25,7 +25,8 @@ from dcocp.checker.dense import CLOSED
 from dcocp.checker.premises import obstacle
 from dcocp.choices import search as dense
 from dcocp.choices.actuators import Actuators, are_few
-from dcocp.choices.local_model import LocalModel
+from dcocp.choices.local_model import LocalModel, in_all_unknowns
+from dcocp.choices.subspace import in_a_subspace
 from dcocp.dc.stopping import ENDS_BY_ITSELF
 from dcocp.errors import SolveFailure
 from dcocp.stages.iterate import iterate
@@ -147,8 +148,7 @@ class _Exchanges:
                 state = state if is_allowed else _infeasible_at(state, current)
                 return state.remarking(NEAREST if outcome == NO_EXCHANGE else f"{NEAREST}. {outcome}")
             else:
-                is_ranked = outcome != TIME_LIMIT and dense.count(task.F, task.regulariser) > 0
-                return replace(state.remarking(outcome), is_exchanged=is_ranked or outcome == NO_EXCHANGE)
+                return replace(state.remarking(outcome), is_exchanged=outcome != TIME_LIMIT)
         return state.remarking(TIME_LIMIT) if task.stop.is_requested else state
 
     def _better(self, state: State, current: Tried) -> Tried | str:
@@ -195,33 +195,29 @@ class _Exchanges:
             return
         choices = self.actuators.exchanges(self.actuators.used(u.values))
         if model is None:
-            yield from ((choices[k], u.values) for k in np.argsort(self._guessed_rises(state, current, choices)))
+            yield from ((on, u.values) for on in choices)
             return
-        rises, starts = model.ranking(choices, dense.LONG)
+        rises, points = model.ranking(choices, dense.LONG)
         task.stop.poll()
-        is_true = task.whole.convex and (task.F.quadratic or current.violation)
+        is_true = model.approximation.gives_bounds and task.whole.convex and (task.F.quadratic or current.violation)
         is_level = held.has_levels(task.regulariser)
         for k in np.argsort(rises):
             if not (is_true and rises[k] >= 0):
-                yield choices[k], np.where(is_level, u.values, starts[k])
+                yield choices[k], np.where(is_level, u.values, model.values(points[k]))
 
     def _model(self, state: State, current: Tried) -> LocalModel | None:
+        """Return None if the model's derivatives fail at this control, or there is no conic solver."""
         task = self.task
+        F = task.cost(state)
         r = task.regulariser
-        if not dense.count(task.F, r):
-            return None
+        u = current.u.values
+        limits = task.constraints or None
+        poll = task.stop.poll
         scales = held.scales(task, state)[task.constraints.owners] if current.violation else None
         with suppress(SolveFailure):
-            return LocalModel(task.cost(state), r, task.constraints or None, task.stop.poll, current.u.values, scales)
+            if dense.count(F, r):
+                return LocalModel(in_all_unknowns(F, r, limits, poll, u), r, poll, scales)
+            if dense.has_clarabel():
+                free = np.less(r.lower, r.upper) & ~held.has_levels(r) & np.ones(len(u), dtype=bool)
+                return LocalModel(in_a_subspace(F, r, limits, poll, u, free), r, poll, scales)
         return None
-
-    def _guessed_rises(self, state: State, current: Tried, choices: Mask) -> Array:
-        """Without a model, the one that f pulls hardest is likely to come, and the smallest to go."""
-        task = self.task
-        r = task.regulariser
-        u = current.u
-        weights = r.layout.weights
-        pulls = self.actuators.totals(weights * r.thresholds(task.cost(state).plus(task.term(state)).gradient(u)) ** 2)
-        sizes = self.actuators.totals(weights * u.values**2)
-        worth = np.where(sizes > 0, sizes / (sizes.max() or 1), pulls / (pulls[sizes == 0].max(initial=0) or 1))
-        return -np.asarray(choices @ worth, dtype=float)
