@@ -1,4 +1,4 @@
-"""Choices that branch and bound makes: what it finds, what it proves, and the CPU seconds of the whole solve.
+"""Choices of actuators and schedules: what is found, what is proved, and the CPU seconds of the whole solve.
 
 ./run benchmarks/choosing.py [a part of a row's name]
 """
@@ -17,7 +17,7 @@ import dcocp
 
 def bumps(mesh: MeshGeometry, centres: np.ndarray, width: float) -> Function:
     """Return a Function with a component for each centre, which is a Gaussian whose integral is 1."""
-    offsets = mesh.coordinates.dat.data_ro[:, None, :] - centres
+    offsets = mesh.coordinates.dat.data_ro.reshape(-1, 1, mesh.geometric_dimension) - centres
     heights = np.exp(-np.sum(offsets**2, axis=2) / (2 * width**2))
     areas = assemble(TestFunction(FunctionSpace(mesh, "CG", 1)) * dx).dat.data_ro
     return Function(VectorFunctionSpace(mesh, "CG", 1, dim=len(centres)), val=heights / (areas @ heights))
@@ -68,7 +68,7 @@ def needles(count: int, steps: int, chosen: int = 4, cap: float = 0, cooling: fl
         alpha=1e-7,
         bounds=(0, 60),
         measure=dt / 0.008 * dx(mesh),
-        penalty=dcocp.Group(dcocp.SupportBudget(chosen / count), "time"),
+        penalty=dcocp.Group(dcocp.SupportBudget(count=chosen), "time"),
         constraints=[dcocp.Constraint(lambda powers, rises: rises, upper=cap)] if cap else None,
     )
 
@@ -129,40 +129,100 @@ def schedule(count: int, steps: int) -> dcocp.ControlProblem:
     return dcocp.ControlProblem(model, space, alpha=0, penalty=penalty, constraints=[band])
 
 
-ROWS: dict[str, Callable[[], dcocp.ControlProblem]] = {
-    "5 of 16 heaters": partial(heaters, 16, dcocp.SupportBudget(5 / 16)),
-    "5 of 36 heaters": partial(heaters, 36, dcocp.SupportBudget(5 / 36)),
-    "8 of 30 heaters": partial(heaters, 30, dcocp.SupportBudget(8 / 30)),
+def one_at_a_time(count: int, steps: int, by_binaries: bool = False) -> dcocp.ControlProblem:
+    """One supply feeds a rod's heaters in turn. Either each step has a budget, or each heater has a switch."""
+    mesh = UnitIntervalMesh(24)
+    V = FunctionSpace(mesh, "CG", 1)
+    shapes = bumps(mesh, np.linspace(0.15, 0.85, count)[:, None], 0.08)
+    R = VectorFunctionSpace(mesh, "R", 0, dim=count)
+
+    def cost(powers: list[Function]) -> float:
+        v = TestFunction(V)
+        before = Function(V)
+        total = 0
+        for power in powers:
+            y = Function(V)
+            solve((4 * (y - before) + y - dot(power, shapes)) * v * dx + 0.02 * y.dx(0) * v.dx(0) * dx == 0, y)
+            total += assemble((y - 1) ** 2 / 2 * dx)
+            before = y
+        return total
+
+    if not by_binaries:
+        space = {f"step {k}": R for k in range(steps)}
+        budget = dcocp.SupportBudget(count=1)
+        return dcocp.ControlProblem(lambda u: cost(list(u.values())), space, alpha=1e-3, bounds=(0, 3), penalty=budget)
+
+    def unswitched(u: dict[str, list[Function]], state: None) -> list[float]:
+        return [
+            assemble((p[i] - 3 * z[i]) * dx) for p, z in zip(u["power"], u["on"], strict=True) for i in range(count)
+        ]
+
+    one = dcocp.Constraint(lambda u, state: [assemble(sum(z[i] for i in range(count)) * dx) for z in u["on"]], upper=1)
+    return dcocp.ControlProblem(
+        lambda u: cost(u["power"]),
+        {"power": [R] * steps, "on": [R] * steps},
+        alpha={"power": 1e-3, "on": 0},
+        bounds={"power": (0, 3)},
+        penalty={"on": dcocp.Levels([0, 1])},
+        constraints=[one, dcocp.Constraint(unswitched, upper=0)],
+    )
+
+
+Build = Callable[[], dcocp.ControlProblem]
+ROWS: dict[str, Build] = {
+    "5 of 16 heaters": partial(heaters, 16, dcocp.SupportBudget(count=5)),
+    "5 of 36 heaters": partial(heaters, 36, dcocp.SupportBudget(count=5)),
+    "8 of 30 heaters": partial(heaters, 30, dcocp.SupportBudget(count=8)),
     "16 heaters, each with a price": partial(heaters, 16, dcocp.L0(3e-4)),
-    "4 of 12 needles over 48 steps": partial(needles, 12, 48),
-    "4 of 16 needles over 64 steps": partial(needles, 16, 64),
-    "4 of 16 needles over 128 steps": partial(needles, 16, 128),
-    "4 of 12 needles over 48 steps, under a cap": partial(needles, 12, 48, cap=8),
-    "4 of 16 needles over 64 steps, under a cap": partial(needles, 16, 64, cap=8),
-    "4 of 12 needles over 40 steps, with a nonlinear PDE": partial(needles, 12, 40, cooling=0.02),
     "48 wells at 1,000 each": partial(wells, 1e3),
     "48 wells at 10,000 each": partial(wells, 1e4),
     "48 wells at 100,000 each": partial(wells, 1e5),
     "A schedule of 40 steps": partial(schedule, 1, 40),
     "2 schedules of 16 steps": partial(schedule, 2, 16),
     "3 schedules of 40 steps": partial(schedule, 3, 40),
+    "1 of 3 heaters at a time over 8 steps": partial(one_at_a_time, 3, 8),
+    "1 of 3 heaters at a time over 8 steps, by binaries": partial(one_at_a_time, 3, 8, by_binaries=True),
+    "1 of 3 heaters at a time over 24 steps": partial(one_at_a_time, 3, 24),
+    "1 of 3 heaters at a time over 24 steps, by binaries": partial(one_at_a_time, 3, 24, by_binaries=True),
+}
+# These are also solved with no penalty.
+NEEDLES: dict[str, Build] = {
+    "4 of 12 needles over 48 steps": partial(needles, 12, 48),
+    "4 of 16 needles over 64 steps": partial(needles, 16, 64),
+    "4 of 16 needles over 128 steps": partial(needles, 16, 128),
+    "4 of 16 needles over 256 steps": partial(needles, 16, 256),
+    "4 of 12 needles over 48 steps, under a cap": partial(needles, 12, 48, cap=8),
+    "4 of 16 needles over 64 steps, under a cap": partial(needles, 16, 64, cap=8),
+    "4 of 12 needles over 40 steps, with a nonlinear PDE": partial(needles, 12, 40, cooling=0.02),
 }
 
 
-def row(name: str) -> str:
-    problem = ROWS[name]()
-    problem.solve(max_iterations=1, initial=0)  # so that no kernel is compiled in the time that is measured
+def timed(problem: dcocp.ControlProblem, initial: str | None) -> tuple[dcocp.Result, float]:
     began = time.process_time()
-    result = problem.solve("relaxation")
-    seconds = time.process_time() - began
+    return problem.solve(initial), time.process_time() - began
+
+
+def proof(result: dcocp.Result) -> str:
+    if not result.converged:
+        return result.status
+    if result.optimality == "global minimum":
+        return "proved"
     gap = (result.objective - result.lower_bound) / abs(result.objective)
-    proof = "proved" if result.optimality == "global minimum" else f"a gap of {100 * gap:.2g} %"
-    return f"| {name} | {result.objective:.7g} | {proof if result.converged else result.status} | {seconds:.2f} |"
+    return f"a gap of {100 * gap:.2g} %" if np.isfinite(gap) else "no bound"
+
+
+def row(name: str) -> str:
+    """Each solve has a problem of its own, since one from the same tape would inherit the dense matrices."""
+    build = (ROWS | NEEDLES)[name]
+    build().solve(max_iterations=1, initial=0)  # so that no kernel is compiled in the time that is measured
+    result, seconds = timed(build(), "relaxation")
+    free = f"{timed(build().replace(penalty=None), None)[1]:.2f}" if name in NEEDLES else ""
+    return f"| {name} | {result.objective:.7g} | {proof(result)} | {seconds:.2f} | {free} |"
 
 
 if __name__ == "__main__":
     getLogger("dcocp").setLevel("ERROR")  # the solves that only compile would warn
-    print("| Choice | f | Minimum | Seconds |\n|---|---|---|---|")
-    for name in ROWS:
+    print("| Choice | f | Minimum | Seconds | With no penalty |\n|---|---|---|---|---|")
+    for name in ROWS | NEEDLES:
         if "".join(sys.argv[1:]) in name:
             print(row(name), flush=True)
