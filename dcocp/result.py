@@ -49,7 +49,8 @@ class Result(Summary):
     message : str
         What the status means here, and what to do.
     optimality : str
-        "global minimum" where convexity or branch and bound proves that. Otherwise what is known, and what to try.
+        "global minimum" where convexity or branch and bound proves that. Otherwise what is known, what to try, and
+        how the search for a better choice has ended.
     lower_bound : float
         No control of the discrete problem has a lower f. It is the best bound that this solve came across, or minus
         infinity if nothing is proved, as when F is not convex.
