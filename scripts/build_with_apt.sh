@@ -33,7 +33,7 @@ fi
 
 if [ ! -e "$home/done/firedrake" ]; then
   say "building Firedrake 2026.10.0 and PETSc 3.26.0 in $home"
-  say "this happens once, and takes about 13 minutes on two cores, and 2 GB beside the system packages. The log is $log"
+  say "this happens once, and takes about 15 minutes on two cores, and 2 GB beside the system packages. The log is $log"
 fi
 
 system() {

@@ -29,7 +29,7 @@ export PETSC_DIR=$home/env PYTHONNOUSERSITE=1
 
 if [ ! -e "$home/done/firedrake" ]; then
   say "building Firedrake 2026.10.0 in $home"
-  say "this happens once, and takes about 4 minutes on two cores, and 3 GB. The log is $log"
+  say "this happens once, and takes about 3 minutes on two cores, and 3 GB. The log is $log"
 fi
 
 libraries() {
