@@ -149,6 +149,18 @@ def test_a_slow_preconditioner_leaves_the_problem_to_the_multipliers(monkeypatch
     assert result.objective == pytest.approx(heated.least_f(), rel=1e-7)
 
 
+@pytest.mark.parametrize("most_sweeps", [200, 1])
+def test_it_goes_before_a_dear_factorisation_which_stays_in_reserve(most_sweeps, monkeypatch):
+    monkeypatch.setattr("dcocp.compiler.recycled_cg.MOST_CG_SWEEPS", most_sweeps)
+    monkeypatch.setattr("dcocp.compiler.system.FEW_SOLVES", 1)
+    monkeypatch.setattr("dcocp.tape.newton_routes.ALL_AT_ONCE_SWEEPS", 1)
+    heated = Heated()
+    problem = heated.problem(penalty=None)
+    assert problem._functional.starts_all_at_once and problem._functional.factorisable
+    result = problem.solve()
+    assert result.solvers[-1] == INTERIOR and result.objective == pytest.approx(heated.least_f(), rel=1e-7)
+
+
 def test_it_is_not_taken_if_its_matrices_would_not_fit(monkeypatch):
     monkeypatch.setenv("DCOCP_MEMORY_GB", "3e-4")
     with as_if_large():

@@ -114,9 +114,15 @@ class FactorisedSystem(System):
     If the model is exact, a factorisation raises unless H + D is definite.
     """
 
-    _schur: schur.Schur | None = None
+    def __init__(self, model: Linearised, entries: Indices, counts: Counts, iterated: System | None = None) -> None:
+        """An `iterated` one serves wherever W may be lumped."""
+        super().__init__(model, entries, counts)
+        self._iterated = iterated
+        self._schur: schur.Schur | None = None
 
     def factorise(self, terms: AddedTerms, lumped: bool) -> SystemSolver:
+        if lumped and self._iterated:
+            return self._iterated.factorise(terms, lumped)
         approximate = None
         if lumped and terms.sparse is None and terms.low_rank is None:
             with suppress(SolveFailure):

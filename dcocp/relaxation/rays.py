@@ -166,7 +166,7 @@ class OnRays:
         self.cheap_gradient = F.cheap_gradient
         self.error = F.error
         self.inexact = F.inexact
-        self.factorisable = self.is_solved_all_at_once = self.only_numbers = False
+        self.factorisable = self.is_solved_all_at_once = self.starts_all_at_once = self.only_numbers = False
         self.outer = None
         self.metric = Metric(regulariser.groups, m=regulariser.groups.mean(smooth.metric.m))
 

@@ -16,6 +16,7 @@ from typing import cast
 import numpy as np
 
 from dcocp.aliases import Array
+from dcocp.errors import Impractical
 from dcocp.space import Control
 from dcocp.subproblem.central_path import CentralPath
 from dcocp.subproblem.conic_form import LEAST_MU, Guess
@@ -70,7 +71,7 @@ class PathFollower:
         eps = enough(path)
         for steps in range(1, limit + 1):
             mu = path.mu
-            path = self._path = predicted_and_corrected(path, eps)
+            path = self._path = self._step(path, eps)
             if path.mu > LIFT / 2 * mu:  # the path has begun anew
                 least_estimate = math.inf
             if not self._on_models:
@@ -93,6 +94,14 @@ class PathFollower:
         assert best is not None
         self._rounding = path.point.x - best.values
         return best, steps
+
+    def _step(self, path: CentralPath, eps: float) -> CentralPath:
+        try:
+            return predicted_and_corrected(path, eps)
+        except Impractical:
+            if not self.preconditioners.strengthen():
+                raise
+            return predicted_and_corrected(path, eps)
 
     def _begin(self, psi: Psi, u: Control, term: AugmentedTerm | None) -> CentralPath:
         smooth = self.smooth

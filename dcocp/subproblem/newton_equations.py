@@ -69,7 +69,7 @@ class NewtonEquations:
         a = self._psi.local.a
         b, offset = _right_hand_side(path, targets)
         n = len(b)
-        iterates = G.smooth.F.is_solved_all_at_once
+        iterates = preconditioners.iterate
         error = self._strictness * STEPS_ERROR * _products(path)
 
         def local(p: Array) -> Array:

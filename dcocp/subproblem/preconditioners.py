@@ -3,8 +3,9 @@
 Each serves until CG is slow with it:
 
 1. Without constraints: the SR1 approximation for H, and a factorisation of the edges' matrix alone. It needs no PDE.
-   With constraints: a factorisation with the PDEs in it, lumped if that is possible (`compiler/schur.py`).
-2. A factorisation of the whole system.
+   With constraints: a factorisation with the PDEs in it, lumped if that is possible (`compiler/schur.py`); or the
+   iteration of `compiler/all_at_once.py`.
+2. A factorisation of the whole system, if that is affordable.
 """
 
 import numpy as np
@@ -36,6 +37,11 @@ class Preconditioners:
         self._edges: EdgeSystem | None = None
         self._system: NewtonSystem | None = None
         self._made_for: tuple[Factorisable, Control, bool] | None = None
+
+    @property
+    def iterate(self) -> bool:
+        """Whether the one with the PDEs in it is itself an iteration."""
+        return self.smooth.F.starts_all_at_once and not self.is_whole
 
     def patience(self, constrained: bool) -> int:
         """Return the CG steps after which the second preconditioner is cheaper. Those that update SR1 are not lost."""

@@ -107,6 +107,9 @@ class FunctionalLike(Protocol):
     def is_solved_all_at_once(self) -> bool: ...
 
     @property
+    def starts_all_at_once(self) -> bool: ...
+
+    @property
     def solves(self) -> int: ...
 
     @property

@@ -29,7 +29,7 @@ from dcocp.compiler.linearised import Linearised
 from dcocp.compiler.operators import Attained
 from dcocp.compiler.ranges import extent
 from dcocp.compiler.sweeps import Sweeps
-from dcocp.compiler.system import FactorisedSystem, System
+from dcocp.compiler.system import FactorisedSystem
 from dcocp.errors import SolveFailure, petsc_options, warn_of_unused
 from dcocp.space import Control, Layout
 from dcocp.space.differences import first_entry
@@ -220,8 +220,13 @@ class Functional:
 
     @property
     def is_solved_all_at_once(self) -> bool:
-        """Whether it is affordable, by an iteration."""
+        """Whether it is affordable, but only by an iteration."""
         return self._route is not None and self._route.way is Way.ALL_AT_ONCE
+
+    @property
+    def starts_all_at_once(self) -> bool:
+        """Whether that iteration is its approximate inverse."""
+        return self._route is not None and self._route.starts_all_at_once
 
     @property
     def holds_constraints(self) -> bool:
@@ -453,11 +458,12 @@ class Functional:
                 self.gradient(u)
             return self._sweep(d, not exact, seeds), self.engine.flat("direction")
 
+        # The iteration leaves the PDEs' curvature to the caller's CG.
+        model = self._linearised(u, True, exact and not (self.convex or self.starts_all_at_once))
         counts = self.engine.counts
-        if self.is_solved_all_at_once:  # the PDEs' curvature is for the caller's CG
-            system: System = AllAtOnce(self._linearised(u, True), self._entries, counts, poll)
-        else:
-            system = FactorisedSystem(self._linearised(u, True, exact and not self.convex), self._entries, counts)
+        iterated = AllAtOnce(model, self._entries, counts, poll) if self.starts_all_at_once else None
+        system = FactorisedSystem(model, self._entries, counts, iterated) if self.factorisable else iterated
+        assert system
         return SparseRoute(system, self.layout, product, self._route.holds_constraints)
 
     def _dense_model(self, u: Control, poll: Callable[[], None]) -> DenseModel:

@@ -31,7 +31,7 @@ MOST_DENSE_ENTRIES = 2 * 10**7  # for each rank
 
 ALL_AT_ONCE_SWEEPS = 15  # that a step is worth, with a good preconditioner
 CYCLES_IN_A_SOLVE = 10  # of an iterative solver; the preconditioner takes only one
-DOUBT = 2  # the factor by which it has to beat a dense step, which needs no preconditioner
+DOUBT = 2  # the factor by which it has to beat a factorisation
 
 
 class Way(Enum):
@@ -41,30 +41,52 @@ class Way(Enum):
 
 
 class Route(NamedTuple):
-    """The one that is taken, whether all rows of J can be in it, and how many ordinary sweeps a step is worth."""
+    """The one that is taken, whether all rows of J can be in it, and how many ordinary sweeps a step is worth.
+
+    One that `starts_all_at_once`, but has another way, keeps that for when the iteration is slow.
+    """
 
     way: Way
     holds_constraints: bool
     sweeps: float
+    starts_all_at_once: bool = False
 
 
 def cheapest_route(F: "Functional") -> Route | None:
-    """A factorisation is as good for any problem. All at once is at home with a convex quadratic cost of fields."""
+    """A factorisation is as good for any problem, so the iteration has to be far cheaper, and to be at home."""
     sweeps = F.engine
     ranks = F.layout.comm.size
     dense = Route(Way.DENSE, True, _dense_step(F) / sweep_cost(sweeps))
+    if len(sweeps.storage.segments) > 1 or not system.is_assembled(sweeps.nodes):
+        return dense if dense.sweeps <= MOST_SWEEPS else None
     rows = _dense_rows(sweeps.graph)
     holds = rows <= MOST_DENSE_ROWS and rows * F.layout.size <= MOST_DENSE_ENTRIES * ranks
-    is_sparse = len(sweeps.storage.segments) == 1 and system.is_assembled(sweeps.nodes)
-    if is_sparse and system.is_affordable(sweeps.nodes, ranks):
-        sparse = Route(Way.SPARSE, holds, _sparse_step(F, rows) / sweep_cost(sweeps))
+    iterated = Route(Way.ALL_AT_ONCE, holds, _all_at_once_step(F), starts_all_at_once=True)
+    rival = DOUBT * iterated.sweeps if holds and _is_at_home(F) else math.inf
+    if system.is_affordable(sweeps.nodes, ranks):
+        cost = _sparse_step(F, rows) / sweep_cost(sweeps)
+        sparse = Route(Way.SPARSE, holds, min(cost, rival), starts_all_at_once=rival < cost)
         return dense if dense.sweeps <= (sparse.sweeps if holds else MOST_SWEEPS) else sparse
-    if not is_sparse or all_at_once.memory_for(sweeps.nodes) > memory_limit() - sweeps.storage.size:
-        return dense if dense.sweeps <= MOST_SWEEPS else None
-    is_at_home = holds and F.linear_quadratic and F.plus(None).convex and not any(f.is_real for f in F.layout.fields)
+    if dense.sweeps <= min(rival, MOST_SWEEPS):
+        return dense
+    return iterated if math.isfinite(iterated.sweeps) else None
+
+
+def _is_at_home(F: "Functional") -> bool:
+    """That is with a convex quadratic cost of fields, under constraints. In 2D a factorisation grows no faster."""
+    has_numbers = any(field.is_real for field in F.layout.fields)
+    is_convex_quadratic = F.linear_quadratic and F.plus(None).convex
+    is_deep = system.extent_of(F.engine.nodes)[0] > 2
+    return is_convex_quadratic and is_deep and bool(F.engine.quantities) and not has_numbers
+
+
+def _all_at_once_step(F: "Functional") -> float:
+    """Return the sweeps that it is worth. They are infinite if its matrices do not fit."""
+    sweeps = F.engine
+    if all_at_once.memory_for(sweeps.nodes) > memory_limit() - sweeps.storage.size:
+        return math.inf
     is_direct = all(node.jacobian.family.options.direct for node in sweeps.nodes if isinstance(node, SolveNode))
-    iterated = Route(Way.ALL_AT_ONCE, holds, ALL_AT_ONCE_SWEEPS / (1 if is_direct else CYCLES_IN_A_SOLVE))
-    return dense if dense.sweeps <= (DOUBT * iterated.sweeps if is_at_home else MOST_SWEEPS) else iterated
+    return ALL_AT_ONCE_SWEEPS / (1 if is_direct else CYCLES_IN_A_SOLVE)
 
 
 def _dense_rows(graph: g.Graph) -> int:
