@@ -15,6 +15,7 @@ from dcocp import L0, L1, MCP, Group, SupportBudget
 from dcocp.space import Space
 from dcocp.space.groups import Groups
 from dcocp.subproblem.grouped import Grouped
+from dcocp.subproblem.psi import nonsmooth_part, reweighted
 
 
 @functools.cache
@@ -37,6 +38,30 @@ def test_the_reference_values_in_at_most_twice_the_solves(beta, bound, f):
     assert result.objective == pytest.approx(f, abs=1e-11) and -1e-7 < result.lower_bound - f < 1e-12
     assert ((u == 0).any(axis=1) == (u == 0).all(axis=1)).all() and result.support == (u != 0).mean() < 0.5
     assert result.pde_solves <= 2 * plain.solve().pde_solves
+
+
+@pytest.mark.parametrize(
+    "penalty", [MCP(2e-3, theta=3), dcocp.L1MinusL2(2e-3), SupportBudget(0.6, beta=2e-3)], ids=repr
+)
+def test_reweighted_groups_lie_between_the_penalty_and_its_tangent(penalty):
+    r = two_plates(4).replace(penalty=Group(penalty, "components") + dcocp.CappedL1(1e-3, theta=1))._regulariser
+    random = np.random.default_rng(0)
+    for scale in (0.01, 1, 5):
+        w = random.normal(0, 2, r.layout.size) * (random.random(r.layout.size // 2) < 0.4).repeat(2)
+        t = w + random.normal(0, scale, len(w))
+        v = r.subgradient(w)
+        closer = reweighted(r, v, 0.0, r.with_terms([term for term in r.terms if term.over]).subgradient(w))
+        assert r.value(t) - r.value(w) <= closer.change(r.layout, w, t) + 1e-15
+        assert closer.change(r.layout, w, t) < nonsmooth_part(r, v).change(r.layout, w, t)
+
+
+def test_groups_beyond_a_cap_turn_freely():
+    """There the penalty is flat, so one subproblem finds the minimum without it. The tangent of h takes a dozen."""
+    problem = two_plates(4).replace(penalty=None, bounds=(1, 30))
+    result = problem.replace(penalty=Group(dcocp.CappedL1(2e-3, theta=1), "components")).solve()
+    plain = problem.solve()
+    assert result.converged and result.iterations <= plain.iterations + 1
+    assert values(result.control) == pytest.approx(values(plain.control), abs=1e-6)
 
 
 def one_group(size, weight, lower, upper, l1=0.0):

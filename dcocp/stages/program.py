@@ -1,18 +1,28 @@
 """A control problem as the DC program that the loop runs on."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from dcocp.aliases import Array, Nodal
 from dcocp.dc import vectors
 from dcocp.dc.program import Answer, Program
 from dcocp.penalties.regulariser import Regulariser
+from dcocp.penalties.terms import Term
 from dcocp.space import Control
 from dcocp.subproblem.coupled import Psi
-from dcocp.subproblem.psi import nonsmooth_part, pointwise
+from dcocp.subproblem.psi import nonsmooth_part, pointwise, reweighted
 from dcocp.subproblem.smooth import Smooth, refined
 from dcocp.subproblem.solver import Minimise
 from dcocp.tape.functional import Functional
 from dcocp.tolerances import ROUND_OFF
+
+
+class Tangent(NamedTuple):
+    """Step 2's subgradient of h, and the part of it that comes from groups that are not zero, if any does."""
+
+    v: Array
+    of_groups: Array | None
 
 
 class ControlProgram(Program):
@@ -95,15 +105,25 @@ class ControlProgram(Program):
             raise vectors.unlike(name, z)
         return like.like(vectors.copy(z))
 
-    def subgradient(self, w: Control, eps: float) -> Control:
+    def subgradient(self, w: Control, eps: float) -> Tangent:
+        r = self.regulariser
+        gradient = self.smooth.evaluate(w).gradient
         if w.subgradient is None:
-            w.subgradient = self.regulariser.subgradient(w.values, self.smooth.evaluate(w).gradient)
-        return w.like(w.subgradient + self.rho * self.metric.m * w.values if self.rho else w.subgradient)
+            w.subgradient = r.subgradient(w.values, gradient)
+        v = w.subgradient + self.rho * self.metric.m * w.values if self.rho else w.subgradient
+        grouped = [term for term in r.terms if _is_reweighted(term, w)]
+        if not grouped:
+            return Tangent(v, None)
+        is_used = r.groups.spread(r.groups.sizes(w.values) > 0)
+        return Tangent(v, is_used * r.with_terms(grouped).subgradient(w.values, gradient))
 
-    def _psi(self, v: Control) -> Psi:
-        return nonsmooth_part(self.regulariser, v.values, self.rho * self.metric.m if self.rho else 0.0)
+    def _psi(self, tangent: Tangent) -> Psi:
+        rho = self.rho * self.metric.m if self.rho else 0.0
+        if tangent.of_groups is None:
+            return nonsmooth_part(self.regulariser, tangent.v, rho)
+        return reweighted(self.regulariser, tangent.v, rho, tangent.of_groups)
 
-    def minimiser(self, v: Control, eps: float, start: Control) -> Answer:
+    def minimiser(self, v: Tangent, eps: float, start: Control) -> Answer:
         """A gap that is only round-off counts as none, so that a solved problem does not stall."""
         psi = self._psi(v)
         if self.head_start:
@@ -132,3 +152,9 @@ class ControlProgram(Program):
         concave = refined(regulariser.h(new) - h, trapezoid, ROUND_OFF * abs(h))
         smooth = self.smooth.change(self.smooth.evaluate(u), self.smooth.evaluate(z, near=u))
         return smooth + nonsmooth_part(regulariser).change(self.space, old, new) - concave
+
+
+def _is_reweighted(term: Term, w: Control) -> bool:
+    """A budget that is exceeded has yet to choose, and the tangent's shorter steps choose better."""
+    is_nonconvex_group = bool(term.over) and not term.penalty.is_convex
+    return is_nonconvex_group and not (term.penalty.adapts_beta and term.value(w.values) > 0)

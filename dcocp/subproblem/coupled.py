@@ -14,6 +14,7 @@ from dcocp.space import Control, Space
 from dcocp.space.differences import Variation
 from dcocp.subproblem.grouped import Grouped
 from dcocp.subproblem.pointwise import Pointwise
+from dcocp.tolerances import ROUND_OFF
 
 AT_A_KINK = 250  # times round-off: how near an interior point comes to the slopes at the kinks
 
@@ -50,7 +51,8 @@ def have_the_same_kinks(space: Space, one: Psi, other: Psi) -> bool:
         edges = psi.variation.weights if psi.variation else 0.0
         return [local.weight, local.kink, local.lower, local.upper, groups, edges]
 
-    return not space.any(np.logical_not(list(map(np.array_equal, data(one), data(other)))))
+    pairs = zip(data(one), data(other), strict=True)
+    return not space.any(not all(np.allclose(x, y, rtol=ROUND_OFF, atol=0) for x, y in pairs))
 
 
 def with_variation(psi: Pointwise, variation: Variation | None) -> Psi:
