@@ -87,6 +87,8 @@ class GroupPhi:
         least = best_value.copy()
         sizes = np.zeros_like(least)
         is_open = np.ones(len(least), dtype=bool)  # the groups whose bound is still short of their best value
+        part = groups
+        entries = np.arange(len(r))
         for _ in range(MOST_KELLEY_CUTS):
             least[is_open], sizes[is_open] = _minimum_on_cuts(self.radial, cuts, is_open)
             is_open &= np.isfinite(least) & (least < best_value - PHI_ACCURACY * r_size * sizes) & (sizes > 0)
@@ -94,8 +96,9 @@ class GroupPhi:
                 break
 
             # From here on, the arrays of entries hold only those of the open groups.
-            entries = groups.spread(is_open)
-            part = groups.only(entries)
+            stays = part.spread(is_open)
+            entries = entries[stays]
+            part = part.only(stays)
             own_r = r[entries]
             t, tau = _point_of_size(part, is_open, sizes, own_r, self.lower[entries], self.upper[entries])
             size = part.sizes(t)
