@@ -30,6 +30,7 @@ from dcocp.checker.group_phi import GroupPhi
 from dcocp.checker.premises import least_parameters, minorants
 from dcocp.checker.scalar_phi import ScalarPhi
 from dcocp.checker.tangent import Separable, TangentBound, first_parameters
+from dcocp.constraints.lagrangians import Augmented
 from dcocp.errors import SolveFailure
 from dcocp.penalties.regulariser import Regulariser
 from dcocp.relaxation.envelope import Envelope, Segment, joined_segments
@@ -172,17 +173,10 @@ class RelaxedSolver:
         best = r.each(bound.best)
         return list(map(radial_form, self.separable.phis, self._envelopes, u, q, least, best))
 
-    def run(
-        self,
-        minimise: Minimise,
-        limit: int,
-        observe: Callable[[], None] = lambda: None,
-        outer_gain: Callable[[Control], float] = lambda u: 0.0,
-    ) -> None:
+    def run(self, minimise: Minimise, limit: int, observe: Callable[[], None] = lambda: None) -> None:
         """Take at most `limit` steps, until the bound is as good as it gets. F may have changed since the last run.
 
         `observe` is called after each step.
-        `outer_gain` is what better multipliers in F would add to the bound, beside which the rest need not be exact.
         """
         self._lambdas = [_Lambda(own.least, own.value) for own in self._lambdas]
         self.smooth.evaluate(self.at)
@@ -196,7 +190,7 @@ class RelaxedSolver:
                 break
             gaps.append(self._gap(bound, forms))
             dual = self._best_dual_step(forms)
-            tolerance = max(self.tolerance, outer_gain(self.at) / INNER_FIRST)
+            tolerance = max(self.tolerance, self._looseness * self._outer_gain() / INNER_FIRST)
             if self._has_nonconvex_groups and _stagnates(gaps):
                 idle = MOST_IDLE
 
@@ -220,6 +214,11 @@ class RelaxedSolver:
             else:
                 break
 
+    def _outer_gain(self) -> float:
+        """Return what better multipliers in F would add to the bound, beside which the rest need not be exact."""
+        term: Augmented | None = self.smooth.F.outer
+        return term.gain(term.feasibility.F.quantities(self.at)) if term else 0.0
+
     def _adapt_rho(self, sweeps: int, is_newton: bool) -> None:
         """Lower it after a step, unless that has been costly."""
         if is_newton:
@@ -238,10 +237,12 @@ class RelaxedSolver:
             self.witness_lambdas = self.point.lambdas
         return bound
 
+    @property
+    def _looseness(self) -> float:
+        return GROUP_LOOSENESS if self._has_nonconvex_groups else 1
+
     def _tolerance(self, bound: TangentBound, forms: list[RadialForm]) -> float:
-        size = max(bound.size, self._first_misfit - self.at.misfit)
-        if self._has_nonconvex_groups:
-            size *= GROUP_LOOSENESS
+        size = self._looseness * max(bound.size, self._first_misfit - self.at.misfit)
         lowered = []
         for phi, form in zip(self.separable.phis, forms, strict=True):
             lowered.append(phi.radial.unbounded * phi.radial.penalty(form.sizes))

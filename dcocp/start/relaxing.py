@@ -84,7 +84,9 @@ def _solver(task: Task, state: State, point: RelaxedPoint) -> RelaxedSolver:
     F.reset()
     start = F.evaluate(Control(F.layout, point.values))
     curvature = Smooth(F).curvature(start)
-    smooth = Smooth(F.plus(task.term(state)), task.stop.poll, wants_multipliers=bool(task.constraints))
+    # Groups take dozens of rough steps. A path for each costs far more than the method of multipliers.
+    is_rough = F.starts_all_at_once and task.regulariser.group_weight is not None
+    smooth = Smooth(F.plus(task.term(state)), task.stop.poll, wants_multipliers=bool(task.constraints) and not is_rough)
     return RelaxedSolver(smooth, task.regulariser, smooth.evaluate(start), curvature, point)
 
 
@@ -96,7 +98,7 @@ def _find_multipliers(task: Task, solver: RelaxedSolver, minimise: Minimise, obs
     items = task.constraints.items
     infeasibility = Infeasibility(feasibility, task.regulariser)
     for _ in range(MOST_STAGES):
-        solver.run(minimise, MOST_RELAXED_STEPS, observe, outer_gain=lambda u: smooth.F.outer.gain(F.quantities(u)))
+        solver.run(minimise, MOST_RELAXED_STEPS, observe)
         u = solver.at
         term: Augmented = smooth.F.outer
         q = F.quantities(u)
