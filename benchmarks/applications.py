@@ -99,22 +99,26 @@ class Heat:
         self.spaces = [self.plate.U] * steps
         self.measure = self.tau * dx(self.plate.mesh)
 
+    def equation(self, y: Function, before: Function, source: Any) -> Any:
+        v = TestFunction(self.plate.V)
+        equation = ((y - before) / self.tau - source) * v * dx + dot(grad(y), grad(v)) / 10 * dx
+        return equation + y**3 * v * dx if self.reaction else equation
+
+    def misfit(self, y: Function) -> float:
+        return assemble((y - self.spot) ** 2 / 2 * dx(degree=4))
+
     def march(self, controls: list[Function]) -> Iterator[tuple[float, Function]]:
         """Yield each step's misfit, and the one Function that holds the state."""
         y = Function(self.plate.V)
         before = Function(self.plate.V)
-        u = Function(self.plate.U)
-        v = TestFunction(self.plate.V)
-        equation = ((y - before) / self.tau - u) * v * dx + dot(grad(y), grad(v)) / 10 * dx
-        if self.reaction:
-            equation += y**3 * v * dx
-        stepper = NonlinearVariationalSolver(NonlinearVariationalProblem(equation, y, self.bc))
+        u = Function(self.spaces[0])
+        stepper = NonlinearVariationalSolver(NonlinearVariationalProblem(self.equation(y, before, u), y, self.bc))
         for k, control in enumerate(controls, 1):
             self.time.assign(k / self.steps)
             u.assign(control)
             stepper.solve()
             before.assign(y)
-            yield assemble((y - self.spot) ** 2 / 2 * dx(degree=4)), y
+            yield self.misfit(y), y
 
 
 def heat(n: int, steps: int = 300, reaction: bool = False) -> Application:

@@ -14,6 +14,7 @@ from time import process_time
 from typing import Any
 
 import applications
+import kinds
 import lbfgsb
 import limits
 import numpy as np
@@ -34,7 +35,7 @@ getLogger("dcocp").setLevel(ERROR)  # stopping early is no news here
 Found = dict[str, Any]
 Timed = Callable[[], Found]
 TINY, FEW_STEPS = 6, 20  # a case first runs at this size, so that no timing includes the compilation of kernels
-CUT_OFF = 120  # CPU seconds, for a case with a limit
+CUT_OFF = 300  # CPU seconds, for a case with a limit
 EXAMPLE = {"alpha": rivals.ALPHA, "penalty": dcocp.L1MinusL2(rivals.BETA), "bounds": (-rivals.BOUND, rivals.BOUND)}
 
 
@@ -141,15 +142,15 @@ def peer(n: int, solver: str, **settings: float) -> Timed:
     return timed
 
 
-def limited(n: int, name: str, steps: int | None = None, constrained: bool = True, tol: float = 1e-8) -> Timed:
-    case = getattr(limits, name)(n, *length(n, steps))
+def limited(n: int, name: str, steps: int | None = None, constrained: bool = True) -> Timed:
+    case = (vars(limits) | vars(kinds))[name](n, *length(n, steps))
 
     def timed() -> Found:
         problem = case.problem(constrained)
         signal.signal(signal.SIGINT, signal.default_int_handler)
         signal.signal(signal.SIGPROF, lambda *_: signal.raise_signal(signal.SIGINT))
         signal.setitimer(signal.ITIMER_PROF, CUT_OFF)
-        result = problem.solve(case.start, tol=tol, progress=False)
+        result = problem.solve(case.start, progress=False)
         is_cut_off = signal.setitimer(signal.ITIMER_PROF, 0)[0] == 0
         assert is_cut_off or (result.converged and result.verified), result
         return {"f": result.objective, "solves": result.pde_solves, "cut off": is_cut_off}

@@ -66,30 +66,33 @@ def multigrid(n: int) -> Limited:
     return cube(n, MULTIGRID)
 
 
-def heated(n: int, steps: int, start: str | None = None, **settings: Any) -> Limited:
-    """The application `heat`, whose temperature must stay below half of the hot spot's at every step."""
-    plate = applications.Heat(n, steps)
+def heated(plate: applications.Heat, cap: float = 0.5, start: str | None = None, **settings: Any) -> Limited:
+    """The application `heat`, whose temperature must stay below a share of the hot spot's at every step."""
 
     def model(controls: list[Function]) -> tuple[float, list[Function]]:
         cost = 0.0
         states = []
         for misfit, y in plate.march(controls):
-            cost += misfit / steps
+            cost += misfit / plate.steps
             states.append(Function(y.function_space()).assign(y))
         return cost, states
 
-    settings["measure"] = plate.measure
-    return Limited(model, plate.spaces, settings, dcocp.Constraint(state, upper=0.5), start)
+    settings = {"alpha": 1e-3, "penalty": dcocp.L1(1e-3), "measure": plate.measure} | settings
+    return Limited(model, plate.spaces, settings, dcocp.Constraint(state, upper=cap), start)
 
 
 def heat(n: int, steps: int = 50) -> Limited:
-    return heated(n, steps, alpha=1e-3, penalty=dcocp.L1(1e-3))
+    return heated(applications.Heat(n, steps))
+
+
+def small_alpha(n: int, steps: int = 50) -> Limited:
+    return heated(applications.Heat(n, steps), alpha=1e-5)
 
 
 def fixed_heaters(n: int, steps: int = 50) -> Limited:
     """The heaters cover a twentieth of the plate, and stay where they are."""
     penalty = dcocp.Group(dcocp.SupportBudget(0.05), "time")
-    return heated(n, steps, "relaxation", alpha=1e-4, penalty=penalty, bounds=(0, 30))
+    return heated(applications.Heat(n, steps), start="relaxation", alpha=1e-4, penalty=penalty, bounds=(0, 30))
 
 
 def barely_feasible(n: int) -> Limited:

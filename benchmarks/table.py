@@ -30,14 +30,17 @@ APPLICATIONS = [  # name, n and steps
 ENOUGH = {"waves": 2.64e-4, "double_pipe": 41.0572}  # an inversion and a design are stopped at this f
 LIMITED = {"alpha": 1e-4, "bound": 30}
 PEERS = [("PIQP", "piqp", "piqp"), ("Ipopt", "ipopt", "casadi")]  # name, method of LimitedState, and package
-LIMITS = [  # name, n, steps and tol
-    ("budget", 64, None, 1e-8),
-    ("cube", 20, None, 1e-8),
-    ("heat", 32, 50, 1e-8),
-    ("fixed_heaters", 32, 50, 1e-8),
-    ("multigrid", 32, None, 1e-8),
-    ("multigrid", 32, None, 1e-3),
+LIMITS = [  # name, n and steps
+    ("budget", 64, None),
+    ("cube", 20, None),
+    ("heat", 32, 50),
+    ("small_alpha", 32, 50),
+    ("fixed_heaters", 32, 50),
+    ("multigrid", 32, None),
 ]
+KINDS = [(name, 32, 32) for name in ("convection", "half_seen", "edge_flux", "cubic", "groups", "tv_in_time")]
+KINDS += [("face_flux", 32, None), ("elasticity", 12, None)]
+GROWTH = [("heat", 32, 50), ("heat", 64, 50), ("heat", 32, 500), ("multigrid", 26, None), ("multigrid", 56, None)]
 CONSTRAINTS = {"": "no constraint", "integral": "integral of u = 2", "state": "y <= 0.1"}
 
 
@@ -178,15 +181,37 @@ def peers() -> None:
 
 
 def limits() -> None:
-    columns = "Seconds without", "Seconds with", "Time ratio", "PDE solves without", "PDE solves with"
-    head("With and without a limit on the state", "Case", *columns)
-    for name, n, steps, tol in LIMITS:
-        free = run("limited", n, name=name, steps=steps, tol=tol, constrained=False)
-        held = run("limited", n, name=name, steps=steps, tol=tol)
-        figures = held["seconds"], held["seconds"] / free["seconds"], held["solves"]
-        seconds, ratio, solves = ("over " * held["cut off"] + shown(figure) for figure in figures)
-        case = label(name, n, steps) + (f", `tol={tol:g}`" if tol > 1e-8 else "")
-        line(case, free["seconds"], seconds, ratio, free["solves"], solves)
+    _with_and_without("With and without a limit on the state", LIMITS)
+
+
+def kinds() -> None:
+    _with_and_without("Other kinds, all at once", KINDS)
+
+
+def _with_and_without(title: str, cases: list[tuple[str, int, int | None]]) -> None:
+    unit = run("limited", 32, repeats=3, name="heat", steps=50, constrained=False)["seconds"]
+    columns = "Units without", "Units with", "Time ratio", "PDE solves without", "PDE solves with"
+    head(f"{title}; a unit is {shown(unit)} s", "Case", *columns)
+    for name, n, steps in cases:
+        free = run("limited", n, name=name, steps=steps, constrained=False)
+        held = run("limited", n, name=name, steps=steps)
+        figures = held["seconds"] / unit, held["seconds"] / free["seconds"], held["solves"]
+        units, ratio, solves = ("over " * held["cut off"] + shown(figure) for figure in figures)
+        line(label(name, n, steps), free["seconds"] / unit, units, ratio, free["solves"], solves)
+
+
+def growth() -> None:
+    columns = "Seconds", "Over the free solve", "Sweeps", "Peak GB", "Of those, the limit's"
+    head("All at once, as the size grows", "Case", *columns)
+    for name, n, steps in GROWTH:
+        free, held = (run_alone("limited", n, name=name, steps=steps, constrained=each) for each in (False, True))
+        assert not held["cut off"]
+        sweeps = held["solves"] // (2 * (steps or 1))
+        ratio = held["seconds"] / free["seconds"]
+        line(label(name, n, steps), held["seconds"], ratio, sweeps, held["GB"], held["GB"] - free["GB"])
+    two = run_alone("limited", n, name=name, ranks=2)
+    case = f"The same on 2 ranks: {held['seconds'] / two['seconds']:.2f} times faster"
+    line(case, two["seconds"], "", two["solves"] // 2, two["GB"], "")
 
 
 def small() -> None:
@@ -305,7 +330,7 @@ def again() -> None:
 
 if __name__ == "__main__":
     every = [rivals, rol, applications, time_loops]
-    every += [constraints, peers, limits, small, memory]
+    every += [constraints, peers, limits, kinds, growth, small, memory]
     every += [structure, levels, choices, again]
     every += [large, ranks, messages]
     tables = {table.__name__: table for table in every}
