@@ -213,7 +213,7 @@ def test_two_ranks_find_the_same_minimum(largest, tmp_path):
         f"dcocp.tape.dense_model.LARGEST_DENSE_MODEL = {largest}\n"
         "result = limited().replace(penalty=dcocp.TV(1e-3) + dcocp.L1(1e-3)).solve()\n"
         "assert result.converged and result.solvers == [INTERIOR]\n"
-        "print(result.objective)\n"
+        "print(f'{result.objective} ', end='')\n"  # in one write, since the ranks' outputs mingle
     )
     expected = limited().replace(penalty=dcocp.TV(1e-3) + dcocp.L1(1e-3)).solve().objective
     assert list(map(float, launch(script, ranks=2).split())) == pytest.approx([expected] * 2, rel=1e-9)
