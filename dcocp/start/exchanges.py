@@ -174,7 +174,7 @@ class _Exchanges:
                     return trial
             failures += 1
             self._is_in_doubt |= trial.is_unfinished
-        return WORK_LIMIT if self._is_in_doubt else NO_EXCHANGE
+        return f"{WORK_LIMIT}, since not all could be solved" if self._is_in_doubt else NO_EXCHANGE
 
     def _key(self, on: Mask, values: Array) -> bytes:
         """Return what tells a choice from the others, on all ranks alike."""

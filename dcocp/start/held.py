@@ -33,7 +33,7 @@ class Tried(NamedTuple):
     error : float
         What that tolerance, and the solvers' errors, may be worth in f.
     is_unfinished : bool
-        Whether the iterations for its choice have ended early, so that the choice may do better.
+        Whether the iterations for its choice have ended early or could not begin, so that the choice may do better.
     """
 
     u: Control
@@ -92,7 +92,7 @@ def solved(task: Task, state: State, start: Array, off: Mask, tol: float) -> Tri
     task.F.reset()
     at_the_start = examined(unseen, first, u)
     if math.isinf(at_the_start.f):
-        return at_the_start
+        return at_the_start._replace(is_unfinished=True)
     last = iterate(replace(unseen, regulariser=held), first)
     task.F.reset()
     at_the_end = examined(unseen, last, last.u)
