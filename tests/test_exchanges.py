@@ -192,6 +192,31 @@ def test_a_field_keeps_a_support_that_just_misses_a_limit(penalty):
     assert again.objective <= best.objective * (1 + 1e-6)
 
 
+@pytest.mark.quick_cases(1)
+@pytest.mark.parametrize("seed", [1, 4, 6])
+def test_levels_are_kept_where_another_control_just_misses_a_limit(seed):
+    """Each heater is off or on, and a dearer booster makes up for what they lack."""
+    rod = Rod(HEATERS, seed=seed)
+
+    def model(u):
+        states = rod.model(u["on"] + u["boost"])[1]
+        return assemble(dot(u["on"] + 1.3 * u["boost"], Constant(np.ones(HEATERS))) * dx), states
+
+    problem = dcocp.ControlProblem(
+        model,
+        {"on": rod.R, "boost": rod.R},
+        alpha=0,
+        penalty={"on": Levels([0, 1])},
+        bounds={"boost": (0, 9)},
+        constraints=[Constraint(lambda u, states: states[0], lower=0.2)],
+    )
+    best = problem.solve()
+    assert best.optimality == "global minimum"
+    again = problem.solve({"on": best.control["on"], "boost": 0.999 * best.control["boost"]})
+    assert again.converged
+    assert again.objective == pytest.approx(best.objective)
+
+
 @pytest.mark.quick_cases(2)
 @pytest.mark.parametrize("initial", ["relaxation", 0])
 @pytest.mark.parametrize("penalty", [TWO, Levels([0, 1]), L0(1e-3)], ids=str)

@@ -109,14 +109,14 @@ def has_a_support(regulariser: Regulariser, values: Array) -> bool:
 
 
 def solve_the_start(task: Task, state: State) -> State:
-    """Go to the best control on the start's support, and make it the incumbent, if it is feasible."""
+    """Go to the best control with the start's support and levels, and make it the incumbent, if it is feasible."""
     r = task.regulariser
-    u = state.u
-    off = np.zeros(len(u.values), dtype=bool)
+    values = r.admitted(state.u.values)
+    off = np.zeros(len(values), dtype=bool)
     for term, _ in support_terms(r):
-        nodes = term.groups.magnitude(term.sizes(u.values)) == 0
+        nodes = term.groups.magnitude(term.sizes(values)) == 0
         off[term.entries] = term.groups.spread(nodes.repeat(term.groups.components))
-    best = solved(task, state, u.values, off, task.method.tol)
+    best = solved(task, state, values, off, task.method.tol)
     if best.violation:
         return state
     u = Control(r.layout, best.u.values)

@@ -106,9 +106,10 @@ def proved(task: Task, state: State) -> State:
 
 
 def _move_nodes(task: Task, state: State) -> State:
-    """A start's own support comes first, so that it is judged at its best, and not where it just misses a limit."""
+    """A start's own choice comes first, so that it is judged at its best, and not where it just misses a limit."""
     r = task.regulariser
-    if held.has_a_support(r, state.u.values):
+    is_level = continuous.has_levels(r)
+    if held.has_a_support(r, state.u.values) or (r.layout.any(is_level) and r.layout.any(~is_level)):
         state = held.solve_the_start(task, state)
     return relaxing.move_nodes(task, state) if r.jumps else state
 
