@@ -18,7 +18,7 @@ from dcocp.dc.method import Method
 from dcocp.dc.program import Answer
 from dcocp.errors import SolveFailure
 from dcocp.space import Control
-from dcocp.stages.program import ControlProgram, Tangent
+from dcocp.stages.program import ControlProgram, Subgradient
 
 # Relative to F's curvature.
 NEGLIGIBLE_ALPHA = 1e-6  # with less, the default tol would ask for a gradient below round-off
@@ -85,11 +85,11 @@ class DampedProgram(ControlProgram):
         least = LEAST_STIFFNESS if self.regulariser.is_convex else 1.0
         return residual / max((self.alpha + self.rho) / (self.alpha + self.standard_rho), least)
 
-    def subgradient(self, w: Control, eps: float) -> Tangent:
+    def subgradient(self, w: Control, eps: float) -> Subgradient:
         self._w = w
         return super().subgradient(w, eps)
 
-    def minimiser(self, v: Tangent, eps: float, start: Control) -> Answer:
+    def minimiser(self, v: Subgradient, eps: float, start: Control) -> Answer:
         """If a PDE solve fails on the way, try a shorter step from w."""
         while True:
             try:

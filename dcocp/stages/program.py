@@ -18,7 +18,7 @@ from dcocp.tape.functional import Functional
 from dcocp.tolerances import ROUND_OFF
 
 
-class Tangent(NamedTuple):
+class Subgradient(NamedTuple):
     """Step 2's subgradient of h, and the part of it that comes from groups that are not zero, if any does."""
 
     v: Array
@@ -105,7 +105,7 @@ class ControlProgram(Program):
             raise vectors.unlike(name, z)
         return like.like(vectors.copy(z))
 
-    def subgradient(self, w: Control, eps: float) -> Tangent:
+    def subgradient(self, w: Control, eps: float) -> Subgradient:
         r = self.regulariser
         gradient = self.smooth.evaluate(w).gradient
         if w.subgradient is None:
@@ -113,17 +113,17 @@ class ControlProgram(Program):
         v = w.subgradient + self.rho * self.metric.m * w.values if self.rho else w.subgradient
         grouped = [term for term in r.terms if _is_reweighted(term, w)]
         if not grouped:
-            return Tangent(v, None)
+            return Subgradient(v, None)
         is_used = r.groups.spread(r.groups.sizes(w.values) > 0)
-        return Tangent(v, is_used * r.with_terms(grouped).subgradient(w.values, gradient))
+        return Subgradient(v, is_used * r.with_terms(grouped).subgradient(w.values, gradient))
 
-    def _psi(self, tangent: Tangent) -> Psi:
+    def _psi(self, found: Subgradient) -> Psi:
         rho = self.rho * self.metric.m if self.rho else 0.0
-        if tangent.of_groups is None:
-            return nonsmooth_part(self.regulariser, tangent.v, rho)
-        return reweighted(self.regulariser, tangent.v, rho, tangent.of_groups)
+        if found.of_groups is None:
+            return nonsmooth_part(self.regulariser, found.v, rho)
+        return reweighted(self.regulariser, found.v, rho, found.of_groups)
 
-    def minimiser(self, v: Tangent, eps: float, start: Control) -> Answer:
+    def minimiser(self, v: Subgradient, eps: float, start: Control) -> Answer:
         """A gap that is only round-off counts as none, so that a solved problem does not stall."""
         psi = self._psi(v)
         if self.head_start:

@@ -31,7 +31,7 @@ MOST_DENSE_ENTRIES = 2 * 10**7  # for each rank
 
 ALL_AT_ONCE_SWEEPS = 15  # that a step is worth, with a good preconditioner
 CYCLES_IN_A_SOLVE = 10  # of an iterative solver; the preconditioner takes only one
-DOUBT = 2  # the factor by which it has to beat a factorisation
+LEAD = 2  # the factor by which it has to beat a factorisation
 
 
 class Way(Enum):
@@ -62,7 +62,7 @@ def cheapest_route(F: "Functional") -> Route | None:
     rows = _dense_rows(sweeps.graph)
     holds = rows <= MOST_DENSE_ROWS and rows * F.layout.size <= MOST_DENSE_ENTRIES * ranks
     iterated = Route(Way.ALL_AT_ONCE, holds, _all_at_once_step(F), starts_all_at_once=True)
-    rival = DOUBT * iterated.sweeps if holds and _is_at_home(F) else math.inf
+    rival = LEAD * iterated.sweeps if holds and _is_at_home(F) else math.inf
     if system.is_affordable(sweeps.nodes, ranks):
         cost = _sparse_step(F, rows) / sweep_cost(sweeps)
         sparse = Route(Way.SPARSE, holds, min(cost, rival), starts_all_at_once=rival < cost)
