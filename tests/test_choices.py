@@ -85,6 +85,28 @@ def test_another_start_says_that_a_far_better_choice_may_exist(tmp_path):
     assert "FAR BETTER" not in repr(problem.solve("relaxation"))
 
 
+@pytest.mark.quick_cases(1)
+@pytest.mark.parametrize("constant, cubic", [(0, 0), (-7, 0), (0, 1e-3)])
+def test_a_close_fit_of_a_sum_of_squares_gets_no_warning(constant, cubic):
+    """The target is the state of a source in four cells, with a little noise. No f is below the constant."""
+    plate = Plate(8)
+    source = Function(plate.U)
+    source.dat.data_wo[[20, 21, 90, 91]] = 20
+    target = Function(plate.V).assign(plate.state(source))
+    target.dat.data[:] *= 1 + 1e-2 * np.random.default_rng(0).normal(size=plate.V.dim())
+
+    def model(u):
+        y = plate.state(u)
+        return assemble((y + cubic * y**3 - target if cubic else y - target) ** 2 * dx) + constant
+
+    problem = plate.problem(model, alpha=1e-14, penalty=SupportBudget(4 / 128), bounds=(-1e6, 1e6))
+    result = problem.solve(source)
+    assert result.converged
+    assert "FAR BETTER" not in repr(result)
+    assert result.lower_bound == (-np.inf if cubic else constant)
+    assert "FAR BETTER" in repr(problem.replace(penalty=SupportBudget(1 / 128)).solve())
+
+
 @slow
 def test_neither_the_choice_nor_the_work_depends_on_units():
     results = []

@@ -50,6 +50,13 @@ def no_relaxation(regulariser: Regulariser) -> str | None:
     return None
 
 
+def floor(F: Functional, regulariser: Regulariser) -> float:
+    """Return a number that no f is below, by the signs of its terms alone. F need not be convex."""
+    families = [term.penalty.minorants(term.groups) for term in regulariser.terms if not term.penalty.is_convex]
+    is_never_negative = all(family is not None and family.l2 is None for family in families)
+    return F.least_cost if is_never_negative else -math.inf
+
+
 def not_convex(F: Functional) -> str | None:
     """Say which part of the cost plus the constraints' term is not known to be convex, if any."""
     if F.convex:

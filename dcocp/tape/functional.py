@@ -27,7 +27,7 @@ from dcocp.aliases import Array, FunctionSpace, Indices, Nest, Options
 from dcocp.compiler.all_at_once import AllAtOnce
 from dcocp.compiler.linearised import Linearised
 from dcocp.compiler.operators import Attained
-from dcocp.compiler.ranges import extent
+from dcocp.compiler.ranges import Ranges, extent
 from dcocp.compiler.sweeps import Sweeps
 from dcocp.compiler.system import FactorisedSystem
 from dcocp.errors import SolveFailure, petsc_options, warn_of_unused
@@ -207,6 +207,12 @@ class Functional:
     def degrees(self) -> list[float]:
         """Those of the cost, and then of each number or Function in the quantities, as polynomials in the control."""
         return [shape.degree for shape in (self._cost, *self._shapes)]
+
+    @property
+    def least_cost(self) -> float:
+        """The forms prove that the model's cost is never below this, which is 0 for a sum of squares."""
+        graph = self._compiled.graph(self.parameters)
+        return Ranges(graph).entries(graph.cost).low
 
     @property
     def only_numbers(self) -> bool:

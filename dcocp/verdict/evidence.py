@@ -11,7 +11,7 @@ import numpy as np
 from dcocp.aliases import Array, Nest
 from dcocp.checker import feasible, ray, tangent
 from dcocp.checker.duality import Bound
-from dcocp.checker.premises import no_relaxation, obstacle
+from dcocp.checker.premises import floor, no_relaxation, obstacle
 from dcocp.checker.stationary import GRADIENT_ROUND_OFF, TOL_FACTOR, Stationarity
 from dcocp.checks.verify import NOT_ASKED, Verdict, verify
 from dcocp.constraints.feasibility import Feasibility
@@ -285,7 +285,16 @@ class Examination:
             is_a_choice=r.jumps or r.has_budget,
             remarks=self.state.remarks,
             is_exchanged=self.state.is_exchanged,
+            floor=-math.inf if is_convex else floor(self.cost, r),
         )
+
+    def decrease(self) -> float:
+        """Return that of f from the sparsest control, or 0 if the model fails there. This loses the warm start."""
+        r = self.task.regulariser
+        sparsest = Control(r.layout, r.admitted(r.sparsest()))
+        with suppress(SolveFailure):
+            return self.cost.value(sparsest) + r.value(sparsest.values) - self._f(self.candidate)
+        return 0.0
 
     @cached_property
     def _is_feasible(self) -> bool:

@@ -3,7 +3,7 @@
 | Claim | Needs |
 |---|---|
 | "converged" | The iterations have ended by themselves, and the checker finds the control feasible and stationary. |
-| a lower bound | The checker has it from a witness, and it holds for controls of every size. |
+| a lower bound | The checker has it from a witness or from signs, and it holds for controls of every size. |
 | "global minimum" | Converged, with a gap that tol explains: a convex problem's own, or that of branch and bound. |
 | "infeasible" | The control is not feasible, and a ray or branch and bound rules out all, or all up to a size. |
 
@@ -20,6 +20,7 @@ from dcocp.result import CAUTION, GLOBAL
 
 NOT_SHOWN = "not shown"
 POOR = 1e-2  # of the terms in f that hold the control: a critical point whose tangent leaves more gets a warning
+FITTED = 1e-3  # of the decrease from the sparsest control: if no more is left to gain, it gets none
 RELAX = 'solve(initial="relaxation")'
 
 
@@ -68,6 +69,10 @@ class Evidence(NamedTuple):
         How the searches for a better choice have ended.
     is_exchanged : bool
         Whether exchanges have made the choice, so that the start has not.
+    floor : float
+        No f is below this, by the signs of its terms.
+    decrease : float
+        Of f from the sparsest control. It is measured only if the control `may_be_poor` without it.
     """
 
     proposal: Ending
@@ -89,6 +94,8 @@ class Evidence(NamedTuple):
     is_a_choice: bool = False
     remarks: tuple[str, ...] = ()
     is_exchanged: bool = False
+    floor: float = -math.inf
+    decrease: float = 0.0
 
 
 class Judgement(NamedTuple):
@@ -123,7 +130,8 @@ def _claims(e: Evidence) -> Judgement:
     if e.proposal.status == "infeasible":
         return _infeasible(e)
 
-    lower_bound = min(e.bounds.lower_bound, e.f) if e.is_feasible else e.bounds.lower_bound
+    lower_bound = max(e.bounds.lower_bound, -math.inf if e.obstacle else e.floor)
+    lower_bound = min(lower_bound, e.f) if e.is_feasible else lower_bound
     if e.proposal.status not in ENDS_BY_ITSELF:
         return Judgement(e.proposal.status, f"{e.proposal.message} {e.advice}".strip(), NOT_SHOWN, lower_bound)
     if e.fault:
@@ -131,6 +139,16 @@ def _claims(e: Evidence) -> Judgement:
         return Judgement("stalled", f"{cause} {e.advice}".strip(), NOT_SHOWN, lower_bound)
     message = e.proposal.message if e.proposal.status == "converged" else "The residuals are within tol."
     return _converged(e, message, lower_bound)
+
+
+def may_be_poor(e: Evidence) -> bool:
+    """Say whether the user's start has decided which critical point this is, and a far better one may exist."""
+    own, _, searched = e.bounds
+    if e.fault or e.is_convex or e.is_exchanged or not e.hint or (e.obstacle and not e.is_a_choice):
+        return False
+    is_narrow = e.f - e.bounds.lower_bound <= POOR * own.terms + 2 * own.offset_error
+    is_fitted = e.f - max(e.bounds.lower_bound, e.floor) <= FITTED * e.decrease
+    return not (is_narrow or is_fitted or searched.closes(e.f, e.share))
 
 
 def unclaimed(ending: Ending) -> Judgement:
@@ -170,11 +188,12 @@ def _infeasible(e: Evidence) -> Judgement:
 
 
 def _converged(e: Evidence, message: str, lower_bound: float) -> Judgement:
-    own, _, searched = e.bounds
+    searched = e.bounds.searched
     gap = e.f - lower_bound
+    is_poor = may_be_poor(e)
 
-    def optimal(words: str, is_poor: bool = False) -> Judgement:
-        if is_poor and not e.is_exchanged:
+    def optimal(words: str) -> Judgement:
+        if is_poor:
             return Judgement("converged", f"{message} {CAUTION}", words, lower_bound, f"This is a {words}.")
         return Judgement("converged", message, words, lower_bound)
 
@@ -192,10 +211,10 @@ def _converged(e: Evidence, message: str, lower_bound: float) -> Judgement:
     if e.obstacle and not e.hint:
         return optimal(f"critical point. The relaxation gave the start, but proves nothing, because {e.obstacle}")
     if e.obstacle:
-        return optimal(f"critical point; try {e.hint}. No bound is proved, because {e.obstacle}", e.is_a_choice)
+        return optimal(f"critical point; try {e.hint}. No bound is proved, because {e.obstacle}")
     if not e.hint:
         return optimal(f"critical point, {within}" if gap < math.inf else "critical point; no finite bound was found")
-    if gap <= POOR * own.terms + 2 * own.offset_error:
+    if gap < math.inf and not is_poor:
         return optimal(f"critical point, {within}; {RELAX} may narrow that")
     above = f"up to {gap:.1e} above" if gap < math.inf else "far above"
-    return optimal(f"critical point, but f may be {above} the global minimum; try {RELAX}", is_poor=True)
+    return optimal(f"critical point, but f may be {above} the global minimum; try {RELAX}")

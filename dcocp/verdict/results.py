@@ -17,7 +17,7 @@ from dcocp.space import Control
 from dcocp.stages.damping import STANDARD_RHO
 from dcocp.state import State, Task
 from dcocp.verdict.evidence import Examination
-from dcocp.verdict.judge import Judgement, judge, unclaimed
+from dcocp.verdict.judge import Judgement, judge, may_be_poor, unclaimed
 
 logger = logging.getLogger("dcocp")
 RUNNING = Ending("running", "Saved in the middle of a solve. Solve again with this checkpoint to go on.")
@@ -49,7 +49,8 @@ def judged(task: Task, state: State) -> Result:
         result = replace(result, stationarity=examination.relative_step(u))
 
     verdict = examination.verdict()
-    judgement = judge(evidence._replace(verdict=verdict))
+    decrease = examination.decrease() if may_be_poor(evidence) else 0.0
+    judgement = judge(evidence._replace(verdict=verdict, decrease=decrease))
     if judgement.warning and task.F.layout.comm.rank == 0:
         logger.warning("%s", judgement.warning)
     result = with_judgement(result, judgement)
