@@ -24,9 +24,11 @@ CG_SHARE_OF_GAP = 1e-2  # of the gap: the part that CG's residual may add to it
 CG_FLOOR = 1e-14  # of the step's squared energy norm: below it CG sees only round-off in the stiff directions
 MOST_REFINEMENTS = 200
 
-# If the solver iterates: its errors in energy, beside the sum of the pairs' products. More makes the steps shorter.
-ESTIMATES_ERROR = 1e-2
-STEPS_ERROR = 1e-4
+# If the solver iterates: its errors in energy, beside the sum of the pairs' products. They may all lie at a few of a
+# million pairs, which then shorten the step.
+ESTIMATES_ERROR = 1e-4
+STEPS_ERROR = 1e-7
+LUMPING_ERROR = 1e-2  # the same for the CG that refines it; that only leaves a residual
 ITERATED_SHARE_OF_GAP = 0.25  # in place of CG_SHARE_OF_GAP, since each step of CG is then a whole solve
 
 Targets = dict[str, Any]
@@ -87,7 +89,7 @@ class NewtonEquations:
         change, whole = products(d, offset)
         cg = ConjugateGradients(path.metric, products, d, change, b - whole)
         share = ITERATED_SHARE_OF_GAP if iterates else CG_SHARE_OF_GAP
-        energy = ESTIMATES_ERROR * _products(path) if iterates else CG_FLOOR * path.space.inner(local(d[:n]), d[:n])
+        energy = LUMPING_ERROR * _products(path) if iterates else CG_FLOOR * path.space.inner(local(d[:n]), d[:n])
         enough = np.sqrt(2 * path.metric.modulus(a) * share * gap), energy
         if not cg.run(precondition, preconditioners.patience(G.constraints is not None), *enough):
             if preconditioners.strengthen():
