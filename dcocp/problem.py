@@ -261,7 +261,7 @@ class ControlProblem(Summary):
             A file to save to after each iteration. If it exists, the solve resumes from it, not from `initial`.
         time_limit : float, optional
             Wall-clock seconds for this call, the search for a start included. When they are over, the solve evaluates
-            its best point and ends as "time_limit". Branch and bound may use most of them to close its gap.
+            its best point and ends as "time_limit". Branch and bound and the exchanges may use most of them.
 
         Returns
         -------
