@@ -40,7 +40,9 @@ def iterate(task: Task, state: State) -> State:
 
 def _to_an_ending(task: Task, state: State) -> State:
     F = task.cost(state)
-    smooth = Smooth(F, task.stop.poll, bool(task.constraints), task.regulariser.origin(), state.has_given_up_newton)
+    r = task.regulariser
+    has_alpha = F.metric.modulus(r.alpha) > 0  # without it, the damping changes the curvature
+    smooth = Smooth(F, task.stop.poll, bool(task.constraints), r.origin(), state.has_given_up_newton, has_alpha)
     keeps_hessian = F.parameters and not task.constraints
     if keeps_hessian and F.kept_hessian:
         smooth.hessian.sr1.inherit(F.kept_hessian)

@@ -228,8 +228,9 @@ def _suits(smooth: Smooth) -> bool:
         return False
     if smooth.wants_multipliers:
         return F.holds_constraints and (F.factorisable or F.convex or _has_many_limits(F))
-    # With a factorisation, the active set method is the quicker one for a convex F.
-    return F.outer is None and F.convex == F.is_solved_all_at_once
+    if F.factorisable:  # then the active set method is the quicker one for a convex F
+        return F.outer is None and not F.convex
+    return F.outer is None and F.convex and smooth.has_one_path
 
 
 def goes_first(smooth: Smooth, psi: Psi) -> bool:

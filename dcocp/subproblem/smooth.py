@@ -27,6 +27,8 @@ class Smooth:
         Whether F is an augmented Lagrangian for which Step 3 may return better multipliers.
     has_given_up_newton : bool
         Whether an earlier run of this solve has left the interior point method for TAO.
+    has_one_path : bool
+        Whether the subproblems keep their curvature and kinks, so that each can go on along the last one's path.
     solvers : list of str
         The methods that have worked on subproblems, in the order of first use.
     reached : Control or None
@@ -42,6 +44,7 @@ class Smooth:
         wants_multipliers: bool = False,
         origin: Nodal = 0.0,
         has_given_up_newton: bool = False,
+        has_one_path: bool = False,
     ) -> None:
         """`poll` is called before each piece of work, and may raise to end the run. Sizes count from the `origin`."""
         self._origin = origin
@@ -50,6 +53,7 @@ class Smooth:
         self.hessian = Hessian(F, poll)
         self.wants_multipliers = wants_multipliers
         self.has_given_up_newton = has_given_up_newton
+        self.has_one_path = has_one_path
         self.solvers: list[str] = []
         self.reached: Control | None = None
         self.reached_term: AugmentedTerm | None = None
