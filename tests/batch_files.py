@@ -80,10 +80,11 @@ def locked(folder):
 # It ends with its input. A copy each time gives the new version an inode of its own, as a solve's write does.
 REPLACER = """
 import itertools, os, select, shutil, sys
-for source in itertools.cycle(["early.h5", "late.h5"]):
+for count, source in enumerate(itertools.cycle(["early.h5", "late.h5"])):
     shutil.copy(source, "next.h5")
     os.replace("next.h5", "run.h5")
-    if select.select([sys.stdin], [], [], 1e-4)[0]:
+    # Ranks that share a core need a pause now and then, to open one version together.
+    if select.select([sys.stdin], [], [], 1e-4 if count % 15 else 0.1)[0]:
         break
 """
 
