@@ -17,6 +17,7 @@ import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -44,10 +45,20 @@ SWEEPS_IN_A_TRIAL = 200
 TRIAL_SETUP = 0.15  # seconds
 FEWEST_TRIALS = 6  # whatever they cost
 
-NO_EXCHANGE = "No exchange of one actuator improves it"
 WORK_LIMIT = "The limit on work has ended the exchanges of one actuator"
-TIME_LIMIT = "The time limit has ended the exchanges of one actuator"
 NEAREST = "This is the choice that comes nearest, of those that were found"
+
+
+class NoBetter(NamedTuple):
+    """Why the exchanges have ended: the sentence for the result, and whether all were tried or the time was over."""
+
+    remark: str
+    is_complete: bool = False
+    is_out_of_time: bool = False
+
+
+NO_EXCHANGE = NoBetter("No exchange of one actuator improves it", is_complete=True)
+TIME_LIMIT = NoBetter("The time limit has ended the exchanges of one actuator", is_out_of_time=True)
 
 
 def exchanged(task: Task, state: State) -> State:
@@ -137,7 +148,7 @@ class _Exchanges:
             current = held.examined(task, state, state.u)
             if math.isinf(current.f):
                 return state
-            outcome: Tried | str = TIME_LIMIT
+            outcome: Tried | NoBetter = TIME_LIMIT
             with task.stop.interruptible(self._reserve):
                 outcome = self._better(state, current)
             task.F.reset()
@@ -146,12 +157,12 @@ class _Exchanges:
             elif current.violation:
                 is_allowed = not task.F.layout.any(current.u.values != state.u.values)
                 state = state if is_allowed else _infeasible_at(state, current)
-                return state.remarking(NEAREST if outcome == NO_EXCHANGE else f"{NEAREST}. {outcome}")
+                return state.remarking(NEAREST if outcome.is_complete else f"{NEAREST}. {outcome.remark}")
             else:
-                return replace(state.remarking(outcome), is_exchanged=outcome != TIME_LIMIT)
-        return state.remarking(TIME_LIMIT) if task.stop.is_requested else state
+                return replace(state.remarking(outcome.remark), is_exchanged=not outcome.is_out_of_time)
+        return state.remarking(TIME_LIMIT.remark) if task.stop.is_requested else state
 
-    def _better(self, state: State, current: Tried) -> Tried | str:
+    def _better(self, state: State, current: Tried) -> Tried | NoBetter:
         """Return the first control that is better, or say why there is none."""
         task = self.task
         self._tried.add(self._key(self.actuators.used(current.u.values), current.u.values))
@@ -160,7 +171,7 @@ class _Exchanges:
             if self._key(on, start) in self._tried:
                 continue
             if failures >= self._most_trials:
-                return f"{WORK_LIMIT}, after the {failures} likeliest"
+                return NoBetter(f"{WORK_LIMIT}, after the {failures} likeliest")
             self._tried.add(self._key(on, start))
             off = self.actuators.entries_off(on)
             trial = held.solved(task, state, start, off, max(FIRST_TOL, task.method.tol))
@@ -174,7 +185,7 @@ class _Exchanges:
                     return trial
             failures += 1
             self._is_in_doubt |= trial.is_unfinished
-        return f"{WORK_LIMIT}, since not all could be solved" if self._is_in_doubt else NO_EXCHANGE
+        return NoBetter(f"{WORK_LIMIT}, since not all could be solved") if self._is_in_doubt else NO_EXCHANGE
 
     def _key(self, on: Mask, values: Array) -> bytes:
         """Return what tells a choice from the others, on all ranks alike."""
