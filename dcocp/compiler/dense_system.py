@@ -19,6 +19,7 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from dcocp.aliases import Array
+from dcocp.compiler import algebra
 from dcocp.compiler.system import AddedTerms, SystemSolver
 from dcocp.errors import Indefinite, SolveFailure
 
@@ -100,7 +101,7 @@ class DenseSystem:
         return np.concatenate(self.comm.allgather(own)) if self.comm.size > 1 else own
 
     def _whole(self, matrix: PETSc.Mat) -> Array:
-        own = sparse.csr_array(matrix.getValuesCSR()[::-1], shape=(matrix.local_size[0], matrix.size[1]))
+        own = algebra.own_rows(matrix)
         return np.asarray(sparse.vstack(self.comm.allgather(own)).toarray())
 
 
