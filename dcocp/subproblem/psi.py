@@ -22,11 +22,11 @@ from dcocp.subproblem.pointwise import Pointwise
 from dcocp.tolerances import ROUND_OFF
 
 
-def pointwise(regulariser: Regulariser, v: Nodal = 0.0, rho: Nodal = 0.0) -> Pointwise:
-    """Return the part that acts node by node, or group by group."""
+def pointwise(regulariser: Regulariser, v: Nodal = 0.0, rho: Nodal = 0.0, slopes: Nodal = 0.0) -> Pointwise:
+    """Return the part that acts node by node, or group by group. The groups' weights are lower by the `slopes` s."""
     r = regulariser
     psi = Pointwise(r.alpha + rho, r.alpha * r.reference + v, r.weight, r.kink, r.lower, r.upper)
-    return psi if r.group_weight is None else with_groups(psi, r.groups, r.group_weight)
+    return psi if r.group_weight is None else with_groups(psi, r.groups, r.group_weight - slopes)
 
 
 def nonsmooth_part(regulariser: Regulariser, v: Nodal = 0.0, rho: Nodal = 0.0) -> Psi:
@@ -42,5 +42,4 @@ def reweighted(regulariser: Regulariser, v: Array, rho: Nodal, of_groups: Array)
     # What exceeds the weight stays linear, so that psi is convex.
     taken = np.where(slopes < (1 - ROUND_OFF) * r.group_weight, slopes, r.group_weight)
     linear = v - r.groups.along(of_groups, taken)
-    psi = Pointwise(r.alpha + rho, r.alpha * r.reference + linear, r.weight, r.kink, r.lower, r.upper)
-    return with_variation(with_groups(psi, r.groups, r.group_weight - taken), r.variation)
+    return with_variation(pointwise(r, linear, rho, taken), r.variation)
