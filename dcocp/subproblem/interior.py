@@ -134,13 +134,10 @@ class PathFollower:
         if term:
             G: SmoothPart = TrueCost(self.preconditioners, at, F, term)
             point = PathPoint(x, u.gradient, F.quantities(at))
+        elif self._on_models:
+            G, point = QuadraticModel(self.preconditioners, u).at(at, np.empty(0))
         else:
-            G = (
-                QuadraticModel(self.preconditioners, u)
-                if self._on_models
-                else TrueCost(self.preconditioners, u, F, None)
-            )
-            G, point = G.at(at, np.empty(0))
+            G, point = TrueCost(self.preconditioners, u, F, None).at(at, np.empty(0))
         guess = Guess(multipliers, mu, size, typical_f)
         if term and last is None:
             own = FirstPoints(self.preconditioners).guess(F, term, psi, u)
