@@ -167,7 +167,7 @@ def _least_squares(G: TrueCost, psi: Psi, point: PathPoint, guess: Guess) -> Arr
     k = DWARFING * (constraints.curvature + guess.typical_f / guess.size**2)
     is_touched = np.maximum(above, below) >= near
     stiffness = is_touched * DWARFING * k * constraints.shares / constraints.gains**2
-    inverse = G.system.factorise(k * G.smooth.metric.m, free, stiffness, lumped=G.preconditioners.iterate)
+    inverse = G.system.factorise(k * G.smooth.metric.m, free, stiffness, lumped=G.preconditioners.is_iterative)
     dq = inverse.with_quantities(guess.multipliers["lower"], None, TOUCHING * guess.typical_f / DWARFING)[1]
     y = stiffness * dq / constraints.space.weights
     return np.where(y > 0, above >= near, below >= near) * y

@@ -51,7 +51,7 @@ def predicted_and_corrected(path: CentralPath, eps: float) -> CentralPath:
     """Take one step."""
     equations = NewtonEquations(path, path.G)
     predictor, aim = prediction(path, equations)
-    if path.G.preconditioners.iterate:
+    if path.G.preconditioners.is_iterative:
         aim = max(aim, min(path.mu, AHEAD * path.dual_gap / path.total))
     predicted = min(predictor.longest, 1)
     targets = targets_for(path, aim, predictor)

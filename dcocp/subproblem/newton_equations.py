@@ -71,7 +71,7 @@ class NewtonEquations:
         a = self._psi.local.a
         b, offset = _right_hand_side(path, targets)
         n = len(b)
-        iterates = preconditioners.iterate
+        iterates = preconditioners.is_iterative
         error = self._strictness * STEPS_ERROR * _products(path)
 
         def local(p: Array) -> Array:

@@ -39,7 +39,7 @@ class Preconditioners:
         self._made_for: tuple[Factorisable, Control, bool] | None = None
 
     @property
-    def iterate(self) -> bool:
+    def is_iterative(self) -> bool:
         """Whether the one with the PDEs in it is itself an iteration."""
         return self.smooth.F.starts_all_at_once and not self.is_whole
 

@@ -53,7 +53,7 @@ class Route(NamedTuple):
 
 
 def cheapest_route(F: "Functional") -> Route | None:
-    """A factorisation is as good for any problem, so the iteration has to be far cheaper, and to be at home."""
+    """A factorisation is as good for any problem, so the iteration has to be far cheaper, and to suit it."""
     sweeps = F.engine
     ranks = F.layout.comm.size
     dense = Route(Way.DENSE, True, _dense_step(F) / sweep_cost(sweeps))
@@ -62,7 +62,7 @@ def cheapest_route(F: "Functional") -> Route | None:
     rows = _dense_rows(sweeps.graph)
     holds = rows <= MOST_DENSE_ROWS and rows * F.layout.size <= MOST_DENSE_ENTRIES * ranks
     iterated = Route(Way.ALL_AT_ONCE, holds, _all_at_once_step(F), starts_all_at_once=True)
-    rival = LEAD * iterated.sweeps if holds and _is_at_home(F) else math.inf
+    rival = LEAD * iterated.sweeps if holds and _suits_the_iteration(F) else math.inf
     if system.is_affordable(sweeps.nodes, ranks):
         cost = _sparse_step(F, rows) / sweep_cost(sweeps)
         sparse = Route(Way.SPARSE, holds, min(cost, rival), starts_all_at_once=rival < cost)
@@ -72,12 +72,12 @@ def cheapest_route(F: "Functional") -> Route | None:
     return iterated if math.isfinite(iterated.sweeps) else None
 
 
-def _is_at_home(F: "Functional") -> bool:
-    """That is with a convex quadratic cost of fields, under constraints. In 2D a factorisation grows no faster."""
+def _suits_the_iteration(F: "Functional") -> bool:
+    """That needs a convex quadratic cost of fields, under constraints. In 2D a factorisation grows no faster."""
     has_numbers = any(field.is_real for field in F.layout.fields)
     is_convex_quadratic = F.linear_quadratic and F.plus(None).convex
-    is_deep = system.extent_of(F.engine.nodes)[0] > 2
-    return is_convex_quadratic and is_deep and bool(F.engine.quantities) and not has_numbers
+    is_beyond_2d = system.extent_of(F.engine.nodes)[0] > 2
+    return is_convex_quadratic and is_beyond_2d and bool(F.engine.quantities) and not has_numbers
 
 
 def _all_at_once_step(F: "Functional") -> float:
